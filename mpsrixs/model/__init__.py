@@ -1,0 +1,1 @@
+"""Private. Lattices, operators and symmetries: no many-body vectors."""

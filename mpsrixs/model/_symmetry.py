@@ -1,0 +1,151 @@
+"""Symmetries that move sites and exchange spins. Each is tested on H, never assumed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpsrixs.model._lattice import Cluster, Permutation
+from mpsrixs.model._operator import Charge, Operator, S, relabel, same, support, terms_of, total
+
+
+class Symmetry(NamedTuple):
+    """The unitary c+_is -> c+_(sites[i])s, followed by up <-> down if `flip`."""
+
+    sites: Permutation
+    flip: bool = False
+
+    def after(self, first: Symmetry) -> Symmetry:
+        return Symmetry(tuple(self.sites[i] for i in first.sites), self.flip != first.flip)
+
+    def inverse(self) -> Symmetry:
+        return Symmetry(tuple(np.argsort(self.sites).tolist()), self.flip)
+
+    def moved(self, operator: Operator) -> Operator:
+        return relabel(operator, self.sites, self.flip)
+
+    def keeps(self, operator: Operator) -> bool:
+        return same(self.moved(operator), operator)
+
+
+# The eigenvalue of a state under each member of a group. The identity comes first.
+Character = dict[Symmetry, complex]
+
+
+def identity(sites: int, flip: bool = False) -> Symmetry:
+    return Symmetry(tuple(range(sites)), flip)
+
+
+def snapped(phase: complex, order: int) -> complex:
+    """Return the nearest root of unity, with 1, -1, i and -i exact."""
+    turns = np.round(np.angle(phase) * order / (2 * np.pi)) % order / order
+    return complex(np.round(np.exp(2j * np.pi * turns), 15)) + 0
+
+
+def characters(group: Sequence[Symmetry]) -> NDArray[np.complex128]:
+    """Return the character table [sector, member] of an abelian group; the trivial one first."""
+    known = [identity(len(group[0].sites))]
+    table = np.ones((1, 1), dtype=complex)
+    for generator in group:
+        powers = [known[0]]
+        while (power := generator.after(powers[-1])) not in known:
+            powers.append(power)
+        # Each character of the subgroup extends in as many ways as `generator` has new powers.
+        order = len(powers)
+        angles = np.angle(table[:, known.index(power)]) + 2 * np.pi * np.arange(order)[:, None]
+        roots = np.exp(1j * angles / order).reshape(-1, 1)
+        table = np.hstack([roots**k * np.tile(table, (order, 1)) for k in range(order)])
+        known = [p.after(member) for p in powers for member in known]
+    columns = [known.index(member) for member in group]
+    return np.array([[snapped(x, len(group)) for x in row] for row in table[:, columns]])
+
+
+@dataclass(frozen=True)
+class System:
+    """A Hamiltonian, a filling, and the symmetries that the Hamiltonian has."""
+
+    sites: int
+    hamiltonian: Operator
+    electrons: int
+    up: int | None  # None: whichever values of Sz lie lowest
+    abelian: tuple[Symmetry, ...]  # translations, or the mirrors of an open cluster
+    point_group: tuple[Symmetry, ...]
+    spin_inversion: bool
+    spin_rotation: bool
+    line: Permutation  # the sites in order along the longest side; empty if the cluster is periodic
+
+    def as_one_species(self, hamiltonian: Operator) -> System:
+        """Return the same system with orbital 2 i + spin as a site, and every electron up."""
+
+        def doubled(sites: Sequence[int]) -> Permutation:
+            return tuple(2 * site + spin for site in sites for spin in (0, 1))
+
+        abelian, point_group = (
+            tuple(Symmetry(doubled(g.sites)) for g in group)
+            for group in (self.abelian, self.point_group)
+        )
+        line = self.line and doubled(self.line)
+        return System(
+            2 * self.sites,
+            hamiltonian,
+            self.electrons,
+            self.electrons,
+            abelian,
+            point_group,
+            False,
+            False,
+            line,
+        )
+
+    def sectors(self) -> list[Charge]:
+        """Return the (up, down) sectors that can hold a ground state, by rising |Sz|."""
+        ups = range(max(0, self.electrons - self.sites), min(self.sites, self.electrons) + 1)
+        chosen = ups if self.up is None else [self.up]
+        return sorted(
+            ((u, self.electrons - u) for u in chosen), key=lambda s: (abs(s[0] - s[1]), s[1])
+        )
+
+
+def total_spin(sites: int, component: str) -> Operator:
+    return total(S(site, component) for site in range(sites))
+
+
+def _commutes_with_raising(hamiltonian: Operator) -> bool:
+    before, after = [], []
+    for term, amplitude in terms_of(hamiltonian).items():
+        piece = Operator({term: amplitude})
+        raising = total(S(site, "+") for site in support(piece))
+        before.append(piece * raising)
+        after.append(raising * piece)
+    return same(hamiltonian + total(before) - total(after), hamiltonian)
+
+
+def analyse(cluster: Cluster, hamiltonian: Operator, electrons: int, up: int | None) -> System:
+    def kept(candidates: list[Permutation]) -> tuple[Symmetry, ...]:
+        group = {identity(cluster.sites)}
+        for g in map(Symmetry, candidates):
+            if g not in group and g.keeps(hamiltonian):
+                # Products of symmetries need no test, which matters on large lattices.
+                coset = group
+                while coset := {g.after(member) for member in coset} - group:
+                    group |= coset
+        return tuple(g for g in map(Symmetry, candidates) if g in group)
+
+    abelian = kept(cluster.translations())
+    if len(abelian) == 1:
+        abelian = kept(cluster.point_operations(mirrors_only=True))
+    return System(
+        cluster.sites,
+        hamiltonian,
+        electrons,
+        up,
+        abelian,
+        kept(cluster.point_operations()),
+        identity(cluster.sites, flip=True).keeps(hamiltonian),
+        up is None and _commutes_with_raising(hamiltonian),
+        () if cluster.periodic else cluster.line(),
+    )
