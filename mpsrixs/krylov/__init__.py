@@ -1,0 +1,1 @@
+"""Private. Krylov solvers on an abstract vector space: no physics, no backend."""

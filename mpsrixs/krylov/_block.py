@@ -1,0 +1,132 @@
+"""Spectral functions of a whole family, from one block Lanczos run."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Generic
+
+import numpy as np
+
+from mpsrixs.krylov._fraction import ContinuedFraction
+from mpsrixs.krylov._solution import SILENT, Monitor
+from mpsrixs.krylov._space import Matrix, V, VectorSpace, combine, gram
+
+
+@dataclass
+class BlockLanczos(Generic[V]):
+    """A Q_k = Q_(k-1) B_k^+ + Q_k A_k + Q_(k+1) B_(k+1), from the vectors Q_0 B_0."""
+
+    block: Sequence[V]
+    before: Sequence[V]
+    couplings: list[Matrix]
+    diagonals: list[Matrix] = field(default_factory=list)
+    matvecs: int = 0
+
+
+def _orthonormalize(
+    space: VectorSpace[V],
+    vectors: Sequence[V],
+    against: Sequence[Sequence[V]],
+    floor: float,
+    epsilon: float,
+) -> tuple[Sequence[V], Matrix]:
+    """Factor vectors = Q B, overwriting them. Directions shorter than `floor` are dropped."""
+    values, rotation = np.linalg.eigh(gram(space, vectors, vectors))
+    if values[-1] <= floor**2:
+        return [], np.zeros((0, len(values)))
+    lengths = np.sqrt(np.maximum(values, 100 * epsilon * values[-1]))
+    vectors = combine(space, vectors, rotation / lengths, overwrite=True)
+    factor = lengths[:, None] * rotation.conj().T
+    if values[0] > max(epsilon**0.3 * values[-1], floor**2 / epsilon**0.5):
+        return vectors, factor
+    # A Gram matrix squares the condition number, so a nearly dependent block needs a second go.
+    for other in against:
+        vectors = combine(space, other, -gram(space, other, vectors), add_to=vectors)
+    values, rotation = np.linalg.eigh(gram(space, vectors, vectors))
+    alive = values > 100 * epsilon
+    lengths, rotation = np.sqrt(values[alive]), rotation[:, alive]
+    left, weights, right = np.linalg.svd(lengths[:, None] * rotation.conj().T @ factor)
+    rank = int(np.sum(weights > floor))
+    mixing = rotation / lengths @ left[:, :rank]
+    return combine(space, vectors, mixing, overwrite=True), weights[:rank, None] * right[:rank]
+
+
+def _extend(
+    space: VectorSpace[V],
+    apply: Callable[[Sequence[V]], Sequence[V]],
+    run: BlockLanczos[V],
+    epsilon: float,
+) -> None:
+    w = apply(run.block)
+    run.matvecs += len(run.block)
+    if len(run.before):
+        w = combine(space, run.before, -run.couplings[-1].conj().T, add_to=w)
+    diagonal = gram(space, run.block, w)
+    w = combine(space, run.block, -diagonal, add_to=w)
+    run.diagonals.append((diagonal + diagonal.conj().T) / 2)
+    floor = 30 * epsilon**0.85 * max(np.abs(a).max() for a in run.diagonals[-2:])
+    block, coupling = _orthonormalize(space, w, [run.before, run.block], floor, epsilon)
+    run.block, run.before = block, run.block
+    run.couplings.append(coupling)
+
+
+@dataclass(frozen=True)
+class BlockSpectrum:
+    density: Matrix  # [frequency, k, l]: the anti-Hermitian part of <k|(A - z)^-1|l>, over pi
+    change: Matrix  # [member, frequency]: how far the last steps moved the spectrum
+    matvecs: int
+
+
+def intensities(density: Matrix, coefficients: Matrix) -> Matrix:
+    """Return c^+ density c as [member, frequency]."""
+    chunks = np.array_split(density, 1 + len(density) * coefficients.size // 2**20)
+    values = [np.einsum("km,wkm->mw", coefficients.conj(), d @ coefficients).real for d in chunks]
+    return np.hstack(values)
+
+
+def block_spectrum(
+    space: VectorSpace[V],
+    apply: Callable[[Sequence[V]], Sequence[V]],
+    basis: Sequence[V],
+    coefficients: Matrix,
+    frequencies: Matrix,
+    *,
+    rtol: float,
+    max_steps: int = 20_000,
+    epsilon: float = 2.2e-16,
+    monitor: Monitor = SILENT,
+) -> tuple[BlockSpectrum, BlockLanczos[V]]:
+    """Find (1/pi) Im <F|(A - z)^-1|F> for all members F, to rtol of the peak.
+
+    A is Hermitian, and `apply` takes a block. The basis is overwritten. The frequencies z
+    have one positive imaginary part. A restored run is continued only if it does not suffice.
+    """
+    run: BlockLanczos[V] | None = monitor.restore()
+    if run is None:
+        block, factor = _orthonormalize(space, basis, [], 0.0, epsilon)
+        run = BlockLanczos(block, [], [factor])
+    del basis
+    fraction = ContinuedFraction(frequencies)
+    # Neighbouring members differ little, so a sample of them decides when to stop.
+    sample = coefficients[:, :: max(1, coefficients.shape[1] // 64)]
+    history: list[Matrix] = []
+    step, check, error = 0, 4, 1.0
+    while True:
+        if step == len(run.diagonals) and len(run.block):
+            _extend(space, apply, run, epsilon)
+            monitor.step(run.matvecs, error, run)
+        step += 1
+        exact = step == len(run.diagonals) and not len(run.block)
+        if step < check and not exact:
+            continue
+        # Gauss quadrature errors oscillate, so two earlier maps are compared, not one.
+        check = step + max(3, step // 12)
+        history = [*history[-2:], fraction.density(run.diagonals[:step], run.couplings)]
+        changes = [history[-1] - earlier for earlier in history[:-1]]
+        peak = intensities(history[-1], sample).max()
+        moved = max((np.abs(intensities(change, sample)).max() for change in changes), default=peak)
+        error = moved / peak if peak > 0 else 0.0
+        if exact or step >= max_steps or (len(history) == 3 and error <= rtol):
+            change = np.zeros((coefficients.shape[1], len(frequencies)))
+            for difference in [] if exact else changes:
+                change = np.maximum(change, np.abs(intensities(difference, coefficients)))
+            return BlockSpectrum(history[-1], change, run.matvecs), run

@@ -1,0 +1,164 @@
+"""The Hermitian three-term recurrence, which can give its vectors a second time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Generic
+
+import numpy as np
+import scipy.linalg
+
+from mpsrixs.krylov._solution import SILENT, Monitor
+from mpsrixs.krylov._space import Apply, Matrix, V, VectorSpace, combine, norm
+
+_EXHAUSTED = 1e-14
+
+
+@dataclass
+class Lanczos(Generic[V]):
+    """A V = V T + beta v e_m^T, with T tridiagonal, in the arithmetic of A and b."""
+
+    size: float  # |b|
+    stored: list[V]  # the first Krylov vectors; the others are computed again when needed
+    capacity: int
+    tail: list[V]  # the last two
+    alphas: list[float] = field(default_factory=list)
+    betas: list[float] = field(default_factory=list)
+    matvecs: int = 0
+    # The second pass: how many vectors it has summed, and the sums so far.
+    summed: int = 0
+    sums: list[Any] = field(default_factory=list)
+
+    @property
+    def exhausted(self) -> bool:
+        """Tell whether the Krylov space has closed, or a product was not finite."""
+        scale = max(map(abs, self.alphas[-2:] + self.betas[-2:-1]), default=0)
+        return bool(self.betas) and not _EXHAUSTED * scale < self.betas[-1] < math.inf
+
+
+def begin(space: VectorSpace[V], b: V, capacity: int) -> Lanczos[V]:
+    size = norm(space, b)
+    first = space.scale(1 / size if size else 0.0, b)
+    return Lanczos(size, [first], max(capacity, 1), [first])
+
+
+def _step(space: VectorSpace[V], apply: Apply[V], run: Lanczos[V], k: int) -> None:
+    """Go from vector k to k + 1. A second pass repeats the first one bit for bit."""
+    v = run.tail[-1]
+    w = apply(v)
+    run.matvecs += 1
+    if k:
+        w = space.axpy(-run.betas[k - 1], run.tail[0], w)
+    run.tail = [v]
+    if k == len(run.alphas):
+        run.alphas.append(float(space.inner(v, w).real))
+    w = space.axpy(-run.alphas[k], v, w)
+    if k == len(run.betas):
+        run.betas.append(norm(space, w))
+    run.tail.append(space.scale(1 / run.betas[k], w) if run.betas[k] > 0 else w)
+
+
+def extend(space: VectorSpace[V], apply: Apply[V], run: Lanczos[V]) -> None:
+    _step(space, apply, run, len(run.alphas))
+    if len(run.stored) < run.capacity:
+        run.stored.append(run.tail[-1])
+
+
+Sum = tuple[Matrix, Callable[[Any], Any] | None]  # weights [Krylov vector, sum], and a linear map
+
+
+def assemble(
+    space: VectorSpace[V],
+    apply: Apply[V],
+    run: Lanczos[V],
+    sums: Sequence[Sum],
+    note: Callable[[int], None] = lambda done: None,
+    batch: int = 8,
+) -> list[Sequence[V]]:
+    """Return map(V weights) for each sum. This uses up the run."""
+    steps = len(sums[0][0])
+    if not run.summed:
+        count = min(steps, len(run.stored))
+        for weights, keep in sums:
+            head = combine(space, run.stored[:count], weights[:count])
+            run.sums.append([keep(x) for x in head] if keep else head)
+        run.summed, run.tail, run.stored = count, run.stored[max(count - 2, 0) : count], []
+    while run.summed < steps:
+        vectors = []
+        for k in range(run.summed, min(run.summed + batch, steps)):
+            _step(space, apply, run, k - 1)
+            vectors.append(run.tail[-1])
+        rows = slice(run.summed, run.summed + len(vectors))
+        for i, (weights, keep) in enumerate(sums):
+            kept = [keep(x) for x in vectors] if keep else vectors
+            run.sums[i] = combine(space, kept, weights[rows], add_to=run.sums[i])
+        run.summed = rows.stop
+        note(run.summed)
+    run.tail = []
+    return run.sums
+
+
+def lowest_ritz(run: Lanczos[V]) -> tuple[float, Matrix, float]:
+    """Return the lowest Ritz value, its coefficients, and the recurrence's residual."""
+    values, vectors = scipy.linalg.eigh_tridiagonal(
+        run.alphas, run.betas[:-1], select="i", select_range=(0, 0)
+    )
+    return float(values[0]), vectors, float(abs(run.betas[-1] * vectors[-1, 0]))
+
+
+def descend(
+    space: VectorSpace[V],
+    apply: Apply[V],
+    guess: V,
+    *,
+    atol: float,
+    max_steps: int = 5000,
+    capacity: int = 5000,
+    ceiling: float = math.inf,
+    monitor: Monitor = SILENT,
+) -> tuple[float, float, Lanczos[V]]:
+    """Iterate until the lowest Ritz value has a residual of atol, or the level is above `ceiling`.
+
+    Returns that value, a floor for the level, and the run.
+    """
+    run: Lanczos[V] = monitor.restore() or begin(space, guess, capacity)
+    while True:
+        steps = len(run.alphas)
+        if steps and (
+            steps % 4 == 0 or run.exhausted or steps >= max_steps or steps < 16 < max_steps
+        ):
+            value, _, residual = lowest_ritz(run)
+            # A lower level can hide behind a Ritz value by residual / overlap; allow for 1%.
+            floor = value - 100 * residual
+            if floor > ceiling or residual <= atol or run.exhausted or steps >= max_steps:
+                return value, floor, run
+            monitor.step(run.matvecs, residual, run)
+        extend(space, apply, run)
+
+
+def ritz_vector(
+    space: VectorSpace[V], apply: Apply[V], run: Lanczos[V], monitor: Monitor = SILENT
+) -> V:
+    """Return the lowest Ritz vector, normalized, with a positive overlap with the guess."""
+    _, weights, residual = lowest_ritz(run)
+    sums = [(weights * math.copysign(1, weights[0, 0]), None)]
+    vector = assemble(
+        space, apply, run, sums, lambda _: monitor.step(run.matvecs, residual, run), 2
+    )[0][0]
+    return space.scale(1 / norm(space, vector), vector)
+
+
+def exponential(space: VectorSpace[V], apply: Apply[V], x: V, factor: complex, rtol: float) -> V:
+    """Return exp(factor A) x for a Hermitian A and an imaginary factor."""
+    run = begin(space, x, capacity=1000)
+    bound = 1.0
+    while True:
+        extend(space, apply, run)
+        # The first term left out of the Taylor series: cheap, and never too small.
+        bound *= abs(factor) * run.betas[-1] / len(run.alphas)
+        if bound < 10 * rtol or run.exhausted:
+            tridiagonal = np.diag(run.alphas) + np.diag(run.betas[:-1], -1)
+            values, vectors = np.linalg.eigh(tridiagonal)
+            weights = vectors @ (np.exp(factor * values) * vectors[0])
+            if abs(weights[-1] * factor) * run.betas[-1] / len(weights) < rtol or run.exhausted:
+                return combine(space, run.stored[: len(weights)], run.size * weights[:, None])[0]

@@ -1,0 +1,110 @@
+"""What a solver may do with a vector."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+V = TypeVar("V")
+Apply = Callable[[V], V]  # apply(x) is a new vector A x
+Matrix = NDArray[Any]
+
+
+class VectorSpace(Protocol[V]):
+    """Use what an update returns: arrays may change in place, and MPS truncate.
+
+    A space may also offer `gram` and `combine`, as faster forms of the functions below.
+    """
+
+    def axpy(self, a: complex, x: V, y: V) -> V:
+        """Return a x + y. May overwrite y."""
+
+    def scale(self, a: complex, x: V) -> V:
+        """Return a x as a new vector."""
+
+    def inner(self, x: V, y: V) -> complex:
+        """Return <x|y>, with x conjugated."""
+
+    def bilinear(self, x: V, y: V) -> complex:
+        """Return x^T y, unconjugated."""
+
+
+def norm(space: VectorSpace[V], x: V) -> float:
+    return float(np.sqrt(abs(space.inner(x, x))))
+
+
+def real_if_possible(matrix: Matrix) -> Matrix:
+    return matrix if np.any(matrix.imag) else np.ascontiguousarray(matrix.real)
+
+
+def gram(space: VectorSpace[V], xs: Sequence[V], ys: Sequence[V]) -> Matrix:
+    """Return the matrix <xs[i]|ys[j]>."""
+    if len(xs) and len(ys) and hasattr(space, "gram"):
+        return np.asarray(space.gram(xs, ys))
+    products = [[space.inner(x, y) for y in ys] for x in xs]
+    return real_if_possible(np.array(products).reshape(len(xs), len(ys)))
+
+
+def combine(
+    space: VectorSpace[V],
+    xs: Sequence[V],
+    matrix: Matrix,
+    add_to: Sequence[V] | None = None,
+    overwrite: bool = False,
+) -> Sequence[V]:
+    """Return the vectors sum_i xs[i] matrix[i, j] + add_to[j].
+
+    May overwrite add_to, and xs too if `overwrite` is set.
+    """
+    if matrix.size == 0:
+        return [] if add_to is None else add_to
+    if hasattr(space, "combine"):
+        return space.combine(xs, matrix, add_to, overwrite)  # type: ignore[no-any-return]
+    results = []
+    for j, column in enumerate(matrix.T.tolist()):
+        y = (
+            space.scale(column[0], xs[0])
+            if add_to is None
+            else space.axpy(column[0], xs[0], add_to[j])
+        )
+        for a, x in zip(column[1:], xs[1:], strict=True):
+            y = space.axpy(a, x, y)
+        results.append(y)
+    return results
+
+
+class ArraySpace:
+    """One-dimensional NumPy arrays. A real vector turns complex only when it must."""
+
+    def axpy(self, a: complex, x: Matrix, y: Matrix) -> Matrix:
+        step = a * x
+        if step.dtype != y.dtype:
+            return step + y
+        y += step
+        return y
+
+    def scale(self, a: complex, x: Matrix) -> Matrix:
+        return a * x
+
+    def inner(self, x: Matrix, y: Matrix) -> complex:
+        return np.vdot(x, y).item()  # type: ignore[no-any-return]
+
+    def bilinear(self, x: Matrix, y: Matrix) -> complex:
+        return np.dot(x, y).item()  # type: ignore[no-any-return]
+
+    def gram(self, xs: Sequence[Matrix], ys: Sequence[Matrix]) -> Matrix:
+        return np.conj(xs) @ np.transpose(ys)  # type: ignore[no-any-return]
+
+    def combine(
+        self, xs: Sequence[Matrix], matrix: Matrix, add_to: Sequence[Matrix] | None, overwrite: bool
+    ) -> Matrix:
+        block = np.asarray(xs)
+        result = in_precision_of(block, matrix).T @ block
+        return result if add_to is None else result + np.asarray(add_to)  # type: ignore[no-any-return]
+
+
+def in_precision_of(vector: Matrix, matrix: Matrix) -> Matrix:
+    """Round coefficients, so that they do not widen single-precision vectors."""
+    real = np.finfo(vector.dtype).dtype
+    return matrix.astype(np.result_type(real, np.complex64) if np.iscomplexobj(matrix) else real)
