@@ -1,0 +1,1 @@
+"""Private. Tasks, checkpoints, threads and memory: no physics."""
