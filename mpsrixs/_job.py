@@ -1,0 +1,208 @@
+"""A job, as typed objects laid out like the file. docs/job-file.md explains each key.
+
+Only types and ranges are checked here. What depends on other keys is checked in io/_checks.py.
+"""
+
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    model_validator,
+)
+
+from mpsrixs.model._expression import parse_operator
+from mpsrixs.model._operator import IDENTITY, Operator, norm_bound
+
+MAX_SITES = 1024
+MAX_POINTS = 100_000  # on one axis
+MAX_ENERGY = 1e12
+
+
+def plain(value: Any) -> Any:
+    """Turn NumPy values, tuples, ranges and typed tables into lists, numbers and dicts."""
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, list | tuple | range):
+        return [plain(item) for item in value]
+    if isinstance(value, BaseModel):
+        return {
+            name: plain(getattr(value, name))
+            for name in type(value).model_fields
+            if name in value.model_fields_set
+        }
+    return {key: plain(item) for key, item in value.items()} if isinstance(value, dict) else value
+
+
+def _operator(value: Any) -> Operator:
+    if isinstance(value, bool) or not isinstance(value, Operator | str | int | float | complex):
+        raise ValueError('must be an operator, or text such as "0.1*S(0, z)".')
+    operator = parse_operator(value) if isinstance(value, str) else IDENTITY * value
+    if not norm_bound(operator) < MAX_ENERGY:
+        raise ValueError("has an amplitude that is not a finite number.")
+    return operator
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _name(value: Any) -> Any:
+    return value.strip().lower().replace("_", "-") if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_ENERGY, le=MAX_ENERGY)]
+Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, le=MAX_ENERGY)]
+Share = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, lt=1)]
+Whole = Annotated[int, Field(strict=True, ge=-MAX_POINTS, le=MAX_POINTS), BeforeValidator(_whole)]
+Index = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole)]
+Count = Annotated[int, Field(strict=True, ge=1, le=MAX_POINTS), BeforeValidator(_whole)]
+Text = Annotated[str, Field(max_length=1000, pattern=r"^[^\x00]*$")]
+Name = BeforeValidator(_name)
+Vector = Annotated[list[Number], Field(min_length=1, max_length=3), BeforeValidator(_listed)]
+Vectors = Annotated[list[Vector], Field(min_length=1, max_length=MAX_POINTS)]
+OperatorField = Annotated[Operator, PlainValidator(_operator), PlainSerializer(str)]
+PerSite = Number | list[Number] | dict[str, Number]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _plain(cls, value: Any) -> Any:
+        return plain(value)
+
+
+class Grid(Table):
+    """Evenly spaced energies, with both ends included."""
+
+    start: Number
+    stop: Number
+    points: Count
+
+
+Axis = Annotated[
+    Annotated[list[Number], Field(min_length=1, max_length=MAX_POINTS)] | Grid,
+    BeforeValidator(_listed),
+]
+
+
+class Lattice(Table):
+    """The [lattice] table."""
+
+    kind: Annotated[
+        Literal["betts", "square", "chain", "ladder", "cuo-chain", "cuo2", "custom"], Name
+    ]
+    name: str | None = None
+    vectors: tuple[tuple[Whole, Whole], tuple[Whole, Whole]] | None = None
+    shape: tuple[Count, Count] | None = None
+    sites: Count | None = None
+    rungs: Count | None = None
+    cells: Count | None = None
+    periodic: bool | tuple[bool, bool] | None = None
+    positions: Vectors | None = None
+    bonds: list[tuple[Index, Index, Number]] | None = None
+    core_sites: Annotated[list[Index], Field(min_length=1)] | None = None
+
+
+class Model(Table):
+    """The [model] table."""
+
+    t: Number = 1.0
+    t_prime: Number = 0.0
+    t_rung: Number | None = None
+    V: Number = 0.0
+    U: PerSite
+    onsite: PerSite = 0.0
+    electrons: Index | tuple[Index, Index] | None = None
+    hole_doping: Number | None = None
+    twist_over_pi: Vector | None = None
+    twist_grid: Annotated[list[Count], BeforeValidator(_listed)] | None = None
+    extra: OperatorField | None = None
+
+
+class Geometry(Table):
+    """The [spectrum.geometry] table: eV, angstroms and degrees. Angles are from the surface."""
+
+    photon_energy: Positive
+    lattice_constant: Positive
+    incidence: Annotated[Number, Field(ge=0, le=180)]
+    two_theta: Annotated[Number, Field(ge=0, le=180)]
+    azimuth: Number = 0.0
+
+
+class Path(Table):
+    """One term of F: exp(i q.position) emit (H + potential - E_G - z)^-1 absorb |G>."""
+
+    absorb: OperatorField
+    emit: OperatorField
+    potential: OperatorField = Operator()
+    position: Vector | None = None
+    channel: Text = "custom"
+
+
+class Spectrum(Table):
+    """The [spectrum] table."""
+
+    kind: Annotated[
+        Literal["rixs", "raman", "two-photon", "pair-photoemission", "structure-factor", "custom"],
+        Name,
+    ]
+    channels: Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)] | None = None
+    core_potential: Number = 0.0
+    edge: Number = 0.0
+    gamma: Positive | None = None
+    eta: Positive
+    omega_in: Axis | None = None
+    omega: Axis
+    q_over_pi: Annotated[Literal["all"], Name] | Vectors | None = None
+    k_over_pi: tuple[Vector, Vector] | None = None
+    elastic: bool = True
+    approximation: Annotated[Literal["ultrashort-lifetime"], Name] | None = None
+    geometry: Geometry | None = None
+    paths: Annotated[list[Path], Field(min_length=1)] | None = None
+
+
+class Solver(Table):
+    """The [solver] table."""
+
+    backend: Annotated[Literal["ed", "mps"], Name] | None = None
+    method: Annotated[
+        Literal["msbicg", "msbicg-paper", "msbicg-whole", "bicgstab", "minres"], Name
+    ] = "msbicg"
+    tolerance: Share | None = None
+    accuracy: Share | None = None
+    max_bond: Count | None = None
+    core_sum: Annotated[
+        Literal["exact", "centre"],
+        BeforeValidator(lambda v: "centre" if _name(v) == "center" else _name(v)),
+    ] = "exact"
+    memory_limit: Positive | None = None
+    checkpoint_seconds: Annotated[Number, Field(ge=0)] = 300.0
+
+
+class Job(Table):
+    """A whole job. `unit` names the unit of its energies, for the figures."""
+
+    title: Text | None = None
+    unit: Text | None = None
+    lattice: Lattice
+    model: Model
+    spectrum: Spectrum
+    solver: Solver = Field(default_factory=Solver)
+
+
+def energies(axis: list[float] | Grid | None) -> Any:
+    if isinstance(axis, Grid):
+        return np.linspace(axis.start, axis.stop, axis.points)
+    return np.array(axis or [0.0], dtype=float)

@@ -1,0 +1,1 @@
+"""Private. The two-step formula, and one file for each spectroscopy."""

@@ -1,0 +1,163 @@
+"""What the two-step formula asks of a backend. Nothing here names a spectroscopy."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import entry_points
+from typing import Any, Protocol
+
+import numpy as np
+
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.model._operator import Charge, Operator
+from mpsrixs.model._symmetry import Character, Symmetry, System
+from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._task import Task
+
+
+@dataclass(frozen=True)
+class Pole:
+    """A number in place of the resolvent: 1 / (energy - z), or 1 if there is no energy."""
+
+    energy: float | None = None
+
+    def at(self, shifts: Matrix) -> Matrix:
+        return np.ones_like(shifts) if self.energy is None else 1 / (self.energy - shifts)
+
+
+@dataclass(frozen=True)
+class Excitation:
+    """The family x(z) = (H + potential - E_G - z)^-1 absorb |G>, and what is emitted from it."""
+
+    absorb: Operator
+    potential: Operator | Pole
+    emissions: tuple[Operator, ...]
+
+
+@dataclass(frozen=True)
+class Amplitude:
+    """F = sum_(t, g) weights[t, g] g image_t, where image (e, k) is emission k on x of excitation e.
+
+    Its spectrum is that of <F|...|F>, or the real part of that of <bra|...|F> if there is a bra.
+    """
+
+    images: tuple[tuple[int, int], ...]
+    weights: Matrix
+    bra: Matrix | None = None
+
+
+@dataclass(frozen=True)
+class Scattering:
+    """All that is to be computed from one ground state."""
+
+    member: int  # of the ground manifold
+    group: tuple[Symmetry, ...]  # abelian; the identity comes first
+    excitations: tuple[Excitation, ...]
+    amplitudes: tuple[Amplitude, ...]
+
+
+@dataclass(frozen=True)
+class Grids:
+    shifts: Matrix  # omega_in - edge + i Gamma
+    frequencies: Matrix  # omega + i eta
+    elastic: bool
+
+
+@dataclass(frozen=True)
+class Settings:
+    accuracy: float
+    method: str = "msbicg"
+    tolerance: float | None = None
+    max_bond: int | None = None
+
+
+@dataclass(frozen=True)
+class GroundSummary:
+    energy: float
+    electrons: list[Charge]  # of each member of the manifold
+    characters: list[Character]  # each member's eigenvalues under an abelian group
+    problems: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Ground:
+    summary: GroundSummary
+    states: list[Any]
+
+
+@dataclass(frozen=True)
+class SolveReport:
+    absorption: Matrix  # <b|x(z)>, with b = absorb |G>
+    residuals: Matrix
+    matvecs: int
+    problems: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Intermediate:
+    report: SolveReport
+    images: list[Any]
+
+
+@dataclass(frozen=True)
+class Piece:
+    intensity: Matrix  # [omega_in, omega]
+    error: Matrix  # an estimate of its absolute error, point by point
+    matvecs: int
+
+
+@dataclass(frozen=True)
+class Outcome:
+    pieces: list[Piece]  # one for each amplitude
+    reports: list[SolveReport]  # one for each excitation
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    memory: float  # peak bytes, with the working set fitted to the limit
+    seconds: float  # a rough guess, good only for choosing a backend
+    sizes: dict[str, str]
+    refusal: str | None = None  # why the job does not fit
+
+
+class Backend(Protocol):
+    """A backend works in levels: the driver raises the level until the accuracy is met."""
+
+    name: str
+    default_accuracy: float
+    # If true, a level knows no error of its own, and is compared with the one before.
+    compares_levels: bool
+
+    def __init__(self, system: System, grids: Grids, settings: Settings) -> None: ...
+
+    def refusal(self, memory: int) -> str | None:
+        """Say why this backend cannot treat the system, if that is plain at once."""
+
+    def estimate(self, scattering: Scattering, memory: int) -> Estimate:
+        """Predict the cost, without computing or allocating anything large."""
+
+    def levels(self) -> int:
+        """Return how many levels there are."""
+
+    def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
+        """Tell from the error of each level so far whether a higher one is hopeless."""
+
+    def advice(self, level: int) -> str:
+        """Say what to change if the last level that ran misses the accuracy."""
+
+    def ground(self, level: int) -> Task:
+        """Return the task that gives a Ground."""
+
+    def scatter(
+        self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]
+    ) -> list[Outcome]:
+        """Compute the intermediate states, and the spectrum of each amplitude."""
+
+
+def load_backend(name: str) -> type[Backend]:
+    found = entry_points(group="mpsrixs.backends", name=name)
+    if not found:
+        raise ImportError(f"The backend '{name}' is not registered. Install mpsrixs with pip.")
+    return found[name].load()  # type: ignore[no-any-return]

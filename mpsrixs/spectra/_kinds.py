@@ -1,0 +1,43 @@
+"""The spectroscopies that a job can name."""
+
+from dataclasses import dataclass
+
+from mpsrixs.spectra import _custom, _linear, _optical, _pair, _polarization, _rixs
+from mpsrixs.spectra._process import Spectroscopy
+
+
+@dataclass(frozen=True)
+class Kind:
+    build: Spectroscopy
+    channels: tuple[str, ...]
+    required: tuple[str, ...]  # keys of [spectrum], besides kind, eta and omega
+    optional: tuple[str, ...]
+    omega_label: str = "energy loss"
+
+
+_RESONANT = ("gamma", "omega_in")
+KINDS = {
+    "rixs": Kind(
+        _rixs.rixs,
+        (*_rixs.CHANNELS, *_polarization.CHANNELS),
+        ("channels", *_RESONANT),
+        ("q_over_pi", "core_potential", "edge", "geometry", "approximation"),
+    ),
+    "raman": Kind(
+        _optical.two_currents, (*_optical.SYMMETRIES, *_optical.PAIRS), ("channels", *_RESONANT), ()
+    ),
+    "two-photon": Kind(
+        _optical.two_currents, _optical.PAIRS, ("channels", *_RESONANT), (), "total energy absorbed"
+    ),
+    "pair-photoemission": Kind(
+        _pair.pair_photoemission, (), ("k_over_pi", *_RESONANT), (), "two-hole energy"
+    ),
+    # It ignores the last two, so that a RIXS job turns into its linear limit with two changes.
+    "structure-factor": Kind(
+        _linear.structure_factor,
+        _linear.CHANNELS,
+        ("channels", "q_over_pi"),
+        ("core_potential", "edge", *_RESONANT),
+    ),
+    "custom": Kind(_custom.custom, (), ("paths", *_RESONANT), ("q_over_pi", "edge")),
+}

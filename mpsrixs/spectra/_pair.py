@@ -1,0 +1,18 @@
+"""Pair photoemission: F = c_(k2, down) R c_(k1, up) |G>, with H' = H."""
+
+import numpy as np
+
+from mpsrixs.model._operator import Operator, c, total
+from mpsrixs.spectra._process import Channel, Setup, Step
+
+
+def pair_photoemission(setup: Setup, channel: str) -> Channel:
+    positions = setup.cluster.positions
+
+    def removal(k_over_pi: list[float], spin: str) -> Operator:
+        phases = np.round(np.exp(-1j * np.pi * positions @ k_over_pi), 15) / len(positions) ** 0.5
+        return total(phase * c(j, spin) for j, phase in enumerate(phases))
+
+    assert setup.job.spectrum.k_over_pi
+    first, second = setup.job.spectrum.k_over_pi
+    return Channel([[Step(removal(first, "up"), removal(second, "down"))]])

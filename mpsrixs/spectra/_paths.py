@@ -1,0 +1,214 @@
+"""From a spectroscopy's steps to the few solves that symmetry leaves."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.model._operator import (
+    IDENTITY,
+    Operator,
+    added_charge,
+    by_charge,
+    largest,
+    normalized,
+    terms_of,
+)
+from mpsrixs.model._symmetry import Character, Symmetry
+from mpsrixs.spectra._backend import Amplitude, Excitation, Pole, Scattering
+from mpsrixs.spectra._process import Channel, Step
+
+_Path = tuple[int, int, int]  # absorb, potential and emit, as places in the table of operators
+_Sum = list[tuple[_Path, complex, tuple[float, ...] | None]]
+
+
+class _Operators:
+    """Numbers the distinct operators, so that paths compare as integers."""
+
+    def __init__(self) -> None:
+        self.items: list[Operator | Pole] = []
+        self._places: dict[Hashable, int] = {}
+
+    def place(self, item: Operator | Pole, add: bool = True) -> int:
+        key: Hashable = item
+        if isinstance(item, Operator):
+            size = largest(item)
+            rounded = ((term, a / size) for term, a in terms_of(item).items())
+            key = (
+                f"{size:.10e}",
+                tuple((term, round(a.real, 10), round(a.imag, 10)) for term, a in rounded),
+            )
+        if add and key not in self._places:
+            self._places[key] = len(self.items)
+            self.items.append(item)
+        return self._places.get(key, -1)
+
+    def scaled(self, operator: Operator, add: bool = True) -> tuple[complex, int]:
+        factor, unit = normalized(operator)
+        return factor, self.place(unit, add)
+
+    def operator(self, place: int) -> Operator:
+        item = self.items[place]
+        assert isinstance(item, Operator)
+        return item
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A Scattering, and how its outcome adds into the result."""
+
+    scattering: Scattering
+    places: list[tuple[int, int]]  # the channel and q of each amplitude
+    absorption: Matrix  # [channel, excitation]
+    used: Matrix  # [channel, excitation]: whether the channel depends on that solve
+
+
+class Paths:
+    """The steps of all channels, split so that each leads to one particle-number sector."""
+
+    def __init__(self, channels: Sequence[Channel], momenta: Matrix, centre: bool) -> None:
+        self._table, self._momenta, self._centre = _Operators(), momenta, centre
+        self._channels = len(channels)
+        self._sums: list[tuple[int, _Sum]] = []
+        for index, channel in enumerate(channels):
+            for steps in channel.amplitudes:
+                # Final states with different particle numbers cannot interfere.
+                sectors: dict[tuple[int, int], _Sum] = {}
+                for entry in self._split(steps):
+                    sectors.setdefault(self._charge(entry[0]), []).append(entry)
+                self._sums += [(index, entries) for entries in sectors.values()]
+        self._absorbing = [
+            [
+                (path[:2], abs(factor) ** 2)
+                for path, factor, _ in self._split(
+                    [Step(s.absorb, IDENTITY, s.potential) for s in channel.absorption or []]
+                )
+            ]
+            for channel in channels
+        ]
+        self._paths = list(
+            dict.fromkeys(path for _, entries in self._sums for path, _, _ in entries)
+        )
+        self._solves = list(
+            dict.fromkeys(
+                [
+                    *(path[:2] for path in self._paths),
+                    *(key for row in self._absorbing for key, _ in row),
+                ]
+            )
+        )
+        self._moved: dict[tuple[Symmetry, int, bool], tuple[complex, int]] = {}
+
+    def _split(self, steps: Sequence[Step]) -> _Sum:
+        entries: _Sum = []
+        for step in steps:
+            potential = self._table.place(step.potential)
+            for before, absorb in map(self._table.scaled, by_charge(step.absorb).values()):
+                for after, emit in map(self._table.scaled, by_charge(step.emit).values()):
+                    entries.append(((absorb, potential, emit), before * after, step.position))
+        return entries
+
+    def _charge(self, path: _Path) -> tuple[int, int]:
+        first, second = (added_charge(self._table.operator(place)) for place in path[::2])
+        return first[0] + second[0], first[1] + second[1]
+
+    def _move(self, g: Symmetry, path: tuple[int, ...]) -> tuple[complex, tuple[int, ...]]:
+        """Return the phase and the path that g A g^-1 equals."""
+        phase, places = 1 + 0j, []
+        for role, place in enumerate(path):
+            key, item = (g, place, role == 1), self._table.items[place]
+            if key not in self._moved:
+                if isinstance(item, Pole):
+                    self._moved[key] = 1, place
+                elif role == 1:
+                    self._moved[key] = 1, self._table.place(g.moved(item), add=False)
+                else:
+                    self._moved[key] = self._table.scaled(g.moved(item), add=False)
+            phase *= self._moved[key][0]
+            places.append(self._moved[key][1])
+        return phase, tuple(places)
+
+    def _group(self, character: Character) -> tuple[Symmetry, ...]:
+        """Return the symmetries of a ground state that only shuffle the paths."""
+        known = {*self._paths, *self._solves}
+        balanced = all(up == down for up, down in map(self._charge, self._paths))
+        return tuple(
+            g
+            for g in character
+            if (balanced or not g.flip) and all(self._move(g, path)[1] in known for path in known)
+        )
+
+    def recipe(self, member: int, character: Character) -> Recipe:
+        group = self._group(character)
+        solves: list[tuple[int, ...]] = []
+        solve_of: dict[tuple[int, ...], int] = {}
+        for solve in self._solves:
+            if solve not in solve_of:
+                solve_of |= {self._move(g, solve)[1]: len(solves) for g in group}
+                solves.append(solve)
+        emissions: list[list[Operator]] = [[] for _ in solves]
+        images: dict[tuple[int, ...], tuple[tuple[int, int], Matrix]] = {}
+        for path in self._paths:
+            if path not in images and path[:2] in solves:
+                e = solves.index(path[:2])
+                orbit = [self._move(g, path) for g in group]
+                repeats = sum(moved == path for _, moved in orbit)
+                for k, (g, (phase, moved)) in enumerate(zip(group, orbit, strict=True)):
+                    # g A g^-1 = phase A' and g G = chi G give A' G = g A G / (phase chi).
+                    entry = images.setdefault(
+                        moved, ((e, len(emissions[e])), np.zeros(len(group), dtype=complex))
+                    )
+                    entry[1][k] = 1 / (phase * character[g] * repeats)
+                emissions[e].append(self._table.operator(path[2]))
+
+        amplitudes, places = [], []
+        used = np.zeros((self._channels, len(solves)), dtype=bool)
+        for channel, entries in self._sums:
+            rows = list(dict.fromkeys(images[path][0] for path, _, _ in entries))
+            used[channel, [e for e, _ in rows]] = True
+            row_of = [rows.index(images[path][0]) for path, _, _ in entries]
+            spread = np.array([weight * images[path][1] for path, weight, _ in entries])
+            positions = np.array(
+                [position or np.zeros(self._momenta.shape[1]) for _, _, position in entries]
+            )
+
+            def summed(
+                factors: Matrix, row_of: list[int] = row_of, spread: Matrix = spread
+            ) -> Matrix:
+                weights = np.zeros((max(row_of) + 1, len(group)), dtype=complex)
+                np.add.at(weights, row_of, factors[:, None] * spread)
+                return weights
+
+            sites = np.unique(positions, axis=0)
+            centre = sites[
+                np.argmin(np.round(np.linalg.norm(sites - sites.mean(axis=0), axis=1), 9))
+            ]
+            for k, q in enumerate(self._momenta):
+                places.append((channel, k))
+                if self._centre and len(sites) > 1:
+                    ket = summed(len(sites) * np.all(positions == centre, axis=1))
+                    amplitudes.append(
+                        Amplitude(
+                            tuple(rows), ket, summed(np.exp(1j * np.pi * (positions - centre) @ q))
+                        )
+                    )
+                else:
+                    amplitudes.append(
+                        Amplitude(tuple(rows), summed(np.exp(1j * np.pi * positions @ q)))
+                    )
+
+        absorption = np.zeros(used.shape)
+        for channel, row in enumerate(self._absorbing):
+            for solve, weight in row:
+                absorption[channel, solve_of[solve]] += weight
+        excitations = tuple(
+            Excitation(self._table.operator(absorb), self._table.items[potential], tuple(emitted))
+            for (absorb, potential), emitted in zip(solves, emissions, strict=True)
+        )
+        return Recipe(
+            Scattering(member, group, excitations, tuple(amplitudes)),
+            places,
+            absorption,
+            used | (absorption > 0),
+        )

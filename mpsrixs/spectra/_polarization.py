@@ -1,0 +1,66 @@
+"""Scattering geometry, and the amplitudes of one d(x2-y2) band at the Cu L3 edge.
+
+The sample's surface is the xy plane. Angles and vectors follow EDRIXS.
+"""
+
+import numpy as np
+
+from mpsrixs._job import Geometry
+from mpsrixs.krylov._space import Matrix
+
+HBAR_C = 1973.269804  # eV angstrom
+# The parts along (pi, sigma).
+_LIGHT = {
+    "sigma": (0, 1),
+    "pi": (1, 0),
+    "left": (0.5**0.5, 0.5**0.5 * 1j),
+    "right": (0.5**0.5, -(0.5**0.5) * 1j),
+}
+# "pi-sigma" resolves the outgoing polarization, and "pi" alone sums over it.
+CHANNELS = (*_LIGHT, *(f"{first}-{second}" for first in _LIGHT for second in _LIGHT))
+
+
+def _beam(geometry: Geometry, outgoing: bool) -> Matrix:
+    """Return the direction of a beam, its pi vector and its sigma vector, as rows."""
+    elevation = np.radians(
+        geometry.two_theta - geometry.incidence if outgoing else -geometry.incidence
+    )
+    cos, sin = np.cos(elevation), np.sin(elevation)
+    turn = np.radians(geometry.azimuth)
+    rotation = np.array(
+        [[np.cos(turn), np.sin(turn), 0], [-np.sin(turn), np.cos(turn), 0], [0, 0, 1]]
+    )
+    return np.round(np.array([[-cos, 0, sin], [sin, 0, cos], [0, 1, 0]]) @ rotation, 15)
+
+
+def polarization(geometry: Geometry, light: str, outgoing: bool) -> Matrix:
+    return np.array(_LIGHT[light]) @ _beam(geometry, outgoing)[1:]  # type: ignore[no-any-return]
+
+
+def momentum_over_pi(geometry: Geometry) -> Matrix:
+    """Return (k_in - k_out) a / pi in the plane. The energy loss is small beside the photon's."""
+    transfer = _beam(geometry, False)[0] - _beam(geometry, True)[0]
+    return transfer[:2] * geometry.photon_energy / HBAR_C * geometry.lattice_constant / np.pi + 0.0  # type: ignore[no-any-return]
+
+
+def _spin_weights(incoming: Matrix, outgoing: Matrix) -> tuple[complex, complex]:
+    conserved = 2 / 3 * (incoming[:2] @ outgoing[:2].conj())
+    flip = 1j / 3 * np.cross(incoming, outgoing.conj())[2]
+    return complex(conserved + flip), complex(conserved - flip)
+
+
+def scattering_weights(geometry: Geometry, channel: str) -> list[tuple[complex, complex]]:
+    """Return the (up, down) weights of c R c+, for each outgoing polarization that is counted."""
+    light, *analysed = channel.split("-")
+    incoming = polarization(geometry, light, outgoing=False)
+    return [
+        _spin_weights(incoming, polarization(geometry, out, outgoing=True))
+        for out in analysed or ("sigma", "pi")
+    ]
+
+
+def absorption_weights(geometry: Geometry, channel: str) -> tuple[float, float]:
+    """By the optical theorem, these are the weights of forward scattering."""
+    incoming = polarization(geometry, channel.split("-")[0], outgoing=False)
+    up, down = _spin_weights(incoming, incoming)
+    return up.real, down.real

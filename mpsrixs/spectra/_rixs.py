@@ -1,0 +1,54 @@
+"""RIXS and XAS: F(q) = N^-1/2 sum_j exp(i q.r_j) A_j |G>, with H'_j = H - Uc n_j."""
+
+from dataclasses import replace
+
+from mpsrixs.model._operator import IDENTITY, SPIN_NAMES, c, cdag, n
+from mpsrixs.spectra._linear import ultrashort
+from mpsrixs.spectra._polarization import absorption_weights, scattering_weights
+from mpsrixs.spectra._process import Channel, Setup, Step
+
+# The weights of c_ju R c+_ju and of c_jd R c+_jd.
+DIRECT = {"spin-conserved": (1, 1), "spin-flip": (1, -1)}
+CHANNELS = ("spin-flip", "spin-conserved", "indirect")
+
+
+def rixs(setup: Setup, channel: str) -> Channel:
+    spectrum, cluster = setup.job.spectrum, setup.cluster
+    root = len(cluster.core_sites) ** -0.5
+
+    def steps(weights: tuple[complex, complex] | None) -> list[Step]:
+        found = []
+        for j in cluster.core_sites:
+            pairs = [(IDENTITY, IDENTITY)]
+            if weights:
+                pairs = [
+                    (cdag(j, s), w * c(j, s)) for s, w in zip(SPIN_NAMES, weights, strict=True)
+                ]
+            for absorb, emit in pairs:
+                step = Step(
+                    absorb,
+                    root * emit,
+                    -spectrum.core_potential * n(j),
+                    tuple(cluster.positions[j]),
+                )
+                found += (
+                    ultrashort(step, j, setup.hamiltonian) if spectrum.approximation else [step]
+                )
+        return found
+
+    def absorbing(weights: tuple[float, float] | None) -> list[Step]:
+        spins = [None] if weights is None else [(1, 0), (0, 1)]
+        return [
+            replace(step, absorb=root * weight**0.5 * step.absorb)
+            for spin, weight in zip(spins, weights or (1.0,), strict=True)
+            for step in steps(spin)
+            if step.emit
+        ]
+
+    if channel == "indirect":
+        return Channel([steps(None)], absorbing(None))
+    if channel in DIRECT:
+        return Channel([steps(DIRECT[channel])], absorbing((1, 1)))
+    assert spectrum.geometry
+    amplitudes = [steps(weights) for weights in scattering_weights(spectrum.geometry, channel)]
+    return Channel(amplitudes, absorbing(absorption_weights(spectrum.geometry, channel)))

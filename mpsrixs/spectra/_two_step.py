@@ -1,0 +1,117 @@
+"""The two-step formula, written once for every spectroscopy and backend.
+
+|F(w_in)> = sum_paths O1 (H' - E_G - w_in - i Gamma)^-1 O2 |G>
+I(w_in, w) = (1/pi) Im <F| (H - E_G - w - i eta)^-1 |F>
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.runtime._local import Runner
+from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome
+from mpsrixs.spectra._paths import Paths, Recipe
+
+
+@dataclass
+class Spectra:
+    intensity: Matrix  # [channel, q, omega_in, omega]
+    error: Matrix  # the same shape; absolute
+    xas: Matrix  # [channel, omega_in]
+    residual: Matrix  # [channel, omega_in]
+    ground_energy: float = 0.0
+    ground_degeneracy: int = 0
+    matvecs_intermediate: int = 0
+    matvecs_final: int = 0
+    error_estimate: float = np.inf
+    problems: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def note(self, problems: list[str], details: dict[str, Any]) -> None:
+        self.problems += problems
+        self.details |= {
+            name: max(value, self.details.get(name, value)) for name, value in details.items()
+        }
+
+    def add(self, share: float, recipe: Recipe, outcome: Outcome) -> None:
+        for place, piece in zip(recipe.places, outcome.pieces, strict=True):
+            self.intensity[place] += share * piece.intensity
+            self.error[place] += share * piece.error
+            self.matvecs_final += piece.matvecs
+        for e, report in enumerate(outcome.reports):
+            self.xas += share / np.pi * np.outer(recipe.absorption[:, e], report.absorption.imag)
+            self.residual = np.maximum(self.residual, np.outer(recipe.used[:, e], report.residuals))
+            self.matvecs_intermediate += report.matvecs
+            self.note(report.problems, {})
+        self.note([], outcome.details)
+
+
+def share_of_peak(error: Matrix, values: Matrix) -> float:
+    """Return the largest error divided by its channel's peak. The channel is the first axis."""
+    errors, peaks = (np.abs(array).reshape(len(array), -1).max(axis=1) for array in (error, values))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.where(errors == 0, 0, errors / peaks).max())
+
+
+def _one_level(
+    runner: Runner, models: Sequence[tuple[Backend, Paths]], level: int, shape: tuple[int, ...]
+) -> Spectra:
+    result = Spectra(np.zeros(shape), np.zeros(shape), np.zeros(shape[::2]), np.zeros(shape[::2]))
+    grounds = [backend.ground(level) for backend, _ in models]
+    summaries: list[GroundSummary] = runner.compute(
+        [g.part("summary") for g in grounds], keep=grounds
+    )
+
+    def scatter(k: int) -> list[tuple[Recipe, Outcome]]:
+        backend, paths = models[k]
+        recipes = [paths.recipe(*member) for member in enumerate(summaries[k].characters)]
+        outcomes = backend.scatter(
+            runner, level, grounds[k], [recipe.scattering for recipe in recipes]
+        )
+        return list(zip(recipes, outcomes, strict=True))
+
+    for summary, members in zip(summaries, runner.each(len(models), scatter), strict=True):
+        result.ground_energy += summary.energy / len(models)
+        result.ground_degeneracy = max(result.ground_degeneracy, len(members))
+        result.note(summary.problems, {})
+        for recipe, outcome in members:
+            result.add(1 / len(members) / len(models), recipe, outcome)
+    return result
+
+
+def two_step(
+    runner: Runner, models: Sequence[tuple[Backend, Paths]], shape: tuple[int, ...], accuracy: float
+) -> Spectra:
+    """Average over the models (the twists) and their ground states, to the given accuracy."""
+    backend = models[0][0]
+    errors: list[float] = []
+    before: Spectra | None = None
+    for level in range(backend.levels()):
+        result = _one_level(runner, models, level, shape)
+        if before:
+            result.matvecs_intermediate += before.matvecs_intermediate
+            result.matvecs_final += before.matvecs_final
+        if not backend.compares_levels:
+            result.error_estimate = share_of_peak(result.error, result.intensity)
+        elif before:
+            result.error_estimate = max(
+                share_of_peak(
+                    result.error + np.abs(result.intensity - before.intensity), result.intensity
+                ),
+                share_of_peak(result.xas - before.xas, result.xas),
+            )
+        errors.append(result.error_estimate)
+        if (result.error_estimate <= accuracy and not result.problems) or backend.gives_up(
+            errors, result.problems
+        ):
+            break
+        before = result
+    if not result.error_estimate <= accuracy:
+        result.problems.append(
+            f"The error estimate is {result.error_estimate:.2g} of the peak, above solver.accuracy = {accuracy:g}. {backend.advice(len(errors) - 1)}"
+        )
+    result.problems = list(dict.fromkeys(result.problems))
+    return result
