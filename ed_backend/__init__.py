@@ -1,0 +1,1 @@
+"""Private. The exact-diagonalization backend of mpsrixs."""

@@ -1,0 +1,79 @@
+"""The configurations of one spin species, ordered by their orbits under a group."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.model._lattice import Permutation
+from mpsrixs.model._operator import CREATE, NUMBER, Factor
+
+MAX_SITES = 62
+
+
+def _bit_patterns(sites: int, count: int) -> Matrix:
+    """Return every integer with `count` of its lowest `sites` bits set, ascending."""
+    none = np.zeros(0, dtype=np.int64)
+    patterns = {0: np.zeros(1, dtype=np.int64)}
+    for site in range(sites):
+        reachable = range(max(0, count - (sites - site - 1)), count + 1)
+        patterns = {
+            k: np.concatenate([patterns.get(k, none), patterns.get(k - 1, none) | 1 << site])
+            for k in reachable
+        }
+    return patterns[count]
+
+
+class SpinBasis:
+    """|s> is the product of c+_i over the set bits of s, in ascending order.
+
+    The group acts as g |s> = sign[g, s] |image[g, s]>. The first state of each orbit is its
+    representative, and element[s] takes s there.
+    """
+
+    def __init__(self, sites: int, count: int, group: tuple[Permutation, ...]) -> None:
+        self.sites, self.count = sites, count
+        self._sorted = self.states = _bit_patterns(sites, count)
+        self._place = np.arange(len(self.states))
+        lowest = np.min([self.permuted(g)[0] for g in group], axis=0)
+        # Short orbits come first, so that their rows share few panels.
+        order = np.lexsort((lowest, np.bincount(lowest)[lowest]))
+        self.states, self._place = self.states[order], np.argsort(order)
+        images, signs = zip(*map(self.permuted, group), strict=True)
+        self.image, self.sign = np.array(images, dtype=np.int32), np.array(signs, dtype=np.float32)
+        self.element = np.argmin(self.image, axis=0).astype(np.int32)
+        self.representatives, self.row, self.orbit = np.unique(
+            self.image.min(axis=0), return_inverse=True, return_counts=True
+        )
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def occupations(self) -> Matrix:
+        return (self.states[:, None] >> np.arange(self.sites)) & 1
+
+    def index(self, states: Matrix) -> Matrix:
+        found = np.searchsorted(self._sorted, states)
+        return self._place[np.minimum(found, len(self) - 1)]
+
+    def permuted(self, sites: Permutation) -> tuple[Matrix, Matrix]:
+        """Return where a permutation of the sites takes each state, and with what sign."""
+        targets, occupied = np.array(sites), self.occupations()
+        crossed = np.triu(targets[:, None] > targets, 1).astype(np.float32)
+        crossings = np.einsum("si,si->s", occupied.astype(np.float32) @ crossed, occupied)
+        return self.index(occupied @ (1 << targets)), 1 - 2 * (crossings % 2)
+
+    def sources(self, string: Sequence[Factor], origin: "SpinBasis") -> tuple[Matrix, Matrix]:
+        """For each state s here, return the s' in `origin` and the value of <s|string|s'>."""
+        states, values = self.states.copy(), np.ones(len(self), dtype=np.float32)
+        for _, site, kind in string:
+            filled = (states >> site) & 1
+            values *= filled if kind in (CREATE, NUMBER) else 1 - filled
+            if kind != NUMBER:
+                values[np.bitwise_count(states & ((1 << site) - 1)) % 2 == 1] *= -1
+                states ^= 1 << site
+        return origin.index(states).astype(np.int32), values
+
+
+spin_basis = lru_cache(maxsize=16)(SpinBasis)

@@ -1,0 +1,85 @@
+"""How much memory each stage takes, and the choices that fit it to a limit."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.model._operator import Charge
+from mpsrixs.model._symmetry import Symmetry
+from mpsrixs.runtime._resources import GIB
+
+BASELINE = 0.25 * GIB  # Python, the libraries and the tables
+_STORE = 0.5 * GIB
+
+
+def stored_vectors(vector: float, memory: float) -> int:
+    """Return how many Krylov vectors to store. Those beyond cost a second pass."""
+    return max(1, int(min(_STORE, memory / 16) // vector))
+
+
+def rank_guess(shifts: Matrix, tolerance: float) -> int:
+    """Return the usual rank of the intermediate states, from a fit to measured ones."""
+    widths = min(np.ptp(shifts.real) / shifts.imag.min(), 200)
+    return min(2 * len(shifts), math.ceil(max(1.0, -math.log10(tolerance)) * (1 + 0.45 * widths)))
+
+
+def _holding_the_basis(rank: int, vector: float, images: float) -> float:
+    return (rank + 12) * vector + rank * images
+
+
+def _holding_images(rank: int, vector: float, images: float) -> float:
+    return 9 * vector + (rank + 4) * images
+
+
+def keeps_images_only(rank: int, vector: float, images: float, memory: float) -> bool:
+    """Projecting every Krylov vector is slower than projecting the basis, but may take less room."""
+    whole = _holding_the_basis(rank, vector, images)
+    return whole > min(0.6 * memory, 8 * GIB) and _holding_images(rank, vector, images) < whole
+
+
+def solve_bytes(
+    method: str, rank: int, shifts: int, vector: float, images: float, memory: float
+) -> float:
+    if method == "msbicg-paper":
+        return (2 * shifts + 8) * vector + shifts * images
+    if method != "msbicg":
+        return 10 * vector + shifts * images
+    stored = min(300, stored_vectors(vector, memory)) * vector
+    if keeps_images_only(rank, vector, images, memory):
+        return max(_holding_images(rank, vector, images), stored + rank * vector)
+    return max((rank + 12) * vector, (rank + 4) * vector + rank * images, stored + rank * vector)
+
+
+def sector_size(sites: int, electrons: Charge, group: Iterable[Symmetry]) -> float:
+    """Count the stored amplitudes, by Burnside's lemma for the up orbits."""
+    fixed = []
+    for g in group:
+        ways, seen = np.eye(1, sites + 1)[0], set()
+        for site in range(sites):
+            length = 0
+            while site not in seen:
+                seen.add(site)
+                site, length = g.sites[site], length + 1
+            if length:
+                ways[length:] = ways[length:] + ways[:-length]
+        fixed.append(ways[electrons[0]])
+    return float(8 * math.ceil(np.mean(fixed) / 8) * float(math.comb(sites, electrons[1])))
+
+
+def ground_bytes(vector: float, memory: float) -> float:
+    return 7 * vector + min(300, stored_vectors(vector, memory)) * vector
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """The peak memory if each excitation is solved once, and if it is solved for each sector."""
+
+    shared: float
+    frugal: float
+    seconds: float
+    intermediate_size: float
+    final_size: float
+    rank: int

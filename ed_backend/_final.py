@@ -1,0 +1,137 @@
+"""The final state in one symmetry sector: sum the images, then run block Lanczos."""
+
+import numpy as np
+
+from ed_backend._hamiltonian import Hamiltonian
+from ed_backend._sector import Sector
+from ed_backend._space import ThreadedSpace
+from ed_backend._transfer import transfer
+from mpsrixs.krylov._block import block_spectrum, intensities
+from mpsrixs.krylov._family import Family, compress
+from mpsrixs.krylov._space import Matrix, combine, gram
+from mpsrixs.model._operator import IDENTITY, Charge
+from mpsrixs.model._symmetry import Character, System
+from mpsrixs.runtime._task import Context
+from mpsrixs.spectra._backend import Ground, Intermediate, Piece
+
+# The sum so far, and the size that it would have if nothing cancelled.
+PartialSum = tuple[Family[Matrix], float]
+# Below this share of that size, a final state is rounding: the channel is forbidden.
+_FORBIDDEN = {"float64": 3e-8, "float32": 1e-5}
+_NO_SUM = Family([], np.zeros((0, 0)), np.zeros((0, 0)))  # type: Family[Matrix]
+
+
+def _ground_states_in(context: Context, ground: Ground, sector: Sector) -> list[Matrix]:
+    """Return the manifold's projections on a sector. Their dyads sum to its projector there."""
+    return [
+        transfer(IDENTITY, state.sector(), sector, context.threads)(state.vector)
+        for state in ground.states
+        if state.electrons == sector.electrons
+        and all(
+            abs(state.character.get(g, value) - value) < 1e-9
+            for g, value in sector.character.items()
+        )
+    ]
+
+
+def add_images(
+    context: Context,
+    ground: Ground,
+    intermediate: Intermediate,
+    before: PartialSum = (_NO_SUM, 0.0),
+    *,
+    electrons: Charge,
+    character: Character,
+    flip: complex | None,
+    weights: list[tuple[int, complex]],
+    elastic: bool,
+    rtol: float,
+) -> PartialSum:
+    """Add weighted images to a sum, keeping their part with the eigenvalue `flip` under up <-> down."""
+    space = ThreadedSpace(context.threads)
+    parts = [
+        (intermediate.images[k], weight)
+        for k, weight in weights
+        if len(intermediate.images[k].basis)
+    ]
+    if not parts:
+        return before
+    earlier, size = before
+    size += intermediate.report.details["size"] * sum(abs(weight) for _, weight in parts)
+    sector = Sector(electrons, character, np.finfo(parts[0][0].basis[0].dtype).dtype)
+    removed = [] if elastic else _ground_states_in(context, ground, sector)
+    images = [vector for family, _ in parts for vector in family.basis]
+    sector = sector.holding(np.result_type(*{v.dtype for v in (*images, *removed, *earlier.basis)}))
+
+    block = np.empty((len(images), sector.size), dtype=sector.dtype)
+    for row, image in zip(block, images, strict=True):
+        row[:] = sector.adopt(image)
+        if flip is not None:
+            row += flip.real * sector.spins_exchanged(row)
+            row /= 2
+    if removed := [sector.adopt(state) for state in removed]:
+        combine(space, removed, -gram(space, removed, block), add_to=block)
+    parts += [(earlier, 1)] if len(earlier.basis) else []
+    whole = Family(
+        [*block, *map(sector.adopt, earlier.basis)],
+        np.vstack([weight * family.coefficients for family, weight in parts]),
+        np.vstack([weight * family.rough for family, weight in parts]),
+    )
+    return compress(space, whole, rtol), size
+
+
+def final_spectrum(
+    context: Context,
+    ground: Ground,
+    total: PartialSum,
+    system: System,
+    electrons: Charge,
+    character: Character,
+    energies: int,
+    rank_rtol: float,
+    rtol: float,
+    frequencies: Matrix,
+) -> Piece:
+    family, size = total
+    space, zero = ThreadedSpace(context.threads), np.zeros((energies, len(frequencies)))
+    if not len(family.basis):
+        return Piece(zero, zero, 0)
+    precision = np.finfo(family.basis[0].dtype)
+    h = Hamiltonian(
+        system.hamiltonian,
+        Sector(electrons, character, family.basis[0].dtype),
+        ground.summary.energy,
+        context.threads,
+    )
+    start = []
+    if "lanczos" not in context.state:
+        family = compress(space, family, rank_rtol)
+        if (
+            np.linalg.norm(family.coefficients, axis=0).max(initial=0)
+            <= _FORBIDDEN[precision.dtype.name] * size
+        ):
+            return Piece(zero, zero, 0)
+        context.state["coefficients"] = family.coefficients, family.rough
+        start = [
+            family.basis
+            if family.basis[0].dtype == h.sector.dtype
+            else np.array([h.sector.adopt(v) for v in family.basis])
+        ]
+    del family
+    coefficients, rough = context.state["coefficients"]
+    with context.monitor("lanczos", "final state", rtol) as monitor:
+        spectrum, context.state["lanczos"] = block_spectrum(
+            space,
+            h.block,
+            start.pop() if start else [],
+            coefficients,
+            frequencies,
+            rtol=rtol,
+            epsilon=float(precision.eps),
+            monitor=monitor,
+        )
+        context.save()  # another eta or omega grid goes on from here
+    intensity = np.maximum(intensities(spectrum.density, coefficients), 0)
+    error = spectrum.change + np.abs(intensity - intensities(spectrum.density, rough))
+    # The rough twin shows nothing if it happens to have the same rank.
+    return Piece(intensity, np.maximum(error, rank_rtol * intensity), spectrum.matvecs)

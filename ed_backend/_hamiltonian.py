@@ -1,0 +1,184 @@
+"""The matrix-free product: one small hopping table for each spin, and a diagonal."""
+
+import threading
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from ed_backend._basis import SpinBasis
+from ed_backend._kernels import UNROLL, hop_down, hop_up
+from ed_backend._sector import Sector, padded
+from ed_backend._simd import LINE_BYTES
+from ed_backend._transfer import transfer
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.model._operator import DOWN, NUMBER, UP, Operator, is_real, terms_of
+from mpsrixs.runtime._resources import parallel
+
+_THREADED_SIZE = 2**15
+
+
+@lru_cache(maxsize=8)
+def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Matrix, Matrix, Matrix]:
+    """Return a one-spin operator as compressed rows. Source len(basis) + s stands for i x[s]."""
+    size, real = len(basis), is_real(operator)
+    diagonal = np.zeros(size)
+    rows, sources, amplitudes = [], [], []
+    for term, amplitude in terms_of(operator).items():
+        source, value = basis.sources(term, basis)
+        if all(kind == NUMBER for _, _, kind in term):
+            diagonal += amplitude.real * value.astype(float)
+            continue
+        hit = np.flatnonzero(value)
+        for offset, part in ((0, amplitude.real), (size, 0 if real else amplitude.imag)):
+            if part:
+                rows.append(hit)
+                sources.append(source[hit] + offset)
+                amplitudes.append(part * value[hit].astype(float))
+    hit = np.flatnonzero(diagonal)
+    row, source, value = (
+        np.concatenate([*parts, last])
+        for parts, last in ((rows, hit), (sources, hit), (amplitudes, diagonal[hit]))
+    )
+    order = np.lexsort((source, row))
+    counts = np.bincount(row, minlength=size)
+    lengths = -(-counts // UNROLL) * UNROLL
+    starts = np.concatenate([[0], np.cumsum(lengths)])
+    places = np.arange(len(row)) + np.repeat(starts[:-1] - (np.cumsum(counts) - counts), counts)
+    table, values = np.repeat(np.arange(size, dtype=np.uint32), lengths), np.zeros(starts[-1])
+    table[places], values[places] = source[order], value[order]
+    return starts, table, values
+
+
+def _split(operator: Operator, sites: int) -> tuple[Operator, Operator, Matrix, Operator]:
+    """Return the up terms, the down terms, the matrix of n_up n_down, and the rest."""
+    up, down, mixed = ({} for _ in range(3))  # type: tuple[dict[Term, complex], ...]
+    repulsion = np.zeros((sites, sites))
+    for term, amplitude in terms_of(operator).items():
+        spins = {spin for spin, _, _ in term}
+        if len(spins) < 2:
+            (down if spins == {DOWN} else up)[term] = amplitude
+        elif len(term) == 2 and term[0][2] == term[1][2] == NUMBER:
+            repulsion[term[UP][1], term[DOWN][1]] = amplitude.real
+        else:
+            mixed[term] = amplitude
+    return Operator(up), Operator(down), repulsion, Operator(mixed)
+
+
+class Hamiltonian:
+    """H - energy on a sector whose group commutes with H. The sector turns complex if H is."""
+
+    def __init__(
+        self, operator: Operator, sector: Sector, energy: float = 0, threads: int = 1
+    ) -> None:
+        self._twisted = not is_real(operator)
+        if self._twisted:
+            sector = sector.holding(np.result_type(sector.dtype, np.complex64))
+        self.sector, self.threads = sector, threads
+        self._real = np.finfo(sector.dtype).dtype
+        up, down, repulsion, mixed = _split(operator, sector.sites)
+        self._up, self._down = (
+            (starts, sources, values.astype(self._real))
+            for starts, sources, values in (
+                _hopping_table(sector.up, up - energy),
+                _hopping_table(sector.down, down),
+            )
+        )
+        fields = padded(
+            sector.up.occupations()[sector.up.representatives] @ repulsion, sector.width
+        )
+        fields = np.repeat(fields, 2 if sector.dtype.kind == "c" else 1, axis=-1)
+        occupied = np.nonzero(sector.down.occupations())[1].astype(np.uint8)
+        self._diagonal = (
+            occupied.reshape(len(sector.down), -1),
+            fields.astype(self._real).ravel(),
+            sector.sites,
+        )
+        self._layout = self._folding_tables()
+        self._mixed = transfer(mixed, sector, sector, symmetric=True) if mixed else None
+        self._local = threading.local()
+
+    def _folding_tables(self) -> tuple[Matrix, tuple[Matrix, ...], tuple[Matrix, ...]]:
+        sector, width = self.sector, self.sector.width
+        up, down = sector.up, sector.down
+        edges, column_edges = (np.append(b.representatives[::width], len(b)) for b in (up, down))
+
+        def by_panel(
+            table: Matrix,
+        ) -> Matrix:  # [element, representative] -> [panel, element * lane]
+            panels = padded(table.T, width)
+            return panels.reshape(len(panels), -1)
+
+        unfold = (
+            up.row // width * len(down) * width + up.row % width,
+            up.element,
+            sector.phase,
+            by_panel(down.image[:, down.representatives].astype(np.int64) * width),
+            by_panel(down.sign[:, down.representatives].astype(self._real)),
+        )
+        within_panel = up.image[:, up.representatives] - np.repeat(edges[:-1], width)[: sector.rows]
+        fold = (
+            column_edges,
+            down.row % width,
+            down.element,
+            sector.typed(
+                sector.eigenvalues[down.element] * down.sign[down.element, np.arange(len(down))]
+            ),
+            by_panel(within_panel * width),
+            by_panel((up.sign[:, up.representatives] * np.sqrt(up.orbit)).astype(self._real)),
+        )
+        return edges, unfold, fold
+
+    def _scratch(self) -> tuple[Matrix, Matrix]:
+        """Return this thread's buffer, on a cache line's edge, and its real view."""
+        if not hasattr(self._local, "buffer"):
+            sector = self.sector
+            lines = 2 * max(len(sector.up), len(sector.down)) + sector.width * len(
+                sector.eigenvalues
+            )
+            raw = np.zeros((lines + 1) * LINE_BYTES, dtype=np.uint8)
+            self._local.buffer = raw[-raw.ctypes.data % LINE_BYTES :][: lines * LINE_BYTES]
+        return self._local.buffer.view(self.sector.dtype), self._local.buffer.view(self._real)
+
+    def _product(self, x: Matrix, out: Matrix, threads: int) -> None:
+        if x.dtype != self.sector.dtype or x.shape != (self.sector.size,):
+            raise TypeError(
+                f"expected {self.sector.size} of {self.sector.dtype}, got {x.shape} of {x.dtype}"
+            )
+        self.sector.enforce(x)
+        edges, unfold, fold = self._layout
+        views = x.view(self._real), out.view(self._real)
+
+        def down(first: int, last: int) -> None:
+            hop_down(
+                *views, first, last, self._scratch()[1], self._twisted, *self._down, *self._diagonal
+            )
+
+        def up(first: int, last: int) -> None:
+            hop_up(
+                x, out, first, last, *self._scratch(), self._twisted, *self._up, edges, unfold, fold
+            )
+
+        parallel(threads, len(edges) - 1, down)
+        parallel(threads, len(fold[0]) - 1, up)
+        if self._mixed:
+            out += self._mixed(x)
+
+    def __call__(self, x: Matrix) -> Matrix:
+        out = np.empty_like(x)
+        self._product(x, out, self.threads if len(x) > _THREADED_SIZE else 1)
+        return out
+
+    def block(self, xs: Sequence[Matrix]) -> Matrix:
+        """Return the products with several vectors, one to a row."""
+        out = np.empty((len(xs), self.sector.size), dtype=self.sector.dtype)
+
+        def some(first: int, last: int, threads: int = 1) -> None:
+            for k in range(first, last):
+                self._product(xs[k], out[k], threads)
+
+        if self.sector.size > 32 * _THREADED_SIZE:
+            some(0, len(xs), self.threads)
+        else:
+            parallel(self.threads if out.size > _THREADED_SIZE else 1, len(xs), some)
+        return out

@@ -1,0 +1,181 @@
+"""The compiled loops.
+
+A vector is phi[panel, down, lane]: each cache line holds one down configuration for
+several up representatives. A hop then adds one line to another. Indices are cast to
+unsigned, which spares numba its test for negative ones.
+"""
+
+from typing import Any
+
+from numba import uintp
+
+from ed_backend._simd import add, lanes, load, multiply_add, prefetch, store, zero
+from mpsrixs.runtime._jit import kernel
+
+Array = Any
+UNROLL = 4
+
+
+@kernel
+def _hops(lines: Array, row: int, starts: Array, sources: Array, amplitudes: Array) -> Any:
+    # Four sums at once hide the latency of the multiply-add. Rows are padded to match.
+    a = b = c = d = zero(lines)
+    for k in range(starts[uintp(row)], starts[uintp(row + 1)], UNROLL):
+        a = multiply_add(amplitudes[uintp(k)], load(lines, sources[uintp(k)]), a)
+        b = multiply_add(amplitudes[uintp(k + 1)], load(lines, sources[uintp(k + 1)]), b)
+        c = multiply_add(amplitudes[uintp(k + 2)], load(lines, sources[uintp(k + 2)]), c)
+        d = multiply_add(amplitudes[uintp(k + 3)], load(lines, sources[uintp(k + 3)]), d)
+    return add(add(a, b), add(c, d))
+
+
+@kernel
+def _append_times_i(lines: Array, size: int) -> None:
+    """Put i x behind x, so that complex amplitudes need no kernel of their own."""
+    for k in range(0, size, 2):
+        lines[uintp(size + k)] = -lines[uintp(k + 1)]
+        lines[uintp(size + k + 1)] = lines[uintp(k)]
+
+
+@kernel
+def hop_down(
+    x: Array,
+    out: Array,
+    first: int,
+    last: int,
+    lines: Array,
+    twisted: bool,
+    starts: Array,
+    sources: Array,
+    amplitudes: Array,
+    occupied: Array,
+    fields: Array,
+    sites: int,
+) -> None:
+    """Set out = (H_down + the up-down repulsion) x on some panels. All arrays are real views."""
+    columns = len(starts) - 1
+    for panel in range(first, last):
+        for d in range(columns):
+            store(lines, d, load(x, panel * columns + d))
+        if twisted:
+            _append_times_i(lines, columns * lanes(lines))
+        for d in range(columns):
+            energy = zero(lines)
+            for k in range(occupied.shape[1]):
+                energy = add(energy, load(fields, panel * sites + occupied[uintp(d), uintp(k)]))
+            moved = _hops(lines, d, starts, sources, amplitudes)
+            store(out, panel * columns + d, multiply_add(energy, load(lines, d), moved))
+
+
+@kernel
+def hop_up(
+    x: Array,
+    out: Array,
+    first: int,
+    last: int,
+    scratch: Array,
+    lines: Array,
+    twisted: bool,
+    starts: Array,
+    sources: Array,
+    amplitudes: Array,
+    edges: Array,
+    unfold: Any,
+    fold: Any,
+) -> None:
+    """Add H_up x, for some panels of down representatives. `lines` is `scratch` seen as real.
+
+    Each panel is unfolded to [every up, lane], where an up hop adds whole lines, and folded back.
+    """
+    row_at, element, phase, column_at, column_sign = unfold
+    column_edges, column_lane, column_element, column_phase, result_at, result_weight = fold
+    width, real_x, real_out = lanes(x), x.view(lines.dtype), out.view(lines.dtype)
+    ups, columns, panels = len(starts) - 1, len(column_lane), len(edges) - 1
+    result = 2 * ups if twisted else ups
+    for down_panel in range(first, last):
+        low, high = column_edges[down_panel], column_edges[down_panel + 1]
+        at, sign = column_at[down_panel], column_sign[down_panel]
+        for panel in range(panels):
+            for d in range(low, high):
+                prefetch(real_x, (panel + 2) * columns + d)
+            for u in range(edges[uintp(panel)], edges[uintp(panel + 1)]):
+                base, g, factor = row_at[uintp(u)], element[uintp(u)] * width, phase[uintp(u)]
+                for lane in range(width):
+                    value = x[uintp(base + at[uintp(g + lane)])] * sign[uintp(g + lane)]
+                    scratch[uintp(u * width + lane)] = factor * value
+        if twisted:
+            _append_times_i(lines, ups * lanes(lines))
+        for panel in range(panels):
+            for d in range(low, high):
+                prefetch(real_out, panel * columns + d)
+            start = edges[uintp(panel)]
+            for u in range(start, edges[uintp(panel + 1)]):
+                store(lines, result + u - start, _hops(lines, u, starts, sources, amplitudes))
+            back, weight = result_at[panel], result_weight[panel]
+            for d in range(low, high):
+                base = result * width + column_lane[uintp(d)]
+                h, factor = column_element[uintp(d)] * width, column_phase[uintp(d)]
+                for lane in range(width):
+                    value = scratch[uintp(base + back[uintp(h + lane)])] * weight[uintp(h + lane)]
+                    out[uintp((panel * columns + d) * width + lane)] += factor * value
+
+
+@kernel
+def enforce_stabilizers(
+    x: Array,
+    rows: Array,
+    kinds: Array,
+    phases: Array,
+    leaders: Array,
+    elements: Array,
+    signs: Array,
+) -> None:
+    """Rewrite the redundant entries of rows that a symmetry maps to themselves."""
+    width, columns = lanes(x), leaders.shape[1]
+    for k in range(len(rows)):
+        base = rows[k] // width * columns * width + rows[k] % width
+        leader, element, sign, phase = (
+            leaders[kinds[k]],
+            elements[kinds[k]],
+            signs[kinds[k]],
+            phases[k],
+        )
+        for d in range(columns):
+            value = x[uintp(base + leader[uintp(d)] * width)] * sign[uintp(d)]
+            x[uintp(base + d * width)] = value * phase[uintp(element[uintp(d)])]
+
+
+@kernel
+def transfer_rows(
+    x: Array, out: Array, first: int, last: int, target: Any, terms: Any, source: Any
+) -> None:
+    """Add some rows of P O x to out. Both are plain [representative, down] arrays."""
+    up_image, row_weight, down_image, down_sign = target
+    up_source, up_amplitude, down_source, down_amplitude = terms
+    row, element, phase, source_image, source_sign = source
+    for a in range(first, last):
+        result = out[a]
+        for g in range(len(up_image)):
+            moved, moved_sign = down_image[g], down_sign[g]
+            for t in range(len(up_source)):
+                factor = row_weight[g, a] * up_amplitude[t, up_image[g, a]]
+                if factor == 0:
+                    continue
+                u = up_source[t, up_image[g, a]]
+                factor *= phase[u]
+                origin, origin_sign = down_source[t], down_amplitude[t]
+                values, place, place_sign = (
+                    x[row[u]],
+                    source_image[element[u]],
+                    source_sign[element[u]],
+                )
+                for d in range(len(result)):
+                    e = uintp(moved[uintp(d)])
+                    f = uintp(origin[e])
+                    sign = moved_sign[uintp(d)] * origin_sign[e] * place_sign[f]
+                    result[uintp(d)] += factor * (values[uintp(place[f])] * sign)
+
+
+@kernel
+def add_scaled(a: Any, x: Array, y: Array) -> None:
+    for k in range(len(x)):
+        y[uintp(k)] += a * x[uintp(k)]

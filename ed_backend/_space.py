@@ -1,0 +1,104 @@
+"""Threaded vector operations. Sums run over fixed chunks, so the thread count changes no bit."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ed_backend._kernels import add_scaled
+from mpsrixs.krylov._space import Matrix, in_precision_of
+from mpsrixs.runtime._resources import parallel
+
+_VECTOR_CHUNK = 2**17
+_BLOCK_CHUNK_BYTES = 2**19
+
+
+def _columns(vectors: Sequence[Matrix], part: slice) -> Matrix:
+    if isinstance(vectors, np.ndarray):
+        return vectors[:, part]
+    return np.stack([vector[part] for vector in vectors])
+
+
+def _scalar(a: complex, x: Matrix) -> Any:
+    return in_precision_of(x, np.array(a if a.imag else a.real))[()]
+
+
+class ThreadedSpace:
+    """Flat arrays. A block is a list of them, or the rows of a matrix.
+
+    The layout of a vector depends on its dtype, so real ones take only real factors.
+    """
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads
+
+    def _chunks(self, size: int, chunk: int, work: Callable[[slice], Any]) -> list[Any]:
+        def some(first: int, last: int) -> list[Any]:
+            return [work(slice(k * chunk, (k + 1) * chunk)) for k in range(first, last)]
+
+        return [value for part in parallel(self.threads, -(-size // chunk), some) for value in part]
+
+    def axpy(self, a: complex, x: Matrix, y: Matrix) -> Matrix:
+        factor = _scalar(a, y)
+        self._chunks(len(x), _VECTOR_CHUNK, lambda part: add_scaled(factor, x[part], y[part]))
+        return y
+
+    def scale(self, a: complex, x: Matrix) -> Matrix:
+        factor = _scalar(a, x)
+        out = np.empty_like(x)
+        self._chunks(
+            len(x), _VECTOR_CHUNK, lambda part: np.multiply(x[part], factor, out=out[part])
+        )
+        return out
+
+    def inner(self, x: Matrix, y: Matrix) -> complex:
+        return sum(
+            self._chunks(len(x), _VECTOR_CHUNK, lambda part: np.vdot(x[part], y[part]).item())
+        )  # type: ignore[no-any-return]
+
+    def bilinear(self, x: Matrix, y: Matrix) -> complex:
+        return sum(
+            self._chunks(len(x), _VECTOR_CHUNK, lambda part: np.dot(x[part], y[part]).item())
+        )  # type: ignore[no-any-return]
+
+    def _block_chunk(self, xs: Sequence[Matrix]) -> int:
+        return max(512, _BLOCK_CHUNK_BYTES // (len(xs) * int(xs[0].itemsize)))
+
+    def gram(self, xs: Sequence[Matrix], ys: Sequence[Matrix]) -> Matrix:
+        chunk, size = self._block_chunk(xs), len(xs[0])
+        stride = chunk * max(1, size // chunk // 64)  # few partial sums, each in double precision
+
+        def some(wide: slice) -> Matrix:
+            total = np.zeros(1)
+            for start in range(wide.start, min(wide.stop, size), chunk):
+                left = _columns(xs, slice(start, start + chunk))
+                right = left if ys is xs else _columns(ys, slice(start, start + chunk))
+                total = total + left.conj() @ right.T
+            return total
+
+        return np.sum(self._chunks(size, stride, some), axis=0)  # type: ignore[no-any-return]
+
+    def combine(self, xs: Sequence[Matrix], matrix: Matrix, add_to: Any, overwrite: bool) -> Matrix:
+        factors = np.ascontiguousarray(in_precision_of(xs[0], matrix).T)
+        dtype = np.result_type(factors, *{x.dtype for x in xs})
+        if add_to is not None:
+            out = np.asarray(add_to, dtype=np.result_type(dtype, add_to[0]))
+        elif (
+            overwrite
+            and isinstance(xs, np.ndarray)
+            and xs.dtype == dtype
+            and len(factors) <= len(xs)
+        ):
+            out = xs[: len(factors)]
+        else:
+            out = np.empty((len(factors), len(xs[0])), dtype=dtype)
+
+        def some(part: slice) -> None:
+            product = factors @ _columns(xs, part)
+            if add_to is None:
+                out[:, part] = product
+            else:
+                out[:, part] += product
+
+        self._chunks(out.shape[1], self._block_chunk(max(xs, out, key=len)), some)
+        return out  # type: ignore[no-any-return]

@@ -1,0 +1,99 @@
+"""Apply any operator, from one sector to another."""
+
+import numpy as np
+
+from ed_backend._kernels import transfer_rows
+from ed_backend._sector import Sector
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.model._operator import DOWN, UP, Operator, charge_of, is_real, ratio, terms_of
+from mpsrixs.model._symmetry import Character, Symmetry
+from mpsrixs.runtime._resources import parallel
+
+_Terms = tuple[Matrix, Matrix, Matrix, Matrix]
+
+
+class Transfer:
+    """x -> P O x, where P projects on the target sector.
+
+    Set `symmetric` if O x is known to lie in the target; P is then skipped.
+    """
+
+    def __init__(
+        self, terms: _Terms, source: Sector, target: Sector, symmetric: bool, threads: int
+    ) -> None:
+        self.source, self.target, self.threads = source, target, threads
+        members = 1 if symmetric else len(target.eigenvalues)
+        up, down = target.up, target.down
+        weight = target.eigenvalues[:members, None] * up.sign[:members, up.representatives]
+        self._target = (
+            np.ascontiguousarray(up.image[:members, up.representatives]),
+            target.typed(weight * np.sqrt(up.orbit) / members),
+            down.image[:members],
+            down.sign[:members],
+        )
+        self._terms = (terms[0], target.typed(terms[1]), terms[2], terms[3])
+        self._source = (
+            source.up.row,
+            source.up.element,
+            target.typed(source.phase),
+            source.down.image,
+            source.down.sign,
+        )
+
+    def __call__(self, vector: Matrix) -> Matrix:
+        x = self.source.unpack(vector, self.target.dtype)
+        out = np.zeros((self.target.rows, len(self.target.down)), dtype=self.target.dtype)
+        parallel(
+            self.threads if x.size > 2**16 else 1,
+            len(out),
+            lambda first, last: transfer_rows(
+                x, out, first, last, self._target, self._terms, self._source
+            ),
+        )
+        del x
+        return self.target.pack(out)
+
+
+def eigenvalue_after(operator: Operator, g: Symmetry, before: Character) -> complex | None:
+    """Return the eigenvalue of O psi under g, if psi has one and g O g^-1 is a multiple of O."""
+    factor = ratio(g.moved(operator), operator) if g in before else None
+    return None if factor is None else factor * before[g]
+
+
+def transfer(
+    operator: Operator, source: Sector, target: Sector, threads: int = 1, symmetric: bool = False
+) -> Transfer:
+    """Build P O. The target turns complex if the source or the operator is."""
+    if source.dtype.kind == "c" or not is_real(operator):
+        target = target.holding(np.result_type(target.dtype, np.complex64))
+    tables = []
+    for term, amplitude in terms_of(operator).items():
+        up_source, up_value = target.up.sources([f for f in term if f[0] == UP], source.up)
+        down_source, down_value = target.down.sources(
+            [f for f in term if f[0] == DOWN], source.down
+        )
+        # The down operators pass all the up electrons.
+        passing = (-1) ** (charge_of(term)[DOWN] * source.electrons[UP] % 2)
+        tables.append(
+            (up_source, passing * amplitude * up_value.astype(complex), down_source, down_value)
+        )
+    symmetric = symmetric or all(
+        (value := eigenvalue_after(operator, g, source.character)) is not None
+        and abs(value - wanted) < 1e-9
+        for g, wanted in target.character.items()
+    )
+    a, b, c, d = (np.array(column) for column in zip(*tables, strict=True))
+    return Transfer((a, b, c, d), source, target, symmetric, threads)
+
+
+def permutation(g: Symmetry, sector: Sector, threads: int = 1) -> Transfer:
+    """Build g, for a site permutation that maps the sector to itself."""
+    up, up_sign = sector.up.permuted(g.inverse().sites)
+    down, down_sign = sector.down.permuted(g.inverse().sites)
+    terms = (
+        up[None].astype(np.int32),
+        up_sign[None],
+        down[None].astype(np.int32),
+        down_sign[None].astype(np.float32),
+    )
+    return Transfer(terms, sector, sector, True, threads)
