@@ -1,0 +1,87 @@
+"""Where a run does its work: this process or a Dask cluster, with or without checkpoints."""
+
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from mpsrixs._errors import InputError
+from mpsrixs._job import Job
+from mpsrixs.runtime._local import LocalRunner, Runner, stopping_on_signals
+from mpsrixs.runtime._resources import GIB, available_threads, free_memory
+from mpsrixs.runtime._store import open_store
+from mpsrixs.runtime._task import Environment, Progress, T
+
+
+def ground_identity(job: Job) -> dict[str, Any]:
+    """Return the keys that decide the ground state. A checkpoint folder serves one such set."""
+    tables = job.model_dump(include={"lattice", "model"}, exclude_defaults=True, warnings=False)
+    tables["lattice"].pop("core_sites", None)
+    if not job.lattice.periodic or job.lattice.name or job.lattice.vectors:
+        tables["lattice"].pop("periodic", None)
+    if job.lattice.name:
+        tables["lattice"]["name"] = job.lattice.name.strip().upper()
+    return {
+        f"{table}.{key}": value for table, keys in tables.items() for key, value in keys.items()
+    }
+
+
+def memory_limit(job: Job) -> int | None:
+    return None if job.solver.memory_limit is None else int(job.solver.memory_limit * GIB)
+
+
+@dataclass
+class Session:
+    progress: Progress | None
+    cluster: Any = None
+    run: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+    _last: tuple[Any, Runner] | None = None
+
+    def memory(self, job: Job) -> int:
+        free = int(self.cluster.memory()) if self.cluster else free_memory()
+        return min(free, memory_limit(job) or free)
+
+    def runner(self, job: Job, memory: int, checkpoint: Path | None) -> Runner:
+        identity = ground_identity(job)
+        store = checkpoint and open_store(checkpoint, job.solver.checkpoint_seconds, identity)
+        environment = Environment(self.run, available_threads(), memory, store, self.progress)
+        if self.cluster:
+            return self.cluster.runner(environment)  # type: ignore[no-any-return]
+        # The points of a scan share their ground state for as long as the model stays the same.
+        if self._last is None or self._last[0] != identity:
+            self._last = identity, LocalRunner(environment)
+        self._last[1].environment = environment
+        return self._last[1]
+
+    def each(self, count: int, work: Callable[[int], T]) -> Iterable[T]:
+        return self.cluster.each(count, work) if self.cluster else map(work, range(count))  # type: ignore[no-any-return]
+
+
+@contextmanager
+def open_session(
+    memory: int | None,
+    checkpoints: bool,
+    workers: int | None,
+    scheduler: Any,
+    progress: Progress | None,
+) -> Iterator[Session]:
+    if workers is not None and scheduler is not None:
+        raise InputError("Give workers or a scheduler, not both.")
+    if workers is not None and not 1 <= workers <= 1024:
+        raise InputError(f"workers = {workers} must be a number from 1 to 1024.")
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
+    import threadpoolctl
+
+    session = Session(progress)
+    with ExitStack() as stack:
+        # Our own threads share the work out. Those of BLAS would spin on the same cores.
+        stack.enter_context(threadpoolctl.threadpool_limits(1))
+        if workers or scheduler is not None:
+            from mpsrixs.runtime._cluster import connect
+
+            session.cluster = stack.enter_context(connect(workers, scheduler, memory))
+        if checkpoints:
+            stack.enter_context(stopping_on_signals(session.run))
+        yield session

@@ -1,0 +1,1 @@
+"""Private. Job files, results and measured spectra."""

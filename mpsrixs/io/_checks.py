@@ -1,0 +1,132 @@
+"""Check the keys of a job against each other, before any work starts."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from mpsrixs import _resolve
+from mpsrixs._errors import InputError
+from mpsrixs._job import Grid, Job, Spectrum, energies
+from mpsrixs.io._keys import Partial, shown
+from mpsrixs.model._lattice import Cluster
+from mpsrixs.model._operator import Operator, by_charge, same, support
+from mpsrixs.spectra._kinds import KINDS
+
+MAX_VALUES = 200_000_000  # in one map
+
+
+def _spectrum_keys(spectrum: Spectrum) -> Iterator[str]:
+    kind = KINDS[spectrum.kind]
+    for key, field in Spectrum.model_fields.items():
+        if not hasattr(spectrum, key) or field.is_required() or key == "elastic":
+            continue
+        value = getattr(spectrum, key)
+        if key in kind.required and value is None:
+            yield f"spectrum.{key} is missing. Add it: kind = '{spectrum.kind}' needs it."
+        elif key not in (*kind.required, *kind.optional) and value != field.default:
+            yield f"spectrum.{key} = {shown(value)} has no meaning for kind = '{spectrum.kind}'. Remove it."
+
+
+def _grid(spectrum: Spectrum, key: str) -> Iterator[str]:
+    grid = getattr(spectrum, key)
+    if isinstance(grid, Grid) and grid.points == 1 and grid.start != grid.stop:
+        yield f"spectrum.{key} has points = 1, which cannot include both ends. Use more points, or a list."
+
+
+def _geometry(spectrum: Spectrum) -> Iterator[str]:
+    if (geometry := spectrum.geometry) and geometry.two_theta < geometry.incidence:
+        yield (
+            f"spectrum.geometry.two_theta = {geometry.two_theta} is below incidence = {geometry.incidence}, "
+            "so the light would leave into the sample. Both are in degrees; incidence is from the surface."
+        )
+
+
+def _hoppings(job: Job) -> Iterator[str]:
+    kind, model = job.lattice.kind, job.model
+    if model.t_rung is not None and kind != "ladder":
+        yield f"model.t_rung = {model.t_rung} needs lattice.kind = 'ladder'. Remove it."
+    if kind == "custom" and model.t != 1:
+        yield f"model.t = {model.t} has no effect on a custom lattice. Put the hoppings in lattice.bonds."
+    if kind in ("custom", "cuo-chain") and model.t_prime:
+        yield f"model.t_prime = {model.t_prime} has no bonds to act on for lattice.kind = '{kind}'. Remove it."
+
+
+def _operator(
+    job: Job, key: str, operator: Operator | None, cluster: Cluster, in_hamiltonian: bool
+) -> Iterator[str]:
+    if operator is None:
+        return
+    if outside := [site for site in support(operator) if site >= cluster.sites]:
+        yield f"{key} acts on site {outside[0]}, which is out of range. Use sites from 0 to {cluster.sites - 1}."
+    if not in_hamiltonian:
+        return
+    if not same(operator, operator.dagger()):
+        yield f"{key} = {shown(operator)} is not Hermitian. Add its Hermitian conjugate."
+    elif any(up + down for up, down in by_charge(operator)):
+        yield f"{key} = {shown(operator)} changes the number of electrons, which H must conserve. Remove those terms."
+    elif any(up for up, _ in by_charge(operator)) and isinstance(job.model.electrons, tuple):
+        yield f"{key} does not conserve Sz, so model.electrons cannot be [up, down]. Give their total."
+
+
+def _paths(job: Job, cluster: Cluster) -> Iterator[str]:
+    for k, path in enumerate(job.spectrum.paths or []):
+        for name in ("absorb", "emit", "potential"):
+            yield from _operator(
+                job,
+                f"spectrum.paths[{k}].{name}",
+                getattr(path, name),
+                cluster,
+                name == "potential",
+            )
+        if path.position is not None and len(path.position) != cluster.dimension:
+            yield f"spectrum.paths[{k}].position = {path.position} needs {cluster.dimension} number(s)."
+        if path.position is None and job.spectrum.q_over_pi is not None:
+            yield f"spectrum.paths[{k}].position is missing. Add it: spectrum.q_over_pi needs it for the phase."
+
+
+def _size(spectrum: Spectrum, channels: list[str], momenta: Any) -> Iterator[str]:
+    values = (
+        len(channels)
+        * len(momenta)
+        * len(energies(spectrum.omega_in))
+        * len(energies(spectrum.omega))
+    )
+    if values > MAX_VALUES:
+        yield f"The map would have {values:,} values, over the limit of {MAX_VALUES:,}. Use fewer points in spectrum.omega_in or spectrum.omega."
+
+
+def check_job(job: Any) -> list[str]:
+    """Return every fault. `job` may be partial: a check that needs a faulty key is skipped."""
+    problems: list[str] = []
+
+    def attempt(check: Callable[[], Any]) -> Any:
+        try:
+            result = check()
+            if isinstance(result, Iterator):
+                problems.extend(result)
+            return result
+        except InputError as error:
+            problems.extend(error.args)
+        except AttributeError as error:
+            if not isinstance(error.obj, Partial):
+                raise
+        return None
+
+    cluster = attempt(lambda: _resolve.cluster_of(job.lattice))
+    attempt(lambda: _hoppings(job))
+    attempt(lambda: _spectrum_keys(job.spectrum))
+    attempt(lambda: _grid(job.spectrum, "omega_in"))
+    attempt(lambda: _grid(job.spectrum, "omega"))
+    attempt(lambda: _geometry(job.spectrum))
+    channels = attempt(lambda: _resolve.channels_of(job.spectrum))
+    if cluster:
+        attempt(lambda: _resolve.per_site(job.model, "U", cluster))
+        attempt(lambda: _resolve.per_site(job.model, "onsite", cluster))
+        attempt(lambda: _resolve.filling(job.model, cluster))
+        attempt(lambda: _resolve.twists(job.model, cluster))
+        attempt(lambda: _operator(job, "model.extra", job.model.extra, cluster, True))
+        attempt(lambda: _paths(job, cluster))
+        attempt(lambda: _resolve.check_momenta("k_over_pi", job.spectrum.k_over_pi or [], cluster))
+        momenta = attempt(lambda: _resolve.momenta_of(job.spectrum, cluster))
+        if channels and momenta is not None:
+            attempt(lambda: _size(job.spectrum, channels, momenta))
+    return problems

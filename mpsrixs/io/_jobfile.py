@@ -1,0 +1,97 @@
+"""Job files: read, change and write."""
+
+import os
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from mpsrixs._errors import InputError
+from mpsrixs._job import Job, plain
+from mpsrixs.io._checks import check_job
+from mpsrixs.io._keys import read_table, resolve_key
+from mpsrixs.io._text import read_text
+
+MAX_JOB_BYTES = 16 * 2**20
+JobLike = Job | Mapping[str, Any] | str | os.PathLike[str]
+
+
+def _parse(text: str, source: object) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError as error:
+        raise InputError(f"{source} nests its lists too deeply to be a job.") from error
+    except ValueError as error:
+        lines = text.rstrip("\n").split("\n")
+        found = re.search(r"line (\d+)", str(error))
+        number = min(int(found[1]), len(lines)) if found else len(lines)
+        line = lines[number - 1].strip()[:100]
+        hint = 'Write key = value, with text in "straight quotes", a point in numbers, and true or false in lower case.'
+        raise InputError(
+            f"{source}, line {number}, is not valid TOML: {error}.\n    {line}\n{hint}"
+        ) from error
+
+
+def job_data(job: JobLike) -> dict[str, Any]:
+    """Return a job as a new dict, unchecked."""
+    if isinstance(job, str | os.PathLike):
+        return _parse(read_text(Path(job), "job file", MAX_JOB_BYTES), job)
+    if not isinstance(job, Job | Mapping):
+        raise InputError(f"A job is a path, a dict or a mpsrixs.Job, not a {type(job).__name__}.")
+    return plain(job if isinstance(job, Job) else dict(job))  # type: ignore[no-any-return]
+
+
+def parse_setting(text: str, flag: str) -> tuple[str, Any]:
+    """Split "solver.max_bond=256". A bare word is text, since shells eat quotes."""
+    key, equals, value = text.partition("=")
+    if not equals or not value.strip():
+        raise InputError(f"{flag} {text} needs a key and a value, as in solver.max_bond=256.")
+    try:
+        return key, tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError as error:
+        if value.strip()[0] in "[{\"'":
+            raise InputError(f"{flag} {text}: the value is not valid TOML ({error}).") from error
+        return key, value.strip()
+
+
+def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a copy with some dotted keys set."""
+    changed: dict[str, Any] = plain(dict(data))
+    for key, value in changes.items():
+        parts = resolve_key(key)
+        if isinstance(parts, str):
+            raise InputError(parts)
+        # These two say the same thing, so setting one replaces the other.
+        rival = {"electrons": "hole_doping", "hole_doping": "electrons"}.get(parts[-1])
+        table = changed
+        for depth, part in enumerate(parts, 1):
+            spelt = {str(key).lower().replace("-", "_"): key for key in table}
+            old = table.pop(spelt.get(part.lower(), part), None)
+            if depth < len(parts):
+                table[part] = old if isinstance(old, dict) else {}
+                table = table[part]
+            else:
+                table.pop(spelt.get(rival or part, part), None)
+                table[part] = plain(value)
+    return changed
+
+
+def read_job(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
+    """Return a checked job, or raise one InputError that lists all its faults."""
+    problems: list[str] = []
+    typed = read_table(Job, with_changes(job_data(job), changes or {}), "", problems)
+    problems += check_job(typed)
+    if len(problems) > 1:
+        raise InputError(
+            f"The job has {len(problems)} problems:\n" + "\n".join(f"- {p}" for p in problems)
+        )
+    if problems:
+        raise InputError(problems[0])
+    return typed  # type: ignore[no-any-return]
+
+
+def job_text(job: Job) -> str:
+    return tomli_w.dumps(job.model_dump(exclude_none=True, warnings=False))

@@ -1,0 +1,168 @@
+"""Check each key of a job on its own, and word every complaint for a physicist."""
+
+import types
+from collections.abc import Iterator
+from typing import Any, Literal, get_args, get_origin
+
+from pydantic import ValidationError
+
+from mpsrixs._errors import suggest
+from mpsrixs._job import Job, Table
+
+_EXPECTED = {
+    "U": "a number, a list with one for each site, or a table such as { Cu = 8, O = 4 }",
+    "electrons": "a whole number from 0, or [up, down]",
+    "omega": "a list of energies, or { start, stop, points }",
+    "q_over_pi": 'a list of momenta such as [[1.0, 1.0]], or "all"',
+    "k_over_pi": "two momenta, such as [[0.5], [-0.5]]",
+    "vectors": "two whole vectors, such as [[3, 0], [0, 2]]",
+    "shape": "two whole numbers, such as [16, 2]",
+    "periodic": "true, false, or one of those for each axis",
+    "bonds": "a list of [i, j, t], with sites counted from 0",
+}
+_EXPECTED |= {"onsite": _EXPECTED["U"], "omega_in": _EXPECTED["omega"]}
+_RANGES = {
+    "greater_than": "must be greater than {gt}",
+    "greater_than_equal": "must be {ge:g} or more",
+    "less_than": "must be less than {lt}",
+    "less_than_equal": "is over the limit of {le:g}",
+    "finite_number": "must be a finite number",
+    "too_short": "has too few entries; give at least {min_length}",
+    "too_long": "has too many entries; the limit is {max_length}",
+    "value_error": "{error}",
+}
+
+
+def shown(value: Any) -> str:
+    text = (
+        str(value).lower()
+        if isinstance(value, bool)
+        else repr(list(value) if isinstance(value, tuple) else value)
+    )
+    return text if len(text) <= 70 else f"{text[:66]} ..."
+
+
+def _within(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    if get_origin(annotation) is not Literal:
+        for argument in get_args(annotation):
+            yield from _within(argument)
+
+
+def _table_of(annotation: Any) -> type[Table] | None:
+    tables = (
+        a
+        for a in _within(annotation)
+        if isinstance(a, type) and not isinstance(a, types.GenericAlias)
+    )
+    return next((table for table in tables if issubclass(table, Table)), None)
+
+
+def canonical(table: type[Table], key: object) -> str | None:
+    """Return the key that a spelling in any letter case stands for."""
+    wanted = str(key).strip().lower().replace("-", "_")
+    return next((name for name in table.model_fields if name.lower() == wanted), None)
+
+
+def unknown_key(table: type[Table], prefix: str, key: object) -> str:
+    homes = {"the top of the file, above every table": Job}
+    homes |= {
+        f"[{name}]": t for name, f in Job.model_fields.items() if (t := _table_of(f.annotation))
+    }  # type: ignore[misc]
+    home = next((place for place, other in homes.items() if canonical(other, key)), None)
+    return f"{prefix}{key} is not a known key. " + (
+        f"It belongs in {home}." if home else suggest(key, table.model_fields)
+    )
+
+
+def resolve_key(dotted: str) -> list[str] | str:
+    """Return the parts of a key such as "solver.max_bond", or a complaint."""
+    table: type[Table] | None = Job
+    parts: list[str] = []
+    for word in dotted.split("."):
+        name = canonical(table, word) if table else word.strip()
+        if name is None:
+            assert table
+            return unknown_key(table, "".join(f"{part}." for part in parts), word.strip())
+        parts.append(name)
+        table = _table_of(table.model_fields[name].annotation) if table else None
+    return parts
+
+
+def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> str:
+    for error in errors:
+        if error["type"] in _RANGES and not (
+            error["type"].startswith("too_")
+            and name in ("electrons", "vectors", "shape", "bonds", "periodic")
+        ):
+            remedy = _RANGES[error["type"]].format(**error.get("ctx", {})).rstrip(".")
+            inner = (error["input"] != value and error["input"] == error["input"]) or (
+                isinstance(value, list) and not isinstance(error["input"], list)
+            )
+            return (
+                f"has the entry {shown(error['input'])}, which {remedy}." if inner else f"{remedy}."
+            )
+    names = [
+        choice
+        for a in _within(table.model_fields[name].annotation)
+        if get_origin(a) is Literal
+        for choice in get_args(a)
+    ]
+    if name in _EXPECTED:
+        return f"must be {_EXPECTED[name]}."
+    if names:
+        return f"is unknown. {suggest(value, names)}"
+    expected = errors[0]["msg"].replace("Input should be", "must be").replace("a valid", "a")
+    return f"{expected}{'; remove the quotes' if isinstance(value, str) and 'number' in expected else ''}."
+
+
+class Partial(types.SimpleNamespace):
+    """A table with faults. Reading a faulty key raises AttributeError, so checks can skip it."""
+
+
+def read_table(table: type[Table], data: Any, prefix: str, problems: list[str]) -> Any:
+    """Return the typed table; or, with complaints added to `problems`, its sound keys."""
+    if not isinstance(data, dict):
+        problems.append(
+            f"{prefix[:-1]} = {shown(data)} must be a table, with the keys {', '.join(table.model_fields)}."
+        )
+        return Partial()
+    before = len(problems)
+    given: dict[str, Any] = {}
+    for key, value in data.items():
+        name = canonical(table, key)
+        if name is None:
+            problems.append(unknown_key(table, prefix, key))
+        elif name in given:
+            problems.append(f"{prefix}{name} is given twice, in different letter case. Keep one.")
+        elif value is not None:
+            given[name] = value
+    sound: dict[str, Any] = {}
+    blank = table.model_construct()
+    for name, field in table.model_fields.items():
+        inner, value, count = _table_of(field.annotation), given.get(name), len(problems)
+        if name not in given:
+            if field.is_required():
+                problems.append(f"{prefix}{name} is missing. Add it.")
+            else:
+                sound[name] = field.get_default(call_default_factory=True)
+        elif inner and name == "paths" and isinstance(value, list) and value:
+            paths = [
+                read_table(inner, item, f"{prefix}{name}[{k}].", problems)
+                for k, item in enumerate(value)
+            ]
+            sound |= {name: paths} if len(problems) == count else {}
+        elif inner and name != "paths" and (isinstance(value, dict) or name not in _EXPECTED):
+            part = read_table(inner, value, f"{prefix}{name}.", problems)
+            sound |= {name: part} if len(problems) == count or table is Job else {}
+        else:
+            try:
+                table.__pydantic_validator__.validate_assignment(blank, name, value)
+                sound[name] = getattr(blank, name)
+            except ValidationError as error:
+                problems.append(
+                    f"{prefix}{name} = {shown(value)} {_complaint(table, name, value, error.errors())}"
+                )
+    return (
+        table.model_construct(set(given), **sound) if len(problems) == before else Partial(**sound)
+    )

@@ -1,0 +1,57 @@
+"""Read text however it was saved."""
+
+import codecs
+import re
+from pathlib import Path
+
+from mpsrixs._errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    head = raw[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 8 and min(even, odd) < len(head) / 16:  # UTF-16 with no mark
+        return raw.decode("utf-16-be" if even > odd else "utf-16-le")
+    for encoding in ("utf-8", "cp1252"):
+        try:
+            return raw.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    return raw.decode("latin-1")
+
+
+def read_text(path: Path, what: str, most_bytes: int) -> str:
+    """Return a file's text with "\\n" as its only line end."""
+    try:
+        size = path.stat().st_size
+        with path.open("rb") as file:
+            # A pipe has no size, so it is read up to the limit.
+            raw = b"" if size > most_bytes else file.read(size + 1 if size else most_bytes + 1)
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the {what} {path}: {error.strerror}. Check the name."
+        ) from error
+    if max(size, len(raw)) > most_bytes:
+        raise InputError(
+            f"{path} is larger than {most_bytes >> 20} MiB, the limit for a {what}. Check that it is the right file."
+        )
+    try:
+        text = _decode(raw).rstrip("\x1a\0").lstrip("\ufeff")
+    except UnicodeDecodeError as error:
+        raise InputError(
+            f"{path} is damaged: it is not valid {error.encoding} text. Save it again as UTF-8."
+        ) from error
+    if "\0" in text:
+        raise InputError(f"{path} is a binary file, not a {what}. Save it as plain text.")
+    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text

@@ -1,0 +1,1 @@
+"""Private. The matrix-product-state backend."""
