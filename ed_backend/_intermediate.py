@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -11,11 +10,8 @@ from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
 from ed_backend._transfer import Transfer, eigenvalue_after, transfer
-from mpsrixs.krylov._baselines import bicgstab, minres, one_by_one
 from mpsrixs.krylov._family import Family
-from mpsrixs.krylov._hermitian import hermitian_msbicg
-from mpsrixs.krylov._msbicg import msbicg
-from mpsrixs.krylov._solution import Failure, Monitor
+from mpsrixs.krylov._methods import solve_family
 from mpsrixs.krylov._space import Matrix, norm
 from mpsrixs.model._operator import Charge, Operator, added_charge, is_real
 from mpsrixs.model._symmetry import Character, System, snapped
@@ -23,7 +19,6 @@ from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Excitation, Ground, Intermediate, Pole, SolveReport
 
 Target = tuple[int, Character]  # an emission, and the sector that its image is projected on
-_MAX_MATVECS = 100_000
 
 
 def electrons_after(electrons: Charge, sites: int, *operators: Operator) -> Charge | None:
@@ -75,55 +70,6 @@ class _Images:
         return images, np.array([complex(*flat[-2:]) for flat in kept])
 
 
-def _solve(
-    context: Context,
-    method: str,
-    h: Hamiltonian,
-    b: Matrix,
-    images: _Images,
-    shifts: Matrix,
-    tolerance: float,
-    symmetric: bool,
-    monitor: Monitor,
-) -> tuple[Family[Matrix], Matrix, int, Failure | None]:
-    space = images.space
-    options: dict[str, Any] = {"rtol": tolerance, "max_matvecs": _MAX_MATVECS, "monitor": monitor}
-    if method == "msbicg":
-        lean = context.remember(
-            "images only",
-            partial(
-                keeps_images_only,
-                rank_guess(shifts, tolerance),
-                b.nbytes,
-                int(images.edges[-1]) * images.real.itemsize,
-                context.memory,
-            ),
-        )
-        low_rank = hermitian_msbicg(
-            space,
-            h,
-            b,
-            shifts,
-            capacity=stored_vectors(b.nbytes, context.memory),
-            keep=images if lean else None,
-            **options,
-        )
-        family = low_rank.family
-        if not lean:
-            family = Family([images(x) for x in family.basis], family.coefficients, family.rough)
-        return family, low_rank.residuals, low_rank.matvecs, low_rank.failure
-    if method == "msbicg-paper":
-        solution = msbicg(space, h, b, list(shifts), adjoint=None if symmetric else h, **options)
-        kept = [images(x) for x in solution.x]
-    else:
-        baseline = {"bicgstab": bicgstab, "minres": minres}[method]
-        solution = one_by_one(baseline, space, h, b, list(shifts), keep=images, **options)
-        kept = list(solution.x)
-    # These forms have no rough twins; their error is taken to be the residual itself.
-    family = Family(kept, np.eye(len(shifts)), np.diag(1 + solution.residuals))
-    return family, solution.residuals, solution.matvecs, solution.failure
-
-
 def solve_intermediate(
     context: Context,
     ground: Ground,
@@ -173,10 +119,31 @@ def solve_intermediate(
         )
     else:
         h = Hamiltonian(operator, sector, ground.summary.energy, threads)
+        sizes = b.nbytes, int(images.edges[-1]) * images.real.itemsize, context.memory
+        lean = method != "msbicg" or context.remember(
+            "images only", partial(keeps_images_only, rank_guess(shifts, tolerance), *sizes)
+        )
         with context.monitor("solver", "intermediate state", tolerance) as monitor:
-            family, residuals, matvecs, failure = _solve(
-                context, method, h, b, images, shifts, tolerance, real, monitor
+            solution = solve_family(
+                method,
+                space,
+                h,
+                b,
+                shifts,
+                rtol=tolerance,
+                symmetric=real,
+                monitor=monitor,
+                capacity=stored_vectors(b.nbytes, context.memory),
+                keep=images if lean else None,
             )
+        family, residuals, matvecs, failure = (
+            solution.family,
+            solution.residuals,
+            solution.matvecs,
+            solution.failure,
+        )
+        if not lean:
+            family = Family([images(x) for x in family.basis], family.coefficients, family.rough)
     bases, overlaps = images.split(family.basis)
     absorption = overlaps @ family.coefficients
     # Im <b|x> = Gamma |x|^2 for a resolvent. The size tells a forbidden channel from rounding.

@@ -50,7 +50,6 @@ class Transfer:
                 x, out, first, last, self._target, self._terms, self._source
             ),
         )
-        del x
         return self.target.pack(out)
 
 

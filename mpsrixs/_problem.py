@@ -10,7 +10,7 @@ from mpsrixs import _resolve
 from mpsrixs._errors import InputError
 from mpsrixs._job import Job, energies
 from mpsrixs.model._hubbard import hubbard
-from mpsrixs.model._operator import UP, Operator, by_charge, from_products, terms_of
+from mpsrixs.model._operator import Operator, by_charge, interleaved
 from mpsrixs.model._symmetry import System, analyse, identity
 from mpsrixs.spectra._backend import Backend, Estimate, Grids, Settings, load_backend
 from mpsrixs.spectra._kinds import KINDS
@@ -19,14 +19,6 @@ from mpsrixs.spectra._process import Channel, Setup, Step
 
 # Exact diagonalization is a thousand times more accurate, so it wins while it takes under this.
 _AFFORDABLE_SECONDS = 120
-
-
-def _as_one_species(operator: Operator) -> Operator:
-    """Number the spin orbitals as the sites of one species, for an H that turns spins."""
-    return from_products(
-        (amplitude, [(UP, 2 * site + spin, kind) for spin, site, kind in term])
-        for term, amplitude in terms_of(operator).items()
-    )
 
 
 def _rewritten(channel: Channel, change: Callable[[Operator], Operator]) -> Channel:
@@ -73,17 +65,13 @@ class Problem:
     def _system(self, twist: tuple[float, ...]) -> System:
         electrons, up = _resolve.filling(self.job.model, self.cluster)
         system = analyse(self.cluster, self._hamiltonian(twist), electrons, up)
-        return (
-            system.as_one_species(_as_one_species(system.hamiltonian))
-            if self._turns_spins
-            else system
-        )
+        return system.as_one_species() if self._turns_spins else system
 
     def _paths(self, twist: tuple[float, ...]) -> Paths:
         setup = Setup(self.job, self.cluster, self._hamiltonian(twist), twist)
         channels = [KINDS[self.job.spectrum.kind].build(setup, name) for name in self.channels]
         if self._turns_spins:
-            channels = [_rewritten(channel, _as_one_species) for channel in channels]
+            channels = [_rewritten(channel, interleaved) for channel in channels]
         # On a torus every site is the centre, and the exact sum costs no more.
         centre = self.job.solver.core_sum == "centre" and not self.cluster.periodic
         return Paths(channels, self.momenta, centre)

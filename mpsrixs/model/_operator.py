@@ -161,6 +161,14 @@ def relabel(operator: Operator, sites: Sequence[int], flip: bool = False) -> Ope
     )
 
 
+def interleaved(operator: Operator) -> Operator:
+    """Rewrite an operator for a single species, whose sites are the orbitals 2 site + spin."""
+    return from_products(
+        (a, [(UP, 2 * site + spin, kind) for spin, site, kind in term])
+        for term, a in operator._terms.items()
+    )
+
+
 def by_charge(operator: Operator) -> dict[Charge, Operator]:
     """Split an operator into parts that each lead to one particle-number sector."""
     parts: dict[Charge, dict[Term, complex]] = {}

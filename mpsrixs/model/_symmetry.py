@@ -10,7 +10,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpsrixs.model._lattice import Cluster, Permutation
-from mpsrixs.model._operator import Charge, Operator, S, relabel, same, support, terms_of, total
+from mpsrixs.model._operator import (
+    Charge,
+    Operator,
+    S,
+    interleaved,
+    relabel,
+    same,
+    support,
+    terms_of,
+    total,
+)
 
 
 class Symmetry(NamedTuple):
@@ -78,7 +88,7 @@ class System:
     spin_rotation: bool
     line: Permutation  # the sites in order along the longest side; empty if the cluster is periodic
 
-    def as_one_species(self, hamiltonian: Operator) -> System:
+    def as_one_species(self) -> System:
         """Return the same system with orbital 2 i + spin as a site, and every electron up."""
 
         def doubled(sites: Sequence[int]) -> Permutation:
@@ -91,7 +101,7 @@ class System:
         line = self.line and doubled(self.line)
         return System(
             2 * self.sites,
-            hamiltonian,
+            interleaved(self.hamiltonian),
             self.electrons,
             self.electrons,
             abelian,

@@ -26,10 +26,10 @@ _RECORDS = {
     "Piece": "mpsrixs.spectra._backend",
     "SectorState": "ed_backend._ground",
     "Bond": "mpsrixs.mps._tensor",
-    "Fused": "mpsrixs.mps._tensor",
     "Tensor": "mpsrixs.mps._tensor",
-    "Mps": "mpsrixs.mps._state",
-    "Trajectory": "mpsrixs.mps._evolve",
+    "Bundle": "mpsrixs.mps._state",
+    "Launch": "mpsrixs.mps._evolve",
+    "Segment": "mpsrixs.mps._evolve",
 }
 
 

@@ -1,0 +1,163 @@
+"""Partial contractions of <bra| MPO |ket>, and the local operators that they make."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.mps._mpo import Mpo, identity_mpo
+from mpsrixs.mps._state import Bundle, Mps
+from mpsrixs.mps._tensor import (
+    NO_LEG,
+    PAIR,
+    SITE,
+    Layout,
+    Product,
+    Regrouping,
+    Tensor,
+    as_left,
+    as_right,
+    negated,
+    product,
+    regroup,
+    reshaped,
+    reshaping,
+    zeros,
+)
+
+
+def _edge(*shape: Any) -> Tensor:
+    tensor = zeros(*shape, np.float64)  # type: ignore[call-arg]
+    tensor.data[:] = 1
+    return tensor
+
+
+class Environment:
+    """Built as needed, from lists that the caller may change; it then calls `forget`.
+
+    Several environments with one ket and MPO may share a `memo`, and so the work on bra
+    tensors that they have in common.
+    """
+
+    def __init__(self, bra: Mps, mpo: Mpo, ket: Mps, memo: dict[Any, Tensor] | None = None) -> None:
+        self.bra, self.mpo, self.ket, self._memo = bra, mpo, ket, memo
+        self._lefts = [_edge(bra[0].left, negated(mpo.channels[0]), ket[0].left, NO_LEG)]
+        self._rights = [_edge(ket[-1].right, mpo.channels[-1], bra[-1].right, NO_LEG)]
+        self._halves: dict[tuple[int, bool], Tensor] = {}
+
+    def forget(self, site: int) -> None:
+        del self._lefts[site + 1 :], self._rights[len(self.bra) - site :]
+        # A half holds the ket's tensor of its site, but not the bra's.
+        own = self.bra is not self.ket
+        self._halves = {key: half for key, half in self._halves.items() if own and key[0] == site}
+
+    def _grow(self, known: list[Tensor], site: int, rightwards: bool) -> None:
+        key = self._memo is not None and (
+            id(known[-1]) if len(known) > 1 else 0,
+            rightwards,
+            self.bra[site].digest,
+        )
+        if self._memo and key in self._memo:
+            known.append(self._memo[key])
+            return
+        if rightwards:
+            grown = product(as_left(self.bra[site]), self.half_left(site), 1)
+            known.append(reshaped(grown, negated(grown.column_leg), NO_LEG))
+        else:
+            known.append(product(self.half_right(site), as_right(self.bra[site]), 2))
+        self._halves.pop((site, rightwards))
+        if self._memo is not None:
+            self._memo[key] = known[-1]
+
+    def left(self, site: int) -> Tensor:
+        """Return all that lies before a site, as [(bra, channel), ket]."""
+        while len(self._lefts) <= site:
+            self._grow(self._lefts, len(self._lefts) - 1, True)
+        return self._lefts[site]
+
+    def right(self, site: int) -> Tensor:
+        """Return all that lies after a site, as [(ket, channel), bra]."""
+        while len(self._rights) < len(self.bra) - site:
+            self._grow(self._rights, len(self.bra) - len(self._rights), False)
+        return self._rights[len(self.bra) - 1 - site]
+
+    def half_left(self, site: int) -> Tensor:
+        """Return left(site) with the site's ket and MPO, as [(bra, physical), (ket, channel)]."""
+        if (site, True) not in self._halves:
+            self._halves[site, True] = regroup(
+                self.left(site) @ as_right(self.ket[site]), self.mpo.terms(site)
+            )
+        return self._halves[site, True]
+
+    def half_right(self, site: int) -> Tensor:
+        if (site, False) not in self._halves:
+            right = self.right(site)
+            joined = as_left(self.ket[site]) @ reshaped(right, NO_LEG, negated(right.row_leg))
+            self._halves[site, False] = regroup(joined, self.mpo.terms(site, leftwards=True))
+        return self._halves[site, False]
+
+    def projected(self, site: int) -> Tensor:
+        """Return MPO |ket> in the bra's basis around this site and the next."""
+        return self.half_left(site) @ self.half_right(site + 1)
+
+
+class LocalOperator:
+    """The MPO on the flat data of one or two sites, in the layout [left, (physical, right)]."""
+
+    def __init__(self, environment: Environment, site: int, width: int) -> None:
+        left, right = environment.left(site), environment.right(site + width - 1)
+        self._left, self._right = left.data, right.data
+        columns = negated(SITE if width == 1 else PAIR)
+        self.source = Layout(left.right, NO_LEG, right.left, columns)
+        self._first = Product(left.layout, self.source)
+        self._middle = Regrouping(self._first.target, environment.mpo.terms(site, width))
+        self._second = Product(self._middle.target, right.layout)
+        self._back = reshaping(self._second.target, NO_LEG, columns)
+
+    def flatten(self, tensor: Tensor) -> Matrix:
+        return reshaped(tensor, NO_LEG, self.source.column_leg).data
+
+    def tensor(self, x: Matrix) -> Tensor:
+        return self.source.holding(x)
+
+    def __call__(self, x: Matrix) -> Matrix:
+        return self._back(self._second(self._middle(self._first(self._left, x)), self._right))
+
+
+def overlaps(bras: Sequence[Bundle], ket: Mps, mpo: Mpo | None = None) -> Matrix:
+    """Return <member| MPO |ket> for every member of every bundle."""
+    memo: dict[Any, Tensor] | None = {} if len(bras) > 1 else None
+    values = []
+    for bundle in bras:
+        around = Environment(bundle.tensors, mpo or identity_mpo(len(ket)), ket, memo)
+        centre = bundle.tensors[bundle.site]
+        local = reshaped(
+            around.half_left(bundle.site) @ around.right(bundle.site),
+            centre.row_leg,
+            centre.column_leg,
+        )
+        values.append(bundle.centres.conj() @ local.data)
+    return np.concatenate(values)
+
+
+def overlap(bra: Mps, ket: Mps, mpo: Mpo | None = None) -> complex:
+    return overlaps([Bundle.of(bra, len(bra) - 1)], ket, mpo)[0].item()  # type: ignore[no-any-return]
+
+
+def matrix_in(bundles: Sequence[Bundle], mpo: Mpo | None = None) -> Matrix:
+    """Return <k| MPO |l> over all the members."""
+    if len(bundles) > 1:
+        return np.array(
+            [overlaps(bundles, member, mpo) for bundle in bundles for member in bundle.members()]
+        ).T
+    (bundle,) = bundles
+    local = LocalOperator(
+        Environment(bundle.tensors, mpo or identity_mpo(len(bundle.tensors)), bundle.tensors),
+        bundle.site,
+        1,
+    )
+    flat = np.array(
+        [local.flatten(bundle.tensors[bundle.site].layout.holding(data)) for data in bundle.centres]
+    )
+    return np.asarray(flat.conj() @ np.array([local(x) for x in flat]).T)

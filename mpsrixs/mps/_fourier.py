@@ -1,0 +1,53 @@
+"""From correlations in time to a broadened spectrum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpsrixs.krylov._space import Matrix
+
+_MARGIN = 0.08  # of the period, left empty at each end of the band
+
+
+@dataclass(frozen=True)
+class Band:
+    """Samples at this step tell energies apart within [low, low + period)."""
+
+    low: float
+    step: float
+
+    @property
+    def period(self) -> float:
+        return 2 * np.pi / self.step
+
+
+def choose_band(energies: Matrix, weights: Matrix, tolerance: float, longest_step: float) -> Band:
+    """Cover all but `tolerance` of a rough spectrum. What lies outside folds back in."""
+    order = np.argsort(energies)
+    below = np.cumsum(weights[order]) / weights.sum()
+    low, high = energies[order][
+        np.minimum(np.searchsorted(below, [tolerance / 30, 1 - tolerance]), len(order) - 1)
+    ]
+    low = min(low, 0.0) if low < high - low else low
+    period = max((high - low) / (1 - 2 * _MARGIN), 2 * np.pi / longest_step)
+    # Rounded, so that the last digits of a rough spectrum do not rename the time series.
+    period = float(1.05 ** np.ceil(np.log(period) / np.log(1.05)))
+    return Band(float(low - (period - (high - low)) / 2), 2 * np.pi / period)
+
+
+def fourier_weights(band: Band, frequencies: Matrix, samples: int) -> Matrix:
+    """Return g[frequency, n], with spectrum = sum_n g_n C(n step) + conjugate.
+
+    Inside the band g is exp(i omega t - eta t) step / 2 pi. Taking it as the Fourier series of
+    the Lorentzian on the band leaves no copies of the spectrum, wherever omega lies.
+    """
+    points = int(max(16 * band.period / frequencies.imag.min(), 4 * samples, 512))
+    place = np.arange(points) / points
+    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(place, 1 - place) / _MARGIN, 1)) ** 2
+    rows = []
+    for chunk in np.array_split(frequencies, 1 + len(frequencies) * points // 2**22):
+        lorentzians = (1 / (band.low + band.period * place - chunk[:, None])).imag / np.pi
+        rows.append(np.fft.ifft(lorentzians * taper)[:, :samples].copy())
+    weights = np.vstack(rows) * np.exp(1j * band.low * band.step * np.arange(samples))
+    weights[:, 0] /= 2
+    return weights  # type: ignore[no-any-return]

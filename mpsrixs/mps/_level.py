@@ -1,0 +1,45 @@
+"""Every numerical setting of one level, from the accuracy alone."""
+
+import math
+from dataclasses import dataclass
+
+from mpsrixs.mps._truncate import Truncation
+
+_FIRST_BOND, _GROWTH = 24, 1.5
+LARGEST_BOND = 1400
+
+
+def bond_ladder(max_bond: int | None) -> list[int]:
+    """Return the bond dimension of each level: two at least, so that there is a comparison."""
+    top = max_bond or LARGEST_BOND
+    ladder = [
+        round(_FIRST_BOND * _GROWTH**k) for k in range(40) if _FIRST_BOND * _GROWTH**k * 1.4 <= top
+    ]
+    return [*(ladder or [max(1, int(top / _GROWTH))]), top]
+
+
+@dataclass(frozen=True)
+class Level:
+    """All settings tighten from one level to the next, so comparing two tests them all."""
+
+    number: int
+    bond: int
+    accuracy: float
+
+    @property
+    def tolerance(self) -> float:
+        return self.accuracy / 2 * 0.8**self.number
+
+    @property
+    def cutoff(self) -> float:
+        return max(1e-15, 1e-3 * self.tolerance**2)
+
+    def limits(self, share: float = 1.0) -> Truncation:
+        return Truncation(max(1, round(share * self.bond)), self.cutoff)
+
+    def window(self, lifetime: float) -> int:
+        """Return how many sites an excitation can reach, given its lifetime times the hopping."""
+        return math.ceil((1 + 0.4 * lifetime * math.log(1 / self.tolerance)) * 1.2**self.number)
+
+    def longest_step(self, hopping: float) -> float:
+        return 0.35 / hopping * (self.tolerance / 5e-3) ** 0.2
