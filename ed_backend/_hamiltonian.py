@@ -9,7 +9,7 @@ import numpy as np
 from ed_backend._basis import SpinBasis
 from ed_backend._kernels import UNROLL, hop_down, hop_up
 from ed_backend._sector import Sector, padded
-from ed_backend._simd import LINE_BYTES
+from ed_backend._simd import LINE_BYTES, aligned
 from ed_backend._transfer import transfer
 from mpsrixs.krylov._space import Matrix
 from mpsrixs.model._operator import DOWN, NUMBER, UP, Operator, is_real, terms_of
@@ -98,47 +98,58 @@ class Hamiltonian:
         self._mixed = transfer(mixed, sector, sector, symmetric=True) if mixed else None
         self._local = threading.local()
 
-    def _folding_tables(self) -> tuple[Matrix, tuple[Matrix, ...], tuple[Matrix, ...]]:
+    def _folding_tables(self) -> tuple[Matrix, Matrix, tuple[Matrix, ...], tuple[Matrix, ...]]:
+        """Return where each panel starts, and the tables [panel, member, lane] of the transpositions."""
         sector, width = self.sector, self.sector.width
-        up, down = sector.up, sector.down
-        edges, column_edges = (np.append(b.representatives[::width], len(b)) for b in (up, down))
+        edges, forward, signs, backward, phases = [], [], [], [], []
+        for basis in (sector.up, sector.down):
+            leaders = basis.representatives
+            origin = np.argsort(basis.image, axis=1)[:, leaders]
+            edges.append(np.append(leaders[::width], len(basis)))
+            forward.append(basis.image[:, leaders].astype(np.int64))
+            signs.append(basis.sign[:, leaders].astype(float))
+            backward.append(origin)
+            phases.append(
+                sector.eigenvalues[:, None] * np.take_along_axis(basis.sign, origin, axis=1)
+            )
 
-        def by_panel(
-            table: Matrix,
-        ) -> Matrix:  # [element, representative] -> [panel, element * lane]
-            panels = padded(table.T, width)
-            return panels.reshape(len(panels), -1)
+        def places(table: Matrix, unused: int) -> Matrix:
+            return padded(table.T - unused, width) + unused
 
+        def real(table: Matrix) -> Matrix:
+            return padded(table.T, width).astype(self._real)
+
+        def typed(table: Matrix) -> Matrix:
+            return sector.typed(padded(table.T, width))
+
+        root, ups, last_column = np.sqrt(sector.up.orbit), len(sector.up), len(sector.down) - 1
         unfold = (
-            up.row // width * len(down) * width + up.row % width,
-            up.element,
-            sector.phase,
-            by_panel(down.image[:, down.representatives].astype(np.int64) * width),
-            by_panel(down.sign[:, down.representatives].astype(self._real)),
+            places(forward[DOWN], 0),
+            real(signs[DOWN]),
+            places(backward[UP], 2 * ups),
+            typed(phases[UP] / root),
         )
-        within_panel = up.image[:, up.representatives] - np.repeat(edges[:-1], width)[: sector.rows]
+        # A column in a short orbit is reached by several members, so each brings its share.
+        share = sector.down.orbit / len(sector.eigenvalues)
         fold = (
-            column_edges,
-            down.row % width,
-            down.element,
-            sector.typed(
-                sector.eigenvalues[down.element] * down.sign[down.element, np.arange(len(down))]
-            ),
-            by_panel(within_panel * width),
-            by_panel((up.sign[:, up.representatives] * np.sqrt(up.orbit)).astype(self._real)),
+            places(forward[UP], ups - 1),
+            real(signs[UP] * root),
+            places(backward[DOWN], last_column),
+            typed(phases[DOWN] * share),
         )
-        return edges, unfold, fold
+        return edges[UP], edges[DOWN], unfold, fold
 
-    def _scratch(self) -> tuple[Matrix, Matrix]:
-        """Return this thread's buffer, on a cache line's edge, and its real view."""
+    def _scratch(self) -> Matrix:
+        """Return this thread's buffer, on a cache line's edge."""
         if not hasattr(self._local, "buffer"):
             sector = self.sector
-            lines = 2 * max(len(sector.up), len(sector.down)) + sector.width * len(
-                sector.eigenvalues
+            lines = (
+                2 * max(len(sector.up), len(sector.down))
+                + 1
+                + sector.width * len(sector.eigenvalues)
             )
-            raw = np.zeros((lines + 1) * LINE_BYTES, dtype=np.uint8)
-            self._local.buffer = raw[-raw.ctypes.data % LINE_BYTES :][: lines * LINE_BYTES]
-        return self._local.buffer.view(self.sector.dtype), self._local.buffer.view(self._real)
+            self._local.buffer = aligned((lines * LINE_BYTES // self._real.itemsize,), self._real)
+        return self._local.buffer  # type: ignore[no-any-return]
 
     def _product(self, x: Matrix, out: Matrix, threads: int) -> None:
         if x.dtype != self.sector.dtype or x.shape != (self.sector.size,):
@@ -146,32 +157,30 @@ class Hamiltonian:
                 f"expected {self.sector.size} of {self.sector.dtype}, got {x.shape} of {x.dtype}"
             )
         self.sector.enforce(x)
-        edges, unfold, fold = self._layout
+        edges, column_edges, _, _ = self._layout
         views = x.view(self._real), out.view(self._real)
 
         def down(first: int, last: int) -> None:
             hop_down(
-                *views, first, last, self._scratch()[1], self._twisted, *self._down, *self._diagonal
+                *views, first, last, self._scratch(), self._twisted, *self._down, *self._diagonal
             )
 
         def up(first: int, last: int) -> None:
-            hop_up(
-                x, out, first, last, *self._scratch(), self._twisted, *self._up, edges, unfold, fold
-            )
+            hop_up(*views, first, last, self._scratch(), self._twisted, *self._up, *self._layout)
 
         parallel(threads, len(edges) - 1, down)
-        parallel(threads, len(fold[0]) - 1, up)
+        parallel(threads, len(column_edges) - 1, up)
         if self._mixed:
             out += self._mixed(x)
 
     def __call__(self, x: Matrix) -> Matrix:
-        out = np.empty_like(x)
+        out = aligned(x.shape, x.dtype)
         self._product(x, out, self.threads if len(x) > _THREADED_SIZE else 1)
         return out
 
     def block(self, xs: Sequence[Matrix]) -> Matrix:
         """Return the products with several vectors, one to a row."""
-        out = np.empty((len(xs), self.sector.size), dtype=self.sector.dtype)
+        out = aligned((len(xs), self.sector.size), self.sector.dtype)
 
         def some(first: int, last: int, threads: int = 1) -> None:
             for k in range(first, last):

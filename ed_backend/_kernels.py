@@ -9,11 +9,22 @@ from typing import Any
 
 from numba import uintp
 
-from ed_backend._simd import add, lanes, load, multiply_add, prefetch, store, zero
+from ed_backend._simd import (
+    add,
+    add_tile,
+    lanes,
+    load,
+    multiply_add,
+    prefetch,
+    put_tile,
+    store,
+    zero,
+)
 from mpsrixs.runtime._jit import kernel
 
 Array = Any
 UNROLL = 4
+_AHEAD = 6  # panels to prefetch
 
 
 @kernel
@@ -72,51 +83,60 @@ def hop_up(
     out: Array,
     first: int,
     last: int,
-    scratch: Array,
     lines: Array,
     twisted: bool,
     starts: Array,
     sources: Array,
     amplitudes: Array,
     edges: Array,
+    column_edges: Array,
     unfold: Any,
     fold: Any,
 ) -> None:
-    """Add H_up x, for some panels of down representatives. `lines` is `scratch` seen as real.
+    """Add H_up x, for some panels of down representatives. All vectors are real views.
 
     Each panel is unfolded to [every up, lane], where an up hop adds whole lines, and folded back.
+    Either way that takes one small transposition for each member of the group.
     """
-    row_at, element, phase, column_at, column_sign = unfold
-    column_edges, column_lane, column_element, column_phase, result_at, result_weight = fold
-    width, real_x, real_out = lanes(x), x.view(lines.dtype), out.view(lines.dtype)
-    ups, columns, panels = len(starts) - 1, len(column_lane), len(edges) - 1
-    result = 2 * ups if twisted else ups
-    for down_panel in range(first, last):
-        low, high = column_edges[down_panel], column_edges[down_panel + 1]
-        at, sign = column_at[down_panel], column_sign[down_panel]
-        for panel in range(panels):
+    column, column_sign, row, row_weight = unfold
+    result, result_weight, target, target_weight = fold
+    ups, columns = len(starts) - 1, column_edges[-1]
+    spare = 2 * ups + 1  # after the unfolded panel, its multiple of i, and a line for unused lanes
+    for down in range(first, last):
+        low, high = column_edges[down], column_edges[down + 1]
+        for panel in range(len(row)):
             for d in range(low, high):
-                prefetch(real_x, (panel + 2) * columns + d)
-            for u in range(edges[uintp(panel)], edges[uintp(panel + 1)]):
-                base, g, factor = row_at[uintp(u)], element[uintp(u)] * width, phase[uintp(u)]
-                for lane in range(width):
-                    value = x[uintp(base + at[uintp(g + lane)])] * sign[uintp(g + lane)]
-                    scratch[uintp(u * width + lane)] = factor * value
+                prefetch(x, (panel + _AHEAD) * columns + d)
+            for g in range(row.shape[1]):
+                put_tile(
+                    x,
+                    panel * columns,
+                    column[down, g],
+                    column_sign[down, g],
+                    lines,
+                    0,
+                    row[panel, g],
+                    row_weight[panel, g],
+                )
         if twisted:
             _append_times_i(lines, ups * lanes(lines))
-        for panel in range(panels):
+        for panel in range(len(row)):
             for d in range(low, high):
-                prefetch(real_out, panel * columns + d)
-            start = edges[uintp(panel)]
-            for u in range(start, edges[uintp(panel + 1)]):
-                store(lines, result + u - start, _hops(lines, u, starts, sources, amplitudes))
-            back, weight = result_at[panel], result_weight[panel]
-            for d in range(low, high):
-                base = result * width + column_lane[uintp(d)]
-                h, factor = column_element[uintp(d)] * width, column_phase[uintp(d)]
-                for lane in range(width):
-                    value = scratch[uintp(base + back[uintp(h + lane)])] * weight[uintp(h + lane)]
-                    out[uintp((panel * columns + d) * width + lane)] += factor * value
+                prefetch(out, (panel + 1) * columns + d)
+            base = spare - edges[panel]
+            for u in range(edges[panel], edges[panel + 1]):
+                store(lines, base + u, _hops(lines, u, starts, sources, amplitudes))
+            for g in range(row.shape[1]):
+                add_tile(
+                    lines,
+                    base,
+                    result[panel, g],
+                    result_weight[panel, g],
+                    out,
+                    panel * columns,
+                    target[down, g],
+                    target_weight[down, g],
+                )
 
 
 @kernel

@@ -4,14 +4,23 @@ LLVM lowers it to whatever the processor has. Left to itself it will not vectori
 rows picked by an index table, and that sum is nearly all of the work.
 """
 
+import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 LINE_BYTES = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
+    """Return an empty array that starts on a cache line, so that no line straddles two."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.empty(size + LINE_BYTES, dtype=np.uint8)
+    return raw[-raw.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
 class LineType(types.Type):  # type: ignore[misc]
@@ -89,14 +98,103 @@ def multiply_add(typing: Any, a: Any, x: Any, y: Any) -> Any:
     """Return a x + y, where a is a line or a single float."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        factor, line = arguments[0], arguments[1].type
-        if not isinstance(a, LineType):
-            factor = builder.insert_element(
-                ir.Constant(line, ir.Undefined), factor, ir.IntType(32)(0)
-            )
-            everywhere = ir.Constant(ir.VectorType(ir.IntType(32), line.count), None)
-            factor = builder.shuffle_vector(factor, factor, everywhere)
+        factor = (
+            arguments[0] if isinstance(a, LineType) else _repeated(builder, arguments[0], x.count)
+        )
         product = builder.fmul(factor, arguments[1], flags=["contract"])
         return builder.fadd(product, arguments[2], flags=["contract"])
 
     return x(a, x, y), build
+
+
+def _shuffled(builder: Any, x: Any, y: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(
+        x, y, ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), picks)
+    )
+
+
+def _repeated(builder: Any, value: Any, count: int) -> Any:
+    blank = ir.Constant(ir.VectorType(value.type, count), ir.Undefined)
+    single = builder.insert_element(blank, value, ir.IntType(32)(0))
+    return _shuffled(builder, single, single, [0] * count)
+
+
+def _transposed(builder: Any, lines: list[Any], count: int) -> list[Any]:
+    """Interleaving the two halves of the list, log2(n) times over, transposes it."""
+    width = len(lines)
+    pitch, half = count // width, width // 2
+    low = [
+        side + k * pitch + part for k in range(half) for side in (0, count) for part in range(pitch)
+    ]
+    high = [pick + count // 2 for pick in low]
+    for _ in range(width.bit_length() - 1):
+        lines = [
+            _shuffled(builder, lines[k], lines[k + half], picks)
+            for k in range(half)
+            for picks in (low, high)
+        ]
+    return lines
+
+
+def _tile(accumulate: bool) -> Any:
+    @intrinsic
+    def tile(
+        typing: Any,
+        x: Any,
+        x_base: Any,
+        x_at: Any,
+        signs: Any,
+        y: Any,
+        y_base: Any,
+        y_at: Any,
+        weights: Any,
+    ) -> Any:
+        """Transpose the lines signs[k] x[x_base + x_at[k]] into y[y_base + y_at[k]], times weights[k].
+
+        x and y are real views. They hold complex numbers if the weights are complex.
+        """
+        count, width = LineType(x.dtype).count, 8 * LINE_BYTES // weights.dtype.bitwidth
+
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            def entry(argument: int, k: int) -> Any:
+                array = context.make_array(signature.args[argument])(
+                    context, builder, arguments[argument]
+                )
+                return builder.load(builder.gep(array.data, [ir.IntType(32)(k)]))
+
+            def address(argument: int, k: int) -> Any:
+                number = builder.add(arguments[argument + 1], entry(argument + 2, k))
+                return _address(
+                    context, builder, types.void(x, types.intp), (arguments[argument], number)
+                )
+
+            def times(value: Any, line: Any) -> Any:
+                return builder.fmul(_repeated(builder, value, count), line, flags=["contract"])
+
+            lines = [times(entry(3, k), builder.load(address(0, k), align=4)) for k in range(width)]
+            for k, line in enumerate(_transposed(builder, lines, count)):
+                if width == count:
+                    line = times(entry(7, k), line)
+                else:
+                    real, imaginary = (builder.extract_value(entry(7, k), part) for part in (0, 1))
+                    times_i = _shuffled(
+                        builder,
+                        builder.fneg(line),
+                        line,
+                        [j ^ 1 if j % 2 == 0 else count + (j ^ 1) for j in range(count)],
+                    )
+                    line = builder.fadd(
+                        times(real, line), times(imaginary, times_i), flags=["contract"]
+                    )
+                if accumulate:
+                    line = builder.fadd(
+                        builder.load(address(4, k), align=4), line, flags=["contract"]
+                    )
+                builder.store(line, address(4, k), align=4)
+
+        return types.void(x, types.intp, x_at, signs, y, types.intp, y_at, weights), build
+
+    return tile
+
+
+put_tile, add_tile = _tile(accumulate=False), _tile(accumulate=True)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ed_backend._kernels import add_scaled
+from ed_backend._simd import aligned
 from mpsrixs.krylov._space import Matrix, in_precision_of
 from mpsrixs.runtime._resources import parallel
 
@@ -45,7 +46,7 @@ class ThreadedSpace:
 
     def scale(self, a: complex, x: Matrix) -> Matrix:
         factor = _scalar(a, x)
-        out = np.empty_like(x)
+        out = aligned(x.shape, x.dtype)
         self._chunks(
             len(x), _VECTOR_CHUNK, lambda part: np.multiply(x[part], factor, out=out[part])
         )

@@ -206,7 +206,7 @@ def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Matrix:
         ]
         raise InputError(
             f"spectrum.{key} does not fit this periodic {cluster.sites}-site cluster: {'; '.join(pairs)}. "
-            "Use an allowed momentum ('mpsrixs plan' lists them), or an open lattice."
+            f"Use an open lattice, or one of {np.round(cluster.momenta()[:24], 12).tolist()}."
         )
     return np.array(momenta, dtype=float)
 

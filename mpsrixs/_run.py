@@ -11,7 +11,7 @@ from mpsrixs._job import Job
 from mpsrixs._problem import Problem
 from mpsrixs._session import Session, memory_limit, open_session
 from mpsrixs.io._jobfile import JobLike, read_job
-from mpsrixs.io._result import to_dataset
+from mpsrixs.io._result import Layout, result_layout
 from mpsrixs.runtime._task import Progress
 from mpsrixs.spectra._two_step import two_step
 
@@ -19,14 +19,14 @@ if TYPE_CHECKING:
     import xarray
 
 
-def run_in(session: Session, job: Job, checkpoint: Path | None) -> xarray.Dataset:
+def run_in(session: Session, job: Job, checkpoint: Path | None) -> Layout:
     problem, memory = Problem(job), session.memory(job)
     plan = problem.plan(memory)
     models = problem.models(plan)
     accuracy = plan.settings.accuracy
     spectra = two_step(session.runner(job, memory, checkpoint), models, problem.shape, accuracy)
     solver = job.solver.model_copy(update={"backend": plan.backend.name, "accuracy": accuracy})
-    return to_dataset(
+    return result_layout(
         job.model_copy(update={"solver": solver}), problem.channels, problem.momenta, spectra
     )
 
@@ -37,7 +37,7 @@ def run_job(
     workers: int | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
-) -> xarray.Dataset:
+) -> Layout:
     with open_session(memory_limit(job), bool(checkpoint), workers, scheduler, progress) as session:
         return run_in(session, job, checkpoint)
 
@@ -60,13 +60,13 @@ def run(
     """
     return run_job(
         read_job(job), None if checkpoint is None else Path(checkpoint), workers, scheduler
-    )
+    ).dataset()
 
 
 def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
     """Return a job's ground state and Hamiltonian as a quimb MPS and MPO on symmray tensors.
 
-    The bond dimension is `solver.max_bond`, or 128. docs/mps.md gives the basis.
+    `solver.accuracy` and `solver.max_bond` set the bond dimension. docs/mps.md gives the basis.
     """
     typed = read_job(job, {"solver.backend": "mps"})
     with open_session(None, False, None, None, None) as session:

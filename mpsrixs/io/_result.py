@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -26,31 +27,47 @@ FORMAT_VERSION = 1
 AXES = ("channel", "q", "omega_in", "omega")
 
 
-def to_dataset(
-    job: Job, channels: Sequence[str], momenta: Matrix, spectra: Spectra
-) -> xarray.Dataset:
-    import xarray
+Variable = tuple[tuple[str, ...], Matrix, dict[str, Any]]  # dimensions, values, attributes
 
+
+@dataclass(frozen=True)
+class Layout:
+    """A Dataset's contents. The command line writes these, and so saves importing xarray."""
+
+    variables: dict[str, Variable]
+    coordinates: dict[str, Variable]
+    attrs: dict[str, Any]
+
+    def dataset(self) -> xarray.Dataset:
+        import xarray
+
+        return xarray.Dataset(self.variables, self.coordinates, self.attrs)
+
+
+def result_layout(job: Job, channels: Sequence[str], momenta: Matrix, spectra: Spectra) -> Layout:
     spectrum = job.spectrum
     unit = {"unit": job.unit} if job.unit else {}
-    coordinates: dict[str, Any] = {
-        "channel": np.array(channels, dtype=object),
-        "q": np.arange(len(momenta)),
-        "omega_in": ("omega_in", energies(spectrum.omega_in), {"long_name": "incident energy"}),
+    coordinates: dict[str, Variable] = {
+        "channel": (("channel",), np.array(channels, dtype=object), {}),
+        "q": (("q",), np.arange(len(momenta)), {}),
+        "omega_in": (("omega_in",), energies(spectrum.omega_in), {"long_name": "incident energy"}),
         "omega": (
-            "omega",
+            ("omega",),
             energies(spectrum.omega),
             {"long_name": KINDS[spectrum.kind].omega_label},
         ),
     }
     if spectrum.q_over_pi is not None or spectrum.geometry:
         coordinates |= {
-            f"q{axis}_over_pi": ("q", values)
+            f"q{axis}_over_pi": (("q",), values, {})
             for axis, values in zip("xyz", momenta.T, strict=False)
         }
-    variables = {"intensity": (AXES, spectra.intensity), "residual": (AXES[::2], spectra.residual)}
+    variables: dict[str, Variable] = {
+        "intensity": (AXES, spectra.intensity, {}),
+        "residual": (AXES[::2], spectra.residual, {}),
+    }
     if spectrum.kind == "rixs":
-        variables["xas"] = (AXES[::2], spectra.xas)
+        variables["xas"] = (AXES[::2], spectra.xas, {})
     attributes = {
         "kind": spectrum.kind,
         "ground_energy": spectra.ground_energy,
@@ -68,16 +85,52 @@ def to_dataset(
         "version": __version__,
         "format_version": FORMAT_VERSION,
     }
-    return xarray.Dataset(variables, coordinates, attributes)
+    return Layout(variables, coordinates, attributes)
+
+
+def write(layout: Layout, path: Path) -> None:
+    import h5netcdf
+    import h5py
+
+    # HDF5 can crash on a full disk, so it writes to memory and Python writes the file.
+    image = io.BytesIO()
+    with h5netcdf.File(image, "w") as file:
+        file.attrs.update(layout.attrs)
+        extra = {name: dims for name, (dims, _, _) in layout.coordinates.items() if dims != (name,)}
+        for name, (dims, values, attributes) in (layout.coordinates | layout.variables).items():
+            for dim, size in zip(dims, values.shape, strict=True):
+                if dim not in file.dimensions:
+                    file.dimensions[dim] = size
+            text = values.dtype.kind in "OU"
+            variable = file.create_variable(
+                name,
+                dims,
+                h5py.string_dtype() if text else values.dtype,
+                data=values.astype(object) if text else values,
+            )
+            variable.attrs.update(attributes)
+            if name in layout.variables and (
+                along := [c for c, own in extra.items() if set(own) <= set(dims)]
+            ):
+                variable.attrs["coordinates"] = " ".join(along)
+    with replacing(path) as partial:
+        partial.write_bytes(image.getbuffer())
+
+
+def layout_of(result: xarray.Dataset) -> Layout:
+    variables, coordinates = (
+        {
+            str(name): (tuple(map(str, array.dims)), array.values, array.attrs)
+            for name, array in part.items()
+        }
+        for part in (result.data_vars, result.coords)
+    )
+    return Layout(variables, coordinates, result.attrs)
 
 
 def save(result: xarray.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result as NetCDF4. An earlier file stays whole if this fails."""
-    # HDF5 can crash on a full disk, so it writes to memory and Python writes the file.
-    image = io.BytesIO()
-    result.to_netcdf(image, engine="h5netcdf")  # type: ignore[call-overload]
-    with replacing(Path(path)) as partial:
-        partial.write_bytes(image.getbuffer())
+    write(layout_of(result), Path(path))
 
 
 def load(path: str | os.PathLike[str]) -> xarray.Dataset:

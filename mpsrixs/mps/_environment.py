@@ -12,13 +12,13 @@ from mpsrixs.mps._tensor import (
     NO_LEG,
     PAIR,
     SITE,
-    Layout,
-    Product,
-    Regrouping,
     Tensor,
     as_left,
     as_right,
+    layout_of,
     negated,
+    plan_product,
+    plan_regrouping,
     product,
     regroup,
     reshaped,
@@ -109,10 +109,10 @@ class LocalOperator:
         left, right = environment.left(site), environment.right(site + width - 1)
         self._left, self._right = left.data, right.data
         columns = negated(SITE if width == 1 else PAIR)
-        self.source = Layout(left.right, NO_LEG, right.left, columns)
-        self._first = Product(left.layout, self.source)
-        self._middle = Regrouping(self._first.target, environment.mpo.terms(site, width))
-        self._second = Product(self._middle.target, right.layout)
+        self.source = layout_of(left.right, NO_LEG, right.left, columns)
+        self._first = plan_product(left.layout, self.source)
+        self._middle = plan_regrouping(self._first.target, environment.mpo.terms(site, width))
+        self._second = plan_product(self._middle.target, right.layout)
         self._back = reshaping(self._second.target, NO_LEG, columns)
 
     def flatten(self, tensor: Tensor) -> Matrix:

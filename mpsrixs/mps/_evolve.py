@@ -50,7 +50,7 @@ def launch(
     summands: list[Summand] = [
         (w, None, s) for w, s in zip(mixing.tolist(), states, strict=True) if s and w
     ]
-    state = fit(summands, Truncation(limits.max_bond, limits.cutoff), 1e-4)
+    state = fit(summands, Truncation(limits.max_bond, limits.cutoff), 0, 3)
     assert state
     site, space = (len(state) - 1) // 2, ArraySpace()
     sweep = Sweep(centred(state, site), limits)

@@ -80,11 +80,13 @@ class FinalState:
             return nothing  # type: ignore[no-any-return]
         outlines, weights = [self.outlines[t] for t in rows], self.ket[rows]
         real = all(outline["real"] for outline in outlines)
-        shapes = _sum.common_shapes(outlines, weights, self.level.tolerance / 2)
+        shapes, shares = _sum.common_shapes(outlines, weights, self.level.tolerance)
         parts = [(1, weights.real), (1j, weights.imag)] if real else [(1, weights)]
         sums, coefficients = [], []
         for factor, part in parts:
-            for shape in shapes if np.abs(part).max() > 1e-10 * np.abs(weights).max() else []:
+            for shape, share in zip(shapes, shares, strict=True):
+                if np.abs(part).max() < 1e-10 * np.abs(weights).max():
+                    break
                 settings = {
                     "emissions": [self.emissions[t] for t in rows],
                     "weights": part,
@@ -92,7 +94,8 @@ class FinalState:
                     "shape": shape,
                     "member": outlines[0]["member"],
                     "real": real,
-                    "level": self.level,
+                    "limits": self.level.limits(3 * share),
+                    "passes": 3 if share > 5 * self.level.tolerance else 1,
                 }
                 sums.append(
                     Task(
@@ -107,7 +110,7 @@ class FinalState:
             return nothing  # type: ignore[no-any-return]
         (gram,) = self.runner.compute([Task("mps-gram", _sum.gram_matrix, tuple(sums))], keep=sums)
         mixing, fine, rough = reduction(
-            gram, np.array(coefficients), np.array(coefficients), self.level.tolerance
+            gram, np.array(coefficients), np.array(coefficients), 1.5 * self.level.tolerance
         )
         sizes = np.linalg.norm(fine, axis=1)
         self._sums = sums
@@ -117,8 +120,7 @@ class FinalState:
             return nothing  # type: ignore[no-any-return]
         launches = []
         for column, size in zip(mixing.T, sizes, strict=True):
-            # A weak vector's error counts for less, so it gets by with a smaller bond.
-            limits = self.level.limits(max(0.4, (size / sizes[0]) ** 0.25))
+            limits = self.level.limits(size / sizes[0])
             settings = {
                 "chain": self.chain,
                 "member": self.scattering.member,

@@ -71,7 +71,7 @@ def plan_moves(terms: Array, left: Any, right: Any, source: Any, target: Any) ->
     (left_keys, left_dims), (right_keys, right_dims) = left, right
     table, sector, row_offset, column_offset, column_leg = source
     new_table, new_sector, new_row_offset, new_column_offset, _ = target
-    plan, count = np.empty((len(terms) * len(left_keys), 7), np.int64), 0
+    plan, count = np.empty((len(terms) * len(left_keys), 7), np.int32), 0
     for t in range(len(terms)):
         a, b, new_a, new_b = terms[t, 0], terms[t, 1], terms[t, 2], terms[t, 3]
         for i in range(len(left_keys)):

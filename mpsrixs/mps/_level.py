@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mpsrixs.mps._truncate import Truncation
 
-_FIRST_BOND, _GROWTH = 24, 1.5
+_FIRST_BOND, _GROWTH = 45, 1.5
 LARGEST_BOND = 1400
 
 
@@ -34,8 +34,9 @@ class Level:
     def cutoff(self) -> float:
         return max(1e-15, 1e-3 * self.tolerance**2)
 
-    def limits(self, share: float = 1.0) -> Truncation:
-        return Truncation(max(1, round(share * self.bond)), self.cutoff)
+    def limits(self, weight: float = 1.0) -> Truncation:
+        """The error of a weak vector counts for less, so it gets by with a smaller bond."""
+        return Truncation(max(1, round(self.bond * max(0.4, weight**0.25))), self.cutoff)
 
     def window(self, lifetime: float) -> int:
         """Return how many sites an excitation can reach, given its lifetime times the hopping."""

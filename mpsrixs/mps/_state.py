@@ -154,7 +154,7 @@ def apply_on_site(operator: Operator, bundle: Bundle) -> Bundle:
     (site,), matrix, added = support(operator), site_matrix(operator), added_charge(operator)
 
     def shifted(bond: Bond) -> Bond:
-        return Bond(bond.keys + key_of(added), bond.dims)
+        return _relabelled(bond, (bond.keys + key_of(added)).tolist())
 
     def applied(tensor: Tensor) -> Tensor:
         blocks = {}

@@ -10,13 +10,11 @@ from mpsrixs.krylov._space import Matrix
 from mpsrixs.model._symmetry import Symmetry, characters
 from mpsrixs.mps._environment import overlap, overlaps
 from mpsrixs.mps._intermediate import Manifold
-from mpsrixs.mps._level import Level
 from mpsrixs.mps._state import Bundle, Mps, transformed
 from mpsrixs.mps._sweep import Summand, fit
+from mpsrixs.mps._truncate import Truncation
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Intermediate
-
-_ROOM = 1.5  # partial sums may be this much wider than the states that are evolved
 
 
 def as_real_as_possible(weights: Matrix, group: Sequence[Symmetry]) -> Matrix:
@@ -30,8 +28,10 @@ def as_real_as_possible(weights: Matrix, group: Sequence[Symmetry]) -> Matrix:
     return np.asarray(sectors * np.exp(-1j * np.angle(leading)) @ table / len(table))
 
 
-def common_shapes(outlines: Sequence[dict[str, Any]], weights: Matrix, rtol: float) -> Matrix:
-    """Return the few functions of omega_in, as rows, that all the images are made of."""
+def common_shapes(
+    outlines: Sequence[dict[str, Any]], weights: Matrix, rtol: float
+) -> tuple[Matrix, Matrix]:
+    """Return the few functions of omega_in, as rows, that make up all images; and their weights."""
     stacked = np.vstack(
         [
             size * outline["inelastic"]
@@ -44,7 +44,7 @@ def common_shapes(outlines: Sequence[dict[str, Any]], weights: Matrix, rtol: flo
     # An overlap resolves a difference of states only to the square root of rounding.
     floor = 1e-7 * max(outline["size"] for outline in outlines) * np.abs(weights).max()
     rank = int(np.argmax(lost <= max(rtol * lost[0], floor)))
-    return np.asarray(shapes[:rank] / values[:rank, None])
+    return shapes[:rank] / values[:rank, None], values[:rank] / (values[0] or 1)
 
 
 def _without(summands: list[Summand], state: Mps | None, amount: complex) -> list[Summand]:
@@ -61,9 +61,11 @@ def summed_state(
     shape: Matrix,
     member: int | None,
     real: bool,
-    level: Level,
+    limits: Truncation,
+    passes: int,
 ) -> Mps | None:
     """Return sum_(t, g) weights[t, g] g image_t along one shape, less its elastic part."""
+    limits = Truncation(limits.max_bond, limits.cutoff)
     ground = None if member is None else manifold[member][1]
     pieces: list[tuple[int, Mps, complex]] = []
     for t, (intermediate, k) in enumerate(zip(intermediates, emissions, strict=True)):
@@ -85,9 +87,7 @@ def summed_state(
             if abs(factors[t]) > 1e-12 * values[0]
         ]
         elastic = sum(factors[t] * amount for t, _, amount in pieces)
-        if part_sum := fit(
-            _without(terms, ground, elastic), level.limits(_ROOM), level.tolerance / 10
-        ):
+        if part_sum := fit(_without(terms, ground, elastic), limits, 0, passes):
             moved = (transformed(Bundle.of(part_sum), *move).members()[0] for move in moves)
             summands += [
                 (w, None, state)
@@ -97,7 +97,7 @@ def summed_state(
     if not summands:
         return None
     elastic = sum(w * overlap(ground, state) for w, _, state in summands) if ground else 0
-    return fit(_without(summands, ground, elastic), level.limits(_ROOM), level.tolerance / 10)
+    return fit(_without(summands, ground, elastic), limits, 0, passes)
 
 
 def gram_matrix(context: Context, *states: Mps | None) -> Matrix:

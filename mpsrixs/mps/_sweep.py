@@ -62,8 +62,13 @@ def bonds(sites: int, rightwards: bool) -> range:
     return range(sites - 1) if rightwards else range(sites - 2, -1, -1)
 
 
-def fit(summands: Sequence[Summand], limits: Truncation, rtol: float) -> Mps | None:
-    """Return the best MPS for a sum, with its centre on site 0; or None if the sum is zero."""
+def fit(
+    summands: Sequence[Summand], limits: Truncation, rtol: float, passes: int = 7
+) -> Mps | None:
+    """Return the best MPS for a sum, with its centre on site 0; or None if the sum is zero.
+
+    It makes an odd number of passes, and fewer if the norm has settled to rtol.
+    """
     sites = len(summands[0][2])
     _, mpo, first = summands[0]
     start, end = (
@@ -71,7 +76,7 @@ def fit(summands: Sequence[Summand], limits: Truncation, rtol: float) -> Mps | N
         Bond(first[-1].right.keys + (mpo.channels[-1][0] if mpo else 0), first[-1].right.dims),
     )
     sweep = Sweep(
-        [zeros(start, SITE, end, NO_LEG, float)] * sites, Truncation(2 * limits.max_bond, 1e-14)
+        [zeros(start, SITE, end, NO_LEG, float)] * sites, Truncation(limits.max_bond, 1e-14)
     )
     weights = [weight if weight.imag else weight.real for weight, _, _ in summands]
     environments = [sweep.against(mpo, state) for _, mpo, state in summands]
@@ -87,7 +92,7 @@ def fit(summands: Sequence[Summand], limits: Truncation, rtol: float) -> Mps | N
             ]
             sweep.put(site, isometry(seeds or halves, True, sweep.limits))
         sweep.limits, before = limits, -1.0
-        for turn in range(7):
+        for turn in range(passes):
             for site in bonds(sites, rightwards=turn % 2 == 1):
                 parts = [environment.projected(site) for environment in environments]
                 total = sum(weight * part.data for weight, part in zip(weights, parts, strict=True))

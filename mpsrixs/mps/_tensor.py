@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,8 @@ from mpsrixs.mps import _kernels
 Leg = tuple[int, ...]  # the charge that each value of a small index adds to its bond
 _UP = 2**16
 NO_LEG: Leg = (0,)
+# Equal bonds are one object, so that the plans made for them serve again on the next sweep.
+_PLANS = 4096
 
 
 def key_of(charge: Charge) -> int:
@@ -59,10 +61,7 @@ class Bond:
 
     @staticmethod
     def of(dims: Mapping[int, int]) -> Bond:
-        keys = sorted(dims)
-        return Bond(
-            np.array(keys, dtype=np.int64), np.array([dims[k] for k in keys], dtype=np.int64)
-        )
+        return _interned(tuple(sorted(dims.items())))
 
     def __post_init__(self) -> None:
         self._fused: dict[Leg, Fused] = {}
@@ -75,6 +74,11 @@ class Bond:
             charges = np.array(leg, dtype=np.int64)
             self._fused[leg] = Fused(*_kernels.fuse(self.keys, self.dims, charges), charges)  # type: ignore[call-arg]
         return self._fused[leg]
+
+
+@lru_cache(maxsize=_PLANS // 4)
+def _interned(sectors: tuple[tuple[int, int], ...]) -> Bond:
+    return Bond(*np.array(sectors, dtype=np.int64).T.copy())
 
 
 class Layout:
@@ -90,6 +94,9 @@ class Layout:
         return tensor
 
 
+layout_of = lru_cache(_PLANS)(Layout)
+
+
 @dataclass(eq=False)
 class Tensor:
     left: Bond
@@ -103,7 +110,7 @@ class Tensor:
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.left, self.row_leg, self.right, self.column_leg)
+        return layout_of(self.left, self.row_leg, self.right, self.column_leg)
 
     @cached_property
     def digest(self) -> int:
@@ -152,7 +159,7 @@ class Regrouping:
     def __init__(self, source: Layout, terms: Terms) -> None:
         left, right = source.left, source.right
         self.target, self._factors = (
-            Layout(left, terms.row_leg, right, terms.column_leg),
+            layout_of(left, terms.row_leg, right, terms.column_leg),
             terms.factors,
         )
         self._plan = _kernels.plan_moves(
@@ -176,8 +183,11 @@ class Regrouping:
         return out
 
 
+plan_regrouping = lru_cache(_PLANS // 2)(Regrouping)
+
+
 def regroup(tensor: Tensor, terms: Terms) -> Tensor:
-    move = Regrouping(tensor.layout, terms)
+    move = plan_regrouping(tensor.layout, terms)
     return move.target.holding(move(tensor.data))
 
 
@@ -198,7 +208,7 @@ def reshaped(tensor: Tensor, rows: Leg, columns: Leg) -> Tensor:
 
 
 def reshaping(source: Layout, rows: Leg, columns: Leg) -> Regrouping:
-    return Regrouping(source, _crossing(source.row_leg, source.column_leg, rows, columns))
+    return plan_regrouping(source, _crossing(source.row_leg, source.column_leg, rows, columns))
 
 
 def as_left(site: Tensor) -> Tensor:
@@ -217,7 +227,7 @@ class Product:
     def __init__(self, x: Layout, y: Layout, transposed: int = 0) -> None:
         rows = (x.right, x.column_leg) if transposed == 1 else (x.left, x.row_leg)
         columns = (y.left, y.row_leg) if transposed == 2 else (y.right, y.column_leg)
-        self.target, self._transposed = Layout(*rows, *columns), transposed
+        self.target, self._transposed = layout_of(*rows, *columns), transposed
         self._plan = _kernels.plan_products(x.table, y.table, self.target.table)
 
     def __call__(self, x: Matrix, y: Matrix) -> Matrix:
@@ -233,9 +243,12 @@ class Product:
         return out
 
 
+plan_product = lru_cache(_PLANS)(Product)
+
+
 def product(x: Tensor, y: Tensor, adjoint: int = 0) -> Tensor:
     """Return x y, x^+ y (adjoint = 1) or x y^+ (adjoint = 2)."""
-    multiply = Product(x.layout, y.layout, adjoint)
+    multiply = plan_product(x.layout, y.layout, adjoint)
     data = multiply(
         x.data.conj() if adjoint == 1 else x.data, y.data.conj() if adjoint == 2 else y.data
     )
@@ -243,5 +256,5 @@ def product(x: Tensor, y: Tensor, adjoint: int = 0) -> Tensor:
 
 
 def zeros(left: Bond, row_leg: Leg, right: Bond, column_leg: Leg, dtype: Any) -> Tensor:
-    layout = Layout(left, row_leg, right, column_leg)
+    layout = layout_of(left, row_leg, right, column_leg)
     return layout.holding(np.zeros(layout.size, dtype=dtype))

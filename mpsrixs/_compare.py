@@ -1,0 +1,103 @@
+"""Bring a simulated spectrum to the terms of a measured one."""
+
+from __future__ import annotations
+
+import tomllib
+import warnings
+from typing import TypeVar
+
+import numpy as np
+import xarray
+from scipy.interpolate import CubicSpline
+
+from mpsrixs._errors import InputError
+from mpsrixs.krylov._space import Matrix
+
+Spectra = TypeVar("Spectra", xarray.Dataset, xarray.DataArray)
+_REACH = 6  # standard deviations
+
+
+def eta_of(result: xarray.Dataset) -> float:
+    return float(tomllib.loads(result.attrs["job"])["spectrum"]["eta"])
+
+
+def _spline(omega: Matrix, values: Matrix) -> CubicSpline:
+    grid, first = np.unique(omega, return_index=True)
+    if len(grid) < 2:
+        raise InputError(
+            "The spectrum has a single energy loss. Use more points in spectrum.omega."
+        )
+    return CubicSpline(grid, np.nan_to_num(values[..., first]), axis=-1)
+
+
+def broaden(spectra: Spectra, fwhm: float) -> Spectra:
+    """Convolve along `omega` with a Gaussian of this full width at half maximum.
+
+    Takes a result or its intensity. The integral runs over a cubic spline through the
+    points, so the grid may be uneven or coarser than the Gaussian. It must resolve eta, and
+    reach a width beyond the features: at its ends, only the inner half of the Gaussian counts.
+    """
+    if not 0 <= fwhm < np.inf:
+        raise InputError(f"The resolution {fwhm} must be a finite width, zero or more.")
+    if isinstance(spectra, xarray.Dataset):
+        gap = np.diff(np.unique(spectra["omega"])).min(initial=np.inf)
+        if fwhm and "job" in spectra.attrs and np.inf > gap > 1.5 * eta_of(spectra):
+            warnings.warn(
+                "The omega grid is coarser than eta and can miss lines; the broadened spectrum is rough.",
+                stacklevel=2,
+            )
+        total = float(np.hypot(fwhm, spectra.attrs.get("resolution", 0)))
+        return spectra.assign(intensity=broaden(spectra["intensity"], fwhm)).assign_attrs(
+            resolution=total
+        )
+    if fwhm == 0:
+        return spectra
+    ordered = spectra.transpose(..., "omega")
+    omega, sigma = ordered["omega"].values, fwhm / np.sqrt(8 * np.log(2))
+    spline = _spline(omega, ordered.values)
+    reach = min(_REACH * sigma, np.ptp(omega))
+    nodes = int(np.clip(4 * reach / np.diff(spline.x).min(), 50, 2000))
+    total, norm = np.zeros(ordered.shape), np.zeros(len(omega))
+    for offset in np.linspace(-reach, reach, 2 * nodes + 1):
+        at = omega + offset
+        weight = np.exp(-0.5 * (offset / sigma) ** 2) * (at >= spline.x[0]) * (at <= spline.x[-1])
+        total += weight * spline(at)
+        norm += weight
+    return ordered.copy(data=np.where(np.isnan(ordered.values), np.nan, total / norm)).transpose(
+        *spectra.dims
+    )
+
+
+def on_measured_grid(simulated: xarray.DataArray, measured: xarray.DataArray) -> Matrix:
+    """Return the simulated spectrum at the measured energies, with NaN outside its own."""
+    curve = simulated.squeeze(
+        [dim for dim in simulated.dims if dim != "omega" and simulated.sizes[dim] == 1]
+    )
+    if curve.dims != ("omega",):
+        raise InputError(
+            f"The simulated spectrum has the axes {curve.dims}. Select one curve over omega, with .isel or .sel."
+        )
+    return np.asarray(
+        _spline(curve["omega"].values, curve.values)(measured["omega"].values, extrapolate=False)
+    )
+
+
+def fit_scale(
+    simulated: xarray.DataArray, measured: xarray.DataArray, elastic: float = 0.0
+) -> float:
+    """Return the least-squares factor from a simulated curve to the measured one.
+
+    Points with |omega| < `elastic`, and those outside the simulated range, are left out.
+    Points weigh as 1 / error^2 if the measurement has errors and all are positive.
+    """
+    model, omega = on_measured_grid(simulated, measured), measured["omega"].values
+    used = np.isfinite(model) & (np.abs(omega) >= elastic)
+    if not np.any(model[used]):
+        low, high = float(simulated["omega"].min()), float(simulated["omega"].max())
+        raise InputError(
+            f"No scale can be fitted: the data run from {omega.min():g} to {omega.max():g}, the simulation from {low:g} to {high:g}, "
+            f"and |omega| < {elastic:g} is left out as elastic. Check the unit (--mev) and the sign (--negative-loss) of the data."
+        )
+    errors = measured["error"].values[used] if "error" in measured.coords else np.zeros(1)
+    weights = model[used] / (errors**2 if np.all(errors > 0) else 1)
+    return float(weights @ measured.values[used] / (weights @ model[used]))

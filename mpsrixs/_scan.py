@@ -1,0 +1,209 @@
+"""Run a job over a grid of parameters, into one dataset."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpsrixs._errors import InputError
+from mpsrixs._job import Job, plain
+from mpsrixs._run import run_in
+from mpsrixs._session import ground_identity, memory_limit, open_session
+from mpsrixs.io._jobfile import JobLike, job_data, read_job
+from mpsrixs.io._keys import resolve_key
+from mpsrixs.io._result import AXES, Layout, Variable
+from mpsrixs.runtime._codec import fingerprint
+from mpsrixs.runtime._task import Progress
+
+if TYPE_CHECKING:
+    import xarray
+
+MAX_SCAN_POINTS = 10_000
+_SHARED = ("kind", "job", "version", "format_version", "title", "unit")
+_FIXED = ("kind", "channels", "omega_in", "omega", "paths")
+_log = logging.getLogger("mpsrixs")
+
+
+def _axes(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    axes = {}
+    for key, values in over.items():
+        parts = resolve_key(key)
+        if isinstance(parts, str):
+            raise InputError(parts)
+        key, values = ".".join(parts), plain(values)
+        if len(parts) < 2 or (parts[0] == "spectrum" and parts[1] in _FIXED):
+            raise InputError(
+                f"{key} cannot be scanned: it sets the axes of the result. Run separate jobs."
+            )
+        if (
+            not isinstance(values, list)
+            or not values
+            or len(set(map(repr, values))) < len(values)
+            or key in axes
+        ):
+            raise InputError(
+                f"The scan needs {key} once, with a list of different values, as in {key}=[4, 8]."
+            )
+        axes[key] = values
+    if not 0 < math.prod(map(len, axes.values())) * bool(axes) <= MAX_SCAN_POINTS:
+        raise InputError(
+            f"A scan takes from 1 to {MAX_SCAN_POINTS} points, over one key or more, as in model.U=[4, 8]."
+        )
+    return axes
+
+
+def _stack(axes: dict[str, list[Any]], points: list[Layout | str]) -> Layout:
+    last = [key.rsplit(".", 1)[1] for key in axes]
+    dims = tuple(
+        key.replace(".", "_") if last.count(name) > 1 or name in ("kind", "backend") else name
+        for key, name in zip(axes, last, strict=True)
+    )
+    shape = tuple(map(len, axes.values()))
+    first = next(point for point in points if isinstance(point, Layout))
+
+    def form(point: Layout) -> list[Any]:
+        return [point.variables["intensity"][1].shape, sorted(point.coordinates)]
+
+    points = [
+        p
+        if isinstance(p, str) or form(p) == form(first)
+        else "Its momenta differ in number from the first point's."
+        for p in points
+    ]
+
+    def gathered(values: list[Any], own: tuple[str, ...] = ()) -> Variable:
+        example = next(np.asarray(value) for value in values if value is not None)
+        text = example.dtype.kind in "OU"
+        filled = [
+            np.full(example.shape, "" if text else np.nan) if value is None else value
+            for value in values
+        ]
+        return (
+            (*dims, *own),
+            np.array(
+                [str(v) for v in filled] if text else filled, dtype=object if text else None
+            ).reshape(*shape, *example.shape),
+            {},
+        )
+
+    good = [None if isinstance(point, str) else point for point in points]
+    variables = {
+        name: gathered([p and p.variables[name][1] for p in good], own)
+        for name, (own, _, _) in first.variables.items()
+    }
+    coordinates = dict(first.coordinates)
+    for name in first.coordinates.keys() - set(AXES):
+        if not all(
+            np.array_equal(p.coordinates[name][1], first.coordinates[name][1]) for p in good if p
+        ):
+            coordinates[name] = gathered([p and p.coordinates[name][1] for p in good], ("q",))
+    for name in dict.fromkeys(
+        name
+        for p in good
+        if p
+        for name in p.attrs
+        if name not in (*_SHARED, "converged", "problems")
+    ):
+        variables[name] = gathered([p and p.attrs.get(name) for p in good])
+    variables["converged"] = gathered([p.attrs["converged"] if p else 0 for p in good])
+    variables["problems"] = gathered(
+        [p if isinstance(p, str) else p.attrs.get("problems", "") for p in points]
+    )
+    variables["job"] = gathered([p and p.attrs["job"] for p in good])
+    for dim, (key, values) in zip(dims, axes.items(), strict=True):
+        numbers = all(type(value) in (int, float) for value in values)
+        coordinates[dim] = (
+            (dim,),
+            np.array(
+                values if numbers else list(map(str, values)), dtype=None if numbers else object
+            ),
+            {"long_name": key},
+        )
+    attrs = {name: first.attrs[name] for name in _SHARED if name in first.attrs}
+    attrs |= {
+        "converged": int(variables["converged"][1].all()),
+        "error_estimate": float(np.nanmax(variables["error_estimate"][1])),
+    }
+    if not attrs["converged"]:
+        where = (
+            ", ".join(f"{dim} = {value}" for dim, value in zip(dims, values, strict=True))
+            for values in itertools.product(*axes.values())
+        )
+        attrs["problems"] = "\n".join(
+            f"{at}: {why}"
+            for at, why in zip(where, variables["problems"][1].flat, strict=True)
+            if why
+        )
+    return Layout(variables, coordinates, attrs)
+
+
+def scan_job(
+    data: Mapping[str, Any],
+    over: Mapping[str, Iterable[Any]],
+    checkpoint: Path | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+) -> Layout:
+    axes = _axes(over)
+    jobs: list[Job | str] = []
+    for values in itertools.product(*axes.values()):
+        try:
+            jobs.append(read_job(data, dict(zip(axes, values, strict=True))))
+        except InputError as error:
+            jobs.append(str(error))
+    sound = {k: job for k, job in enumerate(jobs) if isinstance(job, Job)}
+    for fault in dict.fromkeys(job for job in jobs if isinstance(job, str) and sound):
+        _log.warning("A point of the scan is marked as failed: %s", fault)
+    models = {
+        k: fingerprint(repr(sorted(ground_identity(job).items()))) for k, job in sound.items()
+    }
+    order = sorted(
+        sound, key=models.__getitem__
+    )  # so that points with one model share its ground state
+    limit = memory_limit(sound[order[0]]) if order else None
+
+    with open_session(limit, bool(checkpoint), workers, scheduler, progress) as session:
+
+        def point(index: int) -> Layout | str:
+            k = order[index]
+            try:
+                return run_in(session, sound[k], checkpoint and checkpoint / models[k])
+            except Exception as error:  # whatever stops one point must not cost the others
+                return (
+                    str(error)
+                    if isinstance(error, InputError)
+                    else f"{type(error).__name__}: {error}"
+                )
+
+        done = dict(zip(order, session.each(len(order), point), strict=True))
+    points = [done.get(k) or str(job) for k, job in enumerate(jobs)]
+    if all(isinstance(found, str) for found in points):
+        raise InputError(f"No point of the scan could run. {points[0]}")
+    return _stack(axes, points)
+
+
+def scan(
+    job: JobLike,
+    over: Mapping[str, Iterable[Any]],
+    *,
+    checkpoint: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+) -> xarray.Dataset:
+    """Run a job at every combination of values, as in `{"model.U": [4, 8]}`.
+
+    Each key becomes a leading dimension, named after its last part, and the attributes of a
+    single run become variables. A failed point holds NaN, with its reason in `problems`.
+    The other arguments are those of `run`.
+    """
+    return scan_job(
+        job_data(job), over, None if checkpoint is None else Path(checkpoint), workers, scheduler
+    ).dataset()

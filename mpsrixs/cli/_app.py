@@ -1,0 +1,251 @@
+"""The command line's options. The work is imported late, so that --help is quick."""
+
+import logging
+import signal
+import sys
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from mpsrixs._errors import InputError, Interrupted
+from mpsrixs._files import check_writable, replacing
+from mpsrixs._version import __version__
+
+BAD_INPUT = 2
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
+ResultFile = Annotated[Path, Argument(metavar="RESULT.nc", help="A result of run or scan.")]
+Output = Annotated[Path, Option("-o", "--output", help="The file to write.")]
+Backend = Annotated[str | None, Option(help="ed or mps, in place of the job's.")]
+Settings = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a key, as in solver.max_bond=256."),
+]
+Checkpoint = Annotated[
+    Path | None, Option(metavar="DIR", help="Save progress here; the same command resumes.")
+]
+Workers = Annotated[int | None, Option(help="Start this many Dask workers on this machine.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask scheduler.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"mpsrixs {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """RIXS and other resonant spectra of Hubbard models.
+
+    Exit status: 0 done; 2 bad input or too large; 3 not converged, with the result still written.
+    """
+
+
+@app.command()
+def init(
+    path: Annotated[Path, Argument(metavar="JOB.toml", help="The file to create.")] = Path(
+        "job.toml"
+    ),
+) -> None:
+    """Write a commented job to start from."""
+    if path.exists():
+        raise InputError(f"{path} exists already. Give another name.")
+    check_writable(path)
+    with replacing(path) as partial:
+        partial.write_bytes(resources.files("mpsrixs.cli").joinpath("_template.toml").read_bytes())
+    print(f"Wrote {path}. Next: mpsrixs run {path} -o map.nc")
+
+
+@app.command()
+def plan(job: JobFile, backend: Backend = None, settings: Settings = None) -> None:
+    """Show sizes, allowed momenta and memory. Computes nothing."""
+    from mpsrixs.cli import _compute
+
+    raise typer.Exit(_compute.plan(_compute.changed_job(job, settings, backend)))
+
+
+@app.command()
+def run(
+    job: JobFile,
+    output: Output,
+    backend: Backend = None,
+    settings: Settings = None,
+    checkpoint: Checkpoint = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Compute a job, and write the result as NetCDF."""
+    from mpsrixs.cli import _compute
+
+    raise typer.Exit(
+        _compute.run(
+            _compute.changed_job(job, settings, backend),
+            job,
+            output,
+            checkpoint,
+            workers,
+            scheduler,
+        )
+    )
+
+
+@app.command()
+def scan(
+    job: JobFile,
+    output: Output,
+    over: Annotated[
+        list[str],
+        Option(metavar="KEY=LIST", help="Scan a key, as in 'model.U=[4, 8]'. Repeat for a grid."),
+    ],
+    backend: Backend = None,
+    settings: Settings = None,
+    checkpoint: Checkpoint = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Run a job over a grid of parameters, into one result."""
+    from mpsrixs.cli import _compute
+
+    raise typer.Exit(
+        _compute.scan(
+            _compute.changed_job(job, settings, backend),
+            job,
+            output,
+            over,
+            checkpoint,
+            workers,
+            scheduler,
+        )
+    )
+
+
+@app.command()
+def crosscheck(
+    job: JobFile,
+    output: Annotated[
+        Path | None, Option("-o", "--output", help="The figure; by default JOB-crosscheck.png.")
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """Run both backends, and fail if they differ by more than the accuracy."""
+    from mpsrixs.cli import _compute
+
+    raise typer.Exit(_compute.crosscheck(_compute.changed_job(job, settings), job, output))
+
+
+@app.command()
+def plot(
+    result: ResultFile,
+    output: Output,
+    kind: Annotated[str | None, Option(help="map, dispersion, cut, stack or xas.")] = None,
+    channel: Annotated[str | None, Option(help="Draw only this channel.")] = None,
+    q: Annotated[int | None, Option("--q", help="Draw only this momentum, counted from 0.")] = None,
+    omega_in: Annotated[
+        float | None, Option(help="The incident energy; by default the XAS peak.")
+    ] = None,
+    omega: Annotated[
+        float | None, Option(help="Cut along the incident energy, at this loss.")
+    ] = None,
+    at: Annotated[
+        list[str] | None, Option(metavar="NAME=VALUE", help="The point of a scan, as in U=8.")
+    ] = None,
+    resolution: Annotated[float, Option(help="The instrument's Gaussian full width.")] = 0.0,
+    title: Annotated[str | None, Option(help="In place of the job's title.")] = None,
+    data: Annotated[
+        Path | None, Option(metavar="FILE", help="A measured spectrum to compare with.")
+    ] = None,
+    energy_column: Annotated[
+        str | None, Option(help="Of the data: a name, or a number from 0.")
+    ] = None,
+    intensity_column: Annotated[str, Option(help="Likewise.")] = "1",
+    error_column: Annotated[str | None, Option(help="Likewise.")] = None,
+    mev: Annotated[bool, Option("--mev", help="The data are in meV, and the job in eV.")] = False,
+    negative_loss: Annotated[
+        bool, Option("--negative-loss", help="The data count a loss as negative.")
+    ] = False,
+    decimal: Annotated[
+        str | None, Option(help="The data's decimal mark, if the file leaves it open.")
+    ] = None,
+    elastic: Annotated[
+        float | None, Option(help="Fit the scale without |loss| below this.")
+    ] = None,
+) -> None:
+    """Draw a result as PNG, PDF or SVG, alone or under measured data."""
+    from mpsrixs.cli import _show
+
+    columns = {"energy": energy_column, "intensity": intensity_column, "error": error_column}
+    reading: dict[str, Any] = {
+        name: int(text) if text and text.isdecimal() else text for name, text in columns.items()
+    }
+    reading |= {"mev": mev, "negative_loss": negative_loss, "decimal": decimal}
+    _show.plot(
+        result,
+        output,
+        kind,
+        channel,
+        q,
+        omega_in,
+        omega,
+        at or [],
+        resolution,
+        title,
+        data,
+        reading,
+        elastic,
+    )
+
+
+@app.command()
+def export(result: ResultFile, output: Output) -> None:
+    """Write a result as a tidy CSV table."""
+    from mpsrixs.io._export import export_csv
+    from mpsrixs.io._result import load
+
+    check_writable(output, result)
+    export_csv(load(result), output)
+    print(f"Wrote {output}.")
+
+
+def main() -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(logging.Formatter("Warning: %(message)s"))
+    logging.getLogger("mpsrixs").addHandler(handler)
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app()
+    except Interrupted as stop:
+        print(
+            f"Stopped by {signal.Signals(stop.signal_number).name}. Progress is saved: the same command resumes.",
+            file=sys.stderr,
+        )
+        sys.exit(128 + stop.signal_number)
+    except (InputError, OSError, MemoryError) as error:
+        cause = (
+            error.strerror
+            if isinstance(error, OSError) and error.strerror and not error.filename
+            else error
+        )
+        remedy = " Memory ran out: set solver.memory_limit to what is really free." * isinstance(
+            error, MemoryError
+        )
+        print(f"Error: {cause}{remedy}", file=sys.stderr)
+        sys.exit(BAD_INPUT)

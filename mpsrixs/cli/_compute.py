@@ -1,0 +1,163 @@
+"""The commands that take a job. Each returns the exit status."""
+
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mpsrixs._errors import InputError
+from mpsrixs._files import check_writable
+from mpsrixs._problem import Problem
+from mpsrixs._run import run_job
+from mpsrixs._scan import scan_job
+from mpsrixs._session import Session, memory_limit
+from mpsrixs.cli._progress import progress_display
+from mpsrixs.io._jobfile import job_data, parse_setting, read_job, with_changes
+from mpsrixs.io._result import Layout, write
+from mpsrixs.runtime._resources import GIB, available_threads, free_memory
+from mpsrixs.spectra._two_step import share_of_peak
+
+NOT_CONVERGED = 3
+_CROSSCHECK_ACCURACY = 1e-2
+
+
+def changed_job(
+    path: Path, settings: list[str] | None, backend: str | None = None
+) -> dict[str, Any]:
+    changes = dict(parse_setting(text, "--set") for text in settings or [])
+    return with_changes(job_data(path), changes | ({"solver.backend": backend} if backend else {}))
+
+
+def _finish(result: Layout, output: Path) -> int:
+    try:
+        write(result, output)
+    except OSError as error:
+        rescue = Path(tempfile.mkdtemp(prefix="mpsrixs-"), output.name)
+        try:
+            write(result, rescue)
+        except OSError:
+            raise error from None
+        raise OSError(
+            error.errno, f"{error.strerror} The result is in {rescue} instead."
+        ) from error
+    attrs = result.attrs
+    ground = (
+        f"backend {attrs['backend']}, ground energy {attrs['ground_energy']:.9g}, "
+        if "backend" in attrs
+        else ""
+    )
+    print(f"Wrote {output}: {ground}error estimate {attrs['error_estimate']:.1e} of the peak.")
+    if attrs["converged"]:
+        return 0
+    print(f"Not converged; the result is marked so.\n{attrs['problems']}", file=sys.stderr)
+    return NOT_CONVERGED
+
+
+def run(
+    data: dict[str, Any],
+    source: Path,
+    output: Path,
+    checkpoint: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> int:
+    job = read_job(data)
+    check_writable(output, source)
+    with progress_display() as progress:
+        result = run_job(job, checkpoint, workers, scheduler, progress)
+    return _finish(result, output)
+
+
+def scan(
+    data: dict[str, Any],
+    source: Path,
+    output: Path,
+    over: list[str],
+    checkpoint: Path | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> int:
+    axes = dict(parse_setting(text, "--over") for text in over)
+    if len(axes) < len(over):
+        raise InputError("--over names a key twice. List all its values at once.")
+    check_writable(output, source)
+    with progress_display() as progress:
+        result = scan_job(data, axes, checkpoint, workers, scheduler, progress)
+    return _finish(result, output)
+
+
+def plan(data: dict[str, Any]) -> int:
+    job = read_job(data)
+    problem, memory = Problem(job), memory_limit(job) or free_memory()
+    chosen, cluster = problem.plan(memory), problem.cluster
+
+    def listed(momenta: Any) -> str:
+        return " ".join(
+            "(" + ", ".join(f"{x:.12g}" for x in q) + ")" for q in momenta[:64]
+        ) + " ..." * (len(momenta) > 64)
+
+    rows = {
+        "lattice": f"{job.lattice.kind}, {cluster.sites} sites, {'periodic' if cluster.periodic else 'open'}",
+        "allowed q / pi": listed(cluster.momenta()) if cluster.periodic else "any",
+        "this job's q / pi": listed(problem.momenta),
+        "map": "{} channel(s), {} q, {} incident energies, {} losses".format(*problem.shape),
+        "backend": f"{chosen.backend.name}, accuracy {chosen.settings.accuracy:g}, {available_threads()} thread(s)",
+        **({"twists": str(len(problem.twists))} if len(problem.twists) > 1 else {}),
+        **chosen.estimate.sizes,
+    }
+    if np.isfinite(chosen.estimate.memory):
+        rows["peak memory"] = (
+            f"{chosen.estimate.memory / GIB:.2f} GiB (limit {memory / GIB:.2f} GiB)"
+        )
+    print("\n".join(f"{name:20} {value}" for name, value in rows.items()))
+    if chosen.estimate.refusal:
+        raise InputError(chosen.estimate.refusal)
+    return 0
+
+
+def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
+    from mpsrixs.plotting._figures import check_figure_path, save_figure, side_by_side
+
+    mps = read_job(data, {"solver.backend": "mps"})
+    accuracy = mps.solver.accuracy or _CROSSCHECK_ACCURACY
+    # The reference is ten times finer, so that the difference is the error of the MPS.
+    ed = read_job(
+        data, {"solver.backend": "ed", "solver.accuracy": accuracy / 10, "solver.method": "msbicg"}
+    )
+    output = output or Path(f"{source.stem}-crosscheck.png")
+    check_figure_path(output, source)
+    for job in (mps, ed):
+        if refusal := Problem(job).plan(Session(None).memory(job)).estimate.refusal:
+            raise InputError(refusal)
+    with progress_display() as progress:
+        other, exact = (run_job(job, progress=progress).dataset() for job in (mps, ed))
+    differences = {
+        label: share_of_peak((other[name] - exact[name]).values, exact[name].values)
+        for label, name in (("XAS", "xas"), ("map", "intensity"))
+        if name in exact
+    }
+    energies = [result.attrs["ground_energy"] for result in (exact, other)]
+    print(
+        f"ground energy  ed {energies[0]:.9f}, mps {energies[1]:.9f}, difference {energies[1] - energies[0]:.1e}"
+    )
+    for label, difference in differences.items():
+        print(f"{label:14} difference {difference:.1e} of the peak")
+    print(
+        f"{'mps':14} error estimate {other.attrs['error_estimate']:.1e}, bond dimension {other.attrs['bond_dimension']}"
+    )
+    save_figure(side_by_side(exact, other), output, mps.title)
+    problems = [
+        result.attrs["problems"] for result in (exact, other) if not result.attrs["converged"]
+    ]
+    problems += [
+        f"The {label} differs by more than the accuracy, {accuracy:g}."
+        for label, d in differences.items()
+        if not d <= accuracy
+    ]
+    if exact.attrs["ground_degeneracy"] != other.attrs["ground_degeneracy"]:
+        problems.append("The backends find different ground degeneracies.")
+    print(f"Wrote {output}. {'FAILED' if problems else f'The backends agree within {accuracy:g}.'}")
+    print(*problems, sep="\n", end="\n" * bool(problems), file=sys.stderr)
+    return NOT_CONVERGED if problems else 0

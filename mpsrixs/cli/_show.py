@@ -1,0 +1,74 @@
+"""The plot command."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import xarray
+
+from mpsrixs._compare import broaden
+from mpsrixs._errors import InputError, suggest
+from mpsrixs.io._jobfile import parse_setting
+from mpsrixs.io._measured import read_measured
+from mpsrixs.io._result import AXES, load
+from mpsrixs.plotting._figures import check_figure_path, comparison, overview, save_figure
+
+
+def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:
+    for name, value in (parse_setting(text, "--at") for text in choices):
+        scanned = [str(dim) for dim in result["intensity"].dims if dim not in AXES]
+        if name not in scanned:
+            raise InputError(
+                f"--at {name}: the result is no scan over that. {suggest(name, scanned) if scanned else 'Leave it out.'}"
+            )
+        values = result[name].values.tolist()
+        if value not in values and str(value) not in values:
+            raise InputError(f"--at {name}={value} was not computed. Choose from: {values}.")
+        result = result.isel({name: values.index(value if value in values else str(value))})
+    return result
+
+
+def plot(
+    source: Path,
+    output: Path,
+    kind: str | None,
+    channel: str | None,
+    q: int | None,
+    omega_in: float | None,
+    omega: float | None,
+    at: list[str],
+    resolution: float,
+    title: str | None,
+    data: Path | None,
+    reading: dict[str, Any],
+    elastic: float | None,
+) -> None:
+    check_figure_path(output, source, data)
+    result = _scan_point(load(source), at)
+    if data is None:
+        figure = overview(broaden(result, resolution), kind, channel, q, omega_in, omega)
+    elif omega is not None or (kind or "cut").lower() != "cut":
+        raise InputError(
+            "--data draws one spectrum over the energy loss. Leave out --kind and --omega."
+        )
+    else:
+        measured = read_measured(data, **reading)
+        if (
+            "mev" in measured.attrs.get("energy_column", "").lower()
+            and not reading["mev"]
+            and result.attrs.get("unit") != "meV"
+        ):
+            warnings.warn(
+                f"{data} gives its energies in meV. If the job is in eV, add --mev.", stacklevel=1
+            )
+        figure = comparison(
+            result,
+            measured,
+            channel=channel or 0,
+            q=q or 0,
+            omega_in=omega_in,
+            resolution=resolution,
+            elastic=elastic,
+        )
+    save_figure(figure, output, title or result.attrs.get("title"))
+    print(f"Wrote {output}.")

@@ -1,0 +1,95 @@
+"""Cut a text file into rows and columns, whatever its separator."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from mpsrixs.io._numbers import is_number
+
+_SEPARATORS = ("\t", ";", "|", " ", ",")  # the first wins a tie; " " is any white space
+_COMMENT = re.compile(r"""[ \t]*["']?(?:#|%|//)""")
+_TRAILING_COMMENT = re.compile(r"(?:\s[%#]|#).*")
+_SAMPLE = 200
+
+
+def split(line: str, separator: str) -> list[str]:
+    """Return the fields of a line, without quotes, padding, or empty ones at the end."""
+    if "#" in line or "%" in line:
+        head = _TRAILING_COMMENT.sub("", line)
+        line = head if re.match(r"""\s*["']?[-+.,\d]""", head) else line
+    if '"' in line and len(line) < csv.field_size_limit():
+        plain = re.sub(r"\s", " ", line).strip() if separator == " " else line
+        fields = next(csv.reader([plain], delimiter=separator, skipinitialspace=True), [])
+    else:
+        fields = line.split(None if separator == " " else separator)
+    fields = [field.strip().strip("'") for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
+
+
+@dataclass(frozen=True)
+class Table:
+    lines: list[str]
+    rows: list[int]  # the lines, counted from 0, that are neither blank nor comments
+    separator: str
+    width: int  # the usual number of fields in a row of numbers
+    empty: frozenset[int]  # columns that only pad
+
+    def fields(self, line: int) -> list[str]:
+        fields = split(self.lines[line], self.separator)
+        return (
+            [f for k, f in enumerate(fields) if f or k not in self.empty] if self.empty else fields
+        )
+
+    def names(self, first_row: int) -> list[str]:
+        """Return the header: of the last three lines above the data, the first that fits."""
+        above = [line for line in self.lines[max(0, first_row - 10) : first_row] if line.strip()][
+            -3:
+        ]
+        for line in above:
+            bare = line if not _COMMENT.match(line) else line.lstrip(" \t#%/")
+            for fields in (
+                split(bare, self.separator),
+                re.split(r"\s{2,}|\t", bare.strip()),
+                re.split(r"\s+(?![(\[])", bare.strip()),
+            ):
+                fields = [f for k, f in enumerate(fields) if f or k not in self.empty]
+                if len(fields) == self.width and not any(map(is_number, fields)):
+                    return fields
+        return []
+
+
+def read_table(text: str) -> Table:
+    lines = text.replace("\u2212", "-").split("\n")
+    rows = [
+        k
+        for k, line in enumerate(lines)
+        if line.strip(' \t,;|"\u00a0') and not _COMMENT.match(line)
+    ]
+    sample = [lines[k] for k in rows[:: max(1, len(rows) // _SAMPLE)] + rows[-_SAMPLE:]]
+
+    def numeric_rows(separator: str) -> list[list[str]]:
+        return [
+            fields
+            for fields in (split(line, separator) for line in sample)
+            if sum(map(is_number, fields)) >= 2
+        ]
+
+    def merit(separator: str) -> tuple[int, int]:
+        found = numeric_rows(separator)
+        return len(found), -sum(bool(f) and not is_number(f) for fields in found for f in fields)
+
+    separator = max(_SEPARATORS, key=merit)
+    found = numeric_rows(separator)
+    width = Counter(map(len, found)).most_common(1)[0][0] if found else 0
+    filled = [
+        fields
+        for fields in (split(lines[k], separator) for k in rows[:_SAMPLE])
+        if len(fields) == width
+    ] + found
+    empty = frozenset(
+        k for k in range(width) if not any(fields[k : k + 1] > [""] for fields in filled)
+    )
+    return Table(lines, rows, separator, width - len(empty), empty)

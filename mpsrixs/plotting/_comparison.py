@@ -1,0 +1,70 @@
+"""A measured spectrum over a simulated one."""
+
+from collections.abc import Sequence
+
+import xarray
+from matplotlib.axes import Axes
+
+from mpsrixs._compare import broaden, eta_of, fit_scale, on_measured_grid
+from mpsrixs.plotting._labels import axis_label, energy_text, literal, nearest, select, set_title
+
+_WITH_BARS = 2000  # points
+
+
+def plot_comparison(
+    result: xarray.Dataset,
+    measured: xarray.DataArray,
+    axes: Sequence[Axes] | None = None,
+    *,
+    channel: str | int = 0,
+    q: int = 0,
+    omega_in: float | None = None,
+    resolution: float = 0.0,
+    elastic: float | None = None,
+) -> tuple[Axes, Axes]:
+    """Draw data and the scaled simulation on the first axes, and their difference on the second.
+
+    `resolution` is the instrument's Gaussian full width. The scale is fitted without
+    |omega| < `elastic`, which by default is 2 eta plus the resolution.
+    """
+    part = broaden(nearest(select(result, channel, q), "omega_in", omega_in), resolution)
+    elastic = 2 * eta_of(result) + part.attrs["resolution"] if elastic is None else elastic
+    curve = part["intensity"]
+    scale = fit_scale(curve, measured, elastic)
+    if axes is None:
+        import matplotlib.pyplot as plt
+
+        axes = plt.subplots(2, sharex=True, height_ratios=(3, 1), layout="constrained")[1]
+    top, bottom = axes
+    omega = measured["omega"].values
+    bars = (
+        abs(measured["error"].values)
+        if "error" in measured.coords and len(omega) <= _WITH_BARS
+        else None
+    )
+    style = {
+        "fmt": ".",
+        "color": "0.25",
+        "markersize": 4,
+        "elinewidth": 0.6,
+        "rasterized": len(omega) > _WITH_BARS,
+    }
+    data = top.errorbar(omega, measured.values, bars, **style)  # type: ignore[arg-type]
+    (line,) = top.plot(curve["omega"], scale * curve, color="tab:red", zorder=3)
+    bottom.errorbar(
+        omega, measured.values - scale * on_measured_grid(curve, measured), bars, **style
+    )  # type: ignore[arg-type]
+    bottom.axhline(0, color="tab:red", linewidth=0.8)
+    limits = omega.min(), omega.max() + (omega.max() == omega.min())
+    shade, _ = (ax.axvspan(-elastic, elastic, color="0.9", zorder=0) for ax in axes)
+    labels = [
+        f"data: {literal(measured.attrs.get('source', 'measured'))}",
+        f"simulation \u00d7 {scale:.4g}",
+        "left out of the fit",
+    ]
+    top.legend([data, line, shade], labels, frameon=False)
+    top.set(ylabel="intensity", xlim=limits)
+    bottom.set(xlabel=axis_label(part, "omega"), ylabel="data \u2212 fit", xlim=limits)
+    width = part.attrs["resolution"]
+    set_title(top, part, energy_text(part, "omega_in"), f"resolution {width:g}" if width else "")
+    return top, bottom

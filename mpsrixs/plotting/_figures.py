@@ -1,0 +1,145 @@
+"""Whole figures, for the command line."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+from matplotlib.figure import Figure
+
+from mpsrixs._errors import InputError, suggest
+from mpsrixs._files import check_writable, replacing
+from mpsrixs.plotting import (
+    plot_comparison,
+    plot_cut,
+    plot_dispersion,
+    plot_map,
+    plot_stack,
+    plot_xas,
+)
+from mpsrixs.plotting._labels import axis_label, literal, select
+
+_FORMATS = ("png", "pdf", "svg")
+_KINDS = ("map", "dispersion", "cut", "stack", "xas")
+_MOST_MOMENTA, _MOST_CHANNELS = 3, 8
+
+
+def check_figure_path(path: Path, *inputs: Path | None) -> None:
+    if path.suffix[1:].lower() not in _FORMATS:
+        raise InputError(f"Cannot write {path}: a figure's name must end in .png, .pdf or .svg.")
+    check_writable(path, *inputs)
+
+
+def save_figure(figure: Figure, path: Path, title: str | None) -> None:
+    if title:
+        figure.suptitle(literal(title))
+    with replacing(path) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
+
+
+def _grid(rows: int, widths: list[float], **options: Any) -> tuple[Figure, Any]:
+    figure = Figure((max(5.5, 4.4 * sum(widths)), 0.5 + 3.3 * rows), layout="constrained")
+    return figure, figure.subplots(rows, len(widths), squeeze=False, width_ratios=widths, **options)
+
+
+def overview(
+    result: xarray.Dataset,
+    kind: str | None,
+    channel: str | None,
+    q: int | None,
+    omega_in: float | None,
+    omega: float | None,
+) -> Figure:
+    """Draw a row for each channel, and a column for each of a few momenta."""
+    select(result, channel or 0, q)
+    if kind is None:
+        one_energy = result.sizes["omega_in"] == 1 or omega_in is not None
+        kind = (
+            "map"
+            if not one_energy
+            else "dispersion"
+            if result.sizes["q"] > _MOST_MOMENTA and q is None
+            else "cut"
+        )
+        kind = "cut" if omega is not None else kind
+    if (kind := kind.lower()) not in _KINDS:
+        raise InputError(f"--kind {kind} is unknown. {suggest(kind, _KINDS)}")
+    channels: list[Any] = (
+        [channel] if channel else list(range(min(result.sizes["channel"], _MOST_CHANNELS)))
+    )
+    picks = np.unique(
+        np.linspace(0, result.sizes["q"] - 1, _MOST_MOMENTA).round().astype(int)
+    ).tolist()
+    momenta = [q] if q is not None else [0] if kind in ("dispersion", "xas") else picks
+    beside = kind == "map" and "xas" in result
+    figure, axes = _grid(
+        len(channels),
+        [1.0] * len(momenta) + [0.3] * beside,
+        sharey="row" if kind == "map" else False,
+    )
+    for row, name in zip(axes, channels, strict=True):
+        for ax, index in zip(row, momenta, strict=False):
+            match kind:
+                case "map":
+                    plot_map(result, ax, channel=name, q=index)
+                    if ax is not row[0]:
+                        ax.set_ylabel("")
+                case "dispersion":
+                    plot_dispersion(result, ax, channel=name, omega_in=omega_in)
+                case "cut":
+                    plot_cut(result, ax, channel=name, q=index, omega_in=omega_in, omega=omega)
+                case "stack":
+                    plot_stack(result, ax, channel=name, q=index)
+                case "xas":
+                    plot_xas(result, ax, channel=name)
+        if beside:
+            limits = row[0].get_ylim()
+            plot_xas(result, row[-1], channel=name, sideways=True).set_ylim(limits)
+    return figure
+
+
+def comparison(result: xarray.Dataset, measured: xarray.DataArray, **options: Any) -> Figure:
+    figure = Figure((6.4, 5), layout="constrained")
+    plot_comparison(
+        result, measured, figure.subplots(2, sharex=True, height_ratios=(3, 1)), **options
+    )
+    return figure
+
+
+def side_by_side(exact: xarray.Dataset, other: xarray.Dataset) -> Figure:
+    """For each channel, at the q where they differ most: both maps, their difference, and the XAS."""
+    figure, axes = _grid(
+        exact.sizes["channel"], [1.0, 1.0, 1.0] + [0.4] * ("xas" in exact), sharey="row"
+    )
+    for channel, row in enumerate(axes):
+        gap = (other["intensity"] - exact["intensity"])[channel]
+        q, peak = (
+            int(np.argmax(abs(gap).max(("omega_in", "omega")).values)),
+            float(exact["intensity"][channel].max()),
+        )
+        for ax, result in zip(row, (exact, other), strict=False):
+            plot_map(
+                result, ax, channel=channel, q=q, vmax=float(exact["intensity"][channel, q].max())
+            )
+            ax.set_title(f"{result.attrs['backend']}: {ax.get_title()}", fontsize="medium")
+        share = gap[q].sortby(["omega_in", "omega"]) / (peak or 1)
+        top = float(abs(share).max()) or 1
+        mesh = row[2].pcolormesh(
+            share["omega"],
+            share["omega_in"],
+            share,
+            cmap="RdBu_r",
+            vmin=-top,
+            vmax=top,
+            rasterized=True,
+        )
+        figure.colorbar(mesh, ax=row[2], label="share of the peak", pad=0.02)
+        row[2].set_title("mps \u2212 ed", fontsize="medium")
+        row[2].set_xlabel(axis_label(exact, "omega"))
+        row[1].set_ylabel("")
+        if "xas" in exact:
+            for result in (exact, other):
+                plot_xas(result, row[3], channel=channel, sideways=True)
+            row[3].lines[1].set(linestyle="--", markersize=3)
+            row[3].legend(["ed", "mps"], frameon=False)
+    return figure

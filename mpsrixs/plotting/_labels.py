@@ -1,0 +1,98 @@
+"""Select from a result, and say in words what was selected."""
+
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+
+from mpsrixs._errors import InputError, suggest
+from mpsrixs.io._result import AXES
+
+INCIDENT = r"$\omega_\mathrm{in}$"
+
+
+def literal(text: object) -> str:
+    """Keep a user's text from being read as mathtext."""
+    return str(text).replace("$", r"\$")
+
+
+def new_axes(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(layout="constrained")[1]
+
+
+def axis_label(result: xarray.Dataset, axis: str) -> str:
+    unit = f" ({literal(result.attrs['unit'])})" if "unit" in result.attrs else ""
+    symbol = INCIDENT if axis == "omega_in" else r"$\omega$"
+    return f"{result[axis].attrs.get('long_name', '')} {symbol}{unit}"
+
+
+def energy_text(result: xarray.Dataset, axis: str) -> str:
+    if axis == "omega_in" and result.attrs.get("kind") == "structure-factor":
+        return ""
+    symbol = INCIDENT if axis == "omega_in" else r"$\omega$"
+    return f"{symbol} = {float(result[axis]):.6g} {literal(result.attrs.get('unit', ''))}".strip()
+
+
+def momenta(result: xarray.Dataset) -> list[np.ndarray]:
+    return [
+        result[name].values
+        for name in ("qx_over_pi", "qy_over_pi", "qz_over_pi")
+        if name in result.coords
+    ]
+
+
+def momentum_text(components: list[np.ndarray]) -> str:
+    text = ", ".join(f"{float(value):.3g}" for value in components)
+    return f"({text})" if len(components) > 1 else text
+
+
+def select(result: xarray.Dataset, channel: str | int, q: int | None = None) -> xarray.Dataset:
+    """Return one channel, and one q if given, with both energy axes ascending."""
+    if scanned := [str(dim) for dim in result["intensity"].dims if dim not in AXES]:
+        example = f"{scanned[0]}={result[scanned[0]].values[0]}"
+        raise InputError(
+            f"This result is a scan over {', '.join(scanned)}. Choose one point, as in --at {example} or result.sel({example})."
+        )
+    names = [str(name) for name in result["channel"].values]
+    lowered = [name.lower() for name in names]
+    if channel in names or str(channel).lower() in lowered:
+        channel = names.index(channel) if channel in names else lowered.index(str(channel).lower())
+    if not isinstance(channel, int) or not -len(names) <= channel < len(names):
+        raise InputError(f"The result has no channel {channel!r}. {suggest(channel, names)}")
+    if q is not None and not -result.sizes["q"] <= q < result.sizes["q"]:
+        raise InputError(
+            f"The result has no q number {q}. Use an index from 0 to {result.sizes['q'] - 1}."
+        )
+    return result.isel(channel=channel, q=slice(None) if q is None else q).sortby(
+        ["omega_in", "omega"]
+    )
+
+
+def nearest(part: xarray.Dataset, axis: str, energy: float | None) -> xarray.Dataset:
+    """Select the nearest energy; with none given, the one with the most absorption or intensity."""
+    grid = part[axis].values
+    if energy is None:
+        weight = part["xas"] if axis == "omega_in" and "xas" in part else part["intensity"]
+        return part.isel(
+            {axis: int(np.argmax(weight.sum([d for d in weight.dims if d != axis]).values))}
+        )
+    margin = np.diff(grid).max(initial=0) / 2 + 1e-9 * np.abs(grid).max()
+    if not grid[0] - margin <= energy <= grid[-1] + margin:
+        raise InputError(
+            f"{axis} = {energy} is outside the computed range, {grid[0]:g} to {grid[-1]:g}. Choose one inside it."
+        )
+    return part.isel({axis: int(np.argmin(np.abs(grid - energy)))})
+
+
+def set_title(ax: Axes, part: xarray.Dataset, *more: str) -> None:
+    components = momenta(part)
+    q = f"q/π = {momentum_text(components)}" if components and components[0].ndim == 0 else ""
+    title = ", ".join(filter(None, [literal(part["channel"].item()), q, *more]))
+    converged = int(part["converged"]) if "converged" in part else part.attrs.get("converged", 1)
+    if converged:
+        ax.set_title(title, fontsize="medium")
+    else:
+        ax.set_title(f"{title}\nNOT CONVERGED", fontsize="medium", color="firebrick")

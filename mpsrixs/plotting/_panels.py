@@ -1,0 +1,161 @@
+"""Single panels."""
+
+import numpy as np
+import xarray
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from mpsrixs._errors import InputError
+from mpsrixs.plotting._labels import (
+    axis_label,
+    energy_text,
+    momenta,
+    momentum_text,
+    nearest,
+    new_axes,
+    select,
+    set_title,
+)
+
+_STACKED = 12
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if np.ptp(centres) == 0:
+        return np.linspace(centres[0] - 0.5, centres[0] + 0.5, len(centres) + 1)
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.array([2 * centres[0] - middles[0], *middles, 2 * centres[-1] - middles[-1]])
+
+
+def image(
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, vmax: float | None = None
+) -> None:
+    top = vmax or float(np.nan_to_num(values).max()) or 1
+    mesh = ax.pcolormesh(
+        _edges(x), _edges(y), values, cmap="magma", vmin=0, vmax=top, rasterized=True
+    )
+    ax.figure.colorbar(mesh, ax=ax, label="intensity", pad=0.02)
+
+
+def _marker(points: np.ndarray) -> str | None:
+    return "o" if len(points) < 15 else None
+
+
+def plot_map(
+    result: xarray.Dataset,
+    ax: Axes | None = None,
+    *,
+    channel: str | int = 0,
+    q: int = 0,
+    vmax: float | None = None,
+) -> Axes:
+    """Draw the intensity over energy loss and incident energy."""
+    part, ax = select(result, channel, q), new_axes(ax)
+    image(ax, part["omega"].values, part["omega_in"].values, part["intensity"].values, vmax)
+    ax.set(xlabel=axis_label(part, "omega"), ylabel=axis_label(part, "omega_in"))
+    set_title(ax, part)
+    return ax
+
+
+def plot_dispersion(
+    result: xarray.Dataset,
+    ax: Axes | None = None,
+    *,
+    channel: str | int = 0,
+    omega_in: float | None = None,
+    vmax: float | None = None,
+) -> Axes:
+    """Draw the intensity over q and energy loss, by default at the peak of the absorption."""
+    part = nearest(select(result, channel), "omega_in", omega_in)
+    if not (components := momenta(part)):
+        raise InputError(
+            "This spectrum has no momentum, and so no dispersion. Draw the map or a cut."
+        )
+    ax = new_axes(ax)
+    varying = [k for k, values in enumerate(components) if np.ptp(values) > 0]
+    if len(varying) == 1:
+        order = np.argsort(components[varying[0]])
+        x, label = components[varying[0]][order], f"$q_{'xyz'[varying[0]]}$ / π"
+    else:  # a path through the zone, in the job's order
+        x = order = np.arange(part.sizes["q"])
+        label, ticks = "q / π", x[:: 1 + len(x) // 17]
+        ax.set_xticks(
+            ticks,
+            [momentum_text([values[k] for values in components]) for k in ticks],
+            rotation=60,
+            ha="right",
+        )
+    image(ax, x, part["omega"].values, part["intensity"].values[order].T, vmax)
+    ax.set(xlabel=label, ylabel=axis_label(part, "omega"))
+    set_title(ax, part, energy_text(part, "omega_in"))
+    return ax
+
+
+def plot_cut(
+    result: xarray.Dataset,
+    ax: Axes | None = None,
+    *,
+    channel: str | int = 0,
+    q: int = 0,
+    omega_in: float | None = None,
+    omega: float | None = None,
+    label: str | None = None,
+) -> Axes:
+    """Draw one spectrum at a fixed `omega_in`; or, given `omega`, the resonance at that loss."""
+    if omega is not None and omega_in is not None:
+        raise InputError("A cut fixes omega or omega_in, not both.")
+    fixed, along = ("omega_in", "omega") if omega is None else ("omega", "omega_in")
+    part, ax = (
+        nearest(select(result, channel, q), fixed, omega_in if omega is None else omega),
+        new_axes(ax),
+    )
+    ax.plot(part[along], part["intensity"], marker=_marker(part[along].values), label=label)
+    ax.set(xlabel=axis_label(part, along), ylabel="intensity")
+    ax.margins(x=0)
+    set_title(ax, part, energy_text(part, fixed))
+    return ax
+
+
+def plot_stack(
+    result: xarray.Dataset, ax: Axes | None = None, *, channel: str | int = 0, q: int = 0
+) -> Axes:
+    """Draw the spectra of up to 12 evenly picked incident energies, each above the last."""
+    part, ax = select(result, channel, q), new_axes(ax)
+    picks = np.unique(np.linspace(0, part.sizes["omega_in"] - 1, _STACKED).round().astype(int))
+    offset = 0.4 * float(part["intensity"].max()) or 1
+    for k, colour in enumerate(colormaps["viridis"](np.linspace(0, 0.85, len(picks)))):
+        ax.plot(part["omega"], part["intensity"][picks[k]] + k * offset, color=colour)
+    ax.set_yticks(
+        offset * np.arange(len(picks)), [f"{value:.5g}" for value in part["omega_in"].values[picks]]
+    )
+    ax.set(
+        xlabel=axis_label(part, "omega"),
+        ylabel=f"intensity, offset by {axis_label(part, 'omega_in')}",
+    )
+    ax.margins(x=0)
+    set_title(ax, part)
+    return ax
+
+
+def plot_xas(
+    result: xarray.Dataset,
+    ax: Axes | None = None,
+    *,
+    channel: str | int = 0,
+    sideways: bool = False,
+) -> Axes:
+    """Draw the absorption. `sideways` puts the energy on the vertical axis, to go beside a map."""
+    if "xas" not in result:
+        raise InputError("This result has no XAS: only kind = 'rixs' has one.")
+    part, ax = select(result, channel), new_axes(ax)
+    data, labels = (
+        (part["omega_in"].values, part["xas"].values),
+        (axis_label(part, "omega_in"), "XAS"),
+    )
+    ax.plot(*data[:: -1 if sideways else 1], marker=_marker(data[0]))
+    if sideways:
+        ax.set(xlabel=labels[1], xlim=(0, None))
+    else:
+        ax.set(xlabel=labels[0], ylabel=labels[1], ylim=(0, None))
+        set_title(ax, part)
+    return ax
