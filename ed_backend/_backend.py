@@ -22,7 +22,7 @@ from mpsrixs.spectra._backend import Estimate, Grids, Outcome, Piece, Scattering
 
 _SINGLE_FROM = 1e6  # states; below this, single precision saves nothing that is felt
 # Shares of the accuracy.
-_RANK_SHARE, _LANCZOS_SHARE = 0.2, 0.5
+_RANK_SHARE, _LANCZOS_SHARE = 0.3, 0.5
 
 
 def _is_complex(character: Character) -> bool:

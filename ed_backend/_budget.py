@@ -12,12 +12,12 @@ from mpsrixs.model._symmetry import Symmetry
 from mpsrixs.runtime._resources import GIB
 
 BASELINE = 0.25 * GIB  # Python, the libraries and the tables
-_STORE = 0.5 * GIB
+_STORE = GIB / 16  # fresh memory is so slow to touch that a second pass is cheaper beyond this
 
 
 def stored_vectors(vector: float, memory: float) -> int:
     """Return how many Krylov vectors to store. Those beyond cost a second pass."""
-    return max(1, int(min(_STORE, memory / 16) // vector))
+    return max(1, int(min(_STORE, memory / 8) // vector))
 
 
 def rank_guess(shifts: Matrix, tolerance: float) -> int:
@@ -27,7 +27,7 @@ def rank_guess(shifts: Matrix, tolerance: float) -> int:
 
 
 def _holding_the_basis(rank: int, vector: float, images: float) -> float:
-    return (rank + 12) * vector + rank * images
+    return (rank + 20) * vector + rank * images
 
 
 def _holding_images(rank: int, vector: float, images: float) -> float:
@@ -50,7 +50,7 @@ def solve_bytes(
     stored = min(300, stored_vectors(vector, memory)) * vector
     if keeps_images_only(rank, vector, images, memory):
         return max(_holding_images(rank, vector, images), stored + rank * vector)
-    return max((rank + 12) * vector, (rank + 4) * vector + rank * images, stored + rank * vector)
+    return max((rank + 20) * vector, (rank + 4) * vector + rank * images, stored + rank * vector)
 
 
 def sector_size(sites: int, electrons: Charge, group: Iterable[Symmetry]) -> float:

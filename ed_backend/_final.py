@@ -1,5 +1,7 @@
 """The final state in one symmetry sector: sum the images, then run block Lanczos."""
 
+from functools import partial
+
 import numpy as np
 
 from ed_backend._hamiltonian import Hamiltonian
@@ -11,6 +13,7 @@ from mpsrixs.krylov._family import Family, compress
 from mpsrixs.krylov._space import Matrix, combine, gram
 from mpsrixs.model._operator import IDENTITY, Charge
 from mpsrixs.model._symmetry import Character, System
+from mpsrixs.runtime._resources import parallel
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Ground, Intermediate, Piece
 
@@ -128,6 +131,7 @@ def final_spectrum(
             frequencies,
             rtol=rtol,
             epsilon=float(precision.eps),
+            share_out=partial(parallel, context.threads if len(coefficients) > 12 else 1),
             monitor=monitor,
         )
         context.save()  # another eta or omega grid goes on from here

@@ -7,7 +7,7 @@ unsigned, which spares numba its test for negative ones.
 
 from typing import Any
 
-from numba import uintp
+from numba import carray, uintp
 
 from ed_backend._simd import (
     add,
@@ -15,6 +15,7 @@ from ed_backend._simd import (
     lanes,
     load,
     multiply_add,
+    pointer,
     prefetch,
     put_tile,
     store,
@@ -24,6 +25,7 @@ from mpsrixs.runtime._jit import kernel
 
 Array = Any
 UNROLL = 4
+STRIP = 4  # lines
 _AHEAD = 6  # panels to prefetch
 
 
@@ -199,3 +201,59 @@ def transfer_rows(
 def add_scaled(a: Any, x: Array, y: Array) -> None:
     for k in range(len(x)):
         y[uintp(k)] += a * x[uintp(k)]
+
+
+@kernel
+def mix_rows(
+    sources: Array,
+    targets: Array,
+    factors: Array,
+    first: int,
+    last: int,
+    accumulate: bool,
+    strip: Array,
+) -> None:
+    """Set or add target j = sum_i factors[j, i] source i, on some lines, STRIP at a time.
+
+    Vectors come as addresses, so a list of them needs no copy. Each strip is read whole
+    before any is written, so a target may be a source. For tall blocks this beats BLAS,
+    which packs its operands.
+    """
+    count = len(sources)
+    for line in range(first, last, STRIP):
+        for i in range(count):
+            x = carray(pointer(strip, sources[i]), 1)
+            for k in range(STRIP):
+                store(strip, STRIP * i + k, load(x, line + k))
+                prefetch(x, line + k + 2 * STRIP)
+        for j in range(0, len(targets), 2):
+            other = min(j + 1, len(targets) - 1)
+            y, z = carray(pointer(strip, targets[j]), 1), carray(pointer(strip, targets[other]), 1)
+            y0 = y1 = y2 = y3 = z0 = z1 = z2 = z3 = zero(strip)
+            for k in range(STRIP):
+                prefetch(y, line + k + 2 * STRIP)
+                prefetch(z, line + k + 2 * STRIP)
+            if accumulate:
+                y0, y1, y2, y3 = (
+                    load(y, line),
+                    load(y, line + 1),
+                    load(y, line + 2),
+                    load(y, line + 3),
+                )
+                z0, z1, z2, z3 = (
+                    load(z, line),
+                    load(z, line + 1),
+                    load(z, line + 2),
+                    load(z, line + 3),
+                )
+            for i in range(count):
+                a, b = factors[uintp(j), uintp(i)], factors[uintp(other), uintp(i)]
+                x0, x1 = load(strip, STRIP * i), load(strip, STRIP * i + 1)
+                x2, x3 = load(strip, STRIP * i + 2), load(strip, STRIP * i + 3)
+                y0, y1 = multiply_add(a, x0, y0), multiply_add(a, x1, y1)
+                y2, y3 = multiply_add(a, x2, y2), multiply_add(a, x3, y3)
+                z0, z1 = multiply_add(b, x0, z0), multiply_add(b, x1, z1)
+                z2, z3 = multiply_add(b, x2, z2), multiply_add(b, x3, z3)
+            for k, (new_y, new_z) in enumerate(((y0, z0), (y1, z1), (y2, z2), (y3, z3))):
+                store(y, line + k, new_y)
+                store(z, line + k, new_z)

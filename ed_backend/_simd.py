@@ -89,6 +89,15 @@ def prefetch(typing: Any, array: Any, number: Any) -> Any:
 
 
 @intrinsic
+def pointer(typing: Any, like: Any, address: Any) -> Any:
+    """Return a pointer to elements like those of an array, for numba.carray."""
+    kind = types.CPointer(like.dtype)
+    return kind(like, address), lambda context, builder, _, arguments: builder.inttoptr(
+        arguments[1], context.get_value_type(kind)
+    )
+
+
+@intrinsic
 def add(typing: Any, x: Any, y: Any) -> Any:
     return x(x, y), lambda context, builder, signature, arguments: builder.fadd(*arguments)
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ed_backend._kernels import add_scaled
-from ed_backend._simd import aligned
+from ed_backend._kernels import STRIP, add_scaled, mix_rows
+from ed_backend._simd import LINE_BYTES, aligned
 from mpsrixs.krylov._space import Matrix, in_precision_of
 from mpsrixs.runtime._resources import parallel
 
-_VECTOR_CHUNK = 2**17
+_VECTOR_CHUNK = 2**20  # waking a thread takes as long as a pass over a smaller vector
 _BLOCK_CHUNK_BYTES = 2**19
 
 
@@ -79,7 +79,7 @@ class ThreadedSpace:
 
         return np.sum(self._chunks(size, stride, some), axis=0)  # type: ignore[no-any-return]
 
-    def combine(self, xs: Sequence[Matrix], matrix: Matrix, add_to: Any, overwrite: bool) -> Matrix:
+    def combine(self, xs: Sequence[Matrix], matrix: Matrix, add_to: Any, overwrite: bool) -> Any:
         factors = np.ascontiguousarray(in_precision_of(xs[0], matrix).T)
         dtype = np.result_type(factors, *{x.dtype for x in xs})
         if add_to is not None:
@@ -92,14 +92,36 @@ class ThreadedSpace:
         ):
             out = xs[: len(factors)]
         else:
-            out = np.empty((len(factors), len(xs[0])), dtype=dtype)
+            out = aligned((len(factors), len(xs[0])), dtype)
+
+        done = 0
+        if factors.dtype.kind == "f" and all(
+            x.dtype == out.dtype and x.flags.c_contiguous for x in xs
+        ):
+            done = self._mix(xs, factors, out, add_to is not None)
 
         def some(part: slice) -> None:
+            part = slice(part.start + done, part.stop + done)
             product = factors @ _columns(xs, part)
             if add_to is None:
                 out[:, part] = product
             else:
                 out[:, part] += product
 
-        self._chunks(out.shape[1], self._block_chunk(max(xs, out, key=len)), some)
-        return out  # type: ignore[no-any-return]
+        self._chunks(out.shape[1] - done, self._block_chunk(xs), some)
+        return out
+
+    def _mix(self, xs: Sequence[Matrix], factors: Matrix, out: Matrix, accumulate: bool) -> int:
+        """Do all whole strips with the compiled kernel, and return how many elements they hold."""
+        strips = out[0].nbytes // (STRIP * LINE_BYTES)
+        sources, targets = (
+            np.array([vector.ctypes.data for vector in block], dtype=np.uintp)
+            for block in (xs, out)
+        )
+
+        def some(first: int, last: int) -> None:
+            strip = aligned((len(xs) * STRIP * LINE_BYTES // factors.itemsize,), factors.dtype)
+            mix_rows(sources, targets, factors, STRIP * first, STRIP * last, accumulate, strip)
+
+        parallel(self.threads if out.size > _BLOCK_CHUNK_BYTES else 1, strips, some)
+        return int(strips * STRIP * LINE_BYTES // out.itemsize)

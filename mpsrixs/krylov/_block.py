@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Generic
+from typing import Any, Generic
 
 import numpy as np
 
 from mpsrixs.krylov._fraction import ContinuedFraction
 from mpsrixs.krylov._solution import SILENT, Monitor
 from mpsrixs.krylov._space import Matrix, V, VectorSpace, combine, gram
+
+# Calls work(start, stop) over range(count), perhaps on several threads, and returns the results.
+ShareOut = Callable[[int, Callable[[int, int], Any]], list[Any]]
+_FREQUENCY_CHUNKS = 4
 
 
 @dataclass
@@ -93,6 +97,7 @@ def block_spectrum(
     rtol: float,
     max_steps: int = 20_000,
     epsilon: float = 2.2e-16,
+    share_out: ShareOut = lambda count, work: [work(0, count)],
     monitor: Monitor = SILENT,
 ) -> tuple[BlockSpectrum, BlockLanczos[V]]:
     """Find (1/pi) Im <F|(A - z)^-1|F> for all members F, to rtol of the peak.
@@ -100,14 +105,23 @@ def block_spectrum(
     A is Hermitian, and `apply` takes a block. The basis is overwritten. The frequencies z
     have one positive imaginary part. A restored run is continued only if it does not suffice.
     """
-    run: BlockLanczos[V] | None = monitor.restore()
-    if run is None:
+    run: BlockLanczos[V] = monitor.restore()
+    if not run:
         block, factor = _orthonormalize(space, basis, [], 0.0, epsilon)
         run = BlockLanczos(block, [], [factor])
     del basis
-    fraction = ContinuedFraction(frequencies)
+    fractions = [
+        ContinuedFraction(z)
+        for z in np.array_split(frequencies, min(len(frequencies), _FREQUENCY_CHUNKS))
+    ]
+
+    def densities(first: int, last: int) -> Matrix:
+        return np.concatenate(
+            [f.density(run.diagonals[:step], run.couplings) for f in fractions[first:last]]
+        )
+
     # Neighbouring members differ little, so a sample of them decides when to stop.
-    sample = coefficients[:, :: max(1, coefficients.shape[1] // 64)]
+    sample = coefficients[:, :: max(1, coefficients.shape[1] // 32)]
     history: list[Matrix] = []
     step, check, error = 0, 4, 1.0
     while True:
@@ -120,7 +134,7 @@ def block_spectrum(
             continue
         # Gauss quadrature errors oscillate, so two earlier maps are compared, not one.
         check = step + max(3, step // 12)
-        history = [*history[-2:], fraction.density(run.diagonals[:step], run.couplings)]
+        history = [*history[-2:], np.concatenate(share_out(len(fractions), densities))]
         changes = [history[-1] - earlier for earlier in history[:-1]]
         peak = intensities(history[-1], sample).max()
         moved = max((np.abs(intensities(change, sample)).max() for change in changes), default=peak)

@@ -157,7 +157,7 @@ def hermitian_msbicg(
     witness = np.column_stack([witness.real, witness.imag])
     sums: list[Sum] = [(weights, keep), (weights @ witness, None)] if keep else [(weights, None)]
     basis, *others = assemble(
-        space, apply, run, sums, lambda _: monitor.step(run.matvecs, worst, run), 4 if keep else 8
+        space, apply, run, sums, lambda _: monitor.step(run.matvecs, worst, run), 4 if keep else 16
     )
     parts = others[0] if keep else combine(space, basis, witness)
     run.sums = []
