@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -85,8 +86,8 @@ class ExactBackend:
         remedy = f"About {fit} sites would fit at this filling" if fit else "No cluster would fit"
         return (
             f"Exact diagonalization needs {needed / GIB:.3g} GiB of memory for this job, and "
-            f"{memory / GIB:.3g} GiB is the limit (solver.memory_limit, or what is free). {remedy}. "
-            "A looser solver.accuracy or a narrower spectrum.omega_in also takes less, "
+            f"{memory / GIB:.3g} GiB is the limit (solver.memory_limit, or what is free). "
+            f"{remedy}. A looser solver.accuracy or a narrower spectrum.omega_in also takes less, "
             "and an open chain or ladder can use solver.backend = 'mps'."
         )
 
@@ -94,12 +95,18 @@ class ExactBackend:
         if self.settings.method == "msbicg-whole":
             return "solver.method = 'msbicg-whole' is a method of the mps backend. Use 'msbicg'."
         if self._states > 1e280:
-            return f"Exact diagonalization needs over 1e270 GiB of memory for {self.system.sites} sites. About 16 sites would fit."
+            return (
+                f"Exact diagonalization needs over 1e270 GiB of memory for {self.system.sites} "
+                "sites. About 16 sites would fit."
+            )
         least = 50.0 * self._states / len(self.system.abelian)
         if least > 1000 * memory:
             return self._too_large(10 * least, memory)
         if self.system.sites > MAX_SITES:
-            return f"Exact diagonalization takes {MAX_SITES} sites at most, not {self.system.sites}. Use a smaller lattice."
+            return (
+                f"Exact diagonalization takes {MAX_SITES} sites at most, not {self.system.sites}. "
+                "Use a smaller lattice."
+            )
         return None
 
     def _footprint(
@@ -211,7 +218,7 @@ class ExactBackend:
         self, level: int, ground: Task, sector: FinalSector, solves: dict[int, Task]
     ) -> Task:
         accuracy = self._targets(level)[0]
-        place = {"electrons": sector.electrons, "character": sector.character}
+        place: dict[str, Any] = {"electrons": sector.electrons, "character": sector.character}
         total: tuple[Task, ...] = ()
         for e, weights in sector.weights.items():
             targets = solves[e].settings["targets"]

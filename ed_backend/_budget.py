@@ -35,7 +35,7 @@ def _holding_images(rank: int, vector: float, images: float) -> float:
 
 
 def keeps_images_only(rank: int, vector: float, images: float, memory: float) -> bool:
-    """Projecting every Krylov vector is slower than projecting the basis, but may take less room."""
+    """Projecting every Krylov vector is slower than projecting the basis, but may be leaner."""
     whole = _holding_the_basis(rank, vector, images)
     return whole > min(0.6 * memory, 8 * GIB) and _holding_images(rank, vector, images) < whole
 

@@ -1,6 +1,7 @@
 """The final state in one symmetry sector: sum the images, then run block Lanczos."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -21,7 +22,7 @@ from mpsrixs.spectra._backend import Ground, Intermediate, Piece
 PartialSum = tuple[Family[Matrix], float]
 # Below this share of that size, a final state is rounding: the channel is forbidden.
 _FORBIDDEN = {"float64": 3e-8, "float32": 1e-5}
-_NO_SUM = Family([], np.zeros((0, 0)), np.zeros((0, 0)))  # type: Family[Matrix]
+_NO_SUM: Family[Matrix] = Family([], np.zeros((0, 0)), np.zeros((0, 0)))
 
 
 def _ground_states_in(context: Context, ground: Ground, sector: Sector) -> list[Matrix]:
@@ -50,7 +51,7 @@ def add_images(
     elastic: bool,
     rtol: float,
 ) -> PartialSum:
-    """Add weighted images to a sum, keeping their part with the eigenvalue `flip` under up <-> down."""
+    """Add weighted images to a sum: their part with the eigenvalue `flip` under up <-> down."""
     space = ThreadedSpace(context.threads)
     parts = [
         (intermediate.images[k], weight)
@@ -66,7 +67,7 @@ def add_images(
     images = [vector for family, _ in parts for vector in family.basis]
     sector = sector.holding(np.result_type(*{v.dtype for v in (*images, *removed, *earlier.basis)}))
 
-    block = np.empty((len(images), sector.size), dtype=sector.dtype)
+    block: Any = np.empty((len(images), sector.size), dtype=sector.dtype)
     for row, image in zip(block, images, strict=True):
         row[:] = sector.adopt(image)
         if flip is not None:
@@ -106,7 +107,7 @@ def final_spectrum(
         ground.summary.energy,
         context.threads,
     )
-    start = []
+    start: list[Any] = []  # handed over by pop, so that nothing here keeps the block alive
     if "lanczos" not in context.state:
         family = compress(space, family, rank_rtol)
         if (

@@ -149,8 +149,8 @@ class _Search:
                 )
                 if not residual <= min(100 * _RESIDUAL * self.bound, _MIXING * gap):
                     problems.append(
-                        f"The ground state is uncertain: its residual is {residual:.1e}, and the gap "
-                        f"{gap:.1e}. Split the levels with a small term in model.extra."
+                        f"The ground state is uncertain: its residual is {residual:.1e}, and the "
+                        f"gap {gap:.1e}. Split the levels with a small term in model.extra."
                     )
         return best, manifold, problems
 

@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ed_backend._sector import Sector, padded
 from ed_backend._simd import LINE_BYTES, aligned
 from ed_backend._transfer import transfer
 from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import DOWN, NUMBER, UP, Operator, is_real, terms_of
+from mpsrixs.model._operator import DOWN, NUMBER, UP, Operator, Term, is_real, terms_of
 from mpsrixs.runtime._resources import parallel
 
 _THREADED_SIZE = 2**15
@@ -52,7 +53,9 @@ def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Matrix, Matrix
 
 def _split(operator: Operator, sites: int) -> tuple[Operator, Operator, Matrix, Operator]:
     """Return the up terms, the down terms, the matrix of n_up n_down, and the rest."""
-    up, down, mixed = ({} for _ in range(3))  # type: tuple[dict[Term, complex], ...]
+    up: dict[Term, complex] = {}
+    down: dict[Term, complex] = {}
+    mixed: dict[Term, complex] = {}
     repulsion = np.zeros((sites, sites))
     for term, amplitude in terms_of(operator).items():
         spins = {spin for spin, _, _ in term}
@@ -99,7 +102,7 @@ class Hamiltonian:
         self._local = threading.local()
 
     def _folding_tables(self) -> tuple[Matrix, Matrix, tuple[Matrix, ...], tuple[Matrix, ...]]:
-        """Return where each panel starts, and the tables [panel, member, lane] of the transpositions."""
+        """Return where each panel starts, and the tiles' tables [panel, member, lane]."""
         sector, width = self.sector, self.sector.width
         edges, forward, signs, backward, phases = [], [], [], [], []
         for basis in (sector.up, sector.down):
@@ -149,7 +152,7 @@ class Hamiltonian:
                 + sector.width * len(sector.eigenvalues)
             )
             self._local.buffer = aligned((lines * LINE_BYTES // self._real.itemsize,), self._real)
-        return self._local.buffer  # type: ignore[no-any-return]
+        return self._local.buffer
 
     def _product(self, x: Matrix, out: Matrix, threads: int) -> None:
         if x.dtype != self.sector.dtype or x.shape != (self.sector.size,):
@@ -178,7 +181,7 @@ class Hamiltonian:
         self._product(x, out, self.threads if len(x) > _THREADED_SIZE else 1)
         return out
 
-    def block(self, xs: Sequence[Matrix]) -> Matrix:
+    def block(self, xs: Sequence[Matrix]) -> Any:
         """Return the products with several vectors, one to a row."""
         out = aligned((len(xs), self.sector.size), self.sector.dtype)
 

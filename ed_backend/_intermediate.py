@@ -154,7 +154,8 @@ def solve_intermediate(
     )
     problems = (
         [
-            f"The intermediate state has the residual {residuals.max():.1e}, not {tolerance:.1e}; {failure}"
+            f"The intermediate state has the residual {residuals.max():.1e}, not {tolerance:.1e}; "
+            f"{failure}"
         ]
         if failure
         else []

@@ -12,7 +12,7 @@ from mpsrixs.spectra._backend import Scattering
 
 @dataclass(frozen=True)
 class FinalSector:
-    """H joins no two sectors, so an amplitude's spectrum is the sum of theirs, each times `factor`."""
+    """H joins no two sectors, so their spectra add, each times its `factor`."""
 
     amplitude: int
     factor: float
@@ -54,7 +54,7 @@ def final_sectors(scattering: Scattering, electrons: Charge) -> list[FinalSector
                     for t in np.flatnonzero(np.abs(projected) > 1e-7 * np.abs(weights).sum(axis=1))
                     if finals[t]
                 ]
-                if not alive:
+                if not alive or not (final := finals[alive[0]]):
                     continue
                 # An overall phase changes no spectrum, but would double the rank of a real basis.
                 leading = projected[alive[0]] / abs(projected[alive[0]])
@@ -67,9 +67,7 @@ def final_sectors(scattering: Scattering, electrons: Charge) -> list[FinalSector
                     )
                     grouped.setdefault(e, []).append(((k, character), weight))
                 sectors.append(
-                    FinalSector(
-                        index, factor, finals[alive[0]], character, eigenvalues.get(flip), grouped
-                    )
+                    FinalSector(index, factor, final, character, eigenvalues.get(flip), grouped)
                 )
     return sectors
 

@@ -1,4 +1,4 @@
-"""The states with given particle numbers and given eigenvalues under a group of site permutations."""
+"""The states with given particle numbers, and given eigenvalues under site permutations."""
 
 from __future__ import annotations
 

@@ -23,14 +23,14 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
     return raw[-raw.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
 
 
-class LineType(types.Type):  # type: ignore[misc]
+class LineType(types.Type):
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.count = dtype, 8 * LINE_BYTES // dtype.bitwidth
         super().__init__(f"Line({dtype})")
 
 
 @register_model(LineType)
-class _LineModel(models.PrimitiveModel):  # type: ignore[misc]
+class _LineModel(models.PrimitiveModel):
     def __init__(self, manager: Any, line: LineType) -> None:
         element = manager.lookup(line.dtype).get_value_type()
         super().__init__(manager, line, ir.VectorType(element, line.count))
@@ -158,9 +158,9 @@ def _tile(accumulate: bool) -> Any:
         y_at: Any,
         weights: Any,
     ) -> Any:
-        """Transpose the lines signs[k] x[x_base + x_at[k]] into y[y_base + y_at[k]], times weights[k].
+        """Transpose the lines signs[k] x[x_base + x_at[k]] into y[y_base + y_at[k]].
 
-        x and y are real views. They hold complex numbers if the weights are complex.
+        Each is scaled by weights[k]. x and y are real views. They are complex if the weights are.
         """
         count, width = LineType(x.dtype).count, 8 * LINE_BYTES // weights.dtype.bitwidth
 

@@ -55,12 +55,12 @@ class ThreadedSpace:
     def inner(self, x: Matrix, y: Matrix) -> complex:
         return sum(
             self._chunks(len(x), _VECTOR_CHUNK, lambda part: np.vdot(x[part], y[part]).item())
-        )  # type: ignore[no-any-return]
+        )
 
     def bilinear(self, x: Matrix, y: Matrix) -> complex:
         return sum(
             self._chunks(len(x), _VECTOR_CHUNK, lambda part: np.dot(x[part], y[part]).item())
-        )  # type: ignore[no-any-return]
+        )
 
     def _block_chunk(self, xs: Sequence[Matrix]) -> int:
         return max(512, _BLOCK_CHUNK_BYTES // (len(xs) * int(xs[0].itemsize)))
@@ -77,7 +77,7 @@ class ThreadedSpace:
                 total = total + left.conj() @ right.T
             return total
 
-        return np.sum(self._chunks(size, stride, some), axis=0)  # type: ignore[no-any-return]
+        return np.sum(self._chunks(size, stride, some), axis=0)
 
     def combine(self, xs: Sequence[Matrix], matrix: Matrix, add_to: Any, overwrite: bool) -> Any:
         factors = np.ascontiguousarray(in_precision_of(xs[0], matrix).T)

@@ -43,7 +43,8 @@ def broaden(spectra: Spectra, fwhm: float) -> Spectra:
         gap = np.diff(np.unique(spectra["omega"])).min(initial=np.inf)
         if fwhm and "job" in spectra.attrs and np.inf > gap > 1.5 * eta_of(spectra):
             warnings.warn(
-                "The omega grid is coarser than eta and can miss lines; the broadened spectrum is rough.",
+                "The omega grid is coarser than eta and can miss lines; the broadened spectrum "
+                "is rough.",
                 stacklevel=2,
             )
         total = float(np.hypot(fwhm, spectra.attrs.get("resolution", 0)))
@@ -75,7 +76,8 @@ def on_measured_grid(simulated: xarray.DataArray, measured: xarray.DataArray) ->
     )
     if curve.dims != ("omega",):
         raise InputError(
-            f"The simulated spectrum has the axes {curve.dims}. Select one curve over omega, with .isel or .sel."
+            f"The simulated spectrum has the axes {curve.dims}. Select one curve over omega, with "
+            ".isel or .sel."
         )
     return np.asarray(
         _spline(curve["omega"].values, curve.values)(measured["omega"].values, extrapolate=False)
@@ -95,8 +97,9 @@ def fit_scale(
     if not np.any(model[used]):
         low, high = float(simulated["omega"].min()), float(simulated["omega"].max())
         raise InputError(
-            f"No scale can be fitted: the data run from {omega.min():g} to {omega.max():g}, the simulation from {low:g} to {high:g}, "
-            f"and |omega| < {elastic:g} is left out as elastic. Check the unit (--mev) and the sign (--negative-loss) of the data."
+            f"No scale can be fitted: the data run from {omega.min():g} to {omega.max():g}, the "
+            f"simulation from {low:g} to {high:g}, and |omega| < {elastic:g} is left out as "
+            "elastic. Check the unit (--mev) and the sign (--negative-loss) of the data."
         )
     errors = measured["error"].values[used] if "error" in measured.coords else np.zeros(1)
     weights = model[used] / (errors**2 if np.all(errors > 0) else 1)

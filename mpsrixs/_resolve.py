@@ -46,7 +46,8 @@ def _points(lattice: Lattice) -> Cluster:
             else ""
         )
         raise InputError(
-            f"lattice.kind = '{lattice.kind}' needs exactly one of: {', '.join(f'lattice.{k}' for k in keys)}{extra}."
+            f"lattice.kind = '{lattice.kind}' needs exactly one of: "
+            f"{', '.join(f'lattice.{k}' for k in keys)}{extra}."
         )
     key, value = given[0], getattr(lattice, given[0])
     if (lattice.bonds is None) == (key == "positions"):
@@ -62,11 +63,13 @@ def _points(lattice: Lattice) -> Cluster:
         count = abs(value[0][0] * value[1][1] - value[0][1] * value[1][0])
         if count == 0:
             raise InputError(
-                f"lattice.vectors = {np.array(value).tolist()} are parallel, and span no sites. Change one."
+                f"lattice.vectors = {np.array(value).tolist()} are parallel, and span no sites. "
+                "Change one."
             )
         if periodic not in (None, True, (True, True)):
             raise InputError(
-                f"lattice.periodic = false does not go with lattice.{key}, which is a torus. Use lattice.shape."
+                f"lattice.periodic = false does not go with lattice.{key}, which is a torus. Use "
+                "lattice.shape."
             )
     else:
         shape = {
@@ -77,7 +80,8 @@ def _points(lattice: Lattice) -> Cluster:
         count = math.prod(shape)
     if count > MAX_SITES:
         raise InputError(
-            f"lattice.{key} gives {count} sites, over the limit of {MAX_SITES}. Use a smaller lattice."
+            f"lattice.{key} gives {count} sites, over the limit of {MAX_SITES}. Use a smaller "
+            "lattice."
         )
     if key in ("name", "vectors"):
         return _builders.torus(value)
@@ -96,7 +100,8 @@ def _custom(lattice: Lattice) -> Cluster:
     positions, bonds = lattice.positions or [], lattice.bonds or []
     if lattice.periodic:
         raise InputError(
-            "lattice.periodic does not go with lattice.kind = 'custom'. List the closing bonds instead."
+            "lattice.periodic does not go with lattice.kind = 'custom'. List the closing bonds "
+            "instead."
         )
     if len({len(position) for position in positions}) > 1:
         raise InputError(
@@ -105,7 +110,8 @@ def _custom(lattice: Lattice) -> Cluster:
     for i, j, t in bonds:
         if max(i, j) >= len(positions) or i == j:
             raise InputError(
-                f"lattice.bonds has {[i, j, t]}, which is out of range: join two different sites from 0 to {len(positions) - 1}."
+                f"lattice.bonds has {[i, j, t]}, which is out of range: join two different sites "
+                f"from 0 to {len(positions) - 1}."
             )
     return _builders.custom(positions, bonds)
 
@@ -122,7 +128,8 @@ def cluster_of(
         return cluster
     if max(core) >= cluster.sites or len(set(core)) < len(core):
         raise InputError(
-            f"lattice.core_sites = {core} is out of range: name sites from 0 to {cluster.sites - 1}, each once."
+            f"lattice.core_sites = {core} is out of range: name sites from 0 to "
+            f"{cluster.sites - 1}, each once."
         )
     return replace(cluster, core_sites=tuple(core))
 
@@ -133,12 +140,14 @@ def per_site(model: Model, key: str, cluster: Cluster) -> list[float]:
         table = {name.lower(): number for name, number in value.items()}
         if not cluster.species or set(table) != {name.lower() for name in cluster.species}:
             raise InputError(
-                f"model.{key} = {value}: a table needs a Cu-O lattice, and the keys Cu and O. Else give a number or a list."
+                f"model.{key} = {value}: a table needs a Cu-O lattice, and the keys Cu and O. "
+                "Else give a number or a list."
             )
         return [table[name.lower()] for name in cluster.species]
     if isinstance(value, list) and len(value) != cluster.sites:
         raise InputError(
-            f"model.{key} has {len(value)} entries for {cluster.sites} sites. Give one for each site, or a single number."
+            f"model.{key} has {len(value)} entries for {cluster.sites} sites. Give one for each "
+            "site, or a single number."
         )
     return value if isinstance(value, list) else [value] * cluster.sites
 
@@ -155,14 +164,15 @@ def filling(model: Model, cluster: Cluster) -> tuple[int, int | None]:
         nearest = min(max(round(count), 0), 2 * sites)
         if abs(count - nearest) > 1e-3:
             raise InputError(
-                f"model.hole_doping = {doping} gives {count:g} electrons on {sites} sites, which is impossible. "
-                f"The nearest doping is {(2 * sites - nearest) / cells - 1:.6g}."
+                f"model.hole_doping = {doping} gives {count:g} electrons on {sites} sites, which "
+                f"is impossible. The nearest doping is {(2 * sites - nearest) / cells - 1:.6g}."
             )
         return nearest, None
     if isinstance(electrons, tuple):
         if max(electrons) > sites:
             raise InputError(
-                f"model.electrons = {list(electrons)} does not fit {sites} sites. Use at most {sites} of each spin."
+                f"model.electrons = {list(electrons)} does not fit {sites} sites. Use at most "
+                f"{sites} of each spin."
             )
         return sum(electrons), electrons[0]
     assert electrons is not None
@@ -178,14 +188,15 @@ def twists(model: Model, cluster: Cluster) -> list[tuple[float, ...]]:
     base, grid = model.twist_over_pi or [0.0] * cluster.dimension, model.twist_grid
     if len(base) != cluster.dimension:
         raise InputError(
-            f"model.twist_over_pi = {base} needs {cluster.dimension} number(s), one for each dimension."
+            f"model.twist_over_pi = {base} needs {cluster.dimension} number(s), one for each "
+            "dimension."
         )
     if grid is None:
         return [tuple(base)]
     if not cluster.periodic or len(grid) != len(cluster.periods) or math.prod(grid) > MAX_TWISTS:
         raise InputError(
-            f"model.twist_grid = {grid} needs one count for each periodic direction (this lattice has "
-            f"{len(cluster.periods)}), and {MAX_TWISTS} twists at most."
+            f"model.twist_grid = {grid} needs one count for each periodic direction (this lattice "
+            f"has {len(cluster.periods)}), and {MAX_TWISTS} twists at most."
         )
     fluxes = np.array(list(itertools.product(*(np.arange(count) / count for count in grid))))
     return list(map(tuple, (base + 2 * fluxes @ np.linalg.pinv(cluster.periods).T).tolist()))
@@ -196,7 +207,8 @@ def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Matrix:
         if len(q) != cluster.dimension:
             example = [[1.0] * cluster.dimension]
             raise InputError(
-                f"spectrum.{key} has {q}, but each momentum needs {cluster.dimension} number(s) here, as in {example}."
+                f"spectrum.{key} has {q}, but each momentum needs {cluster.dimension} number(s) "
+                f"here, as in {example}."
             )
     wrong = [np.array(q) for q in momenta if not cluster.fits(np.array(q))]
     if wrong:
@@ -205,8 +217,9 @@ def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Matrix:
             for q in wrong[:4]
         ]
         raise InputError(
-            f"spectrum.{key} does not fit this periodic {cluster.sites}-site cluster: {'; '.join(pairs)}. "
-            f"Use an open lattice, or one of {np.round(cluster.momenta()[:24], 12).tolist()}."
+            f"spectrum.{key} does not fit this periodic {cluster.sites}-site cluster: "
+            f"{'; '.join(pairs)}. Use an open lattice, or one of "
+            f"{np.round(cluster.momenta()[:24], 12).tolist()}."
         )
     return np.array(momenta, dtype=float)
 
@@ -228,9 +241,10 @@ def momenta_of(spectrum: Spectrum, cluster: Cluster) -> Matrix:
         ]
         if not cluster.fits(measured):
             raise InputError(
-                f"spectrum.geometry gives q / pi = {np.round(measured, 4).tolist()}, which does not fit this periodic cluster. "
-                f"The nearest allowed is spectrum.q_over_pi = {[cluster.nearest_momentum(measured).tolist()]}; "
-                "add that key to use it with this geometry's polarizations."
+                f"spectrum.geometry gives q / pi = {np.round(measured, 4).tolist()}, which does "
+                "not fit this periodic cluster. The nearest allowed is spectrum.q_over_pi = "
+                f"{[cluster.nearest_momentum(measured).tolist()]}; add that key to use it with "
+                "this geometry's polarizations."
             )
         return measured[None]
     if spectrum.kind == "rixs":
@@ -249,13 +263,15 @@ def channels_of(spectrum: Spectrum) -> list[str]:
         name = known.get(written.strip().lower().replace("_", "-").replace(" ", "-"))
         if name is None:
             faults.append(
-                f"spectrum.channels has '{written}', which is unknown for {spectrum.kind}. {suggest(written, known.values())}"
+                f"spectrum.channels has '{written}', which is unknown for {spectrum.kind}. "
+                f"{suggest(written, known.values())}"
             )
         elif name in names:
             faults.append(f"spectrum.channels has '{written}' twice. Keep one.")
         elif name in _polarization.CHANNELS and spectrum.geometry is None:
             faults.append(
-                f"spectrum.channels has '{written}', which needs the table spectrum.geometry. Add it."
+                f"spectrum.channels has '{written}', which needs the table spectrum.geometry. Add "
+                "it."
             )
         names.append(name or written)
     if faults:

@@ -75,6 +75,7 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
         found = backend.as_quimb(session.runner(typed, memory, None))
     if len(found[0]) > 1:
         raise InputError(
-            f"The ground state is {len(found[0])}-fold degenerate. Choose a member with model.electrons = [up, down], or split it with model.extra."
+            f"The ground state is {len(found[0])}-fold degenerate. Choose a member with "
+            "model.electrons = [up, down], or split it with model.extra."
         )
     return found[0][0], found[1]

@@ -54,7 +54,8 @@ def _axes(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
         axes[key] = values
     if not 0 < math.prod(map(len, axes.values())) * bool(axes) <= MAX_SCAN_POINTS:
         raise InputError(
-            f"A scan takes from 1 to {MAX_SCAN_POINTS} points, over one key or more, as in model.U=[4, 8]."
+            f"A scan takes from 1 to {MAX_SCAN_POINTS} points, over one key or more, as in "
+            "model.U=[4, 8]."
         )
     return axes
 

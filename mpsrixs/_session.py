@@ -45,10 +45,12 @@ class Session:
 
     def runner(self, job: Job, memory: int, checkpoint: Path | None) -> Runner:
         identity = ground_identity(job)
-        store = checkpoint and open_store(checkpoint, job.solver.checkpoint_seconds, identity)
+        store = (
+            open_store(checkpoint, job.solver.checkpoint_seconds, identity) if checkpoint else None
+        )
         environment = Environment(self.run, available_threads(), memory, store, self.progress)
         if self.cluster:
-            return self.cluster.runner(environment)  # type: ignore[no-any-return]
+            return self.cluster.runner(environment)
         # The points of a scan share their ground state for as long as the model stays the same.
         if self._last is None or self._last[0] != identity:
             self._last = identity, LocalRunner(environment)
@@ -56,7 +58,7 @@ class Session:
         return self._last[1]
 
     def each(self, count: int, work: Callable[[int], T]) -> Iterable[T]:
-        return self.cluster.each(count, work) if self.cluster else map(work, range(count))  # type: ignore[no-any-return]
+        return self.cluster.each(count, work) if self.cluster else map(work, range(count))
 
 
 @contextmanager

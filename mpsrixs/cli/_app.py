@@ -226,7 +226,7 @@ def main() -> None:
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     logging.getLogger("mpsrixs").addHandler(handler)
-    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"Warning: {message}\n"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -234,7 +234,8 @@ def main() -> None:
         app()
     except Interrupted as stop:
         print(
-            f"Stopped by {signal.Signals(stop.signal_number).name}. Progress is saved: the same command resumes.",
+            f"Stopped by {signal.Signals(stop.signal_number).name}. Progress is saved: the same "
+            "command resumes.",
             file=sys.stderr,
         )
         sys.exit(128 + stop.signal_number)

@@ -98,12 +98,14 @@ def plan(data: dict[str, Any]) -> int:
             "(" + ", ".join(f"{x:.12g}" for x in q) + ")" for q in momenta[:64]
         ) + " ..." * (len(momenta) > 64)
 
+    boundary = "periodic" if cluster.periodic else "open"
     rows = {
-        "lattice": f"{job.lattice.kind}, {cluster.sites} sites, {'periodic' if cluster.periodic else 'open'}",
+        "lattice": f"{job.lattice.kind}, {cluster.sites} sites, {boundary}",
         "allowed q / pi": listed(cluster.momenta()) if cluster.periodic else "any",
         "this job's q / pi": listed(problem.momenta),
         "map": "{} channel(s), {} q, {} incident energies, {} losses".format(*problem.shape),
-        "backend": f"{chosen.backend.name}, accuracy {chosen.settings.accuracy:g}, {available_threads()} thread(s)",
+        "backend": f"{chosen.backend.name}, accuracy {chosen.settings.accuracy:g}",
+        "threads": str(available_threads()),
         **({"twists": str(len(problem.twists))} if len(problem.twists) > 1 else {}),
         **chosen.estimate.sizes,
     }
@@ -140,12 +142,14 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
     }
     energies = [result.attrs["ground_energy"] for result in (exact, other)]
     print(
-        f"ground energy  ed {energies[0]:.9f}, mps {energies[1]:.9f}, difference {energies[1] - energies[0]:.1e}"
+        f"ground energy  ed {energies[0]:.9f}, mps {energies[1]:.9f}, difference "
+        f"{energies[1] - energies[0]:.1e}"
     )
     for label, difference in differences.items():
         print(f"{label:14} difference {difference:.1e} of the peak")
     print(
-        f"{'mps':14} error estimate {other.attrs['error_estimate']:.1e}, bond dimension {other.attrs['bond_dimension']}"
+        f"{'mps':14} error estimate {other.attrs['error_estimate']:.1e}, bond dimension "
+        f"{other.attrs['bond_dimension']}"
     )
     save_figure(side_by_side(exact, other), output, mps.title)
     problems = [

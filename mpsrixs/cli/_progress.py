@@ -18,7 +18,8 @@ def _status(count: int, residual: float, target: float) -> str:
 
 
 def _lines() -> Progress:
-    started, printed = time.monotonic(), {}  # type: float, dict[str, float]
+    started = time.monotonic()
+    printed: dict[str, float] = {}
 
     def report(stage: str, count: int, residual: float, target: float) -> None:
         now = time.monotonic()

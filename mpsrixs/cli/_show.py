@@ -19,7 +19,8 @@ def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:
         scanned = [str(dim) for dim in result["intensity"].dims if dim not in AXES]
         if name not in scanned:
             raise InputError(
-                f"--at {name}: the result is no scan over that. {suggest(name, scanned) if scanned else 'Leave it out.'}"
+                f"--at {name}: the result is no scan over that. "
+                f"{suggest(name, scanned) if scanned else 'Leave it out.'}"
             )
         values = result[name].values.tolist()
         if value not in values and str(value) not in values:

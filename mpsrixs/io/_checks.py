@@ -23,20 +23,27 @@ def _spectrum_keys(spectrum: Spectrum) -> Iterator[str]:
         if key in kind.required and value is None:
             yield f"spectrum.{key} is missing. Add it: kind = '{spectrum.kind}' needs it."
         elif key not in (*kind.required, *kind.optional) and value != field.default:
-            yield f"spectrum.{key} = {shown(value)} has no meaning for kind = '{spectrum.kind}'. Remove it."
+            yield (
+                f"spectrum.{key} = {shown(value)} has no meaning for kind = '{spectrum.kind}'. "
+                "Remove it."
+            )
 
 
 def _grid(spectrum: Spectrum, key: str) -> Iterator[str]:
     grid = getattr(spectrum, key)
     if isinstance(grid, Grid) and grid.points == 1 and grid.start != grid.stop:
-        yield f"spectrum.{key} has points = 1, which cannot include both ends. Use more points, or a list."
+        yield (
+            f"spectrum.{key} has points = 1, which cannot include both ends. Use more points, or "
+            "a list."
+        )
 
 
 def _geometry(spectrum: Spectrum) -> Iterator[str]:
     if (geometry := spectrum.geometry) and geometry.two_theta < geometry.incidence:
         yield (
-            f"spectrum.geometry.two_theta = {geometry.two_theta} is below incidence = {geometry.incidence}, "
-            "so the light would leave into the sample. Both are in degrees; incidence is from the surface."
+            f"spectrum.geometry.two_theta = {geometry.two_theta} is below incidence = "
+            f"{geometry.incidence}, so the light would leave into the sample. Both are in "
+            "degrees; incidence is from the surface."
         )
 
 
@@ -45,9 +52,15 @@ def _hoppings(job: Job) -> Iterator[str]:
     if model.t_rung is not None and kind != "ladder":
         yield f"model.t_rung = {model.t_rung} needs lattice.kind = 'ladder'. Remove it."
     if kind == "custom" and model.t != 1:
-        yield f"model.t = {model.t} has no effect on a custom lattice. Put the hoppings in lattice.bonds."
+        yield (
+            f"model.t = {model.t} has no effect on a custom lattice. Put the hoppings in "
+            "lattice.bonds."
+        )
     if kind in ("custom", "cuo-chain") and model.t_prime:
-        yield f"model.t_prime = {model.t_prime} has no bonds to act on for lattice.kind = '{kind}'. Remove it."
+        yield (
+            f"model.t_prime = {model.t_prime} has no bonds to act on for lattice.kind = '{kind}'. "
+            "Remove it."
+        )
 
 
 def _operator(
@@ -56,15 +69,24 @@ def _operator(
     if operator is None:
         return
     if outside := [site for site in support(operator) if site >= cluster.sites]:
-        yield f"{key} acts on site {outside[0]}, which is out of range. Use sites from 0 to {cluster.sites - 1}."
+        yield (
+            f"{key} acts on site {outside[0]}, which is out of range. Use sites from 0 to "
+            f"{cluster.sites - 1}."
+        )
     if not in_hamiltonian:
         return
     if not same(operator, operator.dagger()):
         yield f"{key} = {shown(operator)} is not Hermitian. Add its Hermitian conjugate."
     elif any(up + down for up, down in by_charge(operator)):
-        yield f"{key} = {shown(operator)} changes the number of electrons, which H must conserve. Remove those terms."
+        yield (
+            f"{key} = {shown(operator)} changes the number of electrons, which H must conserve. "
+            "Remove those terms."
+        )
     elif any(up for up, _ in by_charge(operator)) and isinstance(job.model.electrons, tuple):
-        yield f"{key} does not conserve Sz, so model.electrons cannot be [up, down]. Give their total."
+        yield (
+            f"{key} does not conserve Sz, so model.electrons cannot be [up, down]. Give their "
+            "total."
+        )
 
 
 def _paths(job: Job, cluster: Cluster) -> Iterator[str]:
@@ -78,9 +100,15 @@ def _paths(job: Job, cluster: Cluster) -> Iterator[str]:
                 name == "potential",
             )
         if path.position is not None and len(path.position) != cluster.dimension:
-            yield f"spectrum.paths[{k}].position = {path.position} needs {cluster.dimension} number(s)."
+            yield (
+                f"spectrum.paths[{k}].position = {path.position} needs {cluster.dimension} "
+                "number(s)."
+            )
         if path.position is None and job.spectrum.q_over_pi is not None:
-            yield f"spectrum.paths[{k}].position is missing. Add it: spectrum.q_over_pi needs it for the phase."
+            yield (
+                f"spectrum.paths[{k}].position is missing. Add it: spectrum.q_over_pi needs it "
+                "for the phase."
+            )
 
 
 def _size(spectrum: Spectrum, channels: list[str], momenta: Any) -> Iterator[str]:
@@ -91,7 +119,10 @@ def _size(spectrum: Spectrum, channels: list[str], momenta: Any) -> Iterator[str
         * len(energies(spectrum.omega))
     )
     if values > MAX_VALUES:
-        yield f"The map would have {values:,} values, over the limit of {MAX_VALUES:,}. Use fewer points in spectrum.omega_in or spectrum.omega."
+        yield (
+            f"The map would have {values:,} values, over the limit of {MAX_VALUES:,}. Use fewer "
+            "points in spectrum.omega_in or spectrum.omega."
+        )
 
 
 def check_job(job: Any) -> list[str]:

@@ -29,7 +29,7 @@ def _parse(text: str, source: object) -> dict[str, Any]:
         found = re.search(r"line (\d+)", str(error))
         number = min(int(found[1]), len(lines)) if found else len(lines)
         line = lines[number - 1].strip()[:100]
-        hint = 'Write key = value, with text in "straight quotes", a point in numbers, and true or false in lower case.'
+        hint = 'Write key = "text" in straight quotes, key = 1.5, or key = true.'
         raise InputError(
             f"{source}, line {number}, is not valid TOML: {error}.\n    {line}\n{hint}"
         ) from error
@@ -41,7 +41,7 @@ def job_data(job: JobLike) -> dict[str, Any]:
         return _parse(read_text(Path(job), "job file", MAX_JOB_BYTES), job)
     if not isinstance(job, Job | Mapping):
         raise InputError(f"A job is a path, a dict or a mpsrixs.Job, not a {type(job).__name__}.")
-    return plain(job if isinstance(job, Job) else dict(job))  # type: ignore[no-any-return]
+    return plain(job if isinstance(job, Job) else dict(job))
 
 
 def parse_setting(text: str, flag: str) -> tuple[str, Any]:
@@ -90,7 +90,7 @@ def read_job(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
         )
     if problems:
         raise InputError(problems[0])
-    return typed  # type: ignore[no-any-return]
+    return typed
 
 
 def job_text(job: Job) -> str:

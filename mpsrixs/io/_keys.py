@@ -65,10 +65,10 @@ def canonical(table: type[Table], key: object) -> str | None:
 
 
 def unknown_key(table: type[Table], prefix: str, key: object) -> str:
-    homes = {"the top of the file, above every table": Job}
+    homes: dict[str, type[Table]] = {"the top of the file, above every table": Job}
     homes |= {
         f"[{name}]": t for name, f in Job.model_fields.items() if (t := _table_of(f.annotation))
-    }  # type: ignore[misc]
+    }
     home = next((place for place, other in homes.items() if canonical(other, key)), None)
     return f"{prefix}{key} is not a known key. " + (
         f"It belongs in {home}." if home else suggest(key, table.model_fields)
@@ -113,7 +113,8 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
     if names:
         return f"is unknown. {suggest(value, names)}"
     expected = errors[0]["msg"].replace("Input should be", "must be").replace("a valid", "a")
-    return f"{expected}{'; remove the quotes' if isinstance(value, str) and 'number' in expected else ''}."
+    quoted = isinstance(value, str) and "number" in expected
+    return f"{expected}; remove the quotes." if quoted else f"{expected}."
 
 
 class Partial(types.SimpleNamespace):
@@ -124,7 +125,8 @@ def read_table(table: type[Table], data: Any, prefix: str, problems: list[str]) 
     """Return the typed table; or, with complaints added to `problems`, its sound keys."""
     if not isinstance(data, dict):
         problems.append(
-            f"{prefix[:-1]} = {shown(data)} must be a table, with the keys {', '.join(table.model_fields)}."
+            f"{prefix[:-1]} = {shown(data)} must be a table, with the keys "
+            f"{', '.join(table.model_fields)}."
         )
         return Partial()
     before = len(problems)
@@ -161,7 +163,8 @@ def read_table(table: type[Table], data: Any, prefix: str, problems: list[str]) 
                 sound[name] = getattr(blank, name)
             except ValidationError as error:
                 problems.append(
-                    f"{prefix}{name} = {shown(value)} {_complaint(table, name, value, error.errors())}"
+                    f"{prefix}{name} = {shown(value)} "
+                    f"{_complaint(table, name, value, error.errors())}"
                 )
     return (
         table.model_construct(set(given), **sound) if len(problems) == before else Partial(**sound)

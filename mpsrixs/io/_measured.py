@@ -34,7 +34,8 @@ class _Reader:
         )
         if start is None:
             raise InputError(
-                f"{path} has no rows with two numbers. It needs a column of energy losses and one of intensities."
+                f"{path} has no rows with two numbers. It needs a column of energy losses and one "
+                "of intensities."
             )
         self.above, self.rows = table.rows[:start], table.rows[start:]
         while (
@@ -76,7 +77,8 @@ class _Reader:
             return lowered.index(choice.lower())
         if not 0 <= choice < self.table.width:
             raise InputError(
-                f"{self.path} has no column {choice} for the {role}. Columns count from 0 to {self.table.width - 1}."
+                f"{self.path} has no column {choice} for the {role}. Columns count from 0 to "
+                f"{self.table.width - 1}."
             )
         return choice
 
@@ -100,7 +102,8 @@ class _Reader:
             )
 
     def fields(self, columns: list[int]) -> list[list[str]]:
-        table, chosen = self.table, [[] for _ in columns]  # type: Table, list[list[str]]
+        table = self.table
+        chosen: list[list[str]] = [[] for _ in columns]
         for line in self.rows:
             fields = table.fields(line)
             # With white space a missing field shifts the others; with commas, an extra one does.
@@ -114,7 +117,8 @@ class _Reader:
             if shifted or len(fields) <= max(columns):
                 self.fail(
                     line,
-                    f"this row has {len(fields)} field(s) where the others have {table.width}. {_IF_NOT_DATA}",
+                    f"this row has {len(fields)} field(s) where the others have {table.width}. "
+                    f"{_IF_NOT_DATA}",
                 )
             for values, k in zip(chosen, columns, strict=True):
                 values.append(fields[k])
@@ -128,7 +132,8 @@ class _Reader:
             line, field = doubtful[","]
             self.fail(
                 line,
-                f"the comma in {field} may be a decimal mark or a thousands separator. Say which mark is the decimal one (--decimal, or decimal=).",
+                f"the comma in {field} may be a decimal mark or a thousands separator. Say which "
+                "mark is the decimal one (--decimal, or decimal=).",
             )
         return mark or ("," if "," in doubtful else ".")
 
@@ -144,7 +149,9 @@ class _Reader:
             if x in seen or re.match(r"-0$|0\d", y) or x == "-0" or 1 < header < self.table.width:
                 self.fail(
                     line,
-                    "commas seem to be both the separator and the decimal mark. Save the file with semicolons or tabs, or pass decimal='.' (--decimal .) if these are whole numbers.",
+                    "commas seem to be both the separator and the decimal mark. Save the file "
+                    "with semicolons or tabs, or pass decimal='.' (--decimal .) if these are "
+                    "whole numbers.",
                 )
             seen.add(x)
 
@@ -195,7 +202,8 @@ def read_measured(
     ):
         reader.fail(
             reader.rows[0],
-            "the first column seems to number the rows. Choose the columns (--energy-column and --intensity-column, or energy= and intensity=).",
+            "the first column seems to number the rows. Choose the columns (--energy-column and "
+            "--intensity-column, or energy= and intensity=).",
         )
     roles = {
         "energy": reader.column(energy or 0, "energy"),
@@ -218,9 +226,9 @@ def read_measured(
     )
     omega = omega / (1000 if mev else 1) * (-1 if negative_loss else 1) + 0.0
     order = np.argsort(omega, kind="stable")
-    coordinates = {"omega": ("omega", omega[order])} | {
-        "error": ("omega", found[order]) for found in errors
-    }
+    coordinates = {"omega": ("omega", omega[order])}
+    if errors:
+        coordinates["error"] = "omega", errors[0][order]
     attributes = {"source": Path(path).name} | (
         {"energy_column": names[roles["energy"]]} if names else {}
     )

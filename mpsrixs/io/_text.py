@@ -44,7 +44,8 @@ def read_text(path: Path, what: str, most_bytes: int) -> str:
         ) from error
     if max(size, len(raw)) > most_bytes:
         raise InputError(
-            f"{path} is larger than {most_bytes >> 20} MiB, the limit for a {what}. Check that it is the right file."
+            f"{path} is larger than {most_bytes >> 20} MiB, the limit for a {what}. Check that it "
+            "is the right file."
         )
     try:
         text = _decode(raw).rstrip("\x1a\0").lstrip("\ufeff")

@@ -151,7 +151,7 @@ def _low_rank(
     )
     basis = np.reshape(solution.family.basis, (-1, len(b)))
     products = np.reshape([apply(vector) for vector in basis], basis.shape)
-    x = solution.family.coefficients.T @ basis
+    x: Any = solution.family.coefficients.T @ basis
     residuals = np.array(
         [
             np.linalg.norm(b - weights @ products + shift * row) / np.linalg.norm(b)

@@ -26,7 +26,7 @@ def principal(columns: Matrix, real: bool) -> tuple[Matrix, Matrix]:
     """Return the left singular vectors and the values; real vectors if asked."""
     flat = np.hstack([columns.real, columns.imag]) if real else columns
     if flat.shape[1] > flat.shape[0]:
-        flat = np.linalg.qr(flat.conj().T, mode="r").conj().T
+        flat = np.conj(np.linalg.qr(flat.conj().T, mode="r")).T
     vectors, values, _ = np.linalg.svd(flat, full_matrices=False)
     return vectors, values
 

@@ -60,7 +60,7 @@ def combine(
     if matrix.size == 0:
         return [] if add_to is None else add_to
     if hasattr(space, "combine"):
-        return space.combine(xs, matrix, add_to, overwrite)  # type: ignore[no-any-return]
+        return space.combine(xs, matrix, add_to, overwrite)
     results = []
     for j, column in enumerate(matrix.T.tolist()):
         y = (
@@ -88,20 +88,20 @@ class ArraySpace:
         return a * x
 
     def inner(self, x: Matrix, y: Matrix) -> complex:
-        return np.vdot(x, y).item()  # type: ignore[no-any-return]
+        return np.vdot(x, y).item()
 
     def bilinear(self, x: Matrix, y: Matrix) -> complex:
-        return np.dot(x, y).item()  # type: ignore[no-any-return]
+        return np.dot(x, y).item()
 
     def gram(self, xs: Sequence[Matrix], ys: Sequence[Matrix]) -> Matrix:
-        return np.conj(xs) @ np.transpose(ys)  # type: ignore[no-any-return]
+        return np.conj(xs) @ np.transpose(ys)
 
     def combine(
         self, xs: Sequence[Matrix], matrix: Matrix, add_to: Sequence[Matrix] | None, overwrite: bool
     ) -> Matrix:
         block = np.asarray(xs)
         result = in_precision_of(block, matrix).T @ block
-        return result if add_to is None else result + np.asarray(add_to)  # type: ignore[no-any-return]
+        return result if add_to is None else result + np.asarray(add_to)
 
 
 def in_precision_of(vector: Matrix, matrix: Matrix) -> Matrix:

@@ -5,8 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from mpsrixs.model._operator import is_real
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps._chain import Chain
@@ -37,7 +35,10 @@ class MpsBackend:
 
     def refusal(self, memory: int) -> str | None:
         if not self.chain.system.line:
-            return "The mps backend needs an open lattice. Set lattice.periodic = false, or solver.backend = 'ed'."
+            return (
+                "The mps backend needs an open lattice. Set lattice.periodic = false, or "
+                "solver.backend = 'ed'."
+            )
         if self.chain.sites < 2:
             return "The mps backend needs two sites at least. Use solver.backend = 'ed'."
         return None
@@ -66,16 +67,15 @@ class MpsBackend:
             )
         elif self._bytes(self._bonds[1]) > memory:
             refusal = (
-                f"The mps backend needs {self._bytes(self._bonds[1]) / GIB:.3g} GiB of memory at least, and "
-                f"{memory / GIB:.3g} GiB is the limit. Raise solver.memory_limit; a shorter chain would fit."
+                f"The mps backend needs {self._bytes(self._bonds[1]) / GIB:.3g} GiB of memory at "
+                f"least, and {memory / GIB:.3g} GiB is the limit. Raise solver.memory_limit; a "
+                "shorter chain would fit."
             )
         kets = len({a.weights.tobytes() for a in scattering.amplitudes})
         rank = min(2 * len(self.grids.shifts), 10)
         steps = 10 * self.chain.hopping / self.grids.frequencies.imag.min()
         seconds = 1e-2 * kets * rank * steps * self.chain.sites * (bond / 100) ** 2
-        sizes = {
-            "bond dimension": f"grows from {self._bonds[0]}; about {bond} is usual, {self._bonds[-1]} the most"
-        }
+        sizes = {"bond dimension": f"about {bond}; at most {self._bonds[-1]}"}
         return Estimate(min(self._bytes(bond), memory), seconds, sizes, refusal)
 
     def levels(self) -> int:
@@ -91,10 +91,16 @@ class MpsBackend:
     def advice(self, level: int) -> str:
         bond = self._bonds[level]
         if level + 1 == len(self._bonds):
-            return f"The bond dimension stopped at its cap of {bond}. Raise solver.max_bond, to {2 * bond} or so."
+            return (
+                f"The bond dimension stopped at its cap of {bond}. Raise solver.max_bond, to "
+                f"{2 * bond} or so."
+            )
         if self._bytes(self._bonds[level + 1]) > self._memory:
             return f"Memory stopped the bond dimension at {bond}. Raise solver.memory_limit."
-        return f"The error had stopped falling at bond dimension {bond}. The map may be zero by symmetry, or spectrum.omega may miss its weight."
+        return (
+            f"The error had stopped falling at bond dimension {bond}. The map may be zero by "
+            "symmetry, or spectrum.omega may miss its weight."
+        )
 
     def ground(self, level: int) -> Task:
         settled = max(10 * self.settings.accuracy**2, 1e-10) * self.chain.hopping
@@ -180,7 +186,7 @@ class MpsBackend:
             details |= {
                 name: max(value, details.get(name, 0))
                 for name, value in found_details.items()
-                if np.isscalar(value)
+                if name != "outlines"
             }
         return Outcome(
             [pieces[k] for k in sorted(pieces)],

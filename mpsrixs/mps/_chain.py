@@ -24,7 +24,7 @@ class Chain:
 
     @cached_property
     def hopping(self) -> float:
-        """Return the largest amplitude that moves electrons: it sets how fast excitations spread."""
+        """Return the largest amplitude that moves electrons, which sets their speed."""
         terms = terms_of(self.system.hamiltonian).items()
         return max(
             (abs(a) for term, a in terms if any(kind != NUMBER for _, _, kind in term)),
@@ -33,7 +33,7 @@ class Chain:
 
     @cached_property
     def _places(self) -> list[int]:
-        return np.argsort(self.system.line).tolist()  # type: ignore[no-any-return]
+        return np.argsort(self.system.line).tolist()
 
     @cached_property
     def reach(self) -> int:

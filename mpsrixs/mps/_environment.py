@@ -142,7 +142,7 @@ def overlaps(bras: Sequence[Bundle], ket: Mps, mpo: Mpo | None = None) -> Matrix
 
 
 def overlap(bra: Mps, ket: Mps, mpo: Mpo | None = None) -> complex:
-    return overlaps([Bundle.of(bra, len(bra) - 1)], ket, mpo)[0].item()  # type: ignore[no-any-return]
+    return overlaps([Bundle.of(bra, len(bra) - 1)], ket, mpo)[0].item()
 
 
 def matrix_in(bundles: Sequence[Bundle], mpo: Mpo | None = None) -> Matrix:

@@ -77,7 +77,7 @@ class FinalState:
         )
         nothing: Any = [], None, None
         if not len(rows):
-            return nothing  # type: ignore[no-any-return]
+            return nothing
         outlines, weights = [self.outlines[t] for t in rows], self.ket[rows]
         real = all(outline["real"] for outline in outlines)
         shapes, shares = _sum.common_shapes(outlines, weights, self.level.tolerance)
@@ -107,7 +107,7 @@ class FinalState:
                 )
                 coefficients.append(factor * shape)
         if not sums:
-            return nothing  # type: ignore[no-any-return]
+            return nothing
         (gram,) = self.runner.compute([Task("mps-gram", _sum.gram_matrix, tuple(sums))], keep=sums)
         mixing, fine, rough = reduction(
             gram, np.array(coefficients), np.array(coefficients), 1.5 * self.level.tolerance
@@ -117,7 +117,7 @@ class FinalState:
         if np.abs(fine).max(initial=0) <= _FORBIDDEN * np.abs(weights).max() * max(
             o["size"] for o in outlines
         ):
-            return nothing  # type: ignore[no-any-return]
+            return nothing
         launches = []
         for column, size in zip(mixing.T, sizes, strict=True):
             limits = self.level.limits(size / sizes[0])
@@ -252,7 +252,9 @@ class FinalState:
             [levels * [[1], [share]] for levels, share in zip(spectra, shares, strict=True)]
         )
         tolerance, eta = self.level.tolerance, float(self.grids.frequencies.imag.min())
-        band = choose_band(*nodes, tolerance, self.level.longest_step(self.chain.hopping))
+        band = choose_band(
+            nodes[0], nodes[1], tolerance, self.level.longest_step(self.chain.hopping)
+        )
         probes, bras = self._probes(launches)
 
         # Evolve until the last stretch, which is as large as all that is left, no longer matters.

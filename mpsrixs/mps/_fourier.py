@@ -50,4 +50,4 @@ def fourier_weights(band: Band, frequencies: Matrix, samples: int) -> Matrix:
         rows.append(np.fft.ifft(lorentzians * taper)[:, :samples].copy())
     weights = np.vstack(rows) * np.exp(1j * band.low * band.step * np.arange(samples))
     weights[:, 0] /= 2
-    return weights  # type: ignore[no-any-return]
+    return weights

@@ -102,9 +102,10 @@ class _Search:
                     return result
                 if not resolved and noise < tie:
                     raise InputError(
-                        f"The ground state with {list(electrons)} electrons is degenerate (gap {abs(gap):.1e}), and the "
-                        "mps backend cannot average over such a manifold. Use solver.backend = 'ed', or split "
-                        "the levels with a pinning term in model.extra."
+                        f"The ground state with {list(electrons)} electrons is degenerate (gap "
+                        f"{abs(gap):.1e}), and the mps backend cannot average over such a "
+                        "manifold. Use solver.backend = 'ed', or split the levels with a pinning "
+                        "term in model.extra."
                     )
             if (
                 bond >= max_bond
@@ -115,8 +116,9 @@ class _Search:
             bond = min(round(bond * _GROWTH), max_bond)
         if not resolved:
             self.problems.append(
-                f"The ground state may be degenerate: at bond dimension {bond} the gap is {gap:.1e}, within the "
-                f"error of {blur:.1e}. Only one state was used. Raise solver.max_bond, or add a pinning term in model.extra."
+                f"The ground state may be degenerate: at bond dimension {bond} the gap is "
+                f"{gap:.1e}, within the error of {blur:.1e}. Only one state was used. Raise "
+                "solver.max_bond, or add a pinning term in model.extra."
             )
         return energy, state, discarded, noise
 
@@ -161,8 +163,9 @@ class _Search:
         for energy, state, _, noise in found[1:]:
             if tie < energy - found[0][0] < max(noise, found[0][3]):
                 self.problems.append(
-                    f"The sector {list(electrons_of(state))} lies within DMRG's error of the ground state, and was left out. "
-                    "Choose one with model.electrons = [up, down]."
+                    f"The sector {list(electrons_of(state))} lies within DMRG's error of the "
+                    "ground state, and was left out. Choose one with model.electrons = [up, "
+                    "down]."
                 )
         return [level for level in found if level[0] <= found[0][0] + tie]
 

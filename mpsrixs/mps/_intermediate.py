@@ -104,7 +104,8 @@ def solve_intermediate(
         )
         return Intermediate(report, [([], np.zeros((0, len(shifts))))] * len(emissions))
 
-    limits, problems, details = level.limits(), [], {}
+    limits, problems = level.limits(), []
+    details: dict[str, Any] = {}
     if isinstance(potential, Pole):
         bundles, coefficients, matvecs, residuals = (
             [Bundle.of(b, site)],
@@ -137,8 +138,9 @@ def solve_intermediate(
             allowed := tolerance or level.accuracy
         ):
             problems.append(
-                f"MSBiCG on whole states has the true residual {residuals.max():.2g}, not {allowed:.2g}: truncation has "
-                "spoilt its Krylov space. Use solver.method = 'msbicg', or raise solver.max_bond."
+                f"MSBiCG on whole states has the true residual {residuals.max():.2g}, not "
+                f"{allowed:.2g}: truncation has spoilt its Krylov space. Use solver.method = "
+                "'msbicg', or raise solver.max_bond."
             )
     images = [_emitted(emit, bundles, coefficients, level) for emit in emissions]
     details |= limits.details("intermediate") | {

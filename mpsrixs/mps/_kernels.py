@@ -55,7 +55,7 @@ def fuse(keys: Array, dims: Array, leg: Array) -> tuple[Array, Array, Array, Arr
 def lay_out(
     row_keys: Array, row_sizes: Array, column_keys: Array, column_sizes: Array
 ) -> tuple[Array, int]:
-    """Return (key, start, height, width) for each row sector, and the total size. Width 0: no block."""
+    """Return (key, start, height, width) for each row sector, and the size. Width 0: no block."""
     table, size = np.zeros((len(row_keys), 4), np.int64), 0
     for k in range(len(row_keys)):
         column = _find(column_keys, row_keys[k])
@@ -95,7 +95,7 @@ def plan_moves(terms: Array, left: Any, right: Any, source: Any, target: Any) ->
 
 @kernel
 def run_moves(plan: Array, factors: Array, x: Array, out: Array, pitch: int) -> None:
-    """Add the planned blocks to out. Complex data with real factors comes as reals, with pitch 2."""
+    """Add the planned blocks to out. Complex data may come as reals, with pitch 2."""
     for k in range(len(plan)):
         factor, width = factors[plan[k, 0]], plan[k, 4] * pitch
         for row in range(plan[k, 3]):

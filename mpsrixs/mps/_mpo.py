@@ -45,7 +45,7 @@ def site_matrix(operator: Operator) -> Matrix:
 
 
 class Mpo:
-    """W[site][left channel, right channel, out, in]. A channel's charge is what lies to its left."""
+    """W[site][left channel, right channel, out, in]. A channel has the charge to its left."""
 
     def __init__(self, channels: list[Leg], tensors: list[Matrix]) -> None:
         self.channels, self.tensors = channels, tensors

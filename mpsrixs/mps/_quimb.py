@@ -18,7 +18,7 @@ def _array(
 ) -> Any:
     """Build the array [left, right, physical...]. quimb's end tensors lack their outer bond."""
     charge = charge_of(legs[1][0] if last else 0)
-    axes = [k for k in range(dense.ndim) if not (k == 0 and first or k == 1 and last)]
+    axes = [k for k in range(dense.ndim) if not ((k == 0 and first) or (k == 1 and last))]
     return symmray.U1U1Array.from_dense(
         dense.reshape([dense.shape[k] for k in axes]),
         index_maps=[[charge_of(key) for key in legs[k]] for k in axes],

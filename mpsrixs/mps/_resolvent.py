@@ -133,7 +133,7 @@ def true_residuals(
     def mean(operator: Mpo | None) -> Matrix:
         return np.einsum(
             "kz,kz->z", coefficients.conj(), matrix_in(bundles, operator) @ coefficients
-        ).real  # type: ignore[no-any-return]
+        ).real
 
     image = mean(mpo.squared()) - 2 * shifts.real * mean(mpo) + np.abs(shifts) ** 2 * mean(None)
     cross = overlaps(bundles, b, mpo).conj() @ coefficients - shifts * (

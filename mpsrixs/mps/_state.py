@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -90,10 +91,7 @@ def random_state(sites: int, electrons: Charge, seed: int) -> Mps:
         bonds.append(
             Bond.of({key_of((u, d)): 2 if 0 < bond < sites else 1 for u in ups for d in downs})
         )
-    state = [
-        zeros(left, SITE, right, NO_LEG, float)
-        for left, right in zip(bonds, bonds[1:], strict=False)
-    ]
+    state = [zeros(left, SITE, right, NO_LEG, float) for left, right in pairwise(bonds)]
     for tensor in state:
         tensor.data[:] = rng.normal(size=len(tensor.data)) / 2
     return state

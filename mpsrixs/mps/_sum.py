@@ -78,7 +78,7 @@ def summed_state(
     # The weights have rank 2 at most, so the long sum is made once or twice, not for each g.
     left, values, right = np.linalg.svd(weights, full_matrices=False)
     summands: list[Summand] = []
-    for k in np.flatnonzero(values > 1e-10 * values[0]):
+    for k in range(int(np.sum(values > 1e-10 * values[0]))):
         context.tick("sum over core holes", len(summands))
         factors = (left[:, k] * values[k]).tolist()
         terms: list[Summand] = [

@@ -1,6 +1,7 @@
 """The two-site sweep that DMRG, the resolvent, sums and time evolution all share."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -81,7 +82,7 @@ def fit(
     weights = [weight if weight.imag else weight.real for weight, _, _ in summands]
     environments = [sweep.against(mpo, state) for _, mpo, state in summands]
     try:
-        # The first bases hold every summand. From one alone, a fit never sees those orthogonal to it.
+        # The first bases hold every summand. From one alone, a fit misses those orthogonal to it.
         for site in range(sites - 2):
             halves = [environment.half_left(site) for environment in environments]
             sizes = [np.linalg.norm(half.data) for half in halves]
@@ -95,7 +96,9 @@ def fit(
         for turn in range(passes):
             for site in bonds(sites, rightwards=turn % 2 == 1):
                 parts = [environment.projected(site) for environment in environments]
-                total = sum(weight * part.data for weight, part in zip(weights, parts, strict=True))
+                total: Any = sum(
+                    weight * part.data for weight, part in zip(weights, parts, strict=True)
+                )
                 sweep.split(site, [parts[0].layout.holding(total)], turn % 2 == 1)
             weight = float(np.linalg.norm(total)) ** 2
             if turn % 2 == 0 and abs(weight - before) <= rtol * weight:

@@ -30,7 +30,7 @@ def isometry(tensors: Sequence[Tensor], rightwards: bool, limits: Truncation) ->
     densities = [product(t, t, 2 if rightwards else 1) for t in tensors]
     density = densities[0]
     if len(densities) > 1:
-        density = density.layout.holding(sum(d.data for d in densities))
+        density = density.layout.holding(np.sum([d.data for d in densities], axis=0))
     (solve,) = get_lapack_funcs(
         ("heevd" if density.data.dtype.kind == "c" else "syevd",), (density.data,)
     )
@@ -43,7 +43,7 @@ def isometry(tensors: Sequence[Tensor], rightwards: bool, limits: Truncation) ->
         raise ZeroDivisionError("the state has no weight")
     weights = np.sort(np.concatenate([values for values, _ in blocks.values()]).astype(float))
     lost = np.cumsum(np.maximum(weights, 0))
-    noise = 2 * np.finfo(density.data.dtype).eps * weights[-1] / 1000
+    noise = np.finfo(density.data.dtype).eps * weights[-1] / 500
     dropped = max(
         len(weights) - limits.max_bond,
         np.searchsorted(lost, limits.cutoff * lost[-1]),
@@ -54,7 +54,7 @@ def isometry(tensors: Sequence[Tensor], rightwards: bool, limits: Truncation) ->
         limits.discarded, float(lost[dropped - 1] / lost[-1]) if dropped else 0.0
     )
     room, kept = len(weights) - dropped, {}
-    for key, (values, vectors) in blocks.items():
+    for key, (values, _) in blocks.items():
         above = len(values) - int(np.searchsorted(values, weights[dropped], side="right"))
         kept[key], room = above, room - above
     for key, (values, _) in blocks.items():  # ties at the edge, while there is room

@@ -1,6 +1,7 @@
 """A measured spectrum over a simulated one."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import xarray
 from matplotlib.axes import Axes
@@ -42,18 +43,18 @@ def plot_comparison(
         if "error" in measured.coords and len(omega) <= _WITH_BARS
         else None
     )
-    style = {
+    style: dict[str, Any] = {
         "fmt": ".",
         "color": "0.25",
         "markersize": 4,
         "elinewidth": 0.6,
         "rasterized": len(omega) > _WITH_BARS,
     }
-    data = top.errorbar(omega, measured.values, bars, **style)  # type: ignore[arg-type]
+    data = top.errorbar(omega, measured.values, bars, **style)
     (line,) = top.plot(curve["omega"], scale * curve, color="tab:red", zorder=3)
     bottom.errorbar(
         omega, measured.values - scale * on_measured_grid(curve, measured), bars, **style
-    )  # type: ignore[arg-type]
+    )
     bottom.axhline(0, color="tab:red", linewidth=0.8)
     limits = omega.min(), omega.max() + (omega.max() == omega.min())
     shade, _ = (ax.axvspan(-elastic, elastic, color="0.9", zorder=0) for ax in axes)

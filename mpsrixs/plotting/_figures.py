@@ -107,7 +107,7 @@ def comparison(result: xarray.Dataset, measured: xarray.DataArray, **options: An
 
 
 def side_by_side(exact: xarray.Dataset, other: xarray.Dataset) -> Figure:
-    """For each channel, at the q where they differ most: both maps, their difference, and the XAS."""
+    """Draw both maps, their difference and the XAS, at each channel's worst q."""
     figure, axes = _grid(
         exact.sizes["channel"], [1.0, 1.0, 1.0] + [0.4] * ("xas" in exact), sharey="row"
     )

@@ -54,7 +54,8 @@ def select(result: xarray.Dataset, channel: str | int, q: int | None = None) -> 
     if scanned := [str(dim) for dim in result["intensity"].dims if dim not in AXES]:
         example = f"{scanned[0]}={result[scanned[0]].values[0]}"
         raise InputError(
-            f"This result is a scan over {', '.join(scanned)}. Choose one point, as in --at {example} or result.sel({example})."
+            f"This result is a scan over {', '.join(scanned)}. Choose one point, as in --at "
+            f"{example} or result.sel({example})."
         )
     names = [str(name) for name in result["channel"].values]
     lowered = [name.lower() for name in names]
@@ -82,7 +83,8 @@ def nearest(part: xarray.Dataset, axis: str, energy: float | None) -> xarray.Dat
     margin = np.diff(grid).max(initial=0) / 2 + 1e-9 * np.abs(grid).max()
     if not grid[0] - margin <= energy <= grid[-1] + margin:
         raise InputError(
-            f"{axis} = {energy} is outside the computed range, {grid[0]:g} to {grid[-1]:g}. Choose one inside it."
+            f"{axis} = {energy} is outside the computed range, {grid[0]:g} to {grid[-1]:g}. "
+            "Choose one inside it."
         )
     return part.isel({axis: int(np.argmin(np.abs(grid - energy)))})
 

@@ -15,7 +15,7 @@ from mpsrixs._files import UNFINISHED, check_writable, replacing
 from mpsrixs.runtime._codec import decode, encode
 
 FORMAT_VERSION = 1
-MISSING = object()
+MISSING: Any = object()
 _MANIFEST = "checkpoint.json"
 _ABANDONED_SECONDS = 600
 _log = logging.getLogger("mpsrixs")
@@ -113,7 +113,8 @@ def open_store(folder: Path, seconds: float, identity: dict[str, Any]) -> Store:
     ]
     if differences:
         raise InputError(
-            f"The checkpoint in {folder} belongs to another job: {'; '.join(differences)}. Use another folder."
+            f"The checkpoint in {folder} belongs to another job: {'; '.join(differences)}. Use "
+            "another folder."
         )
     for leftover in folder.glob(f".*{UNFINISHED}"):
         if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:

@@ -97,7 +97,7 @@ class Context:
     def remember(self, slot: str, compute: Callable[[], T]) -> T:
         if slot not in self.state:
             self.state[slot] = compute()
-        return self.state[slot]  # type: ignore[no-any-return]
+        return self.state[slot]
 
     @contextmanager
     def monitor(self, slot: str, label: str, target: float) -> Iterator[Monitor]:

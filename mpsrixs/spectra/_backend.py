@@ -35,7 +35,7 @@ class Excitation:
 
 @dataclass(frozen=True)
 class Amplitude:
-    """F = sum_(t, g) weights[t, g] g image_t, where image (e, k) is emission k on x of excitation e.
+    """F = sum_(t, g) weights[t, g] g image_t, where image (e, k) is emission k of excitation e.
 
     Its spectrum is that of <F|...|F>, or the real part of that of <bra|...|F> if there is a bra.
     """
@@ -160,4 +160,4 @@ def load_backend(name: str) -> type[Backend]:
     found = entry_points(group="mpsrixs.backends", name=name)
     if not found:
         raise ImportError(f"The backend '{name}' is not registered. Install mpsrixs with pip.")
-    return found[name].load()  # type: ignore[no-any-return]
+    return found[name].load()

@@ -34,13 +34,13 @@ def _beam(geometry: Geometry, outgoing: bool) -> Matrix:
 
 
 def polarization(geometry: Geometry, light: str, outgoing: bool) -> Matrix:
-    return np.array(_LIGHT[light]) @ _beam(geometry, outgoing)[1:]  # type: ignore[no-any-return]
+    return np.array(_LIGHT[light]) @ _beam(geometry, outgoing)[1:]
 
 
 def momentum_over_pi(geometry: Geometry) -> Matrix:
     """Return (k_in - k_out) a / pi in the plane. The energy loss is small beside the photon's."""
     transfer = _beam(geometry, False)[0] - _beam(geometry, True)[0]
-    return transfer[:2] * geometry.photon_energy / HBAR_C * geometry.lattice_constant / np.pi + 0.0  # type: ignore[no-any-return]
+    return transfer[:2] * geometry.photon_energy / HBAR_C * geometry.lattice_constant / np.pi + 0.0
 
 
 def _spin_weights(incoming: Matrix, outgoing: Matrix) -> tuple[complex, complex]:

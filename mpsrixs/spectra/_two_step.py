@@ -111,7 +111,8 @@ def two_step(
         before = result
     if not result.error_estimate <= accuracy:
         result.problems.append(
-            f"The error estimate is {result.error_estimate:.2g} of the peak, above solver.accuracy = {accuracy:g}. {backend.advice(len(errors) - 1)}"
+            f"The error estimate is {result.error_estimate:.2g} of the peak, above "
+            f"solver.accuracy = {accuracy:g}. {backend.advice(len(errors) - 1)}"
         )
     result.problems = list(dict.fromkeys(result.problems))
     return result

@@ -1,0 +1,196 @@
+"""Checks that take too long for the test suite."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+from measure import ROOT, Row, job
+
+import mpsrixs
+from mpsrixs._problem import Problem
+from mpsrixs._session import open_session
+from mpsrixs.io._jobfile import read_job
+from mpsrixs.mps._backend import MpsBackend
+from mpsrixs.mps._ground import ground_at
+from mpsrixs.mps._intermediate import solve_intermediate
+from mpsrixs.mps._level import Level
+from mpsrixs.runtime._task import Context, Environment
+from mpsrixs.spectra._backend import Settings
+from mpsrixs.spectra._two_step import share_of_peak
+
+CHAIN = "benchmarks/chain32.toml"
+FIGURE = Path("out/benchmarks/bond_dimension.png")
+# Sites, U, energy, the difference allowed, and the source. All are open and half filled.
+CHAIN_ENERGIES = [
+    (8, 2, -6.22563414467, 1e-5, "block2's tests"),
+    (16, 2, -12.966717, 1e-5, "TeNPy 1.1.1"),
+    (32, 8, -10.275379, 1e-5, "block2 0.5.4"),
+    (60, 1, -61.7517, 1e-3, "TeNPy 1.1.1, an upper bound"),
+]
+# The periodic 4x4 with 5 + 5 electrons, from varbench.
+CLUSTER_ENERGIES = {4: -19.580937525419, 8: -17.510366694879}
+
+
+def _compared(name: str, result, expected, limit: float) -> Iterator[Row]:
+    error = share_of_peak(result["intensity"].values - expected, np.array(expected))
+    note = f"estimate {result.error_estimate:.1e}, bond dimension {result.bond_dimension}"
+    yield Row(
+        f"{name}, error over the peak", error, high=min(limit, 2 * result.error_estimate), note=note
+    )
+
+
+def mps_references() -> Iterator[Row]:
+    for name in ("chain6_extended", "chain8", "chain12", "cuo5", "ladder6_two_photon"):
+        expected = json.loads((ROOT / f"tests/reference/{name}.json").read_text())["intensity"]
+        yield from _compared(
+            name,
+            mpsrixs.run(job(f"tests/reference/{name}.toml", {"solver.backend": "mps"})),
+            expected,
+            1e-2,
+        )
+
+
+def doped14() -> Iterator[Row]:
+    changes = {
+        "lattice.sites": 14,
+        "model.electrons": [6, 6],
+        "spectrum.omega_in": [-2.0, 2.0],
+        "spectrum.omega.points": 41,
+    }
+    exact = mpsrixs.run(job(CHAIN, changes | {"solver.backend": "ed", "solver.accuracy": 1e-3}))
+    yield from _compared(
+        "14 sites, two holes, against ED",
+        mpsrixs.run(job(CHAIN, changes)),
+        exact["intensity"].values,
+        1e-2,
+    )
+
+
+def free_fermions() -> Iterator[Row]:
+    omega_in, omega = np.array([-1.0, 0.5, 2.0]), np.linspace(0, 5, 41)
+    energies, orbitals = np.linalg.eigh(-np.eye(32, k=1) - np.eye(32, k=-1))
+    vertex = (orbitals.T * np.exp(0.5j * np.pi * np.arange(32))) @ orbitals / 32**0.5
+    for filled in (16, 14):
+        changes = {
+            "model.U": 0,
+            "model.electrons": [filled] * 2,
+            "spectrum.core_potential": 0,
+            "spectrum.omega_in": omega_in,
+            "spectrum.omega": omega,
+        }
+        lines = (
+            0.25
+            / np.pi
+            / ((energies[filled:, None] - energies[:filled, None, None] - omega) ** 2 + 0.25**2)
+        )
+        resonance = 1 / ((energies[filled:] - omega_in[:, None]) ** 2 + 1)
+        expected = 2 * np.einsum(
+            "hp,zp,hpw->zw", np.abs(vertex[:filled, filled:]) ** 2, resonance, lines
+        )
+        yield from _compared(
+            f"32 sites, U = 0, {2 * filled} electrons",
+            mpsrixs.run(job(CHAIN, changes)),
+            expected[None, None],
+            2e-2,
+        )
+
+
+def _ground_energy(data: dict) -> float:
+    typed = read_job(data)
+    with open_session(None, False, None, None, None) as session:
+        problem, memory = Problem(typed), session.memory(typed)
+        backend = problem.models(problem.plan(memory))[0][0]
+        return (
+            session.runner(typed, memory, None)
+            .compute([backend.ground(0).part("summary")])[0]
+            .energy
+        )
+
+
+def ground_energies() -> Iterator[Row]:
+    for sites, U, energy, limit, source in CHAIN_ENERGIES:
+        changes = {
+            "lattice.sites": sites,
+            "model.U": U,
+            "model.electrons": [sites // 2] * 2,
+            "solver.accuracy": 1e-3,
+            "solver.max_bond": 400,
+        }
+        found = _ground_energy(job(CHAIN, changes))
+        yield Row(
+            f"chain of {sites}, U = {U}, energy difference",
+            abs(found - energy),
+            high=limit,
+            note=f"{found:.7f}; {energy} from {source}",
+        )
+    for U, energy in CLUSTER_ENERGIES.items():
+        found = _ground_energy(
+            job(
+                "examples/paper/fig3a.toml",
+                {"model.t_prime": 0, "model.U": U, "model.electrons": [5, 5]},
+            )
+        )
+        yield Row(
+            f"4x4, U = {U}, energy difference", abs(found - energy), high=1e-9, note=f"{found:.12f}"
+        )
+
+
+def bond_dimension() -> Iterator[Row]:
+    """Draw the error of one core hole's intermediate states, for both forms of MSBiCG."""
+    changes = {
+        "lattice.sites": 10,
+        "lattice.core_sites": [4],
+        "model.electrons": [4, 4],
+        "spectrum.omega_in.points": 13,
+        "spectrum.eta": 50.0,
+    }
+    data, bonds = job(CHAIN, changes), [8, 16, 32, 64, 128]
+    exact = mpsrixs.run(data | {"solver": {"backend": "ed", "accuracy": 1e-8}})["xas"].values[0]
+    problem = Problem(read_job(data))
+    backend, environment = (
+        MpsBackend(problem._typical, problem.grids, Settings(1e-4)),
+        Environment("", 1, 2**32),
+    )
+    task = backend.ground(0)
+    ground = task.function(Context(environment), **task.settings)
+    excitation = (
+        problem._paths((0.0,)).recipe(0, ground.summary.characters[0]).scattering.excitations[0]
+    )
+    figure = Figure((9, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for method, label in (("msbicg", "inside a sweep"), ("msbicg-whole", "on whole states")):
+        errors, residuals = [], []
+        for bond in bonds:
+            manifold = ground_at(Context(environment), ground, backend.chain, bond, 1e-12)
+            report = solve_intermediate(
+                Context(environment),
+                manifold,
+                backend.chain,
+                0,
+                excitation,
+                problem.grids.shifts,
+                Level(0, bond, 1e-3),
+                method,
+                None,
+            ).report
+            errors.append(np.abs(2 / np.pi * report.absorption.imag - exact).max() / exact.max())
+            residuals.append(report.residuals.max())
+        left.loglog(bonds, errors, "o-", label=label)
+        right.loglog(bonds, residuals, "o-")
+        yield Row(
+            f"10 sites, MSBiCG {label}, XAS error at bond dimension 64",
+            errors[3],
+            note=f"true residual {residuals[3]:.1e}",
+        )
+    for ax, label in (
+        (left, "XAS error against ED, share of the peak"),
+        (right, "largest true residual"),
+    ):
+        ax.set(xlabel="bond dimension", ylabel=label, xticks=bonds, xticklabels=bonds)
+        ax.set_xticks([], minor=True)
+    left.legend(frameon=False)
+    figure.suptitle("One core hole on a 10-site chain with two holes")
+    FIGURE.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(FIGURE, dpi=110)

@@ -1,0 +1,24 @@
+import matplotlib
+import pytest
+import tomli_w
+from hypothesis import HealthCheck, settings
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def job_file(tmp_path):
+    def write(job, name="job.toml"):
+        (tmp_path / name).write_text(tomli_w.dumps(job), encoding="utf-8")
+        return tmp_path / name
+
+    return write

@@ -1,0 +1,177 @@
+"""Dense Fock-space answers, from the definitions alone. This imports nothing of the package."""
+
+import itertools
+from functools import cache, reduce
+
+import numpy as np
+import scipy.sparse as sp
+
+
+class Fock:
+    """Jordan-Wigner matrices. Orbitals go site by site, unlike those of the exact backend."""
+
+    def __init__(self, sites):
+        self.sites, modes = sites, 2 * sites
+        lower, parity = sp.csr_array([[0.0, 1], [0, 0]]), sp.diags_array([1.0, -1])
+        strings = [
+            [parity] * k + [lower] + [sp.eye_array(2)] * (modes - k - 1) for k in range(modes)
+        ]
+        self._c = [reduce(lambda a, b: sp.kron(a, b, "csr"), string) for string in strings]
+        self.one = sp.eye_array(4**sites, format="csr")
+        self.up, self.down = (sum(self.n(i, s) for i in range(sites)).diagonal() for s in (0, 1))
+
+    def c(self, site, spin):
+        return self._c[2 * site + spin]
+
+    def cdag(self, site, spin):
+        return self.c(site, spin).T
+
+    def n(self, site, spin=None):
+        return sum(
+            self.cdag(site, s) @ self.c(site, s) for s in ((0, 1) if spin is None else (spin,))
+        )
+
+    def spin(self, site, axis):
+        pauli = {"x": [[0, 1], [1, 0]], "y": [[0, -1j], [1j, 0]], "z": [[1, 0], [0, -1]]}[axis]
+        return sum(
+            pauli[a][b] / 2 * self.cdag(site, a) @ self.c(site, b) for a in (0, 1) for b in (0, 1)
+        )
+
+
+fock = cache(Fock)
+
+
+def geometry(lattice, t, t_prime):
+    """Return positions, and bonds as (i, j, displacement, hopping, is a t bond)."""
+    if lattice["kind"] == "custom":
+        points = np.array(lattice["positions"], dtype=float)
+        return points, [(i, j, points[j] - points[i], hop, True) for i, j, hop in lattice["bonds"]]
+    shape = lattice.get("shape") or [lattice["sites"]]
+    points = list(itertools.product(*map(range, shape)))
+    steps = [((1,), t, True), ((2,), t_prime, False)]
+    if len(shape) == 2:
+        steps = [
+            ((1, 0), t, True),
+            ((0, 1), t, True),
+            ((1, 1), t_prime, False),
+            ((1, -1), t_prime, False),
+        ]
+    bonds = []
+    for (i, point), (d, hop, nearest) in itertools.product(enumerate(points), steps):
+        end = np.add(point, d)
+        end = tuple(np.where(lattice.get("periodic", False), end % shape, end))
+        if end in points:
+            bonds.append((i, points.index(end), np.array(d), hop, nearest))
+    return np.array(points, dtype=float), bonds
+
+
+class Oracle:
+    def __init__(self, job, extra=0):
+        self.job, model = job, job["model"]
+        self.positions, self.bonds = geometry(
+            job["lattice"], model.get("t", 1.0), model.get("t_prime", 0.0)
+        )
+        self.f = f = fock(len(self.positions))
+        self.twist = np.pi * np.array(model.get("twist_over_pi", [0.0] * self.positions.shape[1]))
+        U, onsite = (np.broadcast_to(model.get(key, 0.0), f.sites) for key in ("U", "onsite"))
+        self.h = self.bond_sum(lambda d: -1) + extra
+        self.h += sum(U[i] * f.n(i, 0) @ f.n(i, 1) + onsite[i] * f.n(i) for i in range(f.sites))
+        self.h += sum(
+            model.get("V", 0) * f.n(i) @ f.n(j) for i, j, _, _, nearest in self.bonds if nearest
+        )
+        electrons = model["electrons"]
+        inside = f.up + f.down == np.sum(electrons)
+        inside &= f.up == electrons[0] if isinstance(electrons, list) else True
+        energies, states = self.diagonalize(self.h, inside)
+        self.energy, self.ground = energies[0], states[:, energies < energies[0] + 1e-8]
+        spectrum = job["spectrum"]
+        self.shifts = (
+            np.array(spectrum.get("omega_in", [0]))
+            - spectrum.get("edge", 0)
+            + 1j * spectrum.get("gamma", 1)
+        )
+
+    def bond_sum(self, factor):
+        f = self.f
+        forward = 0 * f.one + sum(
+            factor(d) * hop * np.exp(1j * self.twist @ d) * f.cdag(j, s) @ f.c(i, s)
+            for i, j, d, hop, _ in self.bonds
+            for s in (0, 1)
+        )
+        return forward + forward.conj().T
+
+    def diagonalize(self, h, inside):
+        keep = np.flatnonzero(inside)
+        energies, vectors = np.linalg.eigh(sp.csr_array(h)[keep][:, keep].toarray())
+        states = np.zeros((len(inside), len(keep)), dtype=complex)
+        states[keep] = vectors
+        return energies, states
+
+    def levels_of(self, h, vectors):
+        """Diagonalize in the particle numbers that some vectors occupy."""
+        count = self.f.up + self.f.down
+        energies, states = self.diagonalize(
+            h, np.isin(count, count[np.abs(vectors).reshape(len(count), -1).any(axis=1)])
+        )
+        return energies - self.energy, states
+
+    def step(self, absorb, potential, emit):
+        """Return emit R absorb |G> as [state, member, omega_in]."""
+        b = absorb @ self.ground
+        energies, states = self.levels_of(self.h + potential, b)
+        x = (states.conj().T @ b)[:, :, None] / (energies[:, None, None] - self.shifts)
+        return np.tensordot(emit @ states, x, 1)
+
+    def intensity(self, final, bra=None):
+        spectrum = self.job["spectrum"]
+        if not spectrum.get("elastic", True):
+            final = final - np.tensordot(
+                self.ground, np.tensordot(self.ground.conj().T, final, 1), 1
+            )
+        energies, states = self.levels_of(self.h, final)
+        ket, bra = (
+            np.tensordot(states.conj().T, v, 1) for v in (final, final if bra is None else bra)
+        )
+        lines = (
+            spectrum["eta"]
+            / np.pi
+            / ((energies[:, None] - spectrum["omega"]) ** 2 + spectrum["eta"] ** 2)
+        )
+        return (bra.conj() * ket).real.mean(axis=1).T @ lines
+
+    def site_amplitudes(self):
+        """Return {channel: [A_j |G> for each core site]}, and the sites."""
+        f, cores = self.f, self.job["lattice"].get("core_sites", range(self.f.sites))
+        hole = [-self.job["spectrum"].get("core_potential", 0) * f.n(j) for j in cores]
+        up, down = (
+            np.array(
+                [self.step(f.cdag(j, s), v, f.c(j, s)) for j, v in zip(cores, hole, strict=True)]
+            )
+            for s in (0, 1)
+        )
+        indirect = np.array([self.step(f.one, v, f.one) for v in hole])
+        return {"spin-conserved": up + down, "spin-flip": up - down, "indirect": indirect}, list(
+            cores
+        )
+
+    def at_momentum(self, local, q, sites=slice(None)):
+        return (
+            np.tensordot(np.exp(1j * np.pi * self.positions[sites] @ q), local, 1)
+            / len(local) ** 0.5
+        )
+
+    def rixs(self):
+        """Return the intensity and the XAS."""
+        spectrum, (local, cores) = self.job["spectrum"], self.site_amplitudes()
+        maps = [
+            [self.intensity(self.at_momentum(local[c], q, cores)) for q in spectrum["q_over_pi"]]
+            for c in spectrum["channels"]
+        ]
+        absorbing = [
+            local[c.replace("flip", "conserved")].mean(axis=0) for c in spectrum["channels"]
+        ]
+        xas = [
+            np.einsum("sm,smz->z", self.ground.conj(), a).imag / np.pi / self.ground.shape[1]
+            for a in absorbing
+        ]
+        return np.array(maps), np.array(xas)

@@ -1,0 +1,114 @@
+"""Comparison with data, figures and the CSV table."""
+
+import csv
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from helpers import chain, cli
+from scipy.special import voigt_profile
+
+import mpsrixs
+from mpsrixs import plotting
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@pytest.fixture(scope="module")
+def result():
+    return mpsrixs.run(
+        chain(
+            4,
+            [2, 2],
+            q_over_pi=[[1.0], [0.25], [0.5]],
+            omega_in=[2.0, -3.0, 0.5],
+            omega=np.linspace(-2, 9, 111),
+        )
+        | {"unit": "e$V", "title": r"$\nonsense{ at 5$"}
+    )
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "omega",
+    [np.linspace(-5, 5, 501), np.linspace(-5, 5, 67), 5 * np.linspace(1, -1, 121) ** 3],
+    ids=["fine", "coarse", "uneven, descending"],
+)
+@pytest.mark.parametrize("fwhm", [0.02, 0.3, 1.0])
+def test_broadening_turns_a_lorentzian_into_a_voigt_profile(omega, fwhm):
+    line = xr.DataArray(voigt_profile(omega - 0.1, 0, 0.3), {"omega": omega})
+    expected = voigt_profile(omega - 0.1, fwhm / 2.354820045, 0.3)
+    np.testing.assert_allclose(mpsrixs.broaden(line, fwhm), expected, atol=2e-3 * expected.max())
+
+
+def test_the_scale_is_fitted_without_the_elastic_line_and_by_the_errors(result):
+    curve = result.intensity[0, 0, 0]
+    measured = (7 * curve + 1000 * (abs(curve.omega) < 0.45)).reset_coords(drop=True)
+    assert mpsrixs.fit_scale(curve, measured, elastic=0.5) == pytest.approx(7)
+    assert mpsrixs.fit_scale(curve, measured) > 100
+    assert mpsrixs.fit_scale(
+        curve, measured.assign_coords(error=1 + 1e9 * (abs(curve.omega) < 0.45))
+    ) == pytest.approx(7)
+    _, residual = plotting.plot_comparison(result, measured, omega_in=2.0, elastic=0.5)
+    assert np.abs(residual.lines[0].get_ydata()[30:]).max() < 1e-9
+    with pytest.raises(mpsrixs.InputError, match="--mev"):
+        mpsrixs.fit_scale(curve, measured.assign_coords(omega=measured.omega + 900))
+
+
+@pytest.mark.parametrize(
+    "name", ["plot_map", "plot_dispersion", "plot_cut", "plot_stack", "plot_xas"]
+)
+def test_each_figure_takes_and_returns_axes(result, name):
+    figure, ax = plt.subplots()
+    assert getattr(plotting, name)(result.assign_attrs(converged=0), ax, channel="Indirect") is ax
+    figure.canvas.draw()
+    assert r"e\$V" in ax.get_xlabel() + ax.get_ylabel() and "NOT CONVERGED" in ax.get_title()
+
+
+def test_figures_show_the_values_in_ascending_order(result):
+    values = result.intensity.values[1]
+    np.testing.assert_array_equal(
+        plotting.plot_map(result, channel=1, q=2).collections[0].get_array(), values[2, [1, 2, 0]]
+    )
+    np.testing.assert_array_equal(
+        plotting.plot_dispersion(result, channel=1, omega_in=0.4).collections[0].get_array(),
+        values[[1, 2, 0], 2].T,
+    )
+    np.testing.assert_array_equal(
+        plotting.plot_cut(result, channel=1, omega=-2).lines[0].get_ydata(), values[0, [1, 2, 0], 0]
+    )
+    with pytest.raises(mpsrixs.InputError, match="outside the computed range"):
+        plotting.plot_cut(result, omega_in=931)
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "options"),
+    [
+        ("a.png", b"\x89PNG", []),
+        ("a.PDF", b"%PDF", ["--kind", "stack"]),
+        ("a.svg", b"<?xml", ["--data", "$x_.txt", "--resolution", "0.2"]),
+    ],
+)
+def test_the_plot_command_keeps_text_as_text(result, name, start, options, tmp_path):
+    mpsrixs.save(result, tmp_path / "map.nc")
+    (tmp_path / "$x_.txt").write_text("1.5 3\n2.5 4\n")
+    assert cli("plot", "map.nc", "-o", name, *options, cwd=tmp_path).returncode == 0
+    assert (tmp_path / name).read_bytes().startswith(start)
+
+
+def test_export_is_tidy_and_holds_no_formula(result, tmp_path):
+    mpsrixs.save(
+        result.assign_coords(channel=["=1+1", "a,b", "@c"]).assign_attrs(unit="-x"),
+        tmp_path / "map.nc",
+    )
+    assert cli("export", "map.nc", "-o", "map.csv", cwd=tmp_path).returncode == 0
+    rows = list(csv.DictReader((tmp_path / "map.csv").read_text().splitlines()))
+    assert [float(row["intensity"]) for row in rows] == result.intensity.values.ravel().tolist()
+    assert {row["channel"] for row in rows} == {"'=1+1", "a,b", "'@c"}
+    assert (rows[0]["omega"], rows[0]["qx_over_pi"], rows[0]["unit"]) == ("-2.0", "1.0", "'-x")

@@ -1,0 +1,122 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mpsrixs
+
+OMEGA, COUNTS = [-0.1, 0.25, 1.5], [12.5, -3.0, 1400.0]
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8", **options):
+        (tmp_path / "data.csv").write_bytes(text.encode(encoding))
+        return mpsrixs.read_measured(tmp_path / "data.csv", **options)
+
+    return read
+
+
+@settings(max_examples=300)
+@given(
+    rows=st.lists(
+        st.tuples(*[st.floats(-1e4, 1e4).map(lambda x: round(x, 4))] * 3),
+        min_size=2,
+        max_size=6,
+        unique_by=lambda row: row[0],
+    ),
+    separator=st.sampled_from([",", ", ", ";", "\t", " ", "   "]),
+    comma=st.booleans(),
+    quoted=st.booleans(),
+    fortran=st.booleans(),
+    above=st.lists(
+        st.sampled_from(["# 1 2", "% comment", "", "Scan 12 of Å, at 931.5 eV"]), max_size=3
+    ),
+    header=st.booleans(),
+    width=st.sampled_from([2, 3]),
+    ending=st.sampled_from(["\n", "\r\n", "\r", "\n\n"]),
+    encoding=st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "latin-1"]),
+)
+def test_every_mix_of_forms_gives_the_clean_result(
+    read, rows, separator, comma, quoted, fortran, above, header, width, ending, encoding
+):
+    def cell(value):
+        text = f"{value:.8E}".replace("E", "D") if fortran else f"{value:.4f}"
+        text = text.replace(".", ",") if comma else text
+        return f'"{text}"' if quoted or (comma and "," in separator) else text
+
+    lines = (
+        above
+        + [separator.join(["loss", "counts", "error"][:width])] * header
+        + [separator.join(map(cell, row[:width])) for row in rows]
+    )
+    found, expected = read(ending.join(lines), encoding), np.array(sorted(rows))
+    np.testing.assert_allclose(np.array([found.omega, found]).T, expected[:, :2], rtol=1e-12)
+    if header and width == 3:
+        np.testing.assert_allclose(found.error, expected[:, 2], rtol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("sep=;\nE;I;\n-0,1;12,5;\n;;\n0,25;-3;\n1,5;1.400,0;\n", {}),
+        (',,\n,E,I\n,-0.1,12.5\n,.25,\u22123\n,1.5,"1,400"\n', {}),
+        ("3\n-0.1 12.5 # first\n0.25\t-3\n  1.5  1.4e3", {}),
+        ("-0.1\t\t12.5\n0.25\t\t-3\n1.5\t\t1400\n", {}),
+        ("100 12.5\n-250 -3\n-1500 1400\n", {"mev": True, "negative_loss": True}),
+        (
+            "# n  Counts  Loss (eV)\n1 12.5 -0.1\n2 -3 0.25\n3 1400 1.5\n",
+            {"energy": "loss (ev)", "intensity": "counts"},
+        ),
+        ("a,-0.1,12.5\nb,0.25,-3\nc,1.5,1400\n", {"energy": 1, "intensity": 2}),
+        ("-0,100\t12,500\n0,250\t-3\n1,500\t1400\n", {}),
+    ],
+)
+def test_particular_forms(read, text, options):
+    found = read(text, **options)
+    assert (found.omega.values.tolist(), found.values.tolist()) == (OMEGA, COUNTS)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("", "no rows with two numbers"),
+        ("1.5\n2.5\n", "no rows with two numbers"),
+        ("0.1,1\n0.2,oops\n0.3,3\n", "line 2: the intensity 'oops'"),
+        ("0.1,1\n0.2,nan\n0.3,3\n", "line 2: the intensity 'nan' is not a finite"),
+        ("0.1,1\n0.2,2\n0.3,\n", "line 3"),
+        ("E,I\n0.1,\n0.2,2\n0.3,3\n", "line 2: this looks like a row"),
+        ("E,I\nnan,1\n0.2,2\n0.3,3\n", "line 2: this looks like a row"),
+        ("E,I\n0.1,n/a\n0.2,-\n0.3,3\n0.4,4\n", "line [23]: this looks like a row"),
+        ("0.1 1 5\n0.2 5\n0.3 3 5\n", "line 2: this row has 2 field"),
+        ("0.1\t1\t5\n0.2\t\t5\n0.3\t3\t5\n", "line 2: the intensity ''"),
+        ("0.1,900\n0.2,1,400\n0.3,800\n", "line 2: this row has 3 field"),
+        ("0,1,12,5\n0,2,13,5\n", "line 2: commas seem to be both"),
+        ("10\t1,400\n20\t2,100\n", "line 1: the comma in 1,400 may be"),
+        ("0,1;2,5\n0.2;3,5\n", "line 2: the energy '0.2' does not use"),
+        (",E,I\n0,0.1,5\n1,0.2,6\n", "number the rows"),
+        ("0.1,1\nscan 2\n0.1,3\n", "line 2"),
+        ("PK\x03\x04\0\0\0\0\x08binary data, more than a few bytes of it", "binary"),
+    ],
+)
+def test_doubtful_files_are_refused_with_their_line(read, text, words):
+    with pytest.raises(mpsrixs.InputError, match=words):
+        read(text)
+
+
+def test_no_row_is_dropped(read):
+    assert read("0.2 1\n0.1 2\n0.2 3\n").values.tolist() == [2, 1, 3]
+    with pytest.warns(UserWarning, match="line 3: skipped"):
+        assert len(read("0.1,1\n0.2,2\nEnd of scan\n")) == 2
+
+
+@settings(max_examples=400)
+@given(st.text("0123456789.,;-eD \t\n\n\"'#%x", max_size=40))
+@pytest.mark.filterwarnings("ignore:.*skipped")
+def test_any_text_gives_a_spectrum_or_a_message(read, text):
+    try:
+        found = read(text)
+    except mpsrixs.InputError as error:
+        assert "data.csv" in str(error)
+    else:
+        assert np.isfinite(found).all() and np.all(np.diff(found.omega) >= 0)
