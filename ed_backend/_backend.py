@@ -134,7 +134,7 @@ class ExactBackend:
             )
 
         rank = _budget.rank_guess(shifts, tolerance) if method == "msbicg" else len(shifts)
-        final_rank = _budget.rank_guess(shifts, 10 * accuracy)
+        final_rank = _budget.family_rank(shifts, _RANK_SHARE * accuracy)
         finals = [final_bytes(sector.electrons, sector.character) for sector in sectors]
         final = max(finals, default=0.0)
         held = shared = frugal = largest = work = 0.0

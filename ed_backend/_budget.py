@@ -20,10 +20,15 @@ def stored_vectors(vector: float, memory: float) -> int:
     return max(1, int(min(_STORE, memory / 8) // vector))
 
 
-def rank_guess(shifts: Matrix, tolerance: float) -> int:
-    """Return the usual rank of the intermediate states, from a fit to measured ones."""
+def family_rank(shifts: Matrix, rtol: float) -> int:
+    """Return the usual rank of a family that is cut at rtol, from a fit to measured ones."""
     widths = min(np.ptp(shifts.real) / shifts.imag.min(), 200)
-    return min(2 * len(shifts), math.ceil(max(1.0, -math.log10(tolerance)) * (1 + 0.45 * widths)))
+    return min(2 * len(shifts), math.ceil(-math.log10(rtol) * (1 + 0.4 * widths)))
+
+
+def rank_guess(shifts: Matrix, tolerance: float) -> int:
+    """Return the usual rank of the intermediate states: H magnifies what is cut from them."""
+    return family_rank(shifts, tolerance / 30)
 
 
 def _holding_the_basis(rank: int, vector: float, images: float) -> float:

@@ -24,6 +24,9 @@ from mpsrixs.spectra._backend import Ground, GroundSummary
 _DEGENERATE = 1e-9  # of the largest term in H
 _RESIDUAL, _SCREENING = 3e-13, 1e-5  # of a bound on |H|
 _MIXING = 1e-4  # the largest admixture of a nearby level that goes unreported
+# A random guess has the weight 1 / dimension on each level. It has this much less, and so can
+# hide the level from the search, about once in a million.
+_UNSEEN = 1e-12
 _MOST_STATES = 1024
 
 
@@ -64,19 +67,25 @@ class _Search:
             self.system.hamiltonian, Sector(electrons, character), 0, self.context.threads
         )
 
-    def screen(
-        self, electrons: Charge, character: Character, ceiling: float
-    ) -> tuple[float, float]:
-        """Return rough bounds, from above and below, on the lowest level of a sector."""
+    def screen(self, electrons: Charge, character: Character, best: float) -> float:
+        """Return the rough lowest level of a sector, or infinity if it is surely above `best`."""
         h = self.hamiltonian(electrons, character)
         guess = h.sector.random(0)
         if not guess.any():
-            return math.inf, math.inf
-        atol = _SCREENING * self.bound
-        with self.context.monitor("lanczos", "ground state: sectors", atol) as monitor:
+            return math.inf
+        rough = _SCREENING * self.bound
+        with self.context.monitor("lanczos", "ground state: sectors", rough) as monitor:
             return descend(
-                self.space, h, guess, atol=atol, capacity=1, ceiling=ceiling, monitor=monitor
-            )[:2]
+                self.space,
+                h,
+                guess,
+                atol=_RESIDUAL * self.bound,
+                rough=rough,
+                capacity=1,
+                ceiling=best + _DEGENERATE * self.scale,
+                unseen=_UNSEEN / len(guess),
+                monitor=monitor,
+            )[0]
 
     def next_level(
         self, h: Hamiltonian, lower: list[Matrix], ceiling: float
@@ -93,8 +102,15 @@ class _Search:
         guess = h.sector.random(len(lower))
         with self.context.monitor("lanczos", "ground state", atol) as monitor:
             capacity = stored_vectors(guess.nbytes, self.context.memory)
-            energy, _, run = descend(
-                space, lifted, guess, atol=atol, capacity=capacity, ceiling=ceiling, monitor=monitor
+            energy, run = descend(
+                space,
+                lifted,
+                guess,
+                atol=atol,
+                capacity=capacity,
+                ceiling=ceiling,
+                unseen=_UNSEEN / len(guess),
+                monitor=monitor,
             )
             if energy > ceiling:
                 return energy, None, 0.0
@@ -119,26 +135,19 @@ class _Search:
 
     def lowest(self) -> tuple[float, list[tuple[Charge, Character, list[Matrix]]], list[str]]:
         sectors = self.system.sectors()[: 1 if self.system.spin_rotation else None]
-        screened, best = [], math.inf
-        for k, (electrons, alike) in enumerate(
-            (e, c) for e in sectors for c in _classes(self.system)
-        ):
-            above, below = self.context.remember(
-                f"sector {k}",
-                partial(self.screen, electrons, alike[0], best + _DEGENERATE * self.scale),
-            )
-            best = min(best, above)
-            screened += [
-                (round(above / self.scale, 6), below, electrons, character) for character in alike
-            ]
-        tie, found = _DEGENERATE * self.scale, []
-        for k, (_, below, electrons, character) in sorted(
-            enumerate(screened), key=lambda s: s[1][0]
-        ):
-            if below <= best + tie:
-                levels = list(self.levels(electrons, character, best, f"candidate {k}"))
-                best = min([best, *(energy for energy, _, _ in levels)])
-                found.append((k, electrons, character, levels))
+        classes = [(electrons, alike) for electrons in sectors for alike in _classes(self.system)]
+        rough: list[float] = []
+        for k, (electrons, alike) in enumerate(classes):
+            screen = partial(self.screen, electrons, alike[0], min(rough, default=math.inf))
+            rough.append(self.context.remember(f"sector {k}", screen))
+        best, tie, found = min(rough), _DEGENERATE * self.scale, []
+        for k in np.argsort(rough, kind="stable")[: np.isfinite(rough).sum()]:
+            electrons, alike = classes[k]
+            for m, character in enumerate(alike):
+                if not (levels := list(self.levels(electrons, character, best, f"sector {k}.{m}"))):
+                    break
+                best = min(best, levels[0][0])
+                found.append(((k, m), electrons, character, levels))
         manifold, problems = [], []
         for _, electrons, character, levels in sorted(found, key=lambda entry: entry[0]):
             if inside := [level for level in levels if level[0] <= best + tie]:

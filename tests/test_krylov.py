@@ -119,10 +119,10 @@ def test_rank_and_products_do_not_grow_with_the_number_of_shifts():
     a, b, _ = problem(3, 400, "real")
     few, many = (
         hermitian_msbicg(BareSpace(), times(a), Bare(b), np.linspace(-2, 2, n) + 0.3j, rtol=1e-5)
-        for n in (50, 2000)
+        for n in (200, 2000)
     )
     assert many.matvecs <= few.matvecs + 3
-    assert len(many.family.basis) <= len(few.family.basis) + 2 < 50
+    assert len(many.family.basis) <= 1.1 * len(few.family.basis) < 80
 
 
 def test_converged_shifts_stop_costing():

@@ -98,8 +98,8 @@ def test_amplitudes_match_a_model_with_core_spin_orbit_coupling(backend, limit):
 def test_a_periodic_cluster_names_the_nearest_momentum():
     job = chain(6, [3, 3], True, channels=["pi-sigma"], geometry=GEOMETRY, q_over_pi=None)
     with pytest.raises(
-        mpsrixs.InputError, match=r"gives q / pi = \[-0.3657\].*\[\[-0.333333333333\]\]"
+        mpsrixs.InputError, match=r"gives q / pi = \[-0.7314\].*\[\[-0.666666666667\]\]"
     ):
         mpsrixs.run(job)
-    job["spectrum"]["q_over_pi"] = [[-0.333333333333]]
+    job["spectrum"]["q_over_pi"] = [[-0.666666666667]]
     assert mpsrixs.run(job).converged

@@ -8,6 +8,8 @@ from hypothesis import strategies as st
 from oracle import Oracle
 
 import mpsrixs
+from mpsrixs.krylov._lanczos import descend
+from mpsrixs.krylov._space import ArraySpace
 
 EV = {
     "gamma": 0.3,
@@ -258,3 +260,11 @@ def test_a_tolerance_too_loose_for_the_accuracy_is_marked():
     result = mpsrixs.run(job)
     assert result.converged == 0 and "solver.accuracy" in result.problems
     assert 1e-5 < error(result.intensity, expected["intensity"]) < 2 * result.error_estimate
+
+
+def test_the_search_finds_a_level_that_the_guess_barely_touches():
+    levels, guess = np.linspace(0, 10, 200), np.ones(200)
+    levels[:2], guess[0] = (-2, -1), 1e-5
+    options = {"atol": 1e-12, "unseen": 1e-14, "rough": 1e-3}
+    assert descend(ArraySpace(), levels.__mul__, guess, ceiling=-1.5, **options)[0] < -1.99
+    assert descend(ArraySpace(), levels.__mul__, guess, ceiling=-2.5, **options)[0] == np.inf

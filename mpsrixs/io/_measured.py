@@ -87,14 +87,12 @@ class _Reader:
         if not self.above:
             return
         fields = self.table.fields(self.above[-1])
-        x, y = (fields[k] if k < len(fields) else "" for k in (energy, intensity))
         if fields == [str(len(self.rows))] or len(fields) > self.table.width:
-            return
+            return  # a count of the rows, or a sentence
+        x, y = (fields[k] if k < len(fields) else "" for k in (energy, intensity))
+        damaged_energy = re.match(r"[-+]?(\w?[.,])?\d", x) or _MISSING.fullmatch(x)
         if is_number(x) or (
-            (is_number(y) or _MISSING.fullmatch(y))
-            and (re.match(r"[-+]?\w?[.,]\d|[-+]?\d", x) or _MISSING.fullmatch(x))
-            and (y or x)
-            and len(fields) > 1
+            damaged_energy and y and (is_number(y) or (_MISSING.fullmatch(y) and x))
         ):
             self.fail(
                 self.above[-1],

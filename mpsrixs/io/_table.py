@@ -71,15 +71,24 @@ def read_table(text: str) -> Table:
     sample = [lines[k] for k in rows[:: max(1, len(rows) // _SAMPLE)] + rows[-_SAMPLE:]]
 
     def numeric_rows(separator: str) -> list[list[str]]:
-        return [
-            fields
+        rows = [
+            (fields, sum(map(is_number, fields)))
             for fields in (split(line, separator) for line in sample)
-            if sum(map(is_number, fields)) >= 2
         ]
+        # A title can hold two numbers too, but among more words.
+        mostly = [
+            fields for fields, count in rows if count >= 2 and 2 * count >= sum(map(bool, fields))
+        ]
+        return mostly or [fields for fields, count in rows if count >= 2]
 
-    def merit(separator: str) -> tuple[int, int]:
+    def merit(separator: str) -> tuple[bool, int, int]:
         found = numeric_rows(separator)
-        return len(found), -sum(bool(f) and not is_number(f) for fields in found for f in fields)
+        mostly = any(2 * sum(map(is_number, fields)) >= sum(map(bool, fields)) for fields in found)
+        return (
+            mostly,
+            len(found),
+            -sum(bool(f) and not is_number(f) for fields in found for f in fields),
+        )
 
     separator = max(_SEPARATORS, key=merit)
     found = numeric_rows(separator)

@@ -32,14 +32,18 @@ def bicgstab(
     """Run van der Vorst's BiCGStab from zero, for any A."""
     product = partial(shifted_product, space, apply, shift)
     x, r, p = space.scale(0.0, b), space.scale(1.0, b), space.scale(1.0, b)
+    reach = size = norm(space, b)
     shadow, rho = b, space.inner(b, b)
-    for step in range(budget // 2):
+    for _ in range(budget // 2):
         v = product(p)
         sigma = space.inner(shadow, v)
-        if step == 0 and abs(sigma) < 1e-8 * norm(space, b) * norm(space, v):
-            # b is orthogonal to A b, so tilt the shadow towards A b.
-            shadow = space.axpy(norm(space, b) / norm(space, v), v, space.scale(1.0, b))
-            rho, sigma = space.inner(shadow, b), space.inner(shadow, v)
+        if min(abs(sigma) / (norm(space, v) or 1), abs(rho) / size) < 1e-15 * reach:
+            # The shadow has become orthogonal to the iterates. Start again from here, with one
+            # that leans towards both r and A r.
+            p, v = space.scale(1.0, r), product(r)
+            tilt = size / (norm(space, v) or 1)
+            shadow = space.axpy(0.5 * tilt, v, space.scale(1.0, r))
+            reach, rho, sigma = norm(space, shadow), space.inner(shadow, r), space.inner(shadow, v)
         if not np.isfinite(sigma):
             return x, Failure.NOT_FINITE
         if sigma == 0 or rho == 0:
@@ -55,7 +59,7 @@ def bicgstab(
         # The minimizing omega vanishes for a skew A; any other value keeps the recurrence alive.
         omega = overlap / length**2 if abs(overlap) > 1e-8 * length * size else size / length
         x, r = space.axpy(omega, r, x), space.axpy(-omega, t, r)
-        if norm(space, r) <= atol:
+        if (size := norm(space, r)) <= atol:
             return x, None
         rho, before = space.inner(shadow, r), rho
         p = space.axpy(1.0, r, space.scale(rho / before * alpha / omega, space.axpy(-omega, v, p)))

@@ -106,6 +106,20 @@ def lowest_ritz(run: Lanczos[V]) -> tuple[float, Matrix, float]:
     return float(values[0]), vectors, float(abs(run.betas[-1] * vectors[-1, 0]))
 
 
+def weight_below(run: Lanczos[V], energy: float) -> float:
+    """Bound the guess's weight on levels below an energy that lies under every Ritz value.
+
+    The bound is 1 / sum_k p_k(energy)^2, over the Lanczos polynomials.
+    """
+    total, now, before = 1.0, 1.0, 0.0
+    for alpha, beta, previous in zip(run.alphas, run.betas, [0.0, *run.betas], strict=False):
+        if beta == 0 or total > 1e100:
+            return 0.0
+        now, before = ((energy - alpha) * now - previous * before) / beta, now
+        total += now * now
+    return 1 / total
+
+
 def descend(
     space: VectorSpace[V],
     apply: Apply[V],
@@ -115,11 +129,14 @@ def descend(
     max_steps: int = 5000,
     capacity: int = 5000,
     ceiling: float = math.inf,
+    unseen: float = 0.0,
+    rough: float = 0.0,
     monitor: Monitor = SILENT,
-) -> tuple[float, float, Lanczos[V]]:
-    """Iterate until the lowest Ritz value has a residual of atol, or the level is above `ceiling`.
+) -> tuple[float, Lanczos[V]]:
+    """Iterate until the lowest Ritz value has a residual of atol; return it, and the run.
 
-    Returns that value, a floor for the level, and the run.
+    The value is infinite if the guess proves to have less weight than `unseen` below `ceiling`.
+    A value at or below the ceiling needs only the residual `rough`.
     """
     run: Lanczos[V] = monitor.restore() or begin(space, guess, capacity)
     while True:
@@ -128,10 +145,11 @@ def descend(
             steps % 4 == 0 or run.exhausted or steps >= max_steps or steps < 16 < max_steps
         ):
             value, _, residual = lowest_ritz(run)
-            # A lower level can hide behind a Ritz value by residual / overlap; allow for 1%.
-            floor = value - 100 * residual
-            if floor > ceiling or residual <= atol or run.exhausted or steps >= max_steps:
-                return value, floor, run
+            if value > ceiling and weight_below(run, ceiling) < unseen:
+                return math.inf, run
+            enough = max(atol, rough if value - residual <= ceiling else 0)
+            if residual <= enough or run.exhausted or steps >= max_steps:
+                return value, run
             monitor.step(run.matvecs, residual, run)
         extend(space, apply, run)
 

@@ -43,7 +43,7 @@ def dmrg_sweep(
                     + 1e-3 * np.random.default_rng(site).normal(size=len(guess)) / len(guess) ** 0.5
                 )
             steps = 64 if len(guess) < 64 else _LOCAL_STEPS
-            _, _, run = descend(space, apply, guess, atol=atol, max_steps=steps)
+            _, run = descend(space, apply, guess, atol=atol, max_steps=steps)
             sweep.split(site, [h.tensor(ritz_vector(space, apply, run))], rightwards)
     state = scaled(sweep.state, 1 / float(np.linalg.norm(sweep.state[0].data)))
     energy = overlap(state, state, mpo).real + penalty * sum(
