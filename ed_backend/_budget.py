@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -76,15 +75,3 @@ def sector_size(sites: int, electrons: Charge, group: Iterable[Symmetry]) -> flo
 
 def ground_bytes(vector: float, memory: float) -> float:
     return 7 * vector + min(300, stored_vectors(vector, memory)) * vector
-
-
-@dataclass(frozen=True)
-class Footprint:
-    """The peak memory if each excitation is solved once, and if it is solved for each sector."""
-
-    shared: float
-    frugal: float
-    seconds: float
-    intermediate_size: float
-    final_size: float
-    rank: int

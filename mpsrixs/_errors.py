@@ -8,7 +8,7 @@ class InputError(ValueError):
     """A job, file or request that cannot be used. The message names cause and remedy."""
 
 
-class Interrupted(BaseException):
+class Interrupted(KeyboardInterrupt):
     """A signal stopped the run, after its checkpoint was saved."""
 
     def __init__(self, signal_number: int) -> None:

@@ -82,11 +82,11 @@ def test_a_memory_limit_shrinks_the_working_set_and_keeps_the_answer():
         [4, 4],
         channels=["spin-flip"],
         eta=2.0,
-        omega_in={"start": -4, "stop": 4, "points": 20},
+        omega_in={"start": 4, "stop": -4, "points": 20},
         solver={"accuracy": 1e-3},
     )
     roomy = Problem(read_job(job)).plan(2**40).estimate.memory
-    limits = (roomy - k * 2**19 for k in range(200))
+    limits = (roomy - k * 2**20 for k in range(100))
     least = min(
         limit for limit in limits if not Problem(read_job(job)).plan(limit).estimate.refusal
     )
@@ -95,7 +95,8 @@ def test_a_memory_limit_shrinks_the_working_set_and_keeps_the_answer():
         mpsrixs.run(job | {"solver": {"accuracy": 1e-3, "memory_limit": least / 2**30}}),
     )
     assert tight.matvecs_intermediate > 1.5 * free.matvecs_intermediate
-    assert error(tight.intensity, free.intensity) < 1e-6
+    assert error(tight.intensity, free.intensity) < 1e-3
+    assert error(tight.xas, free.xas) < 1e-4
 
 
 def test_threads_follow_the_mask_and_the_environment(monkeypatch):

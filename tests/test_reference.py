@@ -55,7 +55,7 @@ def test_mps(name):
 
 
 def test_single_precision_and_the_lean_solver_keep_the_accuracy(monkeypatch):
-    monkeypatch.setattr("ed_backend._backend._SINGLE_FROM", 0)
+    monkeypatch.setattr("ed_backend._planning._SINGLE_FROM", 0)
     monkeypatch.setattr("ed_backend._intermediate.keeps_images_only", lambda *_: True)
     monkeypatch.setattr("ed_backend._intermediate.stored_vectors", lambda *_: 1)
     job, expected = reference("betts8A", accuracy=1e-3)

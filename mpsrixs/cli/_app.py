@@ -1,7 +1,6 @@
 """The command line's options. The work is imported late, so that --help is quick."""
 
 import logging
-import signal
 import sys
 import warnings
 from importlib import resources
@@ -11,7 +10,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from mpsrixs._errors import InputError, Interrupted
+from mpsrixs._errors import InputError
 from mpsrixs._files import check_writable, replacing
 from mpsrixs._version import __version__
 
@@ -166,6 +165,9 @@ def plot(
         list[str] | None, Option(metavar="NAME=VALUE", help="The point of a scan, as in U=8.")
     ] = None,
     resolution: Annotated[float, Option(help="The instrument's Gaussian full width.")] = 0.0,
+    vmax: Annotated[
+        float | None, Option(min=0, help="Saturate the colours at this intensity.")
+    ] = None,
     title: Annotated[str | None, Option(help="In place of the job's title.")] = None,
     data: Annotated[
         Path | None, Option(metavar="FILE", help="A measured spectrum to compare with.")
@@ -194,21 +196,8 @@ def plot(
         name: int(text) if text and text.isdecimal() else text for name, text in columns.items()
     }
     reading |= {"mev": mev, "negative_loss": negative_loss, "decimal": decimal}
-    _show.plot(
-        result,
-        output,
-        kind,
-        channel,
-        q,
-        omega_in,
-        omega,
-        at or [],
-        resolution,
-        title,
-        data,
-        reading,
-        elastic,
-    )
+    view = _show.View(kind, channel, q, omega_in, omega, vmax)
+    _show.plot(result, output, view, at or [], resolution, title, data, reading, elastic)
 
 
 @app.command()
@@ -232,13 +221,6 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         app()
-    except Interrupted as stop:
-        print(
-            f"Stopped by {signal.Signals(stop.signal_number).name}. Progress is saved: the same "
-            "command resumes.",
-            file=sys.stderr,
-        )
-        sys.exit(128 + stop.signal_number)
     except (InputError, OSError, MemoryError) as error:
         cause = (
             error.strerror

@@ -1,13 +1,16 @@
 """The commands that take a job. Each returns the exit status."""
 
+import signal
 import sys
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from mpsrixs._errors import InputError
+from mpsrixs._errors import InputError, Interrupted
 from mpsrixs._files import check_writable
 from mpsrixs._problem import Problem
 from mpsrixs._run import run_job
@@ -17,6 +20,7 @@ from mpsrixs.cli._progress import progress_display
 from mpsrixs.io._jobfile import job_data, parse_setting, read_job, with_changes
 from mpsrixs.io._result import Layout, write
 from mpsrixs.runtime._resources import GIB, available_threads, free_memory
+from mpsrixs.runtime._task import Progress
 from mpsrixs.spectra._two_step import share_of_peak
 
 NOT_CONVERGED = 3
@@ -28,6 +32,17 @@ def changed_job(
 ) -> dict[str, Any]:
     changes = dict(parse_setting(text, "--set") for text in settings or [])
     return with_changes(job_data(path), changes | ({"solver.backend": backend} if backend else {}))
+
+
+@contextmanager
+def _watched() -> Iterator[Progress]:
+    try:
+        with progress_display() as progress:
+            yield progress
+    except Interrupted as stop:
+        name = signal.Signals(stop.signal_number).name
+        print(f"Stopped by {name}. Progress is saved: the same command resumes.", file=sys.stderr)
+        sys.exit(128 + stop.signal_number)
 
 
 def _finish(result: Layout, output: Path) -> int:
@@ -65,7 +80,7 @@ def run(
 ) -> int:
     job = read_job(data)
     check_writable(output, source)
-    with progress_display() as progress:
+    with _watched() as progress:
         result = run_job(job, checkpoint, workers, scheduler, progress)
     return _finish(result, output)
 
@@ -83,7 +98,7 @@ def scan(
     if len(axes) < len(over):
         raise InputError("--over names a key twice. List all its values at once.")
     check_writable(output, source)
-    with progress_display() as progress:
+    with _watched() as progress:
         result = scan_job(data, axes, checkpoint, workers, scheduler, progress)
     return _finish(result, output)
 
@@ -133,7 +148,7 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
     for job in (mps, ed):
         if refusal := Problem(job).plan(Session(None).memory(job)).estimate.refusal:
             raise InputError(refusal)
-    with progress_display() as progress:
+    with _watched() as progress:
         other, exact = (run_job(job, progress=progress).dataset() for job in (mps, ed))
     differences = {
         label: share_of_peak((other[name] - exact[name]).values, exact[name].values)

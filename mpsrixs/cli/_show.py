@@ -11,7 +11,7 @@ from mpsrixs._errors import InputError, suggest
 from mpsrixs.io._jobfile import parse_setting
 from mpsrixs.io._measured import read_measured
 from mpsrixs.io._result import AXES, load
-from mpsrixs.plotting._figures import check_figure_path, comparison, overview, save_figure
+from mpsrixs.plotting._figures import View, check_figure_path, comparison, overview, save_figure
 
 
 def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:
@@ -32,11 +32,7 @@ def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:
 def plot(
     source: Path,
     output: Path,
-    kind: str | None,
-    channel: str | None,
-    q: int | None,
-    omega_in: float | None,
-    omega: float | None,
+    view: View,
     at: list[str],
     resolution: float,
     title: str | None,
@@ -47,8 +43,8 @@ def plot(
     check_figure_path(output, source, data)
     result = _scan_point(load(source), at)
     if data is None:
-        figure = overview(broaden(result, resolution), kind, channel, q, omega_in, omega)
-    elif omega is not None or (kind or "cut").lower() != "cut":
+        figure = overview(broaden(result, resolution), view)
+    elif view.omega is not None or (view.kind or "cut").lower() != "cut":
         raise InputError(
             "--data draws one spectrum over the energy loss. Leave out --kind and --omega."
         )
@@ -65,9 +61,9 @@ def plot(
         figure = comparison(
             result,
             measured,
-            channel=channel or 0,
-            q=q or 0,
-            omega_in=omega_in,
+            channel=view.channel or 0,
+            q=view.q or 0,
+            omega_in=view.omega_in,
             resolution=resolution,
             elastic=elastic,
         )

@@ -25,6 +25,8 @@ def _parse(text: str, source: object) -> dict[str, Any]:
     except RecursionError as error:
         raise InputError(f"{source} nests its lists too deeply to be a job.") from error
     except ValueError as error:
+        if "\u00a0" in text:  # no-break spaces come with text that is copied from a web page
+            return _parse(text.replace("\u00a0", " "), source)
         lines = text.rstrip("\n").split("\n")
         found = re.search(r"line (\d+)", str(error))
         number = min(int(found[1]), len(lines)) if found else len(lines)

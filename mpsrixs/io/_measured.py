@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 MAX_DATA_BYTES = 512 * 2**20
 _ERROR_NAME = re.compile(r"err|sigma|std|unc|\u00b1|\u03c3|^d[iy]$", re.IGNORECASE)
+_NOT_ENERGY = re.compile(r"$|index|point|pt$|row|no\.?$|err|sigma|count|intens", re.IGNORECASE)
 _MISSING = re.compile(r"[-+]?(nan|inf(inity)?|n/?a|null|none|-*|\*+)", re.IGNORECASE)
 _IF_NOT_DATA = "Mend it, or start the line with # if it is not data."
 
@@ -82,6 +83,16 @@ class _Reader:
             )
         return choice
 
+    def check_first_column(self) -> None:
+        """By default it is the energy, unless its name says otherwise."""
+        name = self.names[0] if self.names else "energy"
+        if _NOT_ENERGY.match(name) and not re.search("energy|loss|ev", name, re.IGNORECASE):
+            self.fail(
+                self.rows[0],
+                f"the first column, '{name}', does not seem to be the energy loss. Choose the "
+                "columns (--energy-column and --intensity-column, or energy= and intensity=).",
+            )
+
     def check_line_above(self, energy: int, intensity: int) -> None:
         """A damaged first row must not pass for a title."""
         if not self.above:
@@ -90,10 +101,10 @@ class _Reader:
         if fields == [str(len(self.rows))] or len(fields) > self.table.width:
             return  # a count of the rows, or a sentence
         x, y = (fields[k] if k < len(fields) else "" for k in (energy, intensity))
-        damaged_energy = re.match(r"[-+]?(\w?[.,])?\d", x) or _MISSING.fullmatch(x)
-        if is_number(x) or (
-            damaged_energy and y and (is_number(y) or (_MISSING.fullmatch(y) and x))
-        ):
+        titled = (
+            x.isalpha() and not _MISSING.fullmatch(x) and self.table.separator == " "
+        )  # "Scan 12"
+        if is_number(x) or (is_number(y) and not titled):
             self.fail(
                 self.above[-1],
                 f"this looks like a row with a missing or damaged number. {_IF_NOT_DATA}",
@@ -193,16 +204,8 @@ def read_measured(
         raise InputError(f"decimal = {decimal!r} must be '.' or ','.")
     reader = _Reader(Path(path))
     names = reader.names
-    if (
-        energy is None
-        and len(names) > 2
-        and names[0].lower() in ("", "index", "point", "pt", "row", "no", "no.")
-    ):
-        reader.fail(
-            reader.rows[0],
-            "the first column seems to number the rows. Choose the columns (--energy-column and "
-            "--intensity-column, or energy= and intensity=).",
-        )
+    if energy is None:
+        reader.check_first_column()
     roles = {
         "energy": reader.column(energy or 0, "energy"),
         "intensity": reader.column(intensity, "intensity"),

@@ -8,7 +8,10 @@ from dataclasses import dataclass
 from mpsrixs.io._numbers import is_number
 
 _SEPARATORS = ("\t", ";", "|", " ", ",")  # the first wins a tie; " " is any white space
-_COMMENT = re.compile(r"""[ \t]*["']?(?:#|%|//)""")
+# A spreadsheet's error value starts with # too, but stands for a number.
+_COMMENT = re.compile(
+    r"""[ \t]*["']?(?:#(?!N/A|DIV/0!|[A-Z]+[!?]|#+[,;\t ]+[-+]?[\d.,]+\s*$)|%|//)"""
+)
 _TRAILING_COMMENT = re.compile(r"(?:\s[%#]|#).*")
 _SAMPLE = 200
 

@@ -7,6 +7,7 @@ import scipy.linalg
 
 from mpsrixs.krylov._lanczos import begin, exponential, extend
 from mpsrixs.krylov._space import ArraySpace, Matrix
+from mpsrixs.model._operator import norm_bound
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._environment import Environment, LocalOperator, overlap, overlaps
 from mpsrixs.mps._intermediate import Manifold
@@ -92,7 +93,8 @@ def evolve(
     start: int,
 ) -> Segment:
     """Take SEGMENT steps of exp(-i (H - E_G) step), each one pass along the chain."""
-    dtype = np.complex64 if level.tolerance > _SINGLE_ABOVE else np.complex128
+    rounding = 1e-7 * norm_bound(chain.system.hamiltonian) / chain.hopping
+    dtype = np.complex64 if level.tolerance > max(_SINGLE_ABOVE, 10 * rounding) else np.complex128
     states = context.state.setdefault("states", [converted(before.state, dtype)])
     sweep = Sweep(states[-1], Truncation(limits.max_bond, limits.cutoff))
     environment = sweep.against(chain.mpo(-manifold[member][0]))

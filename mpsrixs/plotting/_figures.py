@@ -1,7 +1,7 @@
 """Whole figures, for the command line."""
 
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray
@@ -42,15 +42,20 @@ def _grid(rows: int, widths: list[float], **options: Any) -> tuple[Figure, Any]:
     return figure, figure.subplots(rows, len(widths), squeeze=False, width_ratios=widths, **options)
 
 
-def overview(
-    result: xarray.Dataset,
-    kind: str | None,
-    channel: str | None,
-    q: int | None,
-    omega_in: float | None,
-    omega: float | None,
-) -> Figure:
+class View(NamedTuple):
+    """What to draw. Anything left out follows from the result."""
+
+    kind: str | None = None
+    channel: str | None = None
+    q: int | None = None
+    omega_in: float | None = None
+    omega: float | None = None
+    vmax: float | None = None
+
+
+def overview(result: xarray.Dataset, view: View) -> Figure:
     """Draw a row for each channel, and a column for each of a few momenta."""
+    kind, channel, q, omega_in, omega, vmax = view
     select(result, channel or 0, q)
     if kind is None:
         one_energy = result.sizes["omega_in"] == 1 or omega_in is not None
@@ -81,11 +86,11 @@ def overview(
         for ax, index in zip(row, momenta, strict=False):
             match kind:
                 case "map":
-                    plot_map(result, ax, channel=name, q=index)
+                    plot_map(result, ax, channel=name, q=index, vmax=vmax)
                     if ax is not row[0]:
                         ax.set_ylabel("")
                 case "dispersion":
-                    plot_dispersion(result, ax, channel=name, omega_in=omega_in)
+                    plot_dispersion(result, ax, channel=name, omega_in=omega_in, vmax=vmax)
                 case "cut":
                     plot_cut(result, ax, channel=name, q=index, omega_in=omega_in, omega=omega)
                 case "stack":

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Matrix
 from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome
@@ -90,7 +91,13 @@ def two_step(
     errors: list[float] = []
     before: Spectra | None = None
     for level in range(backend.levels()):
-        result = _one_level(runner, models, level, shape)
+        try:
+            result = _one_level(runner, models, level, shape)
+        except InputError as refusal:  # a finer level may not fit; the last one is then kept
+            if before is None:
+                raise
+            result.problems.append(str(refusal))
+            break
         if before:
             result.matvecs_intermediate += before.matvecs_intermediate
             result.matvecs_final += before.matvecs_final

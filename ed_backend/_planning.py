@@ -1,0 +1,164 @@
+"""Choose the precision and the order of work, so that a job fits its memory."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ed_backend import _budget
+from ed_backend._basis import MAX_SITES
+from ed_backend._intermediate import electrons_after, intermediate_character
+from ed_backend._schedule import final_sectors, targets_of
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.model._operator import Charge, is_real, norm_bound
+from mpsrixs.model._symmetry import Character, System, characters
+from mpsrixs.runtime._resources import GIB
+from mpsrixs.spectra._backend import Grids, Scattering, Settings
+
+_SINGLE_FROM = 1e6  # states; below this, single precision saves nothing that is felt
+RANK_SHARE, LANCZOS_SHARE = 0.3, 0.5  # of the accuracy
+_WINDOWS = (1, 2, 4, 8, 16)
+
+
+@dataclass(frozen=True)
+class Strategy:
+    windows: list[Matrix]  # the incident energies, in groups that are solved one after another
+    shared: bool  # whether all final sectors share one solve of each excitation
+    memory: float
+    seconds: float
+    intermediate_size: float
+    rank: int
+
+
+def _is_complex(character: Character) -> bool:
+    return any(complex(value).imag for value in character.values())
+
+
+class Planner:
+    """The tolerances of one level, and what they cost."""
+
+    def __init__(self, system: System, grids: Grids, settings: Settings, level: int) -> None:
+        self.system, self.grids, self.method = system, grids, settings.method
+        self.electrons = system.sectors()[0]
+        self.states = math.prod(math.comb(system.sites, count) for count in self.electrons)
+        accuracy = settings.accuracy / 10**level
+        self.tolerance = settings.tolerance or accuracy / 10
+        self.accuracy = max(min(accuracy, 10 * self.tolerance), 1e-12)
+        allowed = min(
+            self.tolerance * grids.shifts.imag.min(), self.accuracy * grids.frequencies.imag.min()
+        )
+        single = level == 0 and self.states > _SINGLE_FROM and self.method == "msbicg"
+        self.precision = (
+            "float32"
+            if single and 6e-8 * norm_bound(system.hamiltonian) < allowed / 3
+            else "float64"
+        )
+
+    def too_large(self, needed: float, memory: int) -> str:
+        sites, fit = self.system.sites, 0
+        for smaller in range(1, min(sites, MAX_SITES + 1)):
+            states = math.prod(
+                math.comb(smaller, round(count * smaller / sites)) for count in self.electrons
+            )
+            fit = smaller if _budget.BASELINE + needed * (states / self.states) < memory else fit
+        remedy = f"About {fit} sites would fit at this filling" if fit else "No cluster would fit"
+        return (
+            f"Exact diagonalization needs {needed / GIB:.3g} GiB of memory for this job, and "
+            f"{memory / GIB:.3g} GiB is the limit (solver.memory_limit, or what is free). "
+            f"{remedy}. A looser solver.accuracy also takes less, and an open chain or ladder can "
+            "use solver.backend = 'mps'."
+        )
+
+    def _ground_vector(self) -> float:
+        """Return the bytes of the largest vector in the search for the ground state."""
+        system = self.system
+        real = is_real(system.hamiltonian) and not characters(system.abelian).imag.any()
+        return _budget.sector_size(system.sites, self.electrons, system.abelian) * (
+            8 if real else 16
+        )
+
+    def strategy(
+        self, scattering: Scattering, electrons: Charge, eigenvalues: Character, memory: int
+    ) -> Strategy:
+        """Return the fastest order of work that fits; or, if none does, the leanest."""
+        sites, shifts, frequencies = (
+            self.system.sites,
+            self.grids.shifts,
+            len(self.grids.frequencies),
+        )
+        sectors, item = final_sectors(scattering, electrons), np.dtype(self.precision).itemsize
+        twisted = (
+            not is_real(self.system.hamiltonian)
+            or _is_complex(eigenvalues)
+            or self.method != "msbicg"
+        )
+
+        def final_bytes(final: Charge | None, character: Character) -> float:
+            assert final is not None
+            return (
+                _budget.sector_size(sites, final, character)
+                * item
+                * (1 + (twisted or _is_complex(character)))
+            )
+
+        finals = [final_bytes(sector.electrons, sector.character) for sector in sectors]
+        solves = []  # the bytes of each intermediate vector, and of all its images
+        for e, excitation in enumerate(scattering.excitations):
+            if inside := electrons_after(electrons, sites, excitation.absorb):
+                size = _budget.sector_size(
+                    sites, inside, intermediate_character(excitation, eigenvalues)
+                )
+                images = (
+                    final_bytes(electrons_after(inside, sites, excitation.emissions[k]), c)
+                    for k, c in targets_of(e, sectors)
+                )
+                solves.append((size * item * (1 + twisted), sum(images)))
+        final, ground = max(finals, default=0.0), self._ground_vector()
+        several = any(len(sector.weights) > 1 for sector in sectors)
+
+        def cost(windows: list[Matrix], shared: bool) -> Strategy:
+            widest = max(
+                (shifts[window] for window in windows), key=lambda z: (np.ptp(z.real), len(z))
+            )
+            rank = (
+                _budget.rank_guess(widest, self.tolerance)
+                if self.method == "msbicg"
+                else len(widest)
+            )
+            final_rank = _budget.family_rank(widest, RANK_SHARE * self.accuracy)
+            peak = held = 0.0
+            for vector, images in solves:
+                solve = _budget.solve_bytes(
+                    self.method, rank, len(widest), vector, images if shared else final, memory
+                )
+                peak = max(peak, solve + (held if shared else several * final_rank * final))
+                held = held + rank * images if shared else rank * final
+            # A sum holds the images, their projected copy, and its old and new basis. Block
+            # Lanczos holds its start and three blocks.
+            summing = held + (rank + (1 + several) * final_rank) * final
+            lanczos = (4 * final_rank + 4) * final + held * (shared and len(sectors) > 1)
+            maps = 8.0 * frequencies * ((4 + 2 * len(sectors)) * len(shifts) + 20 * final_rank**2)
+            peak = max(
+                _budget.ground_bytes(ground, memory), max(peak, summing, lanczos) + ground + maps
+            )
+            work = (1 if shared else len(sectors)) * sum(
+                vector for vector, _ in solves
+            ) + final_rank * sum(finals)
+            seconds = 2e-7 * (len(windows) * work + ground)
+            largest = max((vector for vector, _ in solves), default=0) / item / (1 + twisted)
+            return Strategy(windows, shared, _budget.BASELINE + peak, seconds, largest, final_rank)
+
+        order = np.argsort(shifts.real, kind="stable")
+        options = [
+            cost(np.array_split(order, count) if count > 1 else [np.arange(len(order))], shared)
+            for count in sorted({min(count, len(order)) for count in _WINDOWS})
+            for shared in (True, False)
+        ]
+        if options[0].memory <= memory:
+            return options[0]
+        fitting = [option for option in options if option.memory <= memory]
+        return (
+            min(fitting, key=lambda o: o.seconds)
+            if fitting
+            else min(options, key=lambda o: o.memory)
+        )
