@@ -125,6 +125,9 @@ def ground_energies() -> Iterator[Row]:
             high=limit,
             note=f"{found:.7f}; {energy} from {source}",
         )
+
+
+def cluster_energies() -> Iterator[Row]:
     for U, energy in CLUSTER_ENERGIES.items():
         found = _ground_energy(
             job(

@@ -144,21 +144,30 @@ def block2_correction_vectors(
             thrds=[1e-9],
             iprint=0,
         )
-        add = driver.expr_builder().add_term("c", [site], 1.0).finalize()
-        add, core, xas, seconds = driver.get_mpo(add, iprint=0), hubbard(4.0, -energy), [], []
+        add, core = driver.get_site_mpo(op="c", site_index=site, iprint=0), hubbard(4.0, -energy)
+        target, unit, xas, seconds = (
+            add.op.q_label + ground.info.target,
+            driver.get_identity_mpo(),
+            [],
+            [],
+        )
+        b = driver.get_random_mps(tag="b", bond_dim=128, center=ground.center, target=target)
+        driver.multiply(b, add, ground, n_sweeps=12, tol=0, iprint=0)
         for k, omega_in in enumerate(energies):
-            target = add.op.q_label + ground.info.target
-            x = driver.get_random_mps(
-                tag=f"x{k}",
-                bond_dim=128,
-                center=ground.center,
-                target=target,
-                occs=[1.0 + (i == site) * 0.9 for i in range(sites)],
-            )
-            driver.multiply(x, add, ground, n_sweeps=6, noises=[1e-4] * 3 + [0], tol=0, iprint=0)
+            # One sweep is 12% off at the last energy; the default cutoff is far slower.
+            x = driver.copy_mps(b, tag=f"x{k}")
             started = time.perf_counter()
             green = driver.greens_function(
-                x, core, add, ground, omega=-omega_in, eta=1.0, n_sweeps=2, thrds=[1e-5], iprint=0
+                x,
+                core,
+                unit,
+                b,
+                omega=-omega_in,
+                eta=1.0,
+                n_sweeps=2,
+                cutoff=1e-10,
+                thrds=[1e-5],
+                iprint=0,
             )
             seconds.append(time.perf_counter() - started)
             xas.append(-2 * green.imag / np.pi)

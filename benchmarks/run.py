@@ -33,6 +33,7 @@ BENCHMARKS = {
             accuracy.doped14,
             accuracy.free_fermions,
             accuracy.ground_energies,
+            accuracy.cluster_energies,
             accuracy.bond_dimension,
         ),
     )

@@ -145,13 +145,9 @@ def test_the_centre_site_sum(backend, limit):
     )
     oracle = Oracle(job)
     local, _ = oracle.site_amplitudes()
+    cosines = np.cos(np.pi * np.outer([0.3, 1.0], np.arange(4) - 1))
     expected = [
-        [
-            oracle.intensity(
-                2 * np.exp(1j * np.pi * q[0]) * local[c][1], oracle.at_momentum(local[c], q)
-            )
-            for q in job["spectrum"]["q_over_pi"]
-        ]
+        [oracle.intensity(local[c][1], bra) for bra in np.tensordot(cosines, local[c], 1)]
         for c in ALL_CHANNELS
     ]
     assert error(mpsrixs.run(job).intensity, expected) < limit

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 import mpsrixs
 
-output, cluster = [*sys.argv[1:], *["lifetime.png", "10B"][len(sys.argv) - 1 :]]
+output, cluster = [*sys.argv[1:], *["lifetime.png", "12D"][len(sys.argv) - 1 :]]
 job = {
     "lattice": {"kind": "betts", "name": cluster},
     "model": {"t_prime": -0.3, "U": 8, "electrons": [int(cluster[:-1]) // 2 - 1] * 2},

@@ -31,9 +31,12 @@ RESIDUAL = 1e-6  # the paper's threshold
 
 
 def job(panel: str, cluster: str, **changes: object) -> dict:
-    """Return a panel's job, on 16B or moved to a smaller cluster with two holes."""
+    """Return a panel's job, on 16B or moved to a smaller cluster with 3 + 3 electrons.
+
+    That filling has a single ground state on both 8A and 10B.
+    """
     if cluster != "16B":
-        changes |= {"lattice.name": cluster, "model.electrons": [int(cluster[:-1]) // 2 - 1] * 2}
+        changes |= {"lattice.name": cluster, "model.electrons": [3, 3]}
     return with_changes(job_data(HERE / f"fig3{panel}.toml"), changes)
 
 

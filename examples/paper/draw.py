@@ -93,7 +93,7 @@ def spectra(folder: Path, results: dict) -> Figure:
             label="BiCGStab",
         )
         small.plot(cuts["omega_in"], ours, "tab:red", label="MSBiCG")
-        small.set(title=f"{cuts['cluster']}, two holes: the whole cut", ylabel="intensity")
+        small.set(title=f"{cuts['cluster']}, 3 + 3 electrons: the whole cut", ylabel="intensity")
         error.semilogy(
             cuts["omega_in"], np.abs(ours - baseline) / baseline.max(), "k", linewidth=0.8
         )
@@ -132,7 +132,7 @@ def costs(results: dict) -> Figure:
     for top, bottom, name in zip(
         axes[0], axes[-1], ("spin-flip", "spin-conserved", "indirect"), strict=True
     ):
-        top.set_title(f"{name}, cluster {results['cluster']} with two holes")
+        top.set_title(f"{name}, cluster {results['cluster']}, 3 + 3 electrons")
         bottom.set_xlabel("number of incident energies")
     axes[0, 0].legend(frameon=False)
     return figure

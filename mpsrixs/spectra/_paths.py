@@ -190,7 +190,7 @@ class Paths:
                     ket = summed(len(sites) * np.all(positions == centre, axis=1))
                     amplitudes.append(
                         Amplitude(
-                            tuple(rows), ket, summed(np.exp(1j * np.pi * (positions - centre) @ q))
+                            tuple(rows), ket, summed(np.cos(np.pi * (positions - centre) @ q))
                         )
                     )
                 else:
