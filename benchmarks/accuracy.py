@@ -18,6 +18,7 @@ from mpsrixs.mps._intermediate import solve_intermediate
 from mpsrixs.mps._level import Level
 from mpsrixs.runtime._task import Context, Environment
 from mpsrixs.spectra._backend import Settings
+from mpsrixs.spectra._polarization import momentum_over_pi, polarization
 from mpsrixs.spectra._two_step import share_of_peak
 
 CHAIN = "benchmarks/chain32.toml"
@@ -197,3 +198,34 @@ def bond_dimension() -> Iterator[Row]:
     figure.suptitle("One core hole on a 10-site chain with two holes")
     FIGURE.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(FIGURE, dpi=110)
+
+
+def edrixs_geometry() -> Iterator[Row]:
+    import edrixs
+
+    kinds = {
+        "pi": ("linear", 0),
+        "sigma": ("linear", np.pi / 2),
+        "left": ("left", 0),
+        "right": ("right", 0),
+    }
+    vectors = momenta = 0.0
+    for incidence, exit_angle, azimuth in np.random.default_rng(0).uniform(5, 85, (20, 3)):
+        geometry = mpsrixs.Geometry(
+            photon_energy=931,
+            lattice_constant=3.9,
+            incidence=incidence,
+            two_theta=incidence + exit_angle,
+            azimuth=azimuth,
+        )
+        angles = np.radians([incidence, exit_angle, azimuth])
+        k_in, k_out = edrixs.get_wavevector_rixs(*angles, 931, 931)
+        momenta = max(
+            momenta, np.abs((k_in - k_out)[:2] * 3.9 / np.pi - momentum_over_pi(geometry)).max()
+        )
+        for light, (kind, turn) in kinds.items():
+            theirs = edrixs.dipole_polvec_rixs(*angles, turn, turn, pol_type=(kind, kind))
+            ours = [polarization(geometry, light, outgoing) for outgoing in (False, True)]
+            vectors = max(vectors, np.abs(np.subtract(ours, theirs)).max())
+    yield Row("polarization vectors, difference from EDRIXS", vectors, high=1e-12)
+    yield Row("q / pi, difference from EDRIXS", momenta, high=1e-5)

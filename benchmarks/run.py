@@ -35,6 +35,7 @@ BENCHMARKS = {
             accuracy.ground_energies,
             accuracy.cluster_energies,
             accuracy.bond_dimension,
+            accuracy.edrixs_geometry,
         ),
     )
 }

@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -18,6 +19,7 @@ from ed_backend._transfer import transfer
 from mpsrixs._problem import Problem
 from mpsrixs._run import run_job
 from mpsrixs.io._jobfile import job_data, read_job, with_changes
+from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.model._operator import IDENTITY, n
 from mpsrixs.model._symmetry import identity
@@ -31,10 +33,7 @@ RESIDUAL = 1e-6  # the paper's threshold
 
 
 def job(panel: str, cluster: str, **changes: object) -> dict:
-    """Return a panel's job, on 16B or moved to a smaller cluster with 3 + 3 electrons.
-
-    That filling has a single ground state on both 8A and 10B.
-    """
+    """Return a panel's job, on 16B or moved to a smaller cluster with 3 + 3 electrons."""
     if cluster != "16B":
         changes |= {"lattice.name": cluster, "model.electrons": [3, 3]}
     return with_changes(job_data(HERE / f"fig3{panel}.toml"), changes)
@@ -52,9 +51,14 @@ def measured(data: dict, output: Path | None = None) -> dict:
     return report | {"seconds": time.perf_counter() - started}
 
 
-def _child(data: dict, output: str) -> None:
-    import resource
+def _peak_gib() -> float:
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+    # On Linux ru_maxrss starts from the parent's peak.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**20
 
+
+def _child(data: dict, output: str) -> None:
     typed, stages, last = read_job(data), {}, ["ground state", time.perf_counter()]
 
     def clock(stage: str, *_: float) -> None:
@@ -64,9 +68,7 @@ def _child(data: dict, output: str) -> None:
 
     result = run_job(typed, progress=clock)
     clock("")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**30 if sys.platform == "darwin" else 2**20
-    )
+    peak = _peak_gib()
     if output:
         mpsrixs.save(result.dataset(), output)
     names = ("matvecs_intermediate", "matvecs_final", "converged", "error_estimate")
@@ -162,6 +164,7 @@ def reseeding(cluster: str, points: int) -> dict:
     )
     variants = {
         "fixed seed at 0": {"seed": seed_at(0), "switch": False, "reseed": False},
+        "fixed seed at -4": {"seed": seed_at(-4), "switch": False, "reseed": False},
         "reseeding from -4": {"seed": seed_at(-4), "switch": False, "reseed": True},
     }
     found: dict = {"cluster": cluster, "omega_in": problem.omega_in.tolist()}
@@ -199,8 +202,6 @@ def reseeding(cluster: str, points: int) -> dict:
 
 def _cut(problem: Problem, energy: float, state, whole: Sector, solutions: list) -> np.ndarray:
     """Project on the final momentum, and take the spectrum at the cut."""
-    from mpsrixs.krylov._hermitian import hermitian_msbicg
-
     positions, q = problem.cluster.positions, np.pi * problem.momenta[0]
     character = {
         g: np.round(value * np.exp(-1j * q @ (positions[g.sites[0]] - positions[0])), 12)
@@ -214,6 +215,9 @@ def _cut(problem: Problem, energy: float, state, whole: Sector, solutions: list)
     )
     for x in solutions:
         f = project(x)
+        if not f.any():
+            values.append(0.0)
+            continue
         # <F|G|F> converges as the square of the residual.
         family = hermitian_msbicg(
             space, h, f, [CUTS["c"] + 1j * problem.job.spectrum.eta], rtol=1e-4

@@ -28,7 +28,7 @@ def collinear_residuals() -> Figure:
         "MINRES": [minres(space, a.dot, shift, b, 0.0, 1)[0] for shift in shifts],
     }
     figure = Figure((9, 4.4), layout="constrained")
-    grid = np.array(np.meshgrid(np.linspace(-0.45, 0.6, 80), np.linspace(-0.1, 1.0, 80)))
+    grid = np.array(np.meshgrid(np.linspace(-0.45, 0.7, 80), np.linspace(-0.1, 1.0, 80)))
     form = np.einsum("ixy,ij,jxy->xy", grid, a, grid) / 2 - np.einsum("i,ixy->xy", b, grid)
     for ax, (name, steps), colour in zip(
         figure.subplots(1, 2), first_steps.items(), ("tab:red", "tab:blue"), strict=True
@@ -132,7 +132,7 @@ def costs(results: dict) -> Figure:
     for top, bottom, name in zip(
         axes[0], axes[-1], ("spin-flip", "spin-conserved", "indirect"), strict=True
     ):
-        top.set_title(f"{name}, cluster {results['cluster']}, 3 + 3 electrons")
+        top.set_title(f"{name}, {results['cluster']}, 3 + 3 electrons")
         bottom.set_xlabel("number of incident energies")
     axes[0, 0].legend(frameon=False)
     return figure
@@ -147,7 +147,11 @@ def reseeding(results: dict, cuts: dict) -> Figure:
         top.plot(
             omega_in[::3], baseline[::3], "o", color="0.5", markerfacecolor="none", label="BiCGStab"
         )
-        for name, style in (("fixed seed at 0", "-"), ("reseeding from -4", "--")):
+        for name, style in (
+            ("fixed seed at 0", "-"),
+            ("fixed seed at -4", ":"),
+            ("reseeding from -4", "--"),
+        ):
             run = results[f"{name}, {dtype}"]
             top.plot(
                 omega_in,

@@ -32,7 +32,7 @@ def main() -> None:
         "maps": lambda: compute.maps(folder, large, points),
         "resonances": lambda: compute.resonances(folder, large),
         "cuts": lambda: compute.cuts(medium, points),
-        "costs": lambda: compute.costs(medium, counts),
+        "costs": lambda: compute.costs("8A" if options.small else "12D", counts),
         "reseeding": lambda: compute.reseeding(medium, points),
     }
     for step in STEPS if options.small or "all" in options.compute else options.compute:
