@@ -167,7 +167,7 @@ def flat_products() -> Iterator[Row]:
                 job(BETTS12)
                 | {"spectrum": {"kind": kind, "gamma": 1.0, "eta": 0.25, **grids, **keys}}
             )[0]
-            counts.append(result.matvecs_intermediate + result.matvecs_final)
+            counts.append(int(result.matvecs_intermediate + result.matvecs_final))
         yield Row(
             f"{kind} on 12D, products, 200 over 50 energies",
             counts[1] / counts[0],

@@ -92,6 +92,7 @@ def assemble(
         for i, (weights, keep) in enumerate(sums):
             kept = [keep(x) for x in vectors] if keep else vectors
             run.sums[i] = combine(space, kept, weights[rows], add_to=run.sums[i])
+            del kept  # or this batch would stay alive beside the next
         run.summed = rows.stop
         note(run.summed)
     run.tail = []

@@ -29,7 +29,8 @@ class MpsBackend:
     def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
         self.chain, self.grids, self.settings = Chain(system), grids, settings
         self._bonds = bond_ladder(
-            settings.max_bond or (_WHOLE_BOND if settings.method == "msbicg-whole" else None)
+            system.sites,
+            settings.max_bond or (_WHOLE_BOND if settings.method == "msbicg-whole" else None),
         )
         self._memory = math.inf
 

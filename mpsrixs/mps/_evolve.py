@@ -123,16 +123,22 @@ def launch_probes(context: Context, *launches: Launch) -> list[Bundle]:
 
 def image_probes(
     context: Context,
+    manifold: Manifold,
     *intermediates: Intermediate,
     emissions: list[int],
     moves: list[list[tuple[bool, bool]]],
+    member: int | None,
+    ground_moves: list[tuple[bool, bool]],
 ) -> list[Bundle]:
-    return [
+    """Return the images under each of their symmetries, and then the ground state under each."""
+    images = [
         transformed(bundle, *move)
         for intermediate, k, wanted in zip(intermediates, emissions, moves, strict=True)
         for move in wanted
         for bundle in intermediate.images[k][0]
     ]
+    ground = [] if member is None else [Bundle.of(manifold[member][1])]
+    return images + [transformed(bundle, *move) for bundle in ground for move in ground_moves]
 
 
 def probed_correlations(context: Context, probes: list[Bundle], segment: Segment) -> Matrix:

@@ -150,10 +150,11 @@ class FinalState:
                 bras[:, :, plain] += sign * bras[:, :, flipped]
                 bras[:, :, flipped] = 0
         wanted = [np.flatnonzero(np.abs(bras[:, t]).max(axis=0)) for t in range(len(self.outlines))]
-        settings = {
-            "emissions": self.emissions,
-            "moves": [[self.moves[g] for g in gs] for gs in wanted],
-        }
+        # The images' elastic parts add up over all sites at q = 0, and would magnify the
+        # least trace of the ground state in the ket. So they are taken out of the bras too.
+        member = self.outlines[0]["member"]
+        used = [] if member is None else np.flatnonzero(np.abs(bras).max(axis=(0, 1))).tolist()
+        elastic = np.array([outline["elastic"] for outline in self.outlines])
         coefficients = [
             np.vstack(
                 [
@@ -161,11 +162,19 @@ class FinalState:
                     for t, gs in enumerate(wanted)
                     for g in gs
                 ]
+                + [-bra[:, g] @ elastic for g in used]
             )
             for bra in bras
         ]
+        settings = {
+            "emissions": self.emissions,
+            "moves": [[self.moves[g] for g in gs] for gs in wanted],
+            "member": member,
+            "ground_moves": [self.moves[g] for g in used],
+        }
+        inputs = (self.manifold, *self.solves)
         return Task(
-            "mps-probes", _evolve.image_probes, tuple(self.solves), settings, stored=False
+            "mps-probes", _evolve.image_probes, inputs, settings, stored=False
         ), coefficients
 
     def _advance(

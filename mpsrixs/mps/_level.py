@@ -9,12 +9,12 @@ _FIRST_BOND, _GROWTH = 45, 1.5
 LARGEST_BOND = 1400
 
 
-def bond_ladder(max_bond: int | None) -> list[int]:
+def bond_ladder(sites: int, max_bond: int | None) -> list[int]:
     """Return the bond dimension of each level: two at least, so that there is a comparison."""
     top = max_bond or LARGEST_BOND
-    ladder = [
-        round(_FIRST_BOND * _GROWTH**k) for k in range(40) if _FIRST_BOND * _GROWTH**k * 1.4 <= top
-    ]
+    # A gapless chain needs a bond that grows as a small power of its length.
+    bonds = [_FIRST_BOND * max(1, sites / 32) ** (1 / 3) * _GROWTH**k for k in range(40)]
+    ladder = [round(bond) for bond in bonds if 1.4 * bond <= top]
     return [*(ladder or [max(1, int(top / _GROWTH))]), top]
 
 
