@@ -27,7 +27,7 @@ def family_rank(shifts: Matrix, rtol: float) -> int:
 
 def rank_guess(shifts: Matrix, tolerance: float) -> int:
     """Return the usual rank of the intermediate states: H magnifies what is cut from them."""
-    return family_rank(shifts, tolerance / 5)
+    return family_rank(shifts, tolerance / 2)
 
 
 def _holding_the_basis(rank: int, vector: float, images: float) -> float:
