@@ -74,9 +74,13 @@ def centre_site() -> Iterator[Row]:
 
 
 def workers() -> Iterator[Row]:
-    (alone, one, _), (shared, two, _) = (process(job(CHAIN), "--workers", count) for count in "12")
+    data = job(CHAIN, {"spectrum.q_over_pi": [[0.25], [0.5]]})
+    (alone, one, _), (shared, two, _) = (process(data, "--workers", count) for count in "12")
     yield Row(
-        "32 sites, time, 1 worker over 2", one / two, low=1.6, note=f"{one:.0f} s, {two:.0f} s"
+        "32 sites, two momenta, time, 1 worker over 2",
+        one / two,
+        low=1.6,
+        note=f"{one:.0f} s, {two:.0f} s",
     )
     yield Row(
         "their difference over the peak",

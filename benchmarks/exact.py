@@ -33,7 +33,7 @@ def core_hole_product(
         system.hamiltonian - 4 * n(0), Sector(electrons, dict.fromkeys(group, 1)), 0, threads
     )
     x = h(h.sector.random(0))
-    y, repeats = x.copy(), 50 if system.sites < 14 else 4
+    y, repeats = x.copy(), max(4, min(50, 2**32 // x.nbytes))
     return best_time(lambda: h(x), repeats), best_time(lambda: np.copyto(y, x), repeats)
 
 

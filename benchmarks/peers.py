@@ -36,7 +36,8 @@ class Cluster12:
         # One step along y visits all twelve sites.
         step = np.array(cluster.sites_at(cluster.positions + np.array([0, 1])))
         even, odd = (
-            basis(12, Nf=(5, 5), ky=(step, k)).get_proj(np.float64, pcon=True).tocsr() for k in (0, 6)
+            basis(12, Nf=(5, 5), ky=(step, k)).get_proj(np.float64, pcon=True).tocsr()
+            for k in (0, 6)
         )
         levels = [
             eigsh(

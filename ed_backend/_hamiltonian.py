@@ -10,13 +10,13 @@ import numpy as np
 from ed_backend._basis import SpinBasis
 from ed_backend._kernels import UNROLL, hop_down, hop_up
 from ed_backend._sector import Sector, padded
-from ed_backend._simd import LINE_BYTES, aligned
+from ed_backend._simd import LINE_BYTES, Recycler, aligned
 from ed_backend._transfer import transfer
 from mpsrixs.krylov._space import Matrix
 from mpsrixs.model._operator import DOWN, NUMBER, UP, Operator, Term, is_real, terms_of
-from mpsrixs.runtime._resources import parallel
+from mpsrixs.runtime._resources import in_turns, parallel
 
-_THREADED_SIZE = 2**15
+_THREADED_SIZE, _TURN = 2**15, 2**19  # elements
 
 
 @lru_cache(maxsize=8)
@@ -99,7 +99,7 @@ class Hamiltonian:
         )
         self._layout = self._folding_tables()
         self._mixed = transfer(mixed, sector, sector, symmetric=True) if mixed else None
-        self._local = threading.local()
+        self._local, self._results = threading.local(), Recycler()
 
     def _folding_tables(self) -> tuple[Matrix, Matrix, tuple[Matrix, ...], tuple[Matrix, ...]]:
         """Return where each panel starts, and the tiles' tables [panel, member, lane]."""
@@ -171,19 +171,19 @@ class Hamiltonian:
         def up(first: int, last: int) -> None:
             hop_up(*views, first, last, self._scratch(), self._twisted, *self._up, *self._layout)
 
-        parallel(threads, len(edges) - 1, down)
-        parallel(threads, len(column_edges) - 1, up)
+        for work, panels in ((down, len(edges) - 1), (up, len(column_edges) - 1)):
+            in_turns(threads, panels, max(1, _TURN // (self.sector.size // panels)), work)
         if self._mixed:
             out += self._mixed(x)
 
     def __call__(self, x: Matrix) -> Matrix:
-        out = aligned(x.shape, x.dtype)
+        out = self._results.empty(x.shape, x.dtype)
         self._product(x, out, self.threads if len(x) > _THREADED_SIZE else 1)
         return out
 
     def block(self, xs: Sequence[Matrix]) -> Any:
         """Return the products with several vectors, one to a row."""
-        out = aligned((len(xs), self.sector.size), self.sector.dtype)
+        out = self._results.empty((len(xs), self.sector.size), self.sector.dtype)
 
         def some(first: int, last: int, threads: int = 1) -> None:
             for k in range(first, last):

@@ -5,6 +5,8 @@ rows picked by an index table, and that sum is nearly all of the work.
 """
 
 import math
+import weakref
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -21,6 +23,31 @@ def aligned(shape: tuple[int, ...], dtype: Any) -> Any:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.empty(size + LINE_BYTES, dtype=np.uint8)
     return raw[-raw.ctypes.data % LINE_BYTES :][:size].view(dtype).reshape(shape)
+
+
+class Recycler:
+    """Hands out aligned arrays, and takes one back when its last view is gone.
+
+    The operating system zeroes every page of a fresh array, and that slows a large product.
+    """
+
+    def __init__(self) -> None:
+        self._spare: deque[Any] = deque(maxlen=1)
+
+    def empty(self, shape: tuple[int, ...], dtype: Any) -> Any:
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        raw = self._spare.pop() if self._spare else None
+        if raw is None or len(raw) != size:
+            del raw
+            raw = aligned((size,), np.uint8)
+        owner = np.frombuffer(memoryview(raw), dtype=dtype)
+        weakref.finalize(owner, _give_back, weakref.ref(self), raw).atexit = False
+        return owner.reshape(shape)
+
+
+def _give_back(recycler: Any, raw: Any) -> None:
+    if alive := recycler():
+        alive._spare.append(raw)
 
 
 class LineType(types.Type):

@@ -34,14 +34,15 @@ def check_writable(path: Path, *inputs: Path | None) -> None:
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Yield a name to write to. It replaces `path` only once it is complete and on disk."""
+def replacing(path: Path, sync: bool = True) -> Iterator[Path]:
+    """Yield a name to write to. It replaces `path` only once it is complete."""
     path = path.resolve()
     partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}{UNFINISHED}")
     try:
         yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
+        if sync:
+            with partial.open("rb+") as file:
+                os.fsync(file.fileno())
         if path.exists():
             partial.chmod(path.stat().st_mode)
         partial.replace(path)

@@ -10,7 +10,7 @@ from typing import Any
 from mpsrixs._errors import InputError
 from mpsrixs._job import Job
 from mpsrixs.runtime._local import LocalRunner, Runner, stopping_on_signals
-from mpsrixs.runtime._resources import GIB, available_threads, free_memory
+from mpsrixs.runtime._resources import GIB, available_threads, free_memory, single_threaded_blas
 from mpsrixs.runtime._store import open_store
 from mpsrixs.runtime._task import Environment, Progress, T
 
@@ -73,13 +73,9 @@ def open_session(
         raise InputError("Give workers or a scheduler, not both.")
     if workers is not None and not 1 <= workers <= 1024:
         raise InputError(f"workers = {workers} must be a number from 1 to 1024.")
-    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
-    import threadpoolctl
-
     session = Session(progress)
     with ExitStack() as stack:
-        # Our own threads share the work out. Those of BLAS would spin on the same cores.
-        stack.enter_context(threadpoolctl.threadpool_limits(1))
+        stack.enter_context(single_threaded_blas())
         if workers or scheduler is not None:
             from mpsrixs.runtime._cluster import connect
 

@@ -67,7 +67,7 @@ class Bond:
         self._fused: dict[Leg, Fused] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Bond, (self.keys, self.dims)
+        return _interned, (tuple(zip(self.keys.tolist(), self.dims.tolist(), strict=True)),)
 
     def fused(self, leg: Leg) -> Fused:
         if leg not in self._fused:

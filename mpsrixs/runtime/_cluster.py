@@ -8,16 +8,23 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
+import dask
 import distributed
 
 from mpsrixs._errors import InputError, Interrupted
-from mpsrixs.runtime._resources import available_threads, free_memory
+from mpsrixs.runtime._resources import available_threads, free_memory, single_threaded_blas
 from mpsrixs.runtime._store import MISSING
 from mpsrixs.runtime._task import STOP_REQUESTS, Environment, T, Task, execute
 
 _CONNECT_SECONDS = 10
+_NO_PROFILER = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "1s",
+    "distributed.admin.system-monitor.interval": "10s",
+}
 
 
 class _Stopped(Exception):
@@ -36,6 +43,11 @@ class _Share:
     memory: int | None
 
 
+@cache
+def _limit_blas() -> None:
+    single_threaded_blas()
+
+
 class _Call:
     """One task without its inputs. Dask does not look inside it."""
 
@@ -52,10 +64,7 @@ class _Call:
         return value
 
     def run(self, *inputs: Any) -> Any:
-        import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
-        import threadpoolctl
-
-        threadpoolctl.threadpool_limits(1)
+        _limit_blas()
         worker = distributed.get_worker()
         slots = worker.state.nthreads
         environment = replace(
@@ -118,6 +127,8 @@ def connect(workers: int | None, scheduler: Any, memory: int | None) -> Iterator
             share = _Share(
                 max(1, available_threads() // workers), (memory or free_memory()) // workers
             )
+            # With no dashboard, Dask's sampling profiler would only take time from the workers.
+            stack.enter_context(dask.config.set(_NO_PROFILER))
             local = distributed.LocalCluster(
                 n_workers=workers,
                 threads_per_worker=1,
@@ -201,7 +212,7 @@ class ClusterRunner:
                 self.environment.progress("pieces on the workers", len(futures) - waiting, 0, 0)
             if not told and any(future.status == "error" for future in futures):
                 break
-            time.sleep(0.01)
+            time.sleep(0.02)
         if told:
             raise Interrupted(STOP_REQUESTS[run])
         for future in futures:

@@ -1,6 +1,5 @@
 """Values as JSON and plain arrays, for checkpoints and for the names of tasks. No pickle."""
 
-import dataclasses
 import hashlib
 import importlib
 import json
@@ -31,36 +30,31 @@ _RECORDS = {
     "Launch": "mpsrixs.mps._evolve",
     "Segment": "mpsrixs.mps._evolve",
 }
+_PLAIN = frozenset({type(None), bool, int, float, str})
 
 
 def encode(value: Any, arrays: dict[int, tuple[int, Any]]) -> Any:
     """Return a tree for JSON. Arrays go into `arrays`, once each, as id -> (number, array)."""
 
-    def each(items: Any) -> list[Any]:
-        return [encode(item, arrays) for item in items]
-
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, bool | int | float | str):
+    if type(value) in _PLAIN:
         return value
-    if isinstance(value, complex):
-        return {"complex": [value.real, value.imag]}
     if isinstance(value, np.ndarray):
         return {"array": arrays.setdefault(id(value), (len(arrays), value))[0]}
     if isinstance(value, Symmetry):
         return {"symmetry": [list(value.sites), value.flip]}
+    if isinstance(value, list | tuple):
+        items = [item if type(item) in _PLAIN else encode(item, arrays) for item in value]
+        return items if isinstance(value, list) else {"tuple": items}
+    if names := getattr(value, "__dataclass_fields__", None):
+        fields = {name: encode(getattr(value, name), arrays) for name in names}
+        return {"record": [type(value).__name__, fields]}
+    if isinstance(value, np.generic):
+        return encode(value.item(), arrays)
+    if isinstance(value, complex):
+        return {"complex": [value.real, value.imag]}
     if isinstance(value, Operator):
         return {"operator": encode(dict(terms_of(value)), arrays)}
-    if isinstance(value, list):
-        return each(value)
-    if isinstance(value, tuple):
-        return {"tuple": each(value)}
-    if isinstance(value, dict):
-        return {"dict": [each(pair) for pair in value.items()]}
-    fields = {
-        f.name: encode(getattr(value, f.name), arrays) for f in dataclasses.fields(value) if f.init
-    }
-    return {"record": [type(value).__name__, fields]}
+    return {"dict": [[encode(key, arrays), encode(item, arrays)] for key, item in value.items()]}
 
 
 def decode(tree: Any, arrays: list[Any]) -> Any:

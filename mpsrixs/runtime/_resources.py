@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 GIB = 2**30
 THREAD_VARIABLES = (
@@ -69,6 +69,17 @@ def free_memory() -> int:
     return min(free)
 
 
+def single_threaded_blas() -> Any:
+    """Our own threads share the work out, and those of BLAS would spin on the same cores.
+
+    Takes effect at once. Used as a context, it restores the old limits.
+    """
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
+    import threadpoolctl
+
+    return threadpoolctl.threadpool_limits(1)
+
+
 @cache
 def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     # Keyed by process, because a forked child inherits the pool but not its threads.
@@ -87,3 +98,15 @@ def parallel(threads: int, count: int, work: Callable[[int, int], T]) -> list[T]
         return [work(0, edges[1]), *(future.result() for future in others)]
     finally:
         wait(others)
+
+
+def in_turns(threads: int, count: int, step: int, work: Callable[[int, int], None]) -> None:
+    """Like `parallel`, but each thread takes `step` at a time, so a slow core holds none up."""
+    step = min(step, -(-count // threads))
+    starts = iter(range(0, count, step))
+
+    def take(*_: int) -> None:
+        for start in starts:
+            work(start, min(start + step, count))
+
+    parallel(threads, threads, take)

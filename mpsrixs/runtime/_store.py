@@ -33,12 +33,18 @@ class Store:
         pools: dict[str, list[Any]] = {}
         places = []
         for number, array in arrays.values():
-            member = f"{number}.npy" if array.nbytes > 2**20 else f"{array.dtype.name}.npy"
+            member = (
+                f"{number}.npy"
+                if array.nbytes > 2**20
+                else f"{array.dtype.char}-{array.itemsize}.npy"
+            )
             pools.setdefault(member, []).append(array.ravel())
             places.append([member, list(array.shape)])
         header = {"format_version": FORMAT_VERSION, "name": name, "arrays": places, "value": tree}
+        path = self.folder / f"{name}.npz"
+        # A new piece need not wait for the disk: after a power cut it is only computed again.
         with (
-            replacing(self.folder / f"{name}.npz") as partial,
+            replacing(path, sync=path.exists()) as partial,
             zipfile.ZipFile(partial, "w") as archive,
         ):
             archive.writestr("piece.json", json.dumps(header))
