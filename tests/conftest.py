@@ -3,7 +3,10 @@ import pytest
 import tomli_w
 from hypothesis import HealthCheck, settings
 
+from mpsrixs.runtime._resources import single_threaded_blas
+
 matplotlib.use("agg")
+single_threaded_blas()  # test processes run side by side
 settings.register_profile(
     "seeded",
     derandomize=True,

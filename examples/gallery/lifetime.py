@@ -23,7 +23,7 @@ ax = figure.subplots()
 for (label, spectrum), style in zip(curves.items(), ["k", ":", "--", "-", "-"], strict=True):
     curve = mpsrixs.run(job | {"spectrum": shared | spectrum})["intensity"].squeeze()
     ax.plot(curve["omega"], curve / curve.integrate("omega"), style, label=label)
-ax.set(xlabel="energy loss ω (t)", ylabel="intensity, unit area", xlim=(0, 6), ylim=(0, None))
+ax.set(xlabel="energy loss ω (t)", ylabel="intensity, unit area", xlim=(0, 6), yscale="log")
 ax.set_title(f"The core hole's lifetime: cluster {cluster}, two holes, q = (π, π)")
 ax.legend(frameon=False)
 figure.savefig(output, dpi=150)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import xarray
 from matplotlib.axes import Axes
 
@@ -52,11 +53,15 @@ def plot_comparison(
     }
     data = top.errorbar(omega, measured.values, bars, **style)
     (line,) = top.plot(curve["omega"], scale * curve, color="tab:red", zorder=3)
-    bottom.errorbar(
-        omega, measured.values - scale * on_measured_grid(curve, measured), bars, **style
-    )
+    residual = measured.values - scale * on_measured_grid(curve, measured)
+    bottom.errorbar(omega, residual, bars, **style)
     bottom.axhline(0, color="tab:red", linewidth=0.8)
-    limits = omega.min(), omega.max() + (omega.max() == omega.min())
+    # The elastic line is not fitted, so it must not set the scale of the residuals.
+    fitted = (abs(residual) + (0 if bars is None else bars))[abs(omega) >= elastic]
+    if reach := 1.2 * float(np.nanmax(fitted)):
+        bottom.set_ylim(-reach, reach)
+    margin = 0.02 * np.ptp(omega) or 1
+    limits = omega.min() - margin, omega.max() + margin
     shade, _ = (ax.axvspan(-elastic, elastic, color="0.9", zorder=0) for ax in axes)
     labels = [
         f"data: {literal(measured.attrs.get('source', 'measured'))}",
