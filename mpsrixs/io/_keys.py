@@ -96,9 +96,7 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
             and name in ("electrons", "vectors", "shape", "bonds", "periodic")
         ):
             remedy = _RANGES[error["type"]].format(**error.get("ctx", {})).rstrip(".")
-            inner = (error["input"] != value and error["input"] == error["input"]) or (
-                isinstance(value, list) and not isinstance(error["input"], list)
-            )
+            inner = isinstance(value, list) and shown(error["input"]) != shown(value)
             return (
                 f"has the entry {shown(error['input'])}, which {remedy}." if inner else f"{remedy}."
             )

@@ -56,6 +56,7 @@ class FinalState:
         )
         self.details: dict[str, Any] = {}
         self.steps = 0
+        self._sums: list[Task] = []
 
     def _elastic(self) -> list[Matrix]:
         """Return the elastic line of each amplitude, which needs no evolution."""
@@ -249,7 +250,7 @@ class FinalState:
         )
 
     def pieces(self) -> list[Piece]:
-        elastic, self._sums = self._elastic(), []
+        elastic = self._elastic()
         launches, fine, rough = self._basis()
         if not launches:
             self.runner.release(self._sums)

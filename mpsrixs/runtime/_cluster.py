@@ -220,7 +220,7 @@ class ClusterRunner:
                 future.result()
         return list(client.gather(futures))
 
-    def release(self, tasks: Sequence[Task] | None = None) -> None:
+    def release(self, tasks: Sequence[Task]) -> None:
         with self._lock:
-            self._wanted = set() if tasks is None else self._wanted - {task.key for task in tasks}
+            self._wanted -= {task.key for task in tasks}
             self._kept = {key: future for key, future in self._kept.items() if key in self._wanted}

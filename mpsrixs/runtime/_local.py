@@ -18,8 +18,8 @@ class Runner(Protocol):
     def compute(self, tasks: Sequence[Task], keep: Sequence[Task] = ()) -> list[Any]:
         """Return the results of tasks. Those of `keep` stay at hand for later calls."""
 
-    def release(self, tasks: Sequence[Task] | None = None) -> None:
-        """Forget some kept results, or all."""
+    def release(self, tasks: Sequence[Task]) -> None:
+        """Forget some kept results."""
 
     def each(self, count: int, work: Callable[[int], T]) -> Iterable[T]:
         """Give work(0), work(1), ... in order. They may call this runner, and may overlap."""
@@ -92,8 +92,8 @@ class LocalRunner:
     def each(self, count: int, work: Callable[[int], T]) -> Iterable[T]:
         return map(work, range(count))
 
-    def release(self, tasks: Sequence[Task] | None = None) -> None:
-        self._kept = set() if tasks is None else self._kept - {task.key for task in tasks}
+    def release(self, tasks: Sequence[Task]) -> None:
+        self._kept -= {task.key for task in tasks}
         self._values = {key: value for key, value in self._values.items() if key in self._kept}
 
 
