@@ -74,10 +74,10 @@ def centre_site() -> Iterator[Row]:
 
 
 def workers() -> Iterator[Row]:
-    data = job(CHAIN, {"spectrum.q_over_pi": [[0.25], [0.5]]})
+    data = job(CHAIN)
     (alone, one, _), (shared, two, _) = (process(data, "--workers", count) for count in "12")
     yield Row(
-        "32 sites, two momenta, time, 1 worker over 2",
+        "32 sites, time, 1 worker over 2",
         one / two,
         low=1.6,
         note=f"{one:.0f} s, {two:.0f} s",
