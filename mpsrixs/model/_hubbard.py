@@ -1,11 +1,14 @@
 """The Hubbard Hamiltonian and its current."""
 
+import itertools
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
+from mpsrixs._errors import InputError
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import CREATE, DESTROY, DOWN, UP, Operator, from_products, n, total
+from mpsrixs.model._operator import CREATE, DESTROY, DOWN, UP, Operator, Term, from_products, n, terms_of, total
 
 
 def _bond_sum(cluster: Cluster, factors: Sequence[complex], twist: Sequence[float]) -> Operator:
@@ -39,7 +42,36 @@ def hubbard(
     )
 
 
-def current(cluster: Cluster, axis: int, twist_over_pi: Sequence[float]) -> Operator:
-    """J_a = sum (i d_a t c+_js c_is + h.c.)."""
+def _displacement(cluster: Cluster, term: Term, axis: int) -> float:
+    """Return how far a term moves charge along an axis: on a torus, by the shortest way."""
+    gained: Counter[int] = Counter()
+    for _, site, kind in term:
+        gained[site] += kind
+    sites = [site for site, count in gained.items() if count]
+    # On a torus the answer must depend neither on a tie nor on the site that it is seen from.
+    found = {
+        round(float(sum(moves)), 9)
+        for origin in sites
+        for moves in itertools.product(
+            *(gained[site] * cluster.shortest_steps(origin, site)[:, axis] for site in sites)
+        )
+    }
+    if len(found) > 1:
+        raise InputError(
+            f"model.extra moves electrons between the sites {sorted(sites)}, which this periodic "
+            "lattice joins by two equally short ways, so the current has no one direction. Use "
+            "model.t and model.t_prime for that hopping, or a larger or open lattice."
+        )
+    return found.pop() if found else 0.0
+
+
+def current(
+    cluster: Cluster, axis: int, twist_over_pi: Sequence[float], extra: Operator | None = None
+) -> Operator:
+    """J_a = sum (i d_a t c+_js c_is + h.c.), and -i d_a T for each further term T of H."""
     factors = [1j * bond.displacement[axis] for bond in cluster.bonds]
-    return _bond_sum(cluster, factors, twist_over_pi)
+    further = {
+        term: -1j * _displacement(cluster, term, axis) * amplitude
+        for term, amplitude in terms_of(extra or Operator()).items()
+    }
+    return _bond_sum(cluster, factors, twist_over_pi) + Operator(further)

@@ -19,6 +19,17 @@ class Bond(NamedTuple):
     nearest: bool  # V acts on it
 
 
+def _reduced(periods: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Return the shortest vectors that span the same torus, by Gauss's reduction."""
+    while len(periods) == 2:
+        short, long = sorted(periods, key=lambda period: period @ period)
+        shorter = long - np.round(long @ short / (short @ short)) * short
+        if shorter @ shorter >= long @ long:
+            break
+        periods = np.array([short, shorter])
+    return periods
+
+
 @dataclass(frozen=True, eq=False)
 class Cluster:
     positions: NDArray[np.float64]  # [site, axis], in lattice constants
@@ -91,6 +102,37 @@ class Cluster:
         """Return the sites in order along the longest side."""
         axes = np.argsort(-np.ptp(self.positions, axis=0), kind="stable")
         return tuple(np.lexsort(self.positions.T[axes[::-1]]).tolist())
+
+    def shortest_steps(self, start: int, end: int) -> NDArray[np.float64]:
+        """Return the shortest displacement between two sites; several, if they tie on a torus."""
+        step = self.positions[end] - self.positions[start]
+        if not self.periodic:
+            return step[None]
+        periods = _reduced(self.periods)
+        around = np.array(list(itertools.product((-1, 0, 1), repeat=len(periods))))
+        steps = step + (around - np.round(step @ np.linalg.pinv(periods))) @ periods
+        lengths = np.linalg.norm(steps, axis=1)
+        return np.asarray(steps[lengths < lengths.min() + 1e-9])
+
+    def folded_line(self) -> Permutation:
+        """Return the sites in order along the longest side, with a closed side folded in two.
+
+        A ring becomes 0, N - 1, 1, N - 2, ..., so that no bond spans the whole line.
+        """
+        if not self.periodic:
+            return self.line()
+        periods = _reduced(self.periods)
+        turns = np.round((self.positions - self.positions[0]) @ np.linalg.pinv(periods), 9) % 1
+        across = self.positions - self.positions @ np.linalg.pinv(periods) @ periods
+        candidates = [self.line(), tuple(np.lexsort([*turns.T, *across.round(9).T]).tolist())]
+        for turn in turns.T:
+            rank = np.unique(turn.round(6), return_inverse=True)[1]
+            folded = np.minimum(2 * rank, 2 * (rank.max() - rank) + 1)
+            candidates.append(tuple(np.lexsort([*self.positions.T[::-1], folded]).tolist()))
+        ends = np.array([bond[:2] for bond in self.bonds if bond.nearest]).reshape(-1, 2)
+        return min(
+            candidates, key=lambda line: np.sum(np.diff(np.argsort(line)[ends], axis=1) ** 2)
+        )
 
     def fits(self, q_over_pi: NDArray[np.float64]) -> bool:
         waves = self.periods @ q_over_pi / 2

@@ -14,11 +14,12 @@ SYMMETRIES = {
 
 def two_currents(setup: Setup, channel: str) -> Channel:
     cluster = setup.cluster
-    J = {
-        name: current(cluster, axis, setup.twist_over_pi)
-        for axis, name in enumerate("xy"[: cluster.dimension])
-    }
     signs = SYMMETRIES.get(channel, {channel: 1})
+    J = {
+        name: current(cluster, axis, setup.twist_over_pi, setup.job.model.extra)
+        for axis, name in enumerate("xy"[: cluster.dimension])
+        if name in "".join(signs)
+    }
     # A chain carries no current along y.
     steps = [
         Step(J[a], sign * J[b] / cluster.sites**0.5)
