@@ -19,7 +19,7 @@ from mpsrixs.mps._level import Level
 from mpsrixs.runtime._task import Context, Environment
 from mpsrixs.spectra._backend import Settings
 from mpsrixs.spectra._polarization import momentum_over_pi, polarization
-from mpsrixs.spectra._two_step import share_of_peak
+from mpsrixs.spectra._estimate import share_of_peak
 
 CHAIN = "benchmarks/chain32.toml"
 FIGURE = Path("out/benchmarks/bond_dimension.png")

@@ -8,7 +8,7 @@ import numpy as np
 from ed_backend._basis import MAX_SITES
 from ed_backend._final import add_images, final_spectrum
 from ed_backend._ground import find_ground
-from ed_backend._intermediate import solve_intermediate
+from ed_backend._intermediate import absorption_bound, solve_intermediate
 from ed_backend._planning import LANCZOS_SHARE, RANK_SHARE, Planner, Strategy
 from ed_backend._schedule import FinalSector, final_sectors, targets_of
 from mpsrixs._errors import InputError
@@ -111,14 +111,19 @@ class _Work:
             counts[sector.amplitude] += piece.matvecs
         reports = []
         for e in range(len(scattering.excitations)):
-            absorption, residuals = np.zeros_like(grids.shifts), np.zeros(len(grids.shifts))
+            absorption = np.zeros_like(grids.shifts)
+            residuals, errors = np.zeros((2, len(grids.shifts)))
             parts = [(window, results[task]) for window, owner, task in self.reports if owner == e]
             for window, part in parts:
                 absorption[window], residuals[window] = part.absorption, part.residuals
+                errors[window] = (
+                    absorption_bound(part, scattering.excitations[e], grids.shifts[window])
+                    if part.absorption_error is None
+                    else part.absorption_error
+                )
             problems = [problem for _, part in parts for problem in part.problems]
-            reports.append(
-                SolveReport(absorption, residuals, sum(part.matvecs for _, part in parts), problems)
-            )
+            matvecs = sum(part.matvecs for _, part in parts)
+            reports.append(SolveReport(absorption, residuals, matvecs, problems, {}, errors))
         return Outcome(
             [Piece(*piece) for piece in zip(maps[0], maps[1], counts, strict=True)], reports
         )
@@ -127,7 +132,6 @@ class _Work:
 class ExactBackend:
     name = "ed"
     default_accuracy = 1e-5
-    compares_levels = False
 
     def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
         self.system, self.grids, self.settings = system, grids, settings
@@ -141,7 +145,7 @@ class ExactBackend:
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
         return len(errors) > 1 and not errors[-1] < errors[-2] / 2
 
-    def advice(self, level: int) -> str:
+    def advice(self, level: int, source: str) -> str:
         return "Lower solver.tolerance, or ask for less with solver.accuracy."
 
     def refusal(self, memory: int) -> str | None:

@@ -10,10 +10,10 @@ from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
 from ed_backend._transfer import Transfer, eigenvalue_after, transfer
-from mpsrixs.krylov._family import Family
+from mpsrixs.krylov._family import ROUGH, Family
 from mpsrixs.krylov._methods import solve_family
 from mpsrixs.krylov._space import Matrix, norm
-from mpsrixs.model._operator import Charge, Operator, added_charge, is_real
+from mpsrixs.model._operator import Charge, Operator, added_charge, is_real, norm_bound
 from mpsrixs.model._symmetry import Character, System, snapped
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Excitation, Ground, Intermediate, Pole, SolveReport
@@ -40,6 +40,12 @@ def intermediate_character(excitation: Excitation, eigenvalues: Character) -> Ch
         if (value := eigenvalue_after(excitation.absorb, g, eigenvalues)) is not None
         and (isinstance(potential, Pole) or g.keeps(potential))
     }
+
+
+def absorption_bound(report: SolveReport, excitation: Excitation, shifts: Matrix) -> Matrix:
+    """Bound the error of <b|x> by |x| |r|, with Im <b|x> = Gamma |x|^2. It holds for any method."""
+    residuals, gamma = report.residuals * norm_bound(excitation.absorb), shifts.imag
+    return np.asarray(residuals * (np.sqrt(np.abs(report.absorption.imag) / gamma) + residuals / gamma))
 
 
 class _Images:
@@ -160,7 +166,12 @@ def solve_intermediate(
         if failure
         else []
     )
-    report = SolveReport(absorption, residuals, matvecs, problems, {"size": float(size)})
+    error = None
+    if method == "msbicg":
+        # Lanczos leaves an error of second order in the residual, and the low rank one of first.
+        error = (residuals * norm(space, b)) ** 2 / shifts.imag
+        error += np.abs((absorption - overlaps @ family.rough).imag) / ROUGH
+    report = SolveReport(absorption, residuals, matvecs, problems, {"size": float(size)}, error)
     return Intermediate(
         report, [Family(basis, family.coefficients, family.rough) for basis in bases]
     )

@@ -41,25 +41,29 @@ class Fock:
 fock = cache(Fock)
 
 
-def geometry(lattice, t, t_prime):
+def geometry(lattice, t, t_prime, t_rung):
     """Return positions, and bonds as (i, j, displacement, hopping, is a t bond)."""
     if lattice["kind"] == "custom":
         points = np.array(lattice["positions"], dtype=float)
         return points, [(i, j, points[j] - points[i], hop, True) for i, j, hop in lattice["bonds"]]
-    shape = lattice.get("shape") or [lattice["sites"]]
+    periodic = lattice.get("periodic", False)
+    if lattice["kind"] == "ladder":
+        shape, periodic = [lattice["rungs"], 2], [periodic, False]
+    else:
+        shape = lattice.get("shape") or [lattice["sites"]]
     points = list(itertools.product(*map(range, shape)))
     steps = [((1,), t, True), ((2,), t_prime, False)]
     if len(shape) == 2:
         steps = [
             ((1, 0), t, True),
-            ((0, 1), t, True),
+            ((0, 1), t_rung, True),
             ((1, 1), t_prime, False),
             ((1, -1), t_prime, False),
         ]
     bonds = []
     for (i, point), (d, hop, nearest) in itertools.product(enumerate(points), steps):
         end = np.add(point, d)
-        end = tuple(np.where(lattice.get("periodic", False), end % shape, end))
+        end = tuple(np.where(periodic, end % shape, end))
         if end in points:
             bonds.append((i, points.index(end), np.array(d), hop, nearest))
     return np.array(points, dtype=float), bonds
@@ -68,8 +72,9 @@ def geometry(lattice, t, t_prime):
 class Oracle:
     def __init__(self, job, extra=0):
         self.job, model = job, job["model"]
+        t = model.get("t", 1.0)
         self.positions, self.bonds = geometry(
-            job["lattice"], model.get("t", 1.0), model.get("t_prime", 0.0)
+            job["lattice"], t, model.get("t_prime", 0.0), model.get("t_rung", t)
         )
         self.f = f = fock(len(self.positions))
         self.twist = np.pi * np.array(model.get("twist_over_pi", [0.0] * self.positions.shape[1]))
@@ -83,7 +88,9 @@ class Oracle:
         inside = f.up + f.down == np.sum(electrons)
         inside &= f.up == electrons[0] if isinstance(electrons, list) else True
         energies, states = self.diagonalize(self.h, inside)
-        self.energy, self.ground = energies[0], states[:, energies < energies[0] + 1e-8]
+        scale = max(*np.abs([*U, *onsite, model.get("V", 0)]), *(abs(b[3]) for b in self.bonds), 0)
+        tie = 1e-9 * (scale or 1)
+        self.energy, self.ground = energies[0], states[:, energies < energies[0] + tie]
         spectrum = job["spectrum"]
         self.shifts = (
             np.array(spectrum.get("omega_in", [0]))
@@ -102,7 +109,8 @@ class Oracle:
 
     def diagonalize(self, h, inside):
         keep = np.flatnonzero(inside)
-        energies, vectors = np.linalg.eigh(sp.csr_array(h)[keep][:, keep].toarray())
+        block = sp.csr_array(h)[keep][:, keep].toarray()
+        energies, vectors = np.linalg.eigh(block if block.imag.any() else block.real)
         states = np.zeros((len(inside), len(keep)), dtype=complex)
         states[keep] = vectors
         return energies, states
@@ -110,6 +118,9 @@ class Oracle:
     def levels_of(self, h, vectors):
         """Diagonalize in the particle numbers that some vectors occupy."""
         count = self.f.up + self.f.down
+        rows, columns = h.nonzero()
+        if np.all(self.f.up[rows] == self.f.up[columns]):
+            count = count + 100 * self.f.up
         energies, states = self.diagonalize(
             h, np.isin(count, count[np.abs(vectors).reshape(len(count), -1).any(axis=1)])
         )
@@ -175,3 +186,29 @@ class Oracle:
             for a in absorbing
         ]
         return np.array(maps), np.array(xas)
+
+    def structure_factor(self):
+        spectrum, f = self.job["spectrum"], self.f
+        local = {
+            "spin": [f.spin(j, "z") @ self.ground for j in range(f.sites)],
+            "charge": [f.n(j) @ self.ground for j in range(f.sites)],
+        }
+        return np.array(
+            [
+                [
+                    self.intensity(self.at_momentum(np.array(local[c])[..., None], q))
+                    for q in spectrum["q_over_pi"]
+                ]
+                for c in spectrum["channels"]
+            ]
+        )
+
+    def raman(self, currents):
+        """Return the channels "ab", from the currents along x and y."""
+        J = dict(zip("xy", currents, strict=False))
+        return np.array(
+            [
+                [self.intensity(self.step(J[a], 0, J[b]) / self.f.sites**0.5)]
+                for a, b in self.job["spectrum"]["channels"]
+            ]
+        )

@@ -126,3 +126,44 @@ def test_extra_terms_in_h(name, backend, limit):
 def test_bad_operators_are_refused_by_name(job, words):
     with pytest.raises(mpsrixs.InputError, match=words):
         mpsrixs.run(job)
+
+
+def hopping(pairs, t):
+    forward = sum(-t * cdag(j, s) * c(i, s) for i, j in pairs for s in ("up", "down"))
+    return forward + forward.dagger()
+
+
+def optical(sites, electrons, periodic, kind="raman", backend="ed", **model):
+    keys = {"channels": ["xx"], "core_potential": None, "q_over_pi": None}
+    return chain(
+        sites, electrons, periodic, model=model, solver={"backend": backend}, kind=kind, **keys
+    )
+
+
+@BACKENDS
+@pytest.mark.parametrize(("periodic", "kind"), [(False, "raman"), (True, "two-photon")])
+def test_hoppings_in_extra_carry_current(periodic, kind, backend, limit):
+    pairs = [(i, (i + 2) % 5) for i in range(5 if periodic else 3)]
+    by_key, by_extra = (
+        mpsrixs.run(optical(5, [2, 2], periodic, kind, backend, **model)).intensity
+        for model in ({"t_prime": -0.4}, {"extra": hopping(pairs, -0.4)})
+    )
+    assert error(by_extra, by_key) < limit / 100
+
+
+def test_the_current_of_any_term_is_its_commutator_with_the_dipole():
+    f = fock(4)
+    ours = 0.5 * cdag(3, "up") * cdag(3, "down") * c(1, "down") * c(1, "up")
+    ours += 0.3j * cdag(0, "up") * c(2, "down") * n(1) + 0.4 * S(0, "+") * S(3, "-")
+    dense = 0.5 * f.cdag(3, 0) @ f.cdag(3, 1) @ f.c(1, 1) @ f.c(1, 0)
+    dense += 0.3j * f.cdag(0, 0) @ f.c(2, 1) @ f.n(1)
+    dense += 0.4 * f.cdag(0, 0) @ f.c(0, 1) @ f.cdag(3, 1) @ f.c(3, 0)
+    job = optical(4, 4, False, extra=ours + ours.dagger())
+    oracle, dipole = Oracle(job, dense + dense.conj().T), sum(j * f.n(j) for j in range(4))
+    expected = oracle.raman([1j * (oracle.h @ dipole - dipole @ oracle.h)])
+    assert error(mpsrixs.run(job).intensity, expected) < 1e-5
+
+
+def test_a_hop_half_way_round_a_ring_has_no_current_and_is_refused():
+    with pytest.raises(mpsrixs.InputError, match=r"model.extra .* \[0, 2\].* equally short"):
+        mpsrixs.run(optical(4, [2, 2], True, extra=hopping([(0, 2)], 0.3)))

@@ -21,7 +21,7 @@ from mpsrixs.io._jobfile import job_data, parse_setting, read_job, with_changes
 from mpsrixs.io._result import Layout, write
 from mpsrixs.runtime._resources import GIB, available_threads, free_memory
 from mpsrixs.runtime._task import Progress
-from mpsrixs.spectra._two_step import share_of_peak
+from mpsrixs.spectra._estimate import share_of_peak
 
 NOT_CONVERGED = 3
 _CROSSCHECK_ACCURACY = 1e-2

@@ -208,6 +208,20 @@ def same(a: Operator, b: Operator) -> bool:
     )
 
 
+def commutes(hamiltonian: Operator, other: Operator) -> bool:
+    """Tell whether an operator commutes with one that conserves the number of electrons."""
+    touching: dict[int, dict[Term, complex]] = {}
+    for term, amplitude in hamiltonian._terms.items():
+        for _, site, _ in term:
+            touching.setdefault(site, {})[term] = amplitude
+    parts = []
+    for term, amplitude in other._terms.items():
+        piece = Operator({term: amplitude})
+        near = Operator({t: a for _, site, _ in term for t, a in touching.get(site, {}).items()})
+        parts += [near * piece, -piece * near]
+    return largest(total(parts)) <= _ROUNDING * largest(hamiltonian) * largest(other)
+
+
 def ratio(a: Operator, b: Operator) -> complex | None:
     """Return the number r with a = r b, or None if there is none."""
     if not a or not b:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,10 @@ from mpsrixs.model._operator import (
     Charge,
     Operator,
     S,
+    commutes,
     interleaved,
     relabel,
     same,
-    support,
-    terms_of,
     total,
 )
 
@@ -87,6 +86,8 @@ class System:
     spin_inversion: bool
     spin_rotation: bool
     line: Permutation  # the sites in order along the longest side; empty if the cluster is periodic
+    # The same for any cluster. It is left out of the names of stored pieces.
+    folded: Permutation = field(default=(), compare=False)
 
     def as_one_species(self) -> System:
         """Return the same system with orbital 2 i + spin as a site, and every electron up."""
@@ -98,7 +99,6 @@ class System:
             tuple(Symmetry(doubled(g.sites)) for g in group)
             for group in (self.abelian, self.point_group)
         )
-        line = self.line and doubled(self.line)
         return System(
             2 * self.sites,
             interleaved(self.hamiltonian),
@@ -108,7 +108,8 @@ class System:
             point_group,
             False,
             False,
-            line,
+            doubled(self.line),
+            doubled(self.folded),
         )
 
     def sectors(self) -> list[Charge]:
@@ -122,16 +123,6 @@ class System:
 
 def total_spin(sites: int, component: str) -> Operator:
     return total(S(site, component) for site in range(sites))
-
-
-def _commutes_with_raising(hamiltonian: Operator) -> bool:
-    before, after = [], []
-    for term, amplitude in terms_of(hamiltonian).items():
-        piece = Operator({term: amplitude})
-        raising = total(S(site, "+") for site in support(piece))
-        before.append(piece * raising)
-        after.append(raising * piece)
-    return same(hamiltonian + total(before) - total(after), hamiltonian)
 
 
 def analyse(cluster: Cluster, hamiltonian: Operator, electrons: int, up: int | None) -> System:
@@ -156,6 +147,7 @@ def analyse(cluster: Cluster, hamiltonian: Operator, electrons: int, up: int | N
         abelian,
         kept(cluster.point_operations()),
         identity(cluster.sites, flip=True).keeps(hamiltonian),
-        up is None and _commutes_with_raising(hamiltonian),
+        up is None and commutes(hamiltonian, total_spin(cluster.sites, "+")),
         () if cluster.periodic else cluster.line(),
+        cluster.folded_line(),
     )

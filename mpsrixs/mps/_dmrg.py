@@ -1,73 +1,106 @@
 """Two-site DMRG in one particle-number sector."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from mpsrixs.krylov._lanczos import descend, ritz_vector
-from mpsrixs.krylov._space import ArraySpace, Matrix
-from mpsrixs.mps._environment import LocalOperator, overlap
-from mpsrixs.mps._mpo import Mpo
-from mpsrixs.mps._state import Mps, scaled
+from mpsrixs.krylov._davidson import davidson
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.mps._chain import Chain
+from mpsrixs.mps._environment import LocalOperator, local_diagonal, overlap
+from mpsrixs.mps._expansion import Expansion
+from mpsrixs.mps._state import Mps, recentred, scaled
 from mpsrixs.mps._sweep import Sweep, bonds
 from mpsrixs.mps._truncate import Truncation
 
-_LOCAL_STEPS = 12
-_MOST_SWEEPS = 40
+PENALTY = 4.0  # on a state to avoid, in units of the hopping
+_EXPANSION = 0.03
+_LOCAL_STEPS = 100
+MOST_SWEEPS = 60
 
 
-def dmrg_sweep(
-    state: Mps,
-    mpo: Mpo,
-    limits: Truncation,
-    atol: float,
-    avoid: Sequence[Mps] = (),
-    penalty: float = 0.0,
-) -> tuple[float, Mps]:
-    """Sweep there and back from a centre on site 0. States to `avoid` cost a penalty."""
-    sweep, space = Sweep(state, limits), ArraySpace()
-    environment = sweep.against(mpo)
-    others = [sweep.against(None, other) for other in avoid]
-    for rightwards in (True, False):
-        for site in bonds(len(state), rightwards):
-            h = LocalOperator(environment, site, 2)
-            lower = [h.flatten(other.projected(site)) for other in others]
+@dataclass(frozen=True)
+class Optimized:
+    """A normalized state with its centre on site 0, and how the sweeps that made it ended."""
 
-            def apply(x: Matrix, h: LocalOperator = h, lower: list[Matrix] = lower) -> Matrix:
-                return sum((penalty * np.vdot(y, x) * y for y in lower), h(x))
+    energy: float  # <H>, with no penalty
+    state: Mps
+    discarded: float  # the most at one bond, in the last sweep
+    settled: bool  # false if the sweeps ran out
 
-            guess = h.flatten(sweep.pair(site))
-            if lower or len(guess) < 64:  # the guess may be an eigenvector, but not the lowest
-                guess = (
-                    guess
-                    + 1e-3 * np.random.default_rng(site).normal(size=len(guess)) / len(guess) ** 0.5
+
+@dataclass(frozen=True)
+class Dmrg:
+    chain: Chain
+    limits: Truncation
+    settled: float  # a fall in energy over one sweep that no longer matters
+    atol: float  # the residual of a local eigenvector
+    avoid: Sequence[Mps] = ()
+    explore: bool = False  # look for lower states that no hop leads to
+
+    def _lowest(
+        self, h: LocalOperator, diagonal: Matrix, guess: Matrix, avoid: list[Matrix], seed: int
+    ) -> tuple[float, Matrix]:
+        hopping = self.chain.hopping
+
+        def apply(x: Matrix) -> Matrix:
+            return sum((PENALTY * hopping * np.vdot(y, x) * y for y in avoid), h(x))
+
+        def solve(start: Matrix) -> tuple[float, Matrix]:
+            return davidson(apply, diagonal, start, hopping / 10, self.atol, _LOCAL_STEPS)
+
+        energy, vector = solve(guess)
+        if self.explore:  # the guess may be an eigenvector, but not the lowest
+            noise = np.random.default_rng(seed).normal(size=len(guess))
+            other = solve(noise / (diagonal - diagonal.min() + hopping) ** 2)
+            if other[0] < energy - self.settled / 10:
+                return other
+        return energy, vector
+
+    def _sweep(self, state: Mps, seed: int) -> tuple[float, float, Sweep]:
+        """Go there and back from site 0. Return the energy, and what truncation added to it."""
+        sweep = Sweep(state, self.limits.fresh())
+        environment = sweep.against(self.chain.mpo())
+        sweep.expansion = Expansion(environment, _EXPANSION, self.chain.hopping, self.explore)
+        others = [sweep.against(None, other) for other in self.avoid]
+        lowest = np.inf
+        for rightwards in (True, False):
+            for site in bonds(len(state), rightwards):
+                h = LocalOperator(environment, site, 2)
+                energy, vector = self._lowest(
+                    h,
+                    local_diagonal(environment, site),
+                    h.flatten(sweep.pair(site)),
+                    [h.flatten(other.projected(site)) for other in others],
+                    2 * (seed * len(state) + site) + rightwards,
                 )
-            steps = 64 if len(guess) < 64 else _LOCAL_STEPS
-            _, run = descend(space, apply, guess, atol=atol, max_steps=steps)
-            sweep.split(site, [h.tensor(ritz_vector(space, apply, run))], rightwards)
-    state = scaled(sweep.state, 1 / float(np.linalg.norm(sweep.state[0].data)))
-    energy = overlap(state, state, mpo).real + penalty * sum(
-        abs(overlap(other, state)) ** 2 for other in avoid
-    )
-    return energy, state
+                lowest = min(lowest, energy)
+                sweep.split(site, [h.tensor(vector)], rightwards)
+        return energy, energy - lowest, sweep
 
-
-def dmrg(
-    state: Mps,
-    mpo: Mpo,
-    limits: Truncation,
-    settled: float,
-    scale: float,
-    note: Callable[[float, Mps], None],
-    avoid: Sequence[Mps] = (),
-    energy: float = np.inf,
-) -> tuple[float, Mps]:
-    """Sweep until the energy falls by less than `settled`, or by less than truncation costs."""
-    for _ in range(_MOST_SWEEPS):
-        before, limits.discarded = energy, 0.0
-        atol = 0.03 * (settled * scale / len(state)) ** 0.5
-        energy, state = dmrg_sweep(state, mpo, limits, atol, avoid, 4 * scale)
-        if before - energy < max(settled, limits.discarded * scale):
-            break
-        note(energy, state)
-    return energy, state
+    def run(
+        self,
+        state: Mps,
+        note: Callable[[int, float, Mps], None] = lambda *_: None,
+        done: int = 0,
+        energy: float = np.inf,
+    ) -> Optimized:
+        """Sweep until the energy settles. `note` gets the arguments that resume the run."""
+        while True:
+            before, done = energy, done + 1
+            energy, cost, sweep = self._sweep(state, done)
+            state, settled = sweep.state, before - energy < max(self.settled, cost)
+            if settled or done >= MOST_SWEEPS:
+                break
+            note(done, energy, state)
+        # The states that the expansion added have no weight, and go again.
+        last, limits = len(state) - 1, self.limits.fresh()
+        state = recentred(recentred(state, 0, last, limits), last, 0, limits)
+        state = scaled(state, 1 / float(np.linalg.norm(state[0].data)))
+        return Optimized(
+            overlap(state, state, self.chain.mpo()).real,
+            state,
+            max(sweep.limits.discarded, limits.discarded),
+            bool(settled),
+        )

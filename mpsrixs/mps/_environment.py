@@ -1,6 +1,7 @@
 """Partial contractions of <bra| MPO |ket>, and the local operators that they make."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from mpsrixs.mps._tensor import (
     NO_LEG,
     PAIR,
     SITE,
+    Layout,
     Tensor,
+    Terms,
     as_left,
     as_right,
     layout_of,
@@ -62,10 +65,10 @@ class Environment:
             known.append(self._memo[key])
             return
         if rightwards:
-            grown = product(as_left(self.bra[site]), self.half_left(site), 1)
+            grown = product(as_left(self.bra[site]), self.half(site, True), 1)
             known.append(reshaped(grown, negated(grown.column_leg), NO_LEG))
         else:
-            known.append(product(self.half_right(site), as_right(self.bra[site]), 2))
+            known.append(product(self.half(site, False), as_right(self.bra[site]), 2))
         self._halves.pop((site, rightwards))
         if self._memo is not None:
             self._memo[key] = known[-1]
@@ -82,36 +85,52 @@ class Environment:
             self._grow(self._rights, len(self.bra) - len(self._rights), False)
         return self._rights[len(self.bra) - 1 - site]
 
-    def half_left(self, site: int) -> Tensor:
-        """Return left(site) with the site's ket and MPO, as [(bra, physical), (ket, channel)]."""
-        if (site, True) not in self._halves:
-            self._halves[site, True] = regroup(
-                self.left(site) @ as_right(self.ket[site]), self.mpo.terms(site)
-            )
-        return self._halves[site, True]
+    def acted(self, site: int, ket: Tensor, terms: Terms, rightwards: bool) -> Tensor:
+        """Return the environment behind a site, joined with a ket's tensor and the MPO's terms."""
+        if rightwards:
+            return regroup(self.left(site) @ as_right(ket), terms)
+        right = self.right(site)
+        return regroup(as_left(ket) @ reshaped(right, NO_LEG, negated(right.row_leg)), terms)
 
-    def half_right(self, site: int) -> Tensor:
-        if (site, False) not in self._halves:
-            right = self.right(site)
-            joined = as_left(self.ket[site]) @ reshaped(right, NO_LEG, negated(right.row_leg))
-            self._halves[site, False] = regroup(joined, self.mpo.terms(site, leftwards=True))
-        return self._halves[site, False]
+    def half(self, site: int, rightwards: bool) -> Tensor:
+        """Return `acted` for the ket itself: [(bra, physical), (ket, channel)], or its mirror."""
+        if (site, rightwards) not in self._halves:
+            terms = self.mpo.terms(site, 1, rightwards)
+            self._halves[site, rightwards] = self.acted(site, self.ket[site], terms, rightwards)
+        return self._halves[site, rightwards]
 
     def projected(self, site: int) -> Tensor:
         """Return MPO |ket> in the bra's basis around this site and the next."""
-        return self.half_left(site) @ self.half_right(site + 1)
+        return self.half(site, True) @ self.half(site + 1, False)
+
+
+@lru_cache(maxsize=256)
+def _diagonal_mask(layout: Layout) -> Matrix:
+    """Mark the entries of an environment that have the same state in the bra and the ket."""
+    mask, rows = layout.holding(np.zeros(layout.size, dtype=bool)), layout.left.fused(layout.row_leg)
+    blocks, neutral = dict(mask.matrices()), rows.offset[rows.leg == 0]
+    for key, offsets in zip(layout.left.keys.tolist(), neutral.T, strict=True):
+        states = np.arange(blocks[key].shape[1])
+        blocks[key][offsets[:, None] + states, states] = True
+    return mask.data
 
 
 class LocalOperator:
     """The MPO on the flat data of one or two sites, in the layout [left, (physical, right)]."""
 
-    def __init__(self, environment: Environment, site: int, width: int) -> None:
+    def __init__(
+        self, environment: Environment, site: int, width: int, diagonal: bool = False
+    ) -> None:
         left, right = environment.left(site), environment.right(site + width - 1)
-        self._left, self._right = left.data, right.data
+        self._left, self._right = (
+            side.data * _diagonal_mask(side.layout) if diagonal else side.data
+            for side in (left, right)
+        )
+        terms = environment.mpo.terms(site, width, diagonal=diagonal)
         columns = negated(SITE if width == 1 else PAIR)
         self.source = layout_of(left.right, NO_LEG, right.left, columns)
         self._first = plan_product(left.layout, self.source)
-        self._middle = plan_regrouping(self._first.target, environment.mpo.terms(site, width))
+        self._middle = plan_regrouping(self._first.target, terms)
         self._second = plan_product(self._middle.target, right.layout)
         self._back = reshaping(self._second.target, NO_LEG, columns)
 
@@ -125,6 +144,12 @@ class LocalOperator:
         return self._back(self._second(self._middle(self._first(self._left, x)), self._right))
 
 
+def local_diagonal(environment: Environment, site: int) -> Matrix:
+    """Return the diagonal of the operator on a pair of sites."""
+    h = LocalOperator(environment, site, 2, diagonal=True)
+    return h(np.ones(h.source.size)).real
+
+
 def overlaps(bras: Sequence[Bundle], ket: Mps, mpo: Mpo | None = None) -> Matrix:
     """Return <member| MPO |ket> for every member of every bundle."""
     memo: dict[Any, Tensor] | None = {} if len(bras) > 1 else None
@@ -133,7 +158,7 @@ def overlaps(bras: Sequence[Bundle], ket: Mps, mpo: Mpo | None = None) -> Matrix
         around = Environment(bundle.tensors, mpo or identity_mpo(len(ket)), ket, memo)
         centre = bundle.tensors[bundle.site]
         local = reshaped(
-            around.half_left(bundle.site) @ around.right(bundle.site),
+            around.half(bundle.site, True) @ around.right(bundle.site),
             centre.row_leg,
             centre.column_leg,
         )

@@ -1,5 +1,6 @@
 """Real-time evolution by two-site TDVP, which takes any MPO."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,10 @@ from mpsrixs.krylov._lanczos import begin, exponential, extend
 from mpsrixs.krylov._space import ArraySpace, Matrix
 from mpsrixs.model._operator import norm_bound
 from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._environment import Environment, LocalOperator, overlap, overlaps
-from mpsrixs.mps._intermediate import Manifold
-from mpsrixs.mps._level import Level
-from mpsrixs.mps._state import Bundle, Mps, centred, conjugated, converted, transformed
+from mpsrixs.mps._environment import LocalOperator, overlap, overlaps
+from mpsrixs.mps._expansion import Expansion
+from mpsrixs.mps._ground import Manifold
+from mpsrixs.mps._state import Bundle, Mps, conjugated, converted, recentred, transformed
 from mpsrixs.mps._sweep import Summand, Sweep, bonds, fit
 from mpsrixs.mps._truncate import Truncation
 from mpsrixs.runtime._task import Context
@@ -20,6 +21,7 @@ from mpsrixs.spectra._backend import Intermediate
 
 SEGMENT = 4  # steps; even, so that every segment starts with its centre on site 0
 _SINGLE_ABOVE = 1e-4  # the tolerance down to which single precision does
+_EXPANSION = 0.15  # about the amplitude that a hop gains in half a step
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,11 @@ def launch(
     summands: list[Summand] = [
         (w, None, s) for w, s in zip(mixing.tolist(), states, strict=True) if s and w
     ]
-    state = fit(summands, Truncation(limits.max_bond, limits.cutoff), 0, 3)
+    state = fit(summands, limits.fresh(), 0, 3)
     assert state
     site, space = (len(state) - 1) // 2, ArraySpace()
-    sweep = Sweep(centred(state, site), limits)
-    h = LocalOperator(sweep.against(chain.mpo(-manifold[member][0])), site, 2)
+    sweep = Sweep(recentred(state, 0, site), limits.fresh())
+    h = LocalOperator(sweep.against(chain.mpo(-manifold.energies[member])), site, 2)
     run = begin(space, h.flatten(sweep.pair(site)), 1)
     while len(run.alphas) < 40 and not run.exhausted:
         extend(space, h, run)
@@ -63,21 +65,57 @@ def launch(
     return Launch(state, np.array([energies, vectors[0] ** 2]))
 
 
-def _half_sweep(
-    sweep: Sweep, environment: Environment, rightwards: bool, step: float, rtol: float
-) -> None:
-    space, route = ArraySpace(), bonds(len(sweep.state), rightwards)
-    for site in route:
-        h = LocalOperator(environment, site, 2)
-        pair = exponential(space, h, h.flatten(sweep.pair(site)), -1j * step, rtol)
-        # The norm is not restored: what truncation takes is mostly far from the energies asked for.
-        (centre,) = sweep.split(site, [h.tensor(pair)], rightwards)
-        if site != route[-1]:
-            h = LocalOperator(environment, site + rightwards, 1)
-            sweep.put(
-                site + rightwards,
-                h.tensor(exponential(space, h, h.flatten(centre), 1j * step, rtol)),
-            )
+@dataclass(frozen=True)
+class Tdvp:
+    """exp(-i (H - E_G) step), in `substeps` passes along the chain that alternate in direction."""
+
+    chain: Chain
+    step: float
+    substeps: int
+    limits: Truncation
+    tolerance: float
+
+    def _sweep(self, state: Mps, energy: float) -> tuple[Sweep, Expansion]:
+        sweep = Sweep(state, self.limits.fresh())
+        environment = sweep.against(self.chain.mpo(-energy))
+        sweep.expansion = Expansion(environment, _EXPANSION, self.chain.hopping)
+        return sweep, sweep.expansion
+
+    def expanded(self, state: Mps, energy: float, passes: int = 2) -> Mps:
+        """Return the same state, with its bases grown by passes that take no time."""
+        sweep, _ = self._sweep(state, energy)
+        for turn in range(passes):
+            for site in bonds(len(state), turn % 2 == 0):
+                sweep.split(site, [sweep.pair(site)], turn % 2 == 0)
+        return sweep.state
+
+    def prepared(self, state: Mps, energy: float) -> Mps:
+        rounding = 1e-7 * norm_bound(self.chain.system.hamiltonian) / self.chain.hopping
+        single = self.tolerance > max(_SINGLE_ABOVE, 10 * rounding)
+        return converted(self.expanded(state, energy), np.complex64 if single else np.complex128)
+
+    def advance(self, states: list[Mps], energy: float, note: Callable[[], None]) -> Truncation:
+        """Append to `states` until they span a segment. They can be resumed at each `note`."""
+        sweep, expansion = self._sweep(states[-1], energy)
+        space, step = ArraySpace(), self.step / self.substeps
+        rtol = self.tolerance / 300 / self.substeps
+        for turn in range((len(states) - 1) * self.substeps, SEGMENT * self.substeps):
+            if turn % self.substeps == 0:
+                note()
+            rightwards = turn % 2 == 0
+            route = bonds(len(sweep.state), rightwards)
+            for site in route:
+                h = LocalOperator(expansion.environment, site, 2)
+                pair = exponential(space, h, h.flatten(sweep.pair(site)), -1j * step, rtol)
+                # The norm is not restored: what is cut lies mostly far from the energies asked for.
+                (centre,) = sweep.split(site, [h.tensor(pair)], rightwards)
+                if site != route[-1]:
+                    h = LocalOperator(expansion.environment, site + rightwards, 1)
+                    back = exponential(space, h, h.flatten(centre), 1j * step, rtol)
+                    sweep.put(site + rightwards, h.tensor(back))
+            if (turn + 1) % self.substeps == 0:
+                states.append(list(sweep.state))
+        return sweep.limits
 
 
 def evolve(
@@ -85,24 +123,22 @@ def evolve(
     manifold: Manifold,
     before: Launch | Segment,
     *,
-    chain: Chain,
     member: int,
-    step: float,
-    limits: Truncation,
-    level: Level,
+    tdvp: Tdvp,
     start: int,
 ) -> Segment:
-    """Take SEGMENT steps of exp(-i (H - E_G) step), each one pass along the chain."""
-    rounding = 1e-7 * norm_bound(chain.system.hamiltonian) / chain.hopping
-    dtype = np.complex64 if level.tolerance > max(_SINGLE_ABOVE, 10 * rounding) else np.complex128
-    states = context.state.setdefault("states", [converted(before.state, dtype)])
-    sweep = Sweep(states[-1], Truncation(limits.max_bond, limits.cutoff))
-    environment = sweep.against(chain.mpo(-manifold[member][0]))
-    while len(states) <= SEGMENT:
-        context.tick("time steps", start + len(states) - 1)
-        _half_sweep(sweep, environment, len(states) % 2 == 1, step, level.tolerance / 300)
-        states.append(list(sweep.state))
-    return Segment(states, sweep.limits.details("final"))
+    """Take SEGMENT steps."""
+    energy = manifold.energies[member]
+    states = context.remember(
+        "states", lambda: [before.state if start else tdvp.prepared(before.state, energy)]
+    )
+    limits = tdvp.advance(
+        states, energy, lambda: context.tick("time steps", start + len(states) - 1)
+    )
+    # The norm shows all that was cut, also before a checkpoint.
+    first, last = (float(np.linalg.norm(states[k][0].data)) ** 2 for k in (0, -1))
+    lost = max(limits.lost, 1 - last / first - 1e-5)
+    return Segment(states, limits.details("final") | {"lost": lost})
 
 
 def doubled_correlations(context: Context, first: Segment, *others: Segment) -> Matrix:
@@ -127,18 +163,18 @@ def image_probes(
     *intermediates: Intermediate,
     emissions: list[int],
     moves: list[list[tuple[bool, bool]]],
-    member: int | None,
+    members: list[int],
     ground_moves: list[tuple[bool, bool]],
 ) -> list[Bundle]:
-    """Return the images under each of their symmetries, and then the ground state under each."""
+    """Return the images under each of their symmetries, and then the ground states under each."""
     images = [
         transformed(bundle, *move)
         for intermediate, k, wanted in zip(intermediates, emissions, moves, strict=True)
         for move in wanted
         for bundle in intermediate.images[k][0]
     ]
-    ground = [] if member is None else [Bundle.of(manifold[member][1])]
-    return images + [transformed(bundle, *move) for bundle in ground for move in ground_moves]
+    ground = [Bundle.of(manifold.states[k]) for k in members]
+    return images + [transformed(bundle, *move) for move in ground_moves for bundle in ground]
 
 
 def probed_correlations(context: Context, probes: list[Bundle], segment: Segment) -> Matrix:

@@ -21,8 +21,10 @@ class Band:
         return 2 * np.pi / self.step
 
 
-def choose_band(energies: Matrix, weights: Matrix, tolerance: float, longest_step: float) -> Band:
-    """Cover all but `tolerance` of a rough spectrum. What lies outside folds back in."""
+def choose_band(
+    energies: Matrix, weights: Matrix, tolerance: float, longest_step: float, level: int
+) -> tuple[Band, float]:
+    """Cover all but `tolerance` of a rough spectrum. Also return the share that folds back in."""
     order = np.argsort(energies)
     below = np.cumsum(weights[order]) / weights.sum()
     low, high = energies[order][
@@ -31,8 +33,12 @@ def choose_band(energies: Matrix, weights: Matrix, tolerance: float, longest_ste
     low = min(low, 0.0) if low < high - low else low
     period = max((high - low) / (1 - 2 * _MARGIN), 2 * np.pi / longest_step)
     # Rounded, so that the last digits of a rough spectrum do not rename the time series.
-    period = float(1.05 ** np.ceil(np.log(period) / np.log(1.05)))
-    return Band(float(low - (period - (high - low)) / 2), 2 * np.pi / period)
+    # Odd and even levels round to different values, and so cannot share what folds back.
+    offset = level % 2 / 2
+    period = float(1.1 ** (np.ceil(np.log(period) / np.log(1.1) - offset) + offset))
+    outside = np.abs(energies - (low + high) / 2) > (0.5 - _MARGIN) * period * (1 + 1e-9)
+    band = Band(float(low - (period - (high - low)) / 2), 2 * np.pi / period)
+    return band, float(weights[outside].sum() / weights.sum())
 
 
 def fourier_weights(band: Band, frequencies: Matrix, samples: int) -> Matrix:

@@ -1,6 +1,7 @@
 """Two ways to solve (H' - z) x = b for a family of shifts on matrix product states."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,66 +11,97 @@ from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._methods import solve_family
 from mpsrixs.krylov._solution import Monitor
 from mpsrixs.krylov._space import ArraySpace, Matrix
-from mpsrixs.mps._environment import LocalOperator, matrix_in, overlap, overlaps
+from mpsrixs.mps._environment import LocalOperator, overlap
+from mpsrixs.mps._expansion import Expansion
 from mpsrixs.mps._mpo import Mpo
 from mpsrixs.mps._state import Bundle, Mps, conjugated, scaled
 from mpsrixs.mps._sweep import Summand, Sweep, fit
 from mpsrixs.mps._truncate import Truncation
 
 _WHOLE_MATVECS = 400
+_EXPANSION = 0.05
 _RIGHT_HAND_SIDE = 0.3  # its weight in the truncation, beside the solutions
 
 
-def in_a_sweep(
-    b: Mps,
-    site: int,
-    window: tuple[int, int],
-    mpo: Mpo,
-    shifts: Matrix,
-    method: str,
-    rtol: float,
-    limits: Truncation,
-    note: Callable[[int], None],
-    saved: dict[str, Any],
-) -> tuple[list[Bundle], Matrix, int]:
-    """Solve all shifts at each pair of sites, and keep the bases that the whole family needs.
+@dataclass(frozen=True)
+class Solved:
+    """x(z) = sum_k (the members of the bundles)[k] coefficients[k, z]."""
 
-    b has its centre on `site`, and so has the answer. Outside the window, b's bases stay.
-    `saved` holds what is needed to resume whenever `note` is called.
-    """
-    done, state, matvecs = saved.get("sweep", (0, b, 0))
-    sweep, space = Sweep(state, limits), ArraySpace()
-    environment, source = sweep.against(mpo), sweep.against(None, b)
-    real = not any(np.iscomplexobj(array) for array in (*mpo.tensors, *(t.data for t in b)))
-    first, last = window
-    route = [(i, True) for i in range(site, last)] + [
-        (i, False) for i in range(last - 1, first - 1, -1)
-    ]
-    route += [(i, True) for i in range(first, site)]
-    for step, (i, rightwards) in enumerate(route[done:], done):
-        saved["sweep"] = step, sweep.state, matvecs
-        note(matvecs)
-        h = LocalOperator(environment, i, 2)
-        local = h.flatten(source.projected(i))
-        solution = solve_family(method, space, h, local, shifts, rtol=rtol, symmetric=real)
-        family, matvecs = solution.family, matvecs + solution.matvecs
-        if method != "msbicg":
+    bundles: list[Bundle]
+    coefficients: Matrix
+    matvecs: int
+    local_residual: float = 0.0  # the largest that a solve within the sweep was left with
+
+
+@dataclass(frozen=True)
+class LocalResolvent:
+    """Solve all shifts at each pair of sites, and keep the bases that the whole family needs."""
+
+    b: Mps
+    mpo: Mpo
+    shifts: Matrix
+    method: str
+    rtol: float
+    hopping: float
+
+    def _solve(self, h: LocalOperator, local: Matrix) -> tuple[Family[Matrix], int, float]:
+        arrays = (*self.mpo.tensors, *(tensor.data for tensor in self.b))
+        space, real = ArraySpace(), not any(map(np.iscomplexobj, arrays))
+        solution = solve_family(
+            self.method, space, h, local, self.shifts, rtol=self.rtol, symmetric=real
+        )
+        family = solution.family
+        if self.method != "msbicg":
             if real:
                 parts = np.vstack([family.coefficients, 1j * family.coefficients])
                 family = Family([*np.real(family.basis), *np.imag(family.basis)], parts, parts)
-            family = compress(space, family, rtol / 10)
-        # Every shift counts alike, however strongly it absorbs.
-        shares = np.abs(family.coefficients / np.linalg.norm(family.coefficients, axis=0))
-        weights = np.maximum(np.sqrt(np.mean(shares**2, axis=1)), 1e-100)
-        pairs = [
-            *(w * x for w, x in zip(weights, family.basis, strict=True)),
-            _RIGHT_HAND_SIDE / np.linalg.norm(local) * local,
-        ]
-        centres = sweep.split(i, list(map(h.tensor, pairs)), rightwards)
-    bundle = Bundle(
-        sweep.state, site, np.array([centre.data for centre in centres[:-1]]) / weights[:, None]
-    )
-    return [bundle], family.coefficients, matvecs
+            family = compress(space, family, max(self.rtol / 10, 1e-7))
+        return family, solution.matvecs, float(solution.residuals.max())
+
+    def sweep(
+        self,
+        bases: Mps,
+        route: list[tuple[int, bool]],
+        limits: Truncation,
+        note: Callable[[int], None],
+        saved: dict[str, Any],
+    ) -> Solved:
+        """Visit each (pair, rightwards) of a route that starts at the centre of `bases`.
+
+        `saved` holds what is needed to resume whenever `note` is called.
+        """
+        done, state, matvecs, worst = saved.get("sweep", (0, bases, 0, 0.0))
+        sweep = Sweep(state, limits)
+        environment, source = sweep.against(self.mpo), sweep.against(None, self.b)
+        sweep.expansion = Expansion(environment, _EXPANSION, self.hopping)
+        for step, (i, rightwards) in enumerate(route[done:], done):
+            saved["sweep"] = step, sweep.state, matvecs, worst
+            note(matvecs)
+            h = LocalOperator(environment, i, 2)
+            local = h.flatten(source.projected(i))
+            family, count, residual = self._solve(h, local)
+            matvecs, worst = matvecs + count, max(worst, residual)
+            # Every shift counts alike, however strongly it absorbs.
+            shares = np.abs(family.coefficients / np.linalg.norm(family.coefficients, axis=0))
+            weights = np.maximum(np.sqrt(np.mean(shares**2, axis=1)), 1e-100)
+            pairs = [
+                *(w * x for w, x in zip(weights, family.basis, strict=True)),
+                _RIGHT_HAND_SIDE / np.linalg.norm(local) * local,
+            ]
+            centres = sweep.split(i, list(map(h.tensor, pairs)), rightwards)
+        del saved["sweep"]
+        members = np.array([centre.data for centre in centres[:-1]]) / weights[:, None]
+        bundle = Bundle(sweep.state, i + rightwards, members)
+        return Solved([bundle], family.coefficients, matvecs, worst)
+
+
+def round_trip(site: int, first: int, last: int) -> list[tuple[int, bool]]:
+    """Return the route from a site to both ends of a window and back."""
+    return [
+        *((i, True) for i in range(site, last)),
+        *((i, False) for i in range(last - 1, first - 1, -1)),
+        *((i, True) for i in range(first, site)),
+    ]
 
 
 class MpsSpace:
@@ -108,7 +140,7 @@ class MpsSpace:
 
 def on_whole_states(
     b: Mps, mpo: Mpo, shifts: Matrix, rtol: float, limits: Truncation, monitor: Monitor
-) -> tuple[list[Bundle], Matrix, int]:
+) -> Solved:
     """Run MSBiCG with whole MPS as its vectors. Exact without truncation; it fails with much."""
     space = MpsSpace(limits)
     solution = hermitian_msbicg(
@@ -122,21 +154,5 @@ def on_whole_states(
     )
     family = solution.family
     alive = [k for k, x in enumerate(family.basis) if x]
-    return [Bundle.of(family.basis[k]) for k in alive], family.coefficients[alive], solution.matvecs
-
-
-def true_residuals(
-    bundles: list[Bundle], coefficients: Matrix, b: Mps, mpo: Mpo, shifts: Matrix
-) -> Matrix:
-    """Return |b - (H - z) x| / |b| for every shift, from H^2 and so with no truncation."""
-
-    def mean(operator: Mpo | None) -> Matrix:
-        return np.einsum(
-            "kz,kz->z", coefficients.conj(), matrix_in(bundles, operator) @ coefficients
-        ).real
-
-    image = mean(mpo.squared()) - 2 * shifts.real * mean(mpo) + np.abs(shifts) ** 2 * mean(None)
-    cross = overlaps(bundles, b, mpo).conj() @ coefficients - shifts * (
-        overlaps(bundles, b).conj() @ coefficients
-    )
-    return np.sqrt(np.abs(1 + (image - 2 * cross.real) / overlap(b, b).real))
+    bundles = [Bundle.of(family.basis[k]) for k in alive]
+    return Solved(bundles, family.coefficients[alive], solution.matvecs)

@@ -1,5 +1,6 @@
 """Matrix product states, and the exact operations on them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -67,26 +68,34 @@ def conjugated(state: Mps) -> Mps:
     return [tensor.layout.holding(tensor.data.conj()) for tensor in state]
 
 
-def centred(state: Mps, site: int) -> Mps:
-    """Move the orthogonality centre from site 0 to another, losing nothing."""
-    state, limits = list(state), Truncation(2**30, 1e-15)
-    for i in range(site):
+def recentred(state: Mps, source: int, target: int, limits: Truncation | None = None) -> Mps:
+    """Move the orthogonality centre. Without limits, nothing is lost."""
+    state, limits = list(state), limits or Truncation(2**30, 1e-28)
+    for i in range(source, target):
         centre = as_left(state[i])
         state[i] = isometry([centre], True, limits)
         state[i + 1] = product(state[i], centre, 1) @ as_right(state[i + 1])
+    for i in range(source, target, -1):
+        centre = as_right(state[i])
+        state[i] = isometry([centre], False, limits)
+        state[i - 1] = as_left(state[i - 1]) @ product(centre, state[i], 2)
     return state
 
 
-def random_state(sites: int, electrons: Charge, seed: int) -> Mps:
-    """Return a state whose bonds hold the charges around an even filling. It is not canonical."""
-    rng, bonds = np.random.default_rng(seed), []
-    for bond in range(sites + 1):
+def random_state(density: Matrix, seed: int, spread: int = 0) -> Mps:
+    """Return a state whose charges follow a density [site, spin]. It is not canonical.
+
+    Each bond holds the whole numbers next to the density's sum, and `spread` more on each side.
+    """
+    rng, bonds, sites = np.random.default_rng(seed), [], len(density)
+    filled = np.round(np.vstack([[0, 0], np.cumsum(density, axis=0)]), 6)
+    for bond, before in enumerate(filled):
         ups, downs = (
             range(
-                max(0, n - (sites - bond), n * bond // sites - 1),
-                min(n, bond, n * bond // sites + 2) + 1,
+                max(0, round(n) - (sites - bond), math.floor(mean) - spread),
+                min(round(n), bond, math.ceil(mean) + spread) + 1,
             )
-            for n in electrons
+            for mean, n in zip(before, filled[-1], strict=True)
         )
         bonds.append(
             Bond.of({key_of((u, d)): 2 if 0 < bond < sites else 1 for u in ups for d in downs})

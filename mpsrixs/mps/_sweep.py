@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.mps._environment import Environment
+from mpsrixs.mps._expansion import Expansion
 from mpsrixs.mps._mpo import Mpo, identity_mpo
 from mpsrixs.mps._state import Mps
 from mpsrixs.mps._tensor import (
@@ -24,11 +25,13 @@ from mpsrixs.mps._truncate import Truncation, isometry
 
 # A multiple of a state, or of an MPO applied to it.
 Summand = tuple[complex, Mpo | None, Mps]
+_ROUNDING = 1e-13  # a sum that cancels to this share of its terms is zero
 
 
 class Sweep:
     def __init__(self, state: Mps, limits: Truncation) -> None:
         self.state, self.limits = list(state), limits
+        self.expansion: Expansion | None = None
         self._environments: list[Environment] = []
 
     def against(self, mpo: Mpo | None, ket: Mps | None = None) -> Environment:
@@ -50,7 +53,10 @@ class Sweep:
     def split(self, site: int, pairs: Sequence[Tensor], rightwards: bool) -> list[Tensor]:
         """Truncate the bond after `site` for all the pairs, and return their new centres."""
         pairs = [reshaped(pair, SITE, negated(SITE)) for pair in pairs]
-        basis = isometry(pairs, rightwards, self.limits)
+        if self.expansion:
+            basis = self.expansion.basis(site, pairs, rightwards, self.limits)
+        else:
+            basis = isometry(pairs, rightwards, self.limits)
         centres = [
             product(basis, pair, 1) if rightwards else product(pair, basis, 2) for pair in pairs
         ]
@@ -68,7 +74,8 @@ def fit(
 ) -> Mps | None:
     """Return the best MPS for a sum, with its centre on site 0; or None if the sum is zero.
 
-    It makes an odd number of passes, and fewer if the norm has settled to rtol.
+    It makes an odd number of passes, and fewer if the norm has settled to rtol. If the sum is
+    zero only in bases that were cut, `limits` records that cut.
     """
     sites = len(summands[0][2])
     _, mpo, first = summands[0]
@@ -76,37 +83,48 @@ def fit(
         Bond.of({0: 1}),
         Bond(first[-1].right.keys + (mpo.channels[-1][0] if mpo else 0), first[-1].right.dims),
     )
-    sweep = Sweep(
-        [zeros(start, SITE, end, NO_LEG, float)] * sites, Truncation(limits.max_bond, 1e-14)
-    )
+    seeding = Truncation(limits.max_bond, min(1e-14, limits.cutoff))
+    sweep = Sweep([zeros(start, SITE, end, NO_LEG, float)] * sites, limits)
     weights = [weight if weight.imag else weight.real for weight, _, _ in summands]
     environments = [sweep.against(mpo, state) for _, mpo, state in summands]
-    try:
+
+    def normalized(tensors: list[Tensor]) -> list[Tensor]:
+        sizes = [np.linalg.norm(tensor.data) for tensor in tensors]
+        return [
+            tensor.layout.holding(tensor.data * (abs(weight) / size))
+            for tensor, weight, size in zip(tensors, weights, sizes, strict=True)
+            if size and weight
+        ]
+
+    def sweeps() -> bool:
         # The first bases hold every summand. From one alone, a fit misses those orthogonal to it.
         for site in range(sites - 2):
-            halves = [environment.half_left(site) for environment in environments]
-            sizes = [np.linalg.norm(half.data) for half in halves]
-            seeds = [
-                h.layout.holding(h.data * (abs(w) / n))
-                for h, w, n in zip(halves, weights, sizes, strict=True)
-                if n
-            ]
-            sweep.put(site, isometry(seeds or halves, True, sweep.limits))
-        sweep.limits, before = limits, -1.0
+            if not (seeds := normalized([each.half(site, True) for each in environments])):
+                return False
+            sweep.put(site, isometry(seeds, True, seeding))
+        before = -1.0
         for turn in range(passes):
             for site in bonds(sites, rightwards=turn % 2 == 1):
                 parts = [environment.projected(site) for environment in environments]
                 total: Any = sum(
                     weight * part.data for weight, part in zip(weights, parts, strict=True)
                 )
-                sweep.split(site, [parts[0].layout.holding(total)], turn % 2 == 1)
+                pairs = [parts[0].layout.holding(total)]
+                if not np.linalg.norm(total):  # it cancels here, but may not further on
+                    pairs += normalized(parts)
+                    if len(pairs) == 1:
+                        return False
+                sweep.split(site, pairs, turn % 2 == 1)
             weight = float(np.linalg.norm(total)) ** 2
             if turn % 2 == 0 and abs(weight - before) <= rtol * weight:
                 break
             before = weight
-    except ZeroDivisionError:
-        return None
-    uncancelled = sum(
-        abs(w) * np.linalg.norm(part.data) for w, part in zip(weights, parts, strict=True)
-    )
-    return sweep.state if weight**0.5 > 1e-9 * uncancelled else None
+        uncancelled = sum(
+            abs(w) * np.linalg.norm(part.data) for w, part in zip(weights, parts, strict=True)
+        )
+        return bool(weight**0.5 > _ROUNDING * uncancelled)
+
+    if sweeps():
+        return sweep.state
+    limits.record(seeding.discarded, seeding.largest)
+    return None

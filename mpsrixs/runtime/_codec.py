@@ -27,6 +27,14 @@ _RECORDS = {
     "Bond": "mpsrixs.mps._tensor",
     "Tensor": "mpsrixs.mps._tensor",
     "Bundle": "mpsrixs.mps._state",
+    "Optimized": "mpsrixs.mps._dmrg",
+    "GroundSearch": "mpsrixs.mps._ground",
+    "GroundCheck": "mpsrixs.mps._ground",
+    "Manifold": "mpsrixs.mps._ground",
+    "Solved": "mpsrixs.mps._resolvent",
+    "Checked": "mpsrixs.mps._intermediate",
+    "Outline": "mpsrixs.mps._intermediate",
+    "StepCheck": "mpsrixs.mps._evolve_check",
     "Launch": "mpsrixs.mps._evolve",
     "Segment": "mpsrixs.mps._evolve",
 }
@@ -46,7 +54,11 @@ def encode(value: Any, arrays: dict[int, tuple[int, Any]]) -> Any:
         items = [item if type(item) in _PLAIN else encode(item, arrays) for item in value]
         return items if isinstance(value, list) else {"tuple": items}
     if names := getattr(value, "__dataclass_fields__", None):
-        fields = {name: encode(getattr(value, name), arrays) for name in names}
+        fields = {
+            name: encode(getattr(value, name), arrays)
+            for name, field in names.items()
+            if field.compare
+        }
         return {"record": [type(value).__name__, fields]}
     if isinstance(value, np.generic):
         return encode(value.item(), arrays)

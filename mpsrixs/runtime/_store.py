@@ -68,6 +68,12 @@ class Store:
             )
             return MISSING
 
+    def names(self, stage: str) -> list[str]:
+        """Return the pieces of a stage, the finished ones first."""
+        found = (path.stem for path in self.folder.glob(f"{stage}-*.npz"))
+        own = (name for name in found if name.rpartition("-")[0] == stage)
+        return sorted(own, key=lambda name: (name.endswith(".state"), name))
+
     def remove(self, name: str) -> None:
         (self.folder / f"{name}.npz").unlink(missing_ok=True)
 

@@ -94,6 +94,13 @@ class Context:
         if stop:
             raise Interrupted(stop)
 
+    def stored(self, stage: str) -> Iterator[Any]:
+        """Yield what the checkpoint holds of a stage, whatever the settings that made it."""
+        store = self._environment.store
+        for name in store.names(stage) if store else []:
+            if store and (value := store.load(name)) is not MISSING:
+                yield value
+
     def remember(self, slot: str, compute: Callable[[], T]) -> T:
         if slot not in self.state:
             self.state[slot] = compute()

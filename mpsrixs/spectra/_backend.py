@@ -92,6 +92,7 @@ class SolveReport:
     matvecs: int
     problems: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    absorption_error: Matrix | None = None  # a bound on that of Im <b|x(z)>
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,8 @@ class Piece:
     intensity: Matrix  # [omega_in, omega]
     error: Matrix  # an estimate of its absolute error, point by point
     matvecs: int
+    # For each further source of error, a bound on what it does to the map, from its equation.
+    bounds: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -112,6 +115,8 @@ class Outcome:
     pieces: list[Piece]  # one for each amplitude
     reports: list[SolveReport]  # one for each excitation
     details: dict[str, Any] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    truncated: bool = False  # if so, its error is known only beside the level before
 
 
 @dataclass(frozen=True)
@@ -127,8 +132,6 @@ class Backend(Protocol):
 
     name: str
     default_accuracy: float
-    # If true, a level knows no error of its own, and is compared with the one before.
-    compares_levels: bool
 
     def __init__(self, system: System, grids: Grids, settings: Settings) -> None: ...
 
@@ -144,8 +147,8 @@ class Backend(Protocol):
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
         """Tell from the error of each level so far whether a higher one is hopeless."""
 
-    def advice(self, level: int) -> str:
-        """Say what to change if the last level that ran misses the accuracy."""
+    def advice(self, level: int, source: str) -> str:
+        """Say what to change if the last level misses the accuracy, mostly through that source."""
 
     def ground(self, level: int) -> Task:
         """Return the task that gives a Ground."""

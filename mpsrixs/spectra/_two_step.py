@@ -14,6 +14,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Matrix
 from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome
+from mpsrixs.spectra._estimate import ErrorTracker
 from mpsrixs.spectra._paths import Paths, Recipe
 
 
@@ -22,7 +23,10 @@ class Spectra:
     intensity: Matrix  # [channel, q, omega_in, omega]
     error: Matrix  # the same shape; absolute
     xas: Matrix  # [channel, omega_in]
+    xas_error: Matrix  # the same shape; a bound
     residual: Matrix  # [channel, omega_in]
+    bounds: dict[str, Matrix] = field(default_factory=dict)  # source -> [channel, q]
+    truncated: bool = False
     ground_energy: float = 0.0
     ground_degeneracy: int = 0
     matvecs_intermediate: int = 0
@@ -42,25 +46,24 @@ class Spectra:
             self.intensity[place] += share * piece.intensity
             self.error[place] += share * piece.error
             self.matvecs_final += piece.matvecs
+            for source, bound in piece.bounds.items():
+                self.bounds.setdefault(source, np.zeros(self.error.shape[:2]))[place] += share * bound
         for e, report in enumerate(outcome.reports):
-            self.xas += share / np.pi * np.outer(recipe.absorption[:, e], report.absorption.imag)
+            assert report.absorption_error is not None
+            weights = share / np.pi * recipe.absorption[:, e]
+            self.xas += np.outer(weights, report.absorption.imag)
+            self.xas_error += np.outer(weights, report.absorption_error)
             self.residual = np.maximum(self.residual, np.outer(recipe.used[:, e], report.residuals))
             self.matvecs_intermediate += report.matvecs
             self.note(report.problems, {})
-        self.note([], outcome.details)
-
-
-def share_of_peak(error: Matrix, values: Matrix) -> float:
-    """Return the largest error divided by its channel's peak. The channel is the first axis."""
-    errors, peaks = (np.abs(array).reshape(len(array), -1).max(axis=1) for array in (error, values))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.where(errors == 0, 0, errors / peaks).max())
+        self.note(outcome.problems, outcome.details)
+        self.truncated |= outcome.truncated
 
 
 def _one_level(
     runner: Runner, models: Sequence[tuple[Backend, Paths]], level: int, shape: tuple[int, ...]
 ) -> Spectra:
-    result = Spectra(np.zeros(shape), np.zeros(shape), np.zeros(shape[::2]), np.zeros(shape[::2]))
+    result = Spectra(np.zeros(shape), np.zeros(shape), *np.zeros((3, *shape[::2])))
     grounds = [backend.ground(level) for backend, _ in models]
     summaries: list[GroundSummary] = runner.compute(
         [g.part("summary") for g in grounds], keep=grounds
@@ -90,6 +93,7 @@ def two_step(
     backend = models[0][0]
     errors: list[float] = []
     before: Spectra | None = None
+    of_map, of_xas = ErrorTracker(), ErrorTracker()
     for level in range(backend.levels()):
         try:
             result = _one_level(runner, models, level, shape)
@@ -101,15 +105,10 @@ def two_step(
         if before:
             result.matvecs_intermediate += before.matvecs_intermediate
             result.matvecs_final += before.matvecs_final
-        if not backend.compares_levels:
-            result.error_estimate = share_of_peak(result.error, result.intensity)
-        elif before:
-            result.error_estimate = max(
-                share_of_peak(
-                    result.error + np.abs(result.intensity - before.intensity), result.intensity
-                ),
-                share_of_peak(result.xas - before.xas, result.xas),
-            )
+        result.error_estimate, source = max(
+            of_map.estimate(result.intensity, result.error, result.bounds, result.truncated),
+            of_xas.estimate(result.xas, 0 * result.xas, {"intermediate state": result.xas_error}, result.truncated),
+        )
         errors.append(result.error_estimate)
         if (result.error_estimate <= accuracy and not result.problems) or backend.gives_up(
             errors, result.problems
@@ -119,7 +118,7 @@ def two_step(
     if not result.error_estimate <= accuracy:
         result.problems.append(
             f"The error estimate is {result.error_estimate:.2g} of the peak, above "
-            f"solver.accuracy = {accuracy:g}. {backend.advice(len(errors) - 1)}"
+            f"solver.accuracy = {accuracy:g}. {backend.advice(len(errors) - 1, source)}"
         )
     result.problems = list(dict.fromkeys(result.problems))
     return result

@@ -1,0 +1,62 @@
+"""Checks of the evolution against i d/dt psi = H psi, for the errors that a wider bond leaves."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpsrixs.mps._environment import Environment, overlap, overlaps
+from mpsrixs.mps._evolve import Launch, Segment, Tdvp
+from mpsrixs.mps._ground import Manifold
+from mpsrixs.mps._state import Bundle, converted
+from mpsrixs.runtime._task import Context
+
+
+@dataclass(frozen=True)
+class StepCheck:
+    error: float  # of a correlation, at the end of one segment
+    lost: float  # the weight that truncation took meanwhile
+
+
+def step_error(
+    context: Context, manifold: Manifold, segment: Segment, *, member: int, tdvp: Tdvp
+) -> StepCheck:
+    """Repeat a segment with steps of half the length, and see how far its correlations move.
+
+    Most of the difference between the two states is truncation's, and is orthogonal to them.
+    """
+    finer, first = replace(tdvp, substeps=2 * tdvp.substeps), segment.states[0]
+    states = context.state.setdefault("states", [first])
+    limits = finer.advance(states, manifold.energies[member], lambda: context.tick("time steps: check", len(states)))
+    bras = [Bundle.of(state) for state in segment.states]
+    changes = [
+        overlaps(bras, fine) - overlaps(bras, coarse)
+        for fine, coarse in zip(states[-2:], segment.states[-2:], strict=True)
+    ]
+    # The method is of second order, so the finer run keeps a quarter of the error.
+    error = 4 / 3 * np.abs(changes).max() / overlap(first, first).real
+    return StepCheck(float(error), max(limits.lost, segment.details["lost"]))
+
+
+def leak(
+    context: Context, manifold: Manifold, source: Launch | Segment, *, member: int, tdvp: Tdvp
+) -> float:
+    """Return |(1 - P) H psi| / |psi|, with P the projector on all that a sweep's pairs can reach.
+
+    P = sum_i (left of i) 1 1 (right of i + 1) - sum_i (left of i + 1) 1 (right of i + 1), with the
+    right bases from before the sweep and the left ones from after it. A shorter step cannot mend
+    this part, and <H^2> shows it whether or not the expansion has worked.
+    """
+    energy, sites = manifold.energies[member], tdvp.chain.sites
+    before = tdvp.expanded(converted(source.state, np.complex128), energy)
+    after, mpo = tdvp.expanded(before, energy, passes=1), tdvp.chain.mpo(-energy)
+    left, right = Environment(after, mpo, before), Environment(before, mpo, before)
+    inside = 0.0
+    for site in range(sites - 1):
+        pair = left.half(site, True) @ right.half(site + 1, False)
+        inside += float(np.linalg.norm(pair.data)) ** 2
+        if site < sites - 2:
+            single = left.half(site + 1, True) @ right.right(site + 1)
+            inside -= float(np.linalg.norm(single.data)) ** 2
+    weight = overlap(before, before).real
+    outside = (overlap(before, before, mpo.squared).real - inside) / weight
+    return max(outside - 1e-14 * mpo.bound**2, 0.0) ** 0.5

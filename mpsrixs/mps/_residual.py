@@ -1,0 +1,93 @@
+"""How far a state is from solving its equation.
+
+The norm of a residual r is a poor measure: truncation puts most of r at high energies, where it
+hardly changes the state. The error itself is (H - z)^-1 r, so that is what is estimated here.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpsrixs.krylov._hermitian import hermitian_msbicg
+from mpsrixs.krylov._space import ArraySpace, Matrix
+from mpsrixs.mps._environment import LocalOperator, matrix_in, overlap, overlaps
+from mpsrixs.mps._mpo import Mpo
+from mpsrixs.mps._state import Bundle, Mps, recentred
+from mpsrixs.mps._sweep import Summand, Sweep, fit
+from mpsrixs.mps._truncate import Truncation
+
+_ROOM = 1.5  # a residual lies outside the state's bases, so its fit needs a larger bond
+_ROUNDING = 1e-12  # of the squared terms of a residual, if H^2 gives its norm
+
+
+def _resolved(
+    residual: Sequence[Summand],
+    norm: float,
+    mpo: Mpo,
+    shift: complex,
+    site: int,
+    limits: Truncation,
+) -> float:
+    """Estimate |(H - shift)^-1 r|, from a fit of r and a solve in that fit's own bases.
+
+    `norm` is |r| as far as rounding lets H^2 give it. It restores what the fit has missed.
+    """
+    wider = Truncation(round(_ROOM * limits.max_bond) + 8, min(limits.cutoff, 1e-12))
+    if not (fitted := fit(residual, wider, 0, 1)):
+        return norm / shift.imag
+    site = min(site, len(fitted) - 2)
+    sweep = Sweep(recentred(fitted, 0, site, wider), wider)
+    h = LocalOperator(sweep.against(mpo), site, 2)
+    local = h.flatten(sweep.pair(site))
+    family = hermitian_msbicg(ArraySpace(), h, local, [shift], rtol=0.05, max_matvecs=300).family
+    size = float(np.linalg.norm(family.coefficients[:, 0] @ np.asarray(family.basis)))
+    return size * max(1.0, norm / float(np.linalg.norm(local)))
+
+
+def ground_error(state: Mps, excess: Mpo, gap: float, limits: Truncation) -> float:
+    """Estimate the distance of a normalized state from an eigenvector. `excess` is H - <H>."""
+    variance = overlap(state, state, excess.squared).real - _ROUNDING * excess.bound**2
+    middle = (len(state) - 1) // 2
+    return _resolved([(1, excess, state)], max(variance, 0) ** 0.5, excess, 1j * gap, middle, limits)
+
+
+def residual_norms(
+    bundles: list[Bundle], coefficients: Matrix, b: Mps, mpo: Mpo, shifts: Matrix
+) -> tuple[Matrix, Matrix]:
+    """Return |b - (H - z) x| and |x| for every shift, from H^2 and so with no truncation."""
+
+    def mean(operator: Mpo | None) -> Matrix:
+        return np.einsum(
+            "kz,kz->z", coefficients.conj(), matrix_in(bundles, operator) @ coefficients
+        ).real
+
+    weight = mean(None)
+    image = mean(mpo.squared) - 2 * shifts.real * mean(mpo) + np.abs(shifts) ** 2 * weight
+    cross = overlaps(bundles, b, mpo).conj() @ coefficients - shifts * (
+        overlaps(bundles, b).conj() @ coefficients
+    )
+    return np.sqrt(np.abs(overlap(b, b).real + image - 2 * cross.real)), np.sqrt(np.abs(weight))
+
+
+def solution_error(
+    bundles: list[Bundle],
+    coefficients: Matrix,
+    b: Bundle,
+    mpo: Mpo,
+    shifts: Matrix,
+    norms: tuple[Matrix, Matrix],
+    limits: Truncation,
+) -> float:
+    """Estimate |x - (H - z)^-1 b| at the shift whose residual is largest."""
+    residuals, sizes = norms
+    worst = int(np.argmax(residuals))
+    shift, parts = complex(shifts[worst]), np.split(coefficients[:, worst], len(bundles))
+    exact = Truncation(2**30, min(limits.cutoff, 1e-14))
+    residual: list[Summand] = [(1, None, recentred(b.tensors, b.site, 0, exact))]
+    for bundle, part in zip(bundles, parts, strict=True):
+        if part.any():
+            x = recentred(bundle.mixed(part), bundle.site, 0, exact)
+            residual += [(-1, mpo, x), (shift, None, x)]
+    rounding = _ROUNDING * ((mpo.bound + abs(shift)) * sizes[worst]) ** 2
+    norm = max(residuals[worst] ** 2 - rounding, 0) ** 0.5
+    return _resolved(residual, norm, mpo, shift, b.site, limits)

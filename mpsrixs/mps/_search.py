@@ -1,0 +1,260 @@
+"""The lowest levels of H: refined until it is plain which of them make up the ground state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from mpsrixs._errors import InputError
+from mpsrixs.model._operator import Charge
+from mpsrixs.mps._chain import Chain
+from mpsrixs.mps._complete import complete_bond
+from mpsrixs.mps._degeneracy import SymmetryAction
+from mpsrixs.mps._dmrg import MOST_SWEEPS, PENALTY, Dmrg, Optimized
+from mpsrixs.mps._environment import matrix_in, overlap
+from mpsrixs.mps._start import even_density, hartree_density, random_start
+from mpsrixs.mps._state import Bundle, Mps, electrons_of, scaled
+from mpsrixs.mps._sweep import Summand, fit
+from mpsrixs.mps._truncate import Truncation
+from mpsrixs.runtime._task import Context
+
+MOST_STATES = 32  # in one sector
+_FIRST_BOND, _GROWTH = 20, 1.6
+_GAP_BOND = 256  # a small gap raises the bond dimension no further than this
+_DEGENERATE = 1e-9  # of the largest term in H, as on ED
+_UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as none at that bond
+_MOST_REPLACEMENTS = 6
+
+
+@dataclass(frozen=True)
+class Candidate:
+    found: Optimized
+    noise: float  # how far a larger bond may lower its energy
+
+    @property
+    def energy(self) -> float:
+        return self.found.energy
+
+    @property
+    def state(self) -> Mps:
+        return self.found.state
+
+
+class Search:
+    """Each sector has a list of levels, each found from its own start with those below avoided."""
+
+    def __init__(
+        self, context: Context, chain: Chain, accuracy: float, max_bond: int, starts: list[Mps]
+    ) -> None:
+        self.context, self.chain, self.accuracy = context, chain, accuracy
+        self.max_bond, self.starts = max_bond, starts
+        self.tie = _DEGENERATE * chain.scale
+        self.noise_allowed = max(10 * accuracy**2, 1e-10) * chain.hopping
+        self.settled = self.noise_allowed / 100  # where the sweeps stop
+        self.bonds = [min(_FIRST_BOND, max_bond)]  # all so far
+        self.levels: dict[Charge, list[Candidate]] = {}
+        self.problems: list[str] = []
+        self._full: set[Charge] = set()  # no further level lies within the penalty
+        self._runs = self._replacements = 0
+
+    def _optimize(
+        self, start: Mps, bond: int, avoid: Sequence[Mps], before: float = np.inf
+    ) -> Candidate:
+        """Run DMRG. `before` is the energy at the last bond; with none, the run explores."""
+        context, chain, explore = self.context, self.chain, before == np.inf
+        cutoff = min(1e-7, self.settled / chain.scale / chain.sites / 100)
+        # A level that lies `gap` higher, mixed in, costs residual^2 / gap of energy.
+        gap = min(chain.hopping, self.settled / self.accuracy**2)
+        atol = 0.1 * (self.settled * gap / chain.sites) ** 0.5
+        dmrg = Dmrg(chain, Truncation(bond, cutoff), self.settled, atol, avoid, explore)
+
+        def note(done: int, energy: float, state: Mps) -> None:
+            context.state["sweep"] = state, done, energy
+            context.tick("ground state: search" if explore else "ground state: bond dimension", bond)
+
+        def compute() -> Optimized:
+            state, *progress = context.state.get("sweep", (start,))
+            found = dmrg.run(state, note, *progress)
+            context.state.pop("sweep", None)
+            return found
+
+        self._runs += 1
+        found = context.remember(f"run {self._runs}", compute)
+        from_weight = 30 * chain.sites * found.discarded * chain.scale
+        return Candidate(found, min(abs(before - found.energy), from_weight))
+
+    def _start(self, sector: Charge) -> Mps:
+        if self.levels[sector]:
+            density = even_density(self.chain.sites, sector)
+            return random_start(density, self._runs, 1, self.bonds[0])
+        earlier = (state for state in self.starts if electrons_of(state) == sector)
+        return next(earlier, None) or random_start(
+            hartree_density(self.chain, sector), 0, 0, self.bonds[0]
+        )
+
+    def _add_level(self, sector: Charge) -> None:
+        levels = self.levels[sector]
+        if len(levels) > MOST_STATES:
+            raise InputError(
+                f"The ground state with {list(sector)} electrons is more than {MOST_STATES}-fold "
+                "degenerate, which is the limit of the mps backend. Use solver.backend = 'ed', or "
+                "split the levels with a small term in model.extra."
+            )
+        lower = [level.state for level in levels]
+        new = self._optimize(self._start(sector), self.bonds[0], lower)
+        for bond in self.bonds[1:]:
+            if self._close(new):
+                new = self._optimize(new.state, bond, lower, new.energy)
+        if sum(abs(overlap(state, new.state)) ** 2 for state in lower) > 0.5:
+            self._full.add(sector)
+            return
+        before = levels[0].energy if levels else -np.inf
+        self._diagonalize(sector, [*levels, new])
+        if self.levels[sector][0].energy < before - self._blur(new):
+            # The first search was caught in a local minimum, and so this one may be too.
+            self._replacements += 1
+            if self._replacements <= _MOST_REPLACEMENTS:
+                self.levels[sector] = self.levels[sector][:1]
+            else:
+                self.problems.append(
+                    "The ground state is uncertain: every new start of DMRG found a lower one. "
+                    "Use solver.backend = 'ed' if it fits, or add a pinning term in model.extra."
+                )
+
+    def _diagonalize(self, sector: Charge, levels: list[Candidate]) -> None:
+        """Sort the levels, and mix them if that lowers the first: sweeps do so only slowly."""
+        self.levels[sector] = levels = sorted(levels, key=lambda level: level.energy)
+        if len(levels) == 1:
+            return
+        bundles, mpo = [Bundle.of(level.state) for level in levels], self.chain.mpo()
+        overlaps = matrix_in(bundles)
+        if np.linalg.eigvalsh(overlaps)[0] < 0.01:
+            return
+        energies, mixing = scipy.linalg.eigh(matrix_in(bundles, mpo), overlaps)
+        if energies[0] > levels[0].energy - 3 * self.settled:
+            return
+        limits, mixed = Truncation(min(2 * self.bonds[-1], self.max_bond), 1e-14), []
+        for level, column in zip(levels, mixing.T.tolist(), strict=True):
+            parts: list[Summand] = [(w, None, x.state) for w, x in zip(column, levels, strict=True)]
+            state = fit(parts, limits, 1e-12)
+            assert state
+            state = scaled(state, 1 / float(np.linalg.norm(state[0].data)))
+            found = replace(level.found, energy=overlap(state, state, mpo).real, state=state)
+            mixed.append(Candidate(found, level.noise))
+        if mixed[0].energy < levels[0].energy:
+            self.levels[sector] = mixed
+
+    def _refine(self, grown: bool) -> None:
+        """Optimize again: at a larger bond the levels that are close, or else all more finely."""
+        close = {id(level) for level in self.close()}
+        for sector, levels in self.levels.items():
+            better: list[Candidate] = []
+            for level in levels:
+                if id(level) in close or not grown:
+                    lower = [each.state for each in better]
+                    bond = self.bonds[-1] if id(level) in close else self.bonds[0]
+                    new = self._optimize(level.state, bond, lower, level.energy)
+                    level = new if grown else Candidate(new.found, max(new.noise, level.noise))
+                better.append(level)
+            self._diagonalize(sector, better)
+
+    @property
+    def lowest(self) -> Candidate:
+        return min((x for each in self.levels.values() for x in each), key=lambda x: x.energy)
+
+    def _blur(self, level: Candidate) -> float:
+        return 2 * max(level.noise, self.lowest.noise) + 3 * self.settled
+
+    def _close(self, level: Candidate) -> bool:
+        blur = self._blur(level)
+        return level.energy - self.lowest.energy <= self.tie + (blur if blur > self.tie else 0)
+
+    def close(self) -> list[Candidate]:
+        """Return the levels that cannot be told from the lowest."""
+        return [level for each in self.levels.values() for level in each if self._close(level)]
+
+    def gap(self) -> float:
+        """Return the distance to the next level in a sector of the ground state."""
+        above = [
+            level.energy - self.lowest.energy
+            for each in self.levels.values()
+            for level in each
+            if self._close(each[0]) and not self._close(level)
+        ]
+        return min([*above, PENALTY * self.chain.hopping])
+
+    def _unfinished(self, sure: bool) -> Charge | None:
+        """Return a sector that needs another level: a second, or one above the ground state."""
+        for sector, levels in self.levels.items():
+            if sector not in self._full and (
+                len(levels) < 2 or (sure and all(map(self._close, levels)))
+            ):
+                return sector
+        return None
+
+    def run(self, sectors: Sequence[Charge]) -> list[Candidate]:
+        """Return the ground states of these sectors, the lowest first."""
+        self.levels = {sector: [] for sector in sectors}
+        if (whole := max(complete_bond(self.chain.sites, s) for s in sectors)) <= 64:
+            self.bonds = [min(max(whole, _FIRST_BOND), self.max_bond)]
+        searched_for_partner = 0
+        while True:
+            if sector := self._unfinished(sure=False):
+                self._add_level(sector)
+                continue
+            close, gap = self.close(), self.gap()
+            noise, blur = max(x.noise for x in close), max(map(self._blur, close))
+            may_grow = self.bonds[-1] < min(self.max_bond, _GAP_BOND)
+            action = SymmetryAction(self.chain, [level.state for level in close])
+            sure = (
+                len(close) == 1
+                or blur <= max(self.tie, 0 if may_grow else _UNRESOLVED * self.chain.hopping)
+                or action.irreducible
+            )
+            if sector := self._unfinished(sure):
+                self._add_level(sector)
+                continue
+            if sure:  # errors of energy must be small beside the gap, or levels mix
+                allowed = min(self.noise_allowed, gap * self.accuracy if may_grow else np.inf)
+                grow = noise > allowed and self.bonds[-1] < self.max_bond
+                settled = gap * self.accuracy**2
+            else:
+                grow = noise > 3 * self.settled and may_grow
+                settled = self.settled / (30 if noise <= 3 * self.settled else 1)
+            if grow:
+                self.bonds.append(min(round(self.bonds[-1] * _GROWTH), self.max_bond))
+            elif self.settled > max(settled, self.tie / 10):
+                self.settled = max(settled / 3, self.tie / 10)
+            elif action.outside > 0.1 and searched_for_partner < _MOST_REPLACEMENTS:
+                searched_for_partner += 1
+                self._add_level(electrons_of(self.lowest.state))
+                continue
+            else:
+                break
+            self._refine(grow)
+        self._judge(close, sure, blur, action)
+        return sorted(close, key=lambda level: level.energy) if sure else [self.lowest]
+
+    def _judge(
+        self, close: list[Candidate], sure: bool, blur: float, action: SymmetryAction
+    ) -> None:
+        if not sure:
+            gap = sorted(level.energy for level in close)[1] - self.lowest.energy
+            self.problems.append(
+                f"The ground state may be degenerate: at bond dimension {self.bonds[-1]} the gap "
+                f"is {gap:.1e}, within the error of {blur:.1e}. Only one state was used. Raise "
+                "solver.max_bond if it is that low, choose a sector with model.electrons = [up, "
+                "down], or add a pinning term in model.extra."
+            )
+        elif action.outside > 0.1:
+            self.problems.append(
+                "The ground state is uncertain: it lacks a symmetry of H, and DMRG found no "
+                "partner for it. Raise solver.max_bond, or add a pinning term in model.extra."
+            )
+        if not all(level.found.settled for level in close):
+            self.problems.append(
+                f"The ground state is uncertain: its energy still fell after {MOST_SWEEPS} sweeps "
+                "of DMRG. Use solver.backend = 'ed' if it fits, or add a pinning term in "
+                "model.extra."
+            )
