@@ -79,9 +79,13 @@ class Amplitudes:
         self.only_elastic = [_conserved(chain, scattering, first.images, w * own) for w in spread]
         # The errors of the images are local to their core holes, and so add as squares.
         shares = np.linalg.norm(spread, axis=2)
-        errors = np.array([reports[e].details["errors"][k] for e, k in first.images])
-        sizes = np.array([outline.size if outline else 0.0 for outline in outlines])
-        self.errors, self.sizes = (np.linalg.norm(shares * x, axis=1) for x in (errors, sizes))
+        errors, scales = (
+            [reports[e].details[name][k] for e, k in first.images] for name in ("errors", "scales")
+        )
+        sizes = [outline.size if outline else 0.0 for outline in outlines]
+        self.errors, self.scales, self.sizes = (
+            np.linalg.norm(shares * x, axis=1) for x in (errors, scales, sizes)
+        )
         # The weight of a spectrum, over that of the ket.
         self.weight_ratios = np.sum(shares**2, axis=1) / (np.linalg.norm(first.weights) ** 2 or 1)
         self.ket_size = float(np.linalg.norm(np.linalg.norm(first.weights, axis=1) * sizes))
@@ -106,8 +110,8 @@ class Amplitudes:
         If F is wrong by d, then <F|L|F> is wrong by 2 d sqrt(<F|L|F> |L|) + d^2 |L| at most.
         """
         line = 1 / (np.pi * float(self.grids.frequencies.imag.min()))
-        errors = {"ground state": ground_error * self.sizes[k], "intermediate state": self.errors[k]}
-        if not peak and (self.only_elastic[k] or max(errors.values()) <= _TRUSTED_ZERO * self.sizes[k]):
+        errors = {"ground state": ground_error * self.scales[k], "intermediate state": self.errors[k]}
+        if not peak and (self.only_elastic[k] or max(errors.values()) <= _TRUSTED_ZERO * self.scales[k]):
             return {}
         return {name: float(2 * d * (peak * line) ** 0.5 + d**2 * line) for name, d in errors.items()}
 

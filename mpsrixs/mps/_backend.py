@@ -25,6 +25,7 @@ from mpsrixs.spectra._backend import Estimate, Excitation, Grids, GroundSummary,
 # Every other piece is named after the ground state's. So a new number here renames them all.
 GROUND_STAGE = "mps-ground-2"
 _EVOLUTION_DETAILS = ("time_step", "time_reached", "discarded_weight_final")
+_CHEAP_COMPLETE_BOND = 300  # up to here, one uncut level is faster than two cut ones
 _BASELINE = 0.3 * GIB
 _WHOLE_BOND = 128  # MSBiCG on whole states gets no further than this unless asked to
 
@@ -144,7 +145,7 @@ class MpsBackend:
         return [quimb_mps(state) for state in ground.states], quimb_mpo(self.chain.mpo())
 
     def _level(self, number: int, summary: GroundSummary, scatterings: Sequence[Scattering]) -> Level:
-        """Return a level's settings. If the next bond would hold every state, go there at once."""
+        """Return a level's settings. If a bond within reach holds every state, go there at once."""
         sectors = set(summary.electrons)
         for scattering in scatterings:
             for excitation in scattering.excitations:
@@ -152,8 +153,9 @@ class MpsBackend:
                 changes = [(0, 0), *map(added_charge, excitation.emissions)]
                 sectors |= {tuple((inside + change).tolist()) for change in changes}
         whole = max(complete_bond(self.chain.sites, sector) for sector in sectors)
-        bond, following = self._bonds[number], self._bonds[min(number + 1, len(self._bonds) - 1)]
-        if whole <= following and self._bytes(whole) <= self._memory:
+        bond, *later = self._bonds[number:]
+        within_reach = min(max(bond, *later[:1], _CHEAP_COMPLETE_BOND), self._bonds[-1])
+        if whole <= within_reach and self._bytes(whole) <= self._memory:
             return Level(number, max(bond, whole), self.settings.accuracy, complete=True)
         return Level(number, bond, self.settings.accuracy, cancellation=self._cancellation)
 
@@ -225,7 +227,7 @@ class MpsBackend:
             details |= {
                 name: max(value, details.get(name, 0))
                 for name, value in more.items()
-                if name not in ("outlines", "errors")
+                if name not in ("outlines", "errors", "scales")
             }
         return Outcome(
             [pieces[k] for k in sorted(pieces)],

@@ -15,7 +15,6 @@ from mpsrixs.mps._sweep import Sweep, bonds
 from mpsrixs.mps._truncate import Truncation
 
 PENALTY = 4.0  # on a state to avoid, in units of the hopping
-_EXPANSION = 0.03
 _LOCAL_STEPS = 100
 MOST_SWEEPS = 60
 
@@ -62,7 +61,7 @@ class Dmrg:
         """Go there and back from site 0. Return the energy, and what truncation added to it."""
         sweep = Sweep(state, self.limits.fresh())
         environment = sweep.against(self.chain.mpo())
-        sweep.expansion = Expansion(environment, _EXPANSION, self.chain.hopping, self.explore)
+        sweep.expansion = Expansion(environment, self.chain.hopping, self.explore)
         others = [sweep.against(None, other) for other in self.avoid]
         lowest = np.inf
         for rightwards in (True, False):

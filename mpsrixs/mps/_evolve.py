@@ -21,7 +21,6 @@ from mpsrixs.spectra._backend import Intermediate
 
 SEGMENT = 4  # steps; even, so that every segment starts with its centre on site 0
 _SINGLE_ABOVE = 1e-4  # the tolerance down to which single precision does
-_EXPANSION = 0.15  # about the amplitude that a hop gains in half a step
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ class Tdvp:
     def _sweep(self, state: Mps, energy: float) -> tuple[Sweep, Expansion]:
         sweep = Sweep(state, self.limits.fresh())
         environment = sweep.against(self.chain.mpo(-energy))
-        sweep.expansion = Expansion(environment, _EXPANSION, self.chain.hopping)
+        sweep.expansion = Expansion(environment, self.chain.hopping)
         return sweep, sweep.expansion
 
     def expanded(self, state: Mps, energy: float, passes: int = 2) -> Mps:

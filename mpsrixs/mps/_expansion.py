@@ -1,8 +1,9 @@
 """Subspace expansion: when a sweep cuts a bond, it also keeps the states that H leads to.
 
 A pair of sites sees a hop that starts outside it only if the outer basis holds the state with
-the electron taken away. So a term A (x) B that crosses the bond adds A rho A^+, with a small
-weight, to the density matrix rho (White 2005; Hubig et al. 2015). The state itself is unchanged.
+the electron taken away. So for the terms A (x) B that cross a bond, the leading states of
+sum A rho A^+ that the basis lacks are added to it (Hubig et al. 2015). They have room of their
+own, as in controlled bond expansion (Gleis, Li and von Delft 2023), and leave the state as it is.
 """
 
 from collections.abc import Sequence
@@ -10,20 +11,41 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mpsrixs.krylov._space import Matrix
 from mpsrixs.mps._complete import complete_isometry, sectors_of
 from mpsrixs.mps._environment import Environment
 from mpsrixs.mps._state import electrons_of
-from mpsrixs.mps._tensor import Tensor, charge_of, product
-from mpsrixs.mps._truncate import Spectra, Truncation, from_columns, isometry, leading_states
+from mpsrixs.mps._tensor import Tensor, charge_of
+from mpsrixs.mps._truncate import Spectra, Truncation, from_columns, leading_states
 
-_PROBE = 0.03  # the amplitude of a block's lowest state, beside the state's own
+_RESERVE = 0.15  # of the bond, where a term reaches past the next site
 _PROBE_CHARGES = 1.6  # how far from the mean number of each spin a probed sector may lie
+Columns = dict[int, Matrix]  # charge -> orthonormal states
+
+
+def _with_new_states(basis: Columns, wanted: Columns, room: int, floor: float) -> Columns:
+    """Add the leading directions of `wanted` that the basis lacks, down to the weight `floor`."""
+    found = {}
+    for key, block in wanted.items():
+        known = basis.get(key, block[:, :0])
+        if known.shape[1] < len(block):
+            others = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
+            outside = others.conj().T @ block
+            found[key] = known, others, *np.linalg.eigh(outside @ outside.conj().T)
+    ranked = sorted(
+        ((-weight, key) for key, (_, _, weights, _) in found.items() for weight in weights.tolist())
+    )
+    chosen = [key for weight, key in ranked[:room] if -weight > floor]
+    return basis | {
+        key: np.hstack([known, others @ vectors[:, -count:]])
+        for key, (known, others, _, vectors) in found.items()
+        if (count := chosen.count(key))
+    }
 
 
 @dataclass(frozen=True)
 class Expansion:
     environment: Environment  # of H, in the state that is being swept
-    strength: float  # the amplitude of the added states, for a term as large as the hopping
     hopping: float
     # Also keep the block's lowest state at each nearby filling. Electrons can then move to a
     # well that no hop reaches.
@@ -33,45 +55,40 @@ class Expansion:
         self, site: int, pairs: Sequence[Tensor], rightwards: bool, limits: Truncation
     ) -> Tensor:
         """Return the new tensor of the site that the sweep leaves."""
-        state, first = self.environment.ket, pairs[0]
-        if whole := complete_isometry(
-            first, site + 1, len(state), electrons_of(state), rightwards, limits
-        ):
+        state, mpo, pair = self.environment.ket, self.environment.mpo, pairs[0]
+        place = site + 1, len(state), electrons_of(state), rightwards
+        if whole := complete_isometry(pair, *place, limits):
             return whole
-        cut = limits.fresh()
-        own = leading_states(pairs, rightwards, cut)
-        basis = from_columns(first, rightwards, {key: v for key, (_, v) in own.items()})
         site += not rightwards
-        # A pair holds a term on neighbours, so those get only the room that is to spare.
-        terms = self.environment.mpo.crossing_terms(
-            site, rightwards, self.hopping, neighbours=cut.largest < limits.max_bond
-        )
-        probes = self._lowest_states(site, first, own, rightwards) if self.probes else {}
-        if not (terms or probes):
-            limits.record(cut.discarded, cut.largest)
-            return basis
-
-        weight = sum(values.sum() for values, _ in own.values())
-        roots = {key: v * np.sqrt(values / weight) for key, (values, v) in own.items()}
-        wanted = [from_columns(first, rightwards, roots)]
-        if terms:
-            added = self.environment.acted(site, wanted[0], terms, rightwards)
-            wanted.append(added.layout.holding(self.strength * added.data))
-        if probes:
-            wanted.append(from_columns(first, rightwards, probes))
-        wider = Truncation(limits.max_bond + len(probes), limits.cutoff * self.strength**2)
-        basis = isometry(wanted, rightwards, wider)
-        kept = product(basis, wanted[0], 1) if rightwards else product(wanted[0], basis, 2)
-        displaced = 1 - np.linalg.norm(kept.data) ** 2 - 30 * np.finfo(kept.data.dtype).eps
-        limits.record(cut.discarded + max(float(displaced), 0.0), wider.largest)
-        return basis
+        terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=False)
+        reserve = int(_RESERVE * limits.max_bond + 0.5) if terms else 0
+        cut = Truncation(limits.max_bond - reserve, limits.cutoff)
+        own = leading_states(pairs, rightwards, cut)
+        basis = {key: vectors for key, (_, vectors) in own.items()}
+        room = limits.max_bond - cut.largest
+        if room > reserve:  # a pair holds a term on neighbours, so those get only spare room
+            terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=True)
+        if terms and room:
+            sectors, floor = sectors_of(pair, *place), max(limits.cutoff, 1e-14)
+            weight = sum(values.sum() for values, _ in own.values())
+            roots = {key: v * np.sqrt(values / weight) for key, (values, v) in own.items()}
+            acted = self.environment.acted(site, from_columns(pair, rightwards, roots), terms, rightwards)
+            wanted = {
+                key: block if rightwards else block.conj().T
+                for key, block in acted.matrices()
+                if key in sectors
+            }
+            basis = _with_new_states(basis, wanted, room, floor)
+        if self.probes:
+            lowest = self._lowest_states(site, pair, sectors_of(pair, *place), own, rightwards)
+            basis = _with_new_states(basis, lowest, len(lowest), 1e-6)
+        limits.record(cut.discarded, sum(block.shape[1] for block in basis.values()))
+        return from_columns(pair, rightwards, basis)
 
     def _lowest_states(
-        self, site: int, pair: Tensor, own: Spectra, rightwards: bool
-    ) -> dict[int, np.ndarray]:
-        state, terms = self.environment.ket, self.environment.mpo.block_terms(site, rightwards)
+        self, site: int, pair: Tensor, sectors: dict[int, int], own: Spectra, rightwards: bool
+    ) -> Columns:
         mean = np.average(list(map(charge_of, own)), 0, [w.sum() for w, _ in own.values()])
-        sectors = sectors_of(pair, site + rightwards, len(state), electrons_of(state), rightwards)
         near = {
             key: np.eye(size)
             for key, size in sectors.items()
@@ -79,5 +96,6 @@ class Expansion:
         }
         if not near:
             return {}
+        terms = self.environment.mpo.block_terms(site, rightwards)
         block = self.environment.acted(site, from_columns(pair, rightwards, near), terms, rightwards)
-        return {key: _PROBE * np.linalg.eigh(h)[1][:, :1] for key, h in block.matrices()}
+        return {key: np.linalg.eigh(h)[1][:, :1] for key, h in block.matrices()}

@@ -20,6 +20,7 @@ from mpsrixs.spectra._backend import Piece
 
 _FORBIDDEN = 2e-7  # overlaps resolve a sum to this share of the images
 _MOST_SUBSTEPS = 16
+_BATCH = 50  # segments in one graph of tasks, which runners walk by recursion
 # What is neglected is taken to have at least this share of its weight within one line width.
 _SHARPNESS = 0.1
 
@@ -143,6 +144,7 @@ class Evolution:
         """Halve the passes' step until a correlation's error over 1 / eta is small; return it too."""
         tolerance = self.level.tolerance * self.contrast**2
         tdvp = Tdvp(self.chain, band.step, 1, launch.settings["limits"], tolerance)
+        best = tdvp, math.inf
         while True:
             first = self._task("mps-evolve", _evolve.evolve, launch, tdvp, start=0)
             task = self._task("mps-step", _evolve_check.step_error, first, tdvp)
@@ -150,9 +152,11 @@ class Evolution:
             # Truncation moves the correlations too, and is judged apart.
             error = max(check.error - check.lost, 0) * max(1, 1 / (self.eta * SEGMENT * band.step))
             import logging; logging.getLogger("mpsrixs").debug(f"step {band.step:.3f}/{tdvp.substeps} {check} {error:.1e}")
+            if error > best[1]:
+                return best
             if error <= tolerance / 2 or tdvp.substeps >= _MOST_SUBSTEPS:
                 return tdvp, error
-            tdvp = replace(tdvp, substeps=2 * tdvp.substeps)
+            best, tdvp = (tdvp, error), replace(tdvp, substeps=2 * tdvp.substeps)
 
     def _advance(
         self, heads: list[Task], integrators: list[Tdvp], probes: Task | None, segments: int
@@ -226,8 +230,9 @@ class Evolution:
         segments = math.ceil(max(2, 0.6 * math.log(1 / tolerance)) / eta / span)
         heads, blocks = basis.launches, []
         while True:
-            heads, block = self._advance(heads, integrators, probes, segments)
-            blocks.append(block)
+            for done in range(0, segments, _BATCH):
+                heads, block = self._advance(heads, integrators, probes, min(_BATCH, segments - done))
+                blocks.append(block)
             series = np.concatenate(blocks)
             maps = self._spectra(series, band, bras, basis.ket)
             tail = np.abs(maps - self._spectra(series[:-stretch], band, bras, basis.ket))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import Operator, support, terms_of
+from mpsrixs.model._operator import Operator, added_charge, support, terms_of
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._complete import complete_bases, middle
 from mpsrixs.mps._environment import matrix_in, overlap, overlaps
@@ -24,7 +24,7 @@ from mpsrixs.spectra._backend import Excitation, Intermediate, Pole, SolveReport
 
 # Member z is sum_k (members of the bundles)[k] coefficients[k, z].
 Image = tuple[list[Bundle], Matrix]
-_ZERO = 1e-20  # a squared norm, over that of the operator that made it
+_ZERO = 1e-8  # of the size of an operator: the rounding in a state that it annihilates
 _MOST_ROUNDS = 6
 
 
@@ -53,6 +53,13 @@ def _typical_size(operator: Operator) -> float:
     return float(np.linalg.norm(list(terms_of(operator).values())))
 
 
+def _scale(state: Mps, absorb: Operator, emit: Operator) -> float:
+    """Return the typical size of emit absorb, or 0 if a band overflows on the way."""
+    fillings = electrons_of(state) + np.cumsum([added_charge(absorb), added_charge(emit)], axis=0)
+    possible = np.all((fillings >= 0) & (fillings <= len(state)))
+    return _typical_size(absorb) * _typical_size(emit) if possible else 0.0
+
+
 def _absorbed(absorb: Operator, state: Mps, site: int, limits: Truncation) -> Mps | None:
     """Return absorb |state>, with its centre on `site`."""
     if support(absorb) in ([], [site]):
@@ -60,7 +67,7 @@ def _absorbed(absorb: Operator, state: Mps, site: int, limits: Truncation) -> Mp
     else:
         fitted = fit([(1, build_mpo(absorb, len(state)), state)], limits, limits.cutoff)
         b = recentred(fitted, 0, site) if fitted else []
-    alive = b and np.linalg.norm(b[site].data) ** 2 > _ZERO * _typical_size(absorb) ** 2
+    alive = b and np.linalg.norm(b[site].data) > _ZERO * _typical_size(absorb)
     return b if alive else None
 
 
@@ -83,7 +90,7 @@ def _outline(image: Image, manifold: Manifold, uncancelled: float) -> Outline | 
         return None
     gram = matrix_in(bundles)
     size = np.einsum("kz,kz->z", coefficients.conj(), gram @ coefficients).real.max()
-    if size <= _ZERO * uncancelled**2:
+    if size <= (_ZERO * uncancelled) ** 2:
         return None
     members = manifold.sharing_a_sector(bundles[0].tensors)
     elastic = np.array([overlaps(bundles, manifold.states[k]) for k in members])
@@ -188,7 +195,8 @@ def solve_intermediate(
 ) -> Intermediate:
     """Return O1 (H' - E_G - z)^-1 O2 |G> for each emission O1.
 
-    The report's details hold each image's `outlines`, and estimates of their `errors` in norm.
+    The report's details hold the images' `outlines`, estimates of their `errors` in norm, and
+    the `scales` by which they magnify an error of the ground state.
     """
     absorb, potential = chain.in_line(excitation.absorb), excitation.potential
     emissions = [chain.in_line(emit) for emit in excitation.emissions]
@@ -197,11 +205,13 @@ def solve_intermediate(
     site, applied = near[len(near) // 2], level.limits()
     b = _absorbed(absorb, manifold.states[member], site, applied)
     zero = np.zeros(len(shifts))
+    scales = np.array([_scale(manifold.states[member], absorb, emit) for emit in emissions])
     if b is None:
-        missed = applied.lost**0.5 * _typical_size(absorb) / shifts.imag.min()
+        scales *= np.abs(potential.at(shifts) if isinstance(potential, Pole) else 1 / shifts.imag).max()
         details: dict[str, Any] = {
             "outlines": [None] * len(emissions),
-            "errors": [missed * _typical_size(emit) for emit in emissions],
+            "errors": applied.discarded**0.5 * scales,
+            "scales": scales,
         }
         report = SolveReport(np.zeros_like(shifts), zero, 0, [], details, zero)
         return Intermediate(report, [([], np.zeros((0, len(shifts))))] * len(emissions))
@@ -222,7 +232,8 @@ def solve_intermediate(
             found = equation.in_sweeps(method, rtol, touched, manifold.check.error)
     solved, largest = found.solved, float(found.sizes.max())
     error = found.error + applied.lost**0.5 * largest
-    images, details = [], {"outlines": [], "errors": [], **found.details}
+    images = []
+    details = {"outlines": [], "errors": [], "scales": scales * largest / size, **found.details}
     for emit in emissions:
         limits, scale = level.limits(), _typical_size(emit)
         images.append(_emitted(emit, solved, limits))

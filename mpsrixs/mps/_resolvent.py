@@ -19,7 +19,6 @@ from mpsrixs.mps._sweep import Summand, Sweep, fit
 from mpsrixs.mps._truncate import Truncation
 
 _WHOLE_MATVECS = 400
-_EXPANSION = 0.05
 _RIGHT_HAND_SIDE = 0.3  # its weight in the truncation, beside the solutions
 
 
@@ -73,7 +72,7 @@ class LocalResolvent:
         done, state, matvecs, worst = saved.get("sweep", (0, bases, 0, 0.0))
         sweep = Sweep(state, limits)
         environment, source = sweep.against(self.mpo), sweep.against(None, self.b)
-        sweep.expansion = Expansion(environment, _EXPANSION, self.hopping)
+        sweep.expansion = Expansion(environment, self.hopping)
         for step, (i, rightwards) in enumerate(route[done:], done):
             saved["sweep"] = step, sweep.state, matvecs, worst
             note(matvecs)

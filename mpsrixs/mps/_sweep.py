@@ -126,5 +126,5 @@ def fit(
 
     if sweeps():
         return sweep.state
-    limits.record(seeding.discarded, seeding.largest)
+    limits.discarded = seeding.discarded if seeding.largest == limits.max_bond else 0.0
     return None

@@ -26,17 +26,14 @@ class Runner(Protocol):
 
 
 def graph(tasks: Sequence[Task], known: Any = ()) -> dict[str, Task]:
-    """Return the tasks and all that they need, inputs first."""
+    """Return the tasks and all that they need. A long evolution is too deep for recursion."""
     found: dict[str, Task] = {}
-
-    def visit(task: Task) -> None:
+    waiting = list(reversed(tasks))
+    while waiting:
+        task = waiting.pop()
         if task.key not in found and task.key not in known:
-            for needed in task.inputs:
-                visit(needed)
             found[task.key] = task
-
-    for task in tasks:
-        visit(task)
+            waiting += task.inputs
     return found
 
 
