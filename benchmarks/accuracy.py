@@ -18,8 +18,8 @@ from mpsrixs.mps._intermediate import solve_intermediate
 from mpsrixs.mps._level import Level
 from mpsrixs.runtime._task import Context, Environment
 from mpsrixs.spectra._backend import Settings
-from mpsrixs.spectra._polarization import momentum_over_pi, polarization
 from mpsrixs.spectra._estimate import share_of_peak
+from mpsrixs.spectra._polarization import momentum_over_pi, polarization
 
 CHAIN = "benchmarks/chain32.toml"
 FIGURE = Path("out/benchmarks/bond_dimension.png")
@@ -167,7 +167,8 @@ def bond_dimension() -> Iterator[Row]:
     for method, label in (("msbicg", "inside a sweep"), ("msbicg-whole", "on whole states")):
         errors, residuals = [], []
         for bond in bonds:
-            manifold = ground_at(Context(environment), ground, backend.chain, bond, 1e-12)
+            level = Level(0, bond, 1e-3)
+            manifold = ground_at(Context(environment), ground, backend.chain, level)
             report = solve_intermediate(
                 Context(environment),
                 manifold,
@@ -175,7 +176,7 @@ def bond_dimension() -> Iterator[Row]:
                 0,
                 excitation,
                 problem.grids.shifts,
-                Level(0, bond, 1e-3),
+                level,
                 method,
                 None,
             ).report

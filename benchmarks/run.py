@@ -13,6 +13,7 @@ import accuracy
 import chains
 import exact
 import files
+import trust
 from matplotlib.figure import Figure
 from measure import Row
 
@@ -28,6 +29,7 @@ BENCHMARKS = {
         ),
         *(chains.chain32, chains.chain_energies, chains.centre_site, chains.workers),
         *(files.checkpoints, files.reader),
+        *(trust.random_jobs, trust.crosschecks),
         *(
             accuracy.mps_references,
             accuracy.doped14,

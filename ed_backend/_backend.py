@@ -16,6 +16,7 @@ from mpsrixs.krylov._space import Matrix
 from mpsrixs.model._operator import Charge
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
 from mpsrixs.spectra._backend import (
     Estimate,
@@ -138,6 +139,9 @@ class ExactBackend:
 
     def _planner(self, level: int = 0) -> Planner:
         return Planner(self.system, self.grids, self.settings, level)
+
+    def outdated(self, store: Store) -> str | None:
+        return None
 
     def levels(self) -> int:
         return 3

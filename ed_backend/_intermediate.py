@@ -45,7 +45,9 @@ def intermediate_character(excitation: Excitation, eigenvalues: Character) -> Ch
 def absorption_bound(report: SolveReport, excitation: Excitation, shifts: Matrix) -> Matrix:
     """Bound the error of <b|x> by |x| |r|, with Im <b|x> = Gamma |x|^2. It holds for any method."""
     residuals, gamma = report.residuals * norm_bound(excitation.absorb), shifts.imag
-    return np.asarray(residuals * (np.sqrt(np.abs(report.absorption.imag) / gamma) + residuals / gamma))
+    return np.asarray(
+        residuals * (np.sqrt(np.abs(report.absorption.imag) / gamma) + residuals / gamma)
+    )
 
 
 class _Images:

@@ -65,7 +65,7 @@ class Planner:
         return (
             f"Exact diagonalization needs {needed / GIB:.3g} GiB of memory for this job, and "
             f"{memory / GIB:.3g} GiB is the limit (solver.memory_limit, or what is free). "
-            f"{remedy}. A looser solver.accuracy also takes less, and an open chain or ladder can "
+            f"{remedy}. A looser solver.accuracy also takes less, and a chain, ring or ladder can "
             "use solver.backend = 'mps'."
         )
 

@@ -8,7 +8,18 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import CREATE, DESTROY, DOWN, UP, Operator, Term, from_products, n, terms_of, total
+from mpsrixs.model._operator import (
+    CREATE,
+    DESTROY,
+    DOWN,
+    UP,
+    Operator,
+    Term,
+    from_products,
+    n,
+    terms_of,
+    total,
+)
 
 
 def _bond_sum(cluster: Cluster, factors: Sequence[complex], twist: Sequence[float]) -> Operator:

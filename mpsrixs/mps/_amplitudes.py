@@ -100,7 +100,13 @@ class Amplitudes:
                 for w in (self.ket, *self.bras)
             )
             for k, bra in enumerate(bras or [ket]):
-                if min(np.abs(bra).max() / (self.sizes[k] or 1), np.abs(ket).max() / (self.ket_size or 1)) > FORBIDDEN:
+                if (
+                    min(
+                        np.abs(bra).max() / (self.sizes[k] or 1),
+                        np.abs(ket).max() / (self.ket_size or 1),
+                    )
+                    > FORBIDDEN
+                ):
                     weights[k] = (bra.conj() * ket).real.sum(axis=0)
         return weights[:, :, None] * (-1 / self.grids.frequencies).imag / np.pi
 
@@ -110,15 +116,24 @@ class Amplitudes:
         If F is wrong by d, then <F|L|F> is wrong by 2 d sqrt(<F|L|F> |L|) + d^2 |L| at most.
         """
         line = 1 / (np.pi * float(self.grids.frequencies.imag.min()))
-        errors = {"ground state": ground_error * self.scales[k], "intermediate state": self.errors[k]}
-        if not peak and (self.only_elastic[k] or max(errors.values()) <= _TRUSTED_ZERO * self.scales[k]):
+        errors = {
+            "ground state": ground_error * self.scales[k],
+            "intermediate state": self.errors[k],
+        }
+        if not peak and (
+            self.only_elastic[k] or max(errors.values()) <= _TRUSTED_ZERO * self.scales[k]
+        ):
             return {}
-        return {name: float(2 * d * (peak * line) ** 0.5 + d**2 * line) for name, d in errors.items()}
+        return {
+            name: float(2 * d * (peak * line) ** 0.5 + d**2 * line) for name, d in errors.items()
+        }
 
     def expanded(self, weights: Sequence[Matrix]) -> tuple[dict[str, Any], list[Matrix]]:
         """Return the settings of `image_probes`, and each sum's coefficients [probe, omega_in]."""
         stack = np.array(weights)
-        wanted = [np.flatnonzero(np.abs(stack[:, t]).max(axis=0)) for t in range(len(self.outlines))]
+        wanted = [
+            np.flatnonzero(np.abs(stack[:, t]).max(axis=0)) for t in range(len(self.outlines))
+        ]
         # The images' elastic parts add up over all sites at q = 0, and would magnify the
         # least trace of the ground state in the ket. So they are taken out of the probes.
         used = np.flatnonzero(np.abs(stack).max(axis=(0, 1))).tolist()

@@ -19,13 +19,26 @@ from mpsrixs.mps._level import LARGEST_BOND, Level, bond_ladder
 from mpsrixs.mps._uncut import uncut_task
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._resources import GIB
+from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
-from mpsrixs.spectra._backend import Estimate, Excitation, Grids, GroundSummary, Outcome, Piece, Pole, Scattering, Settings
+from mpsrixs.spectra._backend import (
+    Estimate,
+    Excitation,
+    Grids,
+    GroundSummary,
+    Outcome,
+    Piece,
+    Pole,
+    Scattering,
+    Settings,
+)
 
 # Every other piece is named after the ground state's. So a new number here renames them all.
-GROUND_STAGE = "mps-ground-2"
+GROUND_STAGE, _EARLIER_STAGE = "mps-ground-2", "mps-ground"
 _EVOLUTION_DETAILS = ("time_step", "time_reached", "discarded_weight_final")
 _CHEAP_COMPLETE_BOND = 300  # up to here, one uncut level is faster than two cut ones
+# Steps in time multiply as the largest term over eta, and Lanczos steps far more slowly.
+_WIDE_BAND, _WIDE_BAND_COMPLETE_BOND = 200, 1024
 _BASELINE = 0.3 * GIB
 _WHOLE_BOND = 128  # MSBiCG on whole states gets no further than this unless asked to
 
@@ -129,12 +142,21 @@ class MpsBackend:
             "symmetry, or spectrum.omega may miss its weight."
         )
 
+    def outdated(self, store: Store) -> str | None:
+        if not store.names(_EARLIER_STAGE) or store.names(GROUND_STAGE):
+            return None
+        return (
+            f"The checkpoint in {store.folder} was made by an earlier MPS method, which could be "
+            "wrong without saying so. Its ground state serves as a start, and the rest is "
+            "computed again. Nothing is deleted."
+        )
+
     def ground(self, level: int) -> Task:
         settings = {
             "chain": self.chain,
             "accuracy": self.settings.accuracy,
             "max_bond": self.settings.max_bond or LARGEST_BOND,
-            "start_from": "mps-ground",
+            "start_from": _EARLIER_STAGE,
         }
         return Task(GROUND_STAGE, find_ground, settings=settings)
 
@@ -144,17 +166,23 @@ class MpsBackend:
         (ground,) = runner.compute([self.ground(0)])
         return [quimb_mps(state) for state in ground.states], quimb_mpo(self.chain.mpo())
 
-    def _level(self, number: int, summary: GroundSummary, scatterings: Sequence[Scattering]) -> Level:
+    def _level(
+        self, number: int, summary: GroundSummary, scatterings: Sequence[Scattering]
+    ) -> Level:
         """Return a level's settings. If a bond within reach holds every state, go there at once."""
         sectors = set(summary.electrons)
         for scattering in scatterings:
             for excitation in scattering.excitations:
-                inside = np.add(summary.electrons[scattering.member], added_charge(excitation.absorb))
+                inside = np.add(
+                    summary.electrons[scattering.member], added_charge(excitation.absorb)
+                )
                 changes = [(0, 0), *map(added_charge, excitation.emissions)]
                 sectors |= {tuple((inside + change).tolist()) for change in changes}
         whole = max(complete_bond(self.chain.sites, sector) for sector in sectors)
         bond, *later = self._bonds[number:]
-        within_reach = min(max(bond, *later[:1], _CHEAP_COMPLETE_BOND), self._bonds[-1])
+        wide = self.chain.scale > _WIDE_BAND * self.grids.frequencies.imag.min()
+        cheap = _WIDE_BAND_COMPLETE_BOND if wide else _CHEAP_COMPLETE_BOND
+        within_reach = min(max(bond, *later[:1], cheap), self._bonds[-1])
         if whole <= within_reach and self._bytes(whole) <= self._memory:
             return Level(number, max(bond, whole), self.settings.accuracy, complete=True)
         return Level(number, bond, self.settings.accuracy, cancellation=self._cancellation)
@@ -169,7 +197,8 @@ class MpsBackend:
         manifold = Task("mps-manifold", ground_at, (ground,), settings)
         (check,) = runner.compute([manifold.part("check")], keep=[manifold])
         outcomes = [
-            self._scatter(runner, summary, manifold, check, scattering) for scattering in scatterings
+            self._scatter(runner, summary, manifold, check, scattering)
+            for scattering in scatterings
         ]
         runner.release([manifold])
         return outcomes
@@ -216,12 +245,18 @@ class MpsBackend:
 
         def final(number: int) -> tuple[list[Piece], dict[str, Any]]:
             chosen = [scattering.amplitudes[k] for k in groups[number]]
-            amplitudes = Amplitudes(self.chain, self.grids, summary, scattering, solves, reports, chosen)
+            amplitudes = Amplitudes(
+                self.chain, self.grids, summary, scattering, solves, reports, chosen
+            )
             return self._final(runner, manifold, amplitudes, check, (scattering.member, number))
 
         finals = list(runner.each(len(groups), final))
         runner.release(solves)
-        pieces = {k: piece for ks, (found, _) in zip(groups, finals, strict=True) for k, piece in zip(ks, found, strict=True)}
+        pieces = {
+            k: piece
+            for ks, (found, _) in zip(groups, finals, strict=True)
+            for k, piece in zip(ks, found, strict=True)
+        }
         details = {"bond_dimension": level.bond, **summary.details}
         for more in (*(report.details for report in reports), *(found for _, found in finals)):
             details |= {
@@ -235,6 +270,7 @@ class MpsBackend:
             details,
             check.problems,
             truncated=not level.complete,
+            ground_energy=check.energy,
         )
 
     def _final(
@@ -245,7 +281,7 @@ class MpsBackend:
         check: GroundCheck,
         name: tuple[int, int],
     ) -> tuple[list[Piece], dict[str, Any]]:
-        """Return the whole spectrum of each amplitude, and note what the next level must tighten."""
+        """Return each amplitude's whole spectrum, and note what the next level must tighten."""
         level, elastic = self._now, amplitudes.elastic_lines()
         zero = np.zeros_like(elastic[0])
         details = dict.fromkeys(_EVOLUTION_DETAILS, 0.0) | {"bond_dimension_final": 0, "rank": 0}
@@ -271,6 +307,8 @@ class MpsBackend:
             pieces.append(Piece(total, piece.error, piece.matvecs, bounds))
         if amplitudes.sizes.any() and any(piece.bounds for piece in pieces):
             peak = max(np.abs(piece.intensity).max() for piece in pieces)
-            visible = (np.pi * self.grids.frequencies.imag.min() * peak) ** 0.5 / amplitudes.sizes.max()
+            visible = (
+                np.pi * self.grids.frequencies.imag.min() * peak
+            ) ** 0.5 / amplitudes.sizes.max()
             self._cancellation = min(self._cancellation, _tightened(visible / 0.03, 10))
         return pieces, details

@@ -107,7 +107,10 @@ class Environment:
 @lru_cache(maxsize=256)
 def _diagonal_mask(layout: Layout) -> Matrix:
     """Mark the entries of an environment that have the same state in the bra and the ket."""
-    mask, rows = layout.holding(np.zeros(layout.size, dtype=bool)), layout.left.fused(layout.row_leg)
+    mask, rows = (
+        layout.holding(np.zeros(layout.size, dtype=bool)),
+        layout.left.fused(layout.row_leg),
+    )
     blocks, neutral = dict(mask.matrices()), rows.offset[rows.leg == 0]
     for key, offsets in zip(layout.left.keys.tolist(), neutral.T, strict=True):
         states = np.arange(blocks[key].shape[1])

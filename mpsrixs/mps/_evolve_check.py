@@ -26,7 +26,9 @@ def step_error(
     """
     finer, first = replace(tdvp, substeps=2 * tdvp.substeps), segment.states[0]
     states = context.state.setdefault("states", [first])
-    limits = finer.advance(states, manifold.energies[member], lambda: context.tick("time steps: check", len(states)))
+    limits = finer.advance(
+        states, manifold.energies[member], lambda: context.tick("time steps: check", len(states))
+    )
     bras = [Bundle.of(state) for state in segment.states]
     changes = [
         overlaps(bras, fine) - overlaps(bras, coarse)

@@ -72,7 +72,9 @@ class Expansion:
             sectors, floor = sectors_of(pair, *place), max(limits.cutoff, 1e-14)
             weight = sum(values.sum() for values, _ in own.values())
             roots = {key: v * np.sqrt(values / weight) for key, (values, v) in own.items()}
-            acted = self.environment.acted(site, from_columns(pair, rightwards, roots), terms, rightwards)
+            acted = self.environment.acted(
+                site, from_columns(pair, rightwards, roots), terms, rightwards
+            )
             wanted = {
                 key: block if rightwards else block.conj().T
                 for key, block in acted.matrices()
@@ -97,5 +99,7 @@ class Expansion:
         if not near:
             return {}
         terms = self.environment.mpo.block_terms(site, rightwards)
-        block = self.environment.acted(site, from_columns(pair, rightwards, near), terms, rightwards)
+        block = self.environment.acted(
+            site, from_columns(pair, rightwards, near), terms, rightwards
+        )
         return {key: np.linalg.eigh(h)[1][:, :1] for key, h in block.matrices()}

@@ -141,7 +141,7 @@ class Evolution:
         return Task(stage, function, (self.manifold, source), settings)
 
     def _integrator(self, launch: Task, band: Band) -> tuple[Tdvp, float]:
-        """Halve the passes' step until a correlation's error over 1 / eta is small; return it too."""
+        """Halve the step until a correlation's error over 1 / eta is small; return that too."""
         tolerance = self.level.tolerance * self.contrast**2
         tdvp = Tdvp(self.chain, band.step, 1, launch.settings["limits"], tolerance)
         best = tdvp, math.inf
@@ -151,7 +151,6 @@ class Evolution:
             (check,) = self.runner.compute([task], keep=self._hold([first]))
             # Truncation moves the correlations too, and is judged apart.
             error = max(check.error - check.lost, 0) * max(1, 1 / (self.eta * SEGMENT * band.step))
-            import logging; logging.getLogger("mpsrixs").debug(f"step {band.step:.3f}/{tdvp.substeps} {check} {error:.1e}")
             if error > best[1]:
                 return best
             if error <= tolerance / 2 or tdvp.substeps >= _MOST_SUBSTEPS:
@@ -231,7 +230,9 @@ class Evolution:
         heads, blocks = basis.launches, []
         while True:
             for done in range(0, segments, _BATCH):
-                heads, block = self._advance(heads, integrators, probes, min(_BATCH, segments - done))
+                heads, block = self._advance(
+                    heads, integrators, probes, min(_BATCH, segments - done)
+                )
                 blocks.append(block)
             series = np.concatenate(blocks)
             maps = self._spectra(series, band, bras, basis.ket)
@@ -269,11 +270,13 @@ class Evolution:
         self.details |= {"time_step": band.step / tdvp.substeps, "rank": len(basis.launches)}
         self.found_contrast = float(np.abs(maps + elastic).max() / ceilings.max()) ** 0.5
 
-        missed, pieces = basis.left_out[:, None] / basis.weight**0.5, []
+        missed = basis.left_out[:, None] / basis.weight**0.5
+        pieces: list[Piece] = []
         for found, tail, ceiling in zip(maps, tails, ceilings, strict=True):
             height = max(float(np.abs(found).max()), _SHARPNESS * ceiling)
-            error = tail + missed * np.sqrt(np.abs(found) * height) + (missed**2 + folded / 2) * height
-            import logging; logging.getLogger("mpsrixs").debug(f"tail {tail.max()/found.max():.1e} missed {missed.max():.1e} folded {folded:.1e} h {height/found.max():.2f} {self.details}")
+            error = (
+                tail + missed * np.sqrt(np.abs(found) * height) + (missed**2 + folded / 2) * height
+            )
             bounds = {
                 "time step": step_error * height,
                 "truncation": self._lost * height,

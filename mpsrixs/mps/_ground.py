@@ -35,6 +35,7 @@ class GroundSearch:
 
 @dataclass(frozen=True)
 class GroundCheck:
+    energy: float
     error: float  # an estimate of the distance from the true manifold, for the worst member
     problems: list[str]
 
@@ -183,4 +184,4 @@ def ground_at(context: Context, ground: GroundSearch, chain: Chain, level: Level
                 f"The ground state is uncertain: at bond dimension {level.bond} its energy still "
                 f"fell after {MOST_SWEEPS} sweeps of DMRG."
             )
-    return Manifold(energies, states, GroundCheck(max(errors), problems))
+    return Manifold(energies, states, GroundCheck(min(energies), max(errors), problems))

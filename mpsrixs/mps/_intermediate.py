@@ -148,7 +148,9 @@ class _Equation:
             bases = before.solved.bundles[0].tensors if before else b.tensors
             limits, route = self.level.limits(), round_trip(b.site, first, last)
             solved = resolvent.sweep(bases, route, limits, note, context.state)
-            solved = replace(solved, matvecs=solved.matvecs + (before.solved.matvecs if before else 0))
+            solved = replace(
+                solved, matvecs=solved.matvecs + (before.solved.matvecs if before else 0)
+            )
             return self.checked(
                 solved, limits.details("intermediate") | {"window_sites": last - first + 1}
             )
@@ -207,7 +209,9 @@ def solve_intermediate(
     zero = np.zeros(len(shifts))
     scales = np.array([_scale(manifold.states[member], absorb, emit) for emit in emissions])
     if b is None:
-        scales *= np.abs(potential.at(shifts) if isinstance(potential, Pole) else 1 / shifts.imag).max()
+        scales *= np.abs(
+            potential.at(shifts) if isinstance(potential, Pole) else 1 / shifts.imag
+        ).max()
         details: dict[str, Any] = {
             "outlines": [None] * len(emissions),
             "errors": applied.discarded**0.5 * scales,

@@ -48,7 +48,9 @@ def ground_error(state: Mps, excess: Mpo, gap: float, limits: Truncation) -> flo
     """Estimate the distance of a normalized state from an eigenvector. `excess` is H - <H>."""
     variance = overlap(state, state, excess.squared).real - _ROUNDING * excess.bound**2
     middle = (len(state) - 1) // 2
-    return _resolved([(1, excess, state)], max(variance, 0) ** 0.5, excess, 1j * gap, middle, limits)
+    return _resolved(
+        [(1, excess, state)], max(variance, 0) ** 0.5, excess, 1j * gap, middle, limits
+    )
 
 
 def residual_norms(

@@ -21,7 +21,8 @@ from mpsrixs.runtime._task import Context
 
 MOST_STATES = 32  # in one sector
 _FIRST_BOND, _GROWTH = 20, 1.6
-_GAP_BOND = 256  # a small gap raises the bond dimension no further than this
+_GAP_BOND = 256  # a small gap raises the bond dimension no further than this,
+_COMPLETE_GAP_BOND = 1024  # or than this, if that holds every state and so settles the matter
 _DEGENERATE = 1e-9  # of the largest term in H, as on ED
 _UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as none at that bond
 _MOST_REPLACEMENTS = 6
@@ -71,7 +72,9 @@ class Search:
 
         def note(done: int, energy: float, state: Mps) -> None:
             context.state["sweep"] = state, done, energy
-            context.tick("ground state: search" if explore else "ground state: bond dimension", bond)
+            context.tick(
+                "ground state: search" if explore else "ground state: bond dimension", bond
+            )
 
         def compute() -> Optimized:
             state, *progress = context.state.get("sweep", (start,))
@@ -198,14 +201,14 @@ class Search:
         self.levels = {sector: [] for sector in sectors}
         if (whole := max(complete_bond(self.chain.sites, s) for s in sectors)) <= 64:
             self.bonds = [min(max(whole, _FIRST_BOND), self.max_bond)]
-        searched_for_partner = 0
+        searched_for_partner, gap_bond = 0, whole if whole <= _COMPLETE_GAP_BOND else _GAP_BOND
         while True:
             if sector := self._unfinished(sure=False):
                 self._add_level(sector)
                 continue
             close, gap = self.close(), self.gap()
             noise, blur = max(x.noise for x in close), max(map(self._blur, close))
-            may_grow = self.bonds[-1] < min(self.max_bond, _GAP_BOND)
+            may_grow = self.bonds[-1] < min(self.max_bond, gap_bond)
             action = SymmetryAction(self.chain, [level.state for level in close])
             sure = (
                 len(close) == 1

@@ -23,7 +23,9 @@ def _filled(hamiltonian: Matrix, electrons: int, temperature: float) -> Matrix:
     low, high = energies[0] - 50 * temperature, energies[-1] + 50 * temperature
     for _ in range(60):
         occupied = scipy.special.expit(((low + high) / 2 - energies) / temperature)
-        low, high = ((low + high) / 2, high) if occupied.sum() < electrons else (low, (low + high) / 2)
+        low, high = (
+            ((low + high) / 2, high) if occupied.sum() < electrons else (low, (low + high) / 2)
+        )
     return np.asarray(np.abs(orbitals) ** 2 @ occupied)
 
 

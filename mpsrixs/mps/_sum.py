@@ -85,9 +85,7 @@ def summed_state(
         context.tick("sum over core holes", len(summands))
         factors = (left[:, k] * values[k]).tolist()
         terms: list[Summand] = [
-            (factors[t], None, state)
-            for t, state in pieces
-            if abs(factors[t]) > 1e-12 * values[0]
+            (factors[t], None, state) for t, state in pieces if abs(factors[t]) > 1e-12 * values[0]
         ]
         if part_sum := fit(_inelastic(terms, grounds), limits, 0, passes):
             moved = (transformed(Bundle.of(part_sum), *move).members()[0] for move in moves)

@@ -102,7 +102,7 @@ def leading_states(tensors: Sequence[Tensor], rightwards: bool, limits: Truncati
 
 
 def from_columns(like: Tensor, rightwards: bool, columns: Mapping[int, Matrix]) -> Tensor:
-    """Return the site tensor whose new bond lists these states of the rows, or columns, of `like`."""
+    """Return the site tensor whose new bond lists these states of `like`'s rows or columns."""
     bond = Bond.of({key: block.shape[1] for key, block in columns.items()})
     blocks = (columns[key] for key in sorted(columns))
     data = np.concatenate([(c if rightwards else c.conj().T).ravel() for c in blocks])

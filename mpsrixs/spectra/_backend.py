@@ -11,6 +11,7 @@ from mpsrixs.krylov._space import Matrix
 from mpsrixs.model._operator import Charge, Operator
 from mpsrixs.model._symmetry import Character, Symmetry, System
 from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
 
 
@@ -117,6 +118,7 @@ class Outcome:
     details: dict[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     truncated: bool = False  # if so, its error is known only beside the level before
+    ground_energy: float = np.inf  # if the level has refined the ground state
 
 
 @dataclass(frozen=True)
@@ -149,6 +151,9 @@ class Backend(Protocol):
 
     def advice(self, level: int, source: str) -> str:
         """Say what to change if the last level misses the accuracy, mostly through that source."""
+
+    def outdated(self, store: Store) -> str | None:
+        """Say so if a checkpoint holds work of an earlier method, which will be done again."""
 
     def ground(self, level: int) -> Task:
         """Return the task that gives a Ground."""

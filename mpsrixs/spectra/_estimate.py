@@ -14,7 +14,9 @@ def share_of_peak(error: Matrix, values: Matrix) -> float:
     """Return the largest error divided by its channel's peak. The channel is the first axis."""
     errors, peaks = (np.abs(array).reshape(len(array), -1).max(axis=1) for array in (error, values))
     with np.errstate(divide="ignore", invalid="ignore"):
-        return float(np.nan_to_num(np.where(errors == 0, 0, errors / peaks), nan=np.inf, posinf=np.inf).max())
+        return float(
+            np.nan_to_num(np.where(errors == 0, 0, errors / peaks), nan=np.inf, posinf=np.inf).max()
+        )
 
 
 class ErrorTracker:

@@ -4,6 +4,7 @@
 I(w_in, w) = (1/pi) Im <F| (H - E_G - w - i eta)^-1 |F>
 """
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,8 @@ from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome
 from mpsrixs.spectra._estimate import ErrorTracker
 from mpsrixs.spectra._paths import Paths, Recipe
+
+_log = logging.getLogger("mpsrixs")
 
 
 @dataclass
@@ -47,7 +50,9 @@ class Spectra:
             self.error[place] += share * piece.error
             self.matvecs_final += piece.matvecs
             for source, bound in piece.bounds.items():
-                self.bounds.setdefault(source, np.zeros(self.error.shape[:2]))[place] += share * bound
+                self.bounds.setdefault(source, np.zeros(self.error.shape[:2]))[place] += (
+                    share * bound
+                )
         for e, report in enumerate(outcome.reports):
             assert report.absorption_error is not None
             weights = share / np.pi * recipe.absorption[:, e]
@@ -78,7 +83,8 @@ def _one_level(
         return list(zip(recipes, outcomes, strict=True))
 
     for summary, members in zip(summaries, runner.each(len(models), scatter), strict=True):
-        result.ground_energy += summary.energy / len(models)
+        energy = min(summary.energy, *(outcome.ground_energy for _, outcome in members))
+        result.ground_energy += energy / len(models)
         result.ground_degeneracy = max(result.ground_degeneracy, len(members))
         result.note(summary.problems, {})
         for recipe, outcome in members:
@@ -91,6 +97,8 @@ def two_step(
 ) -> Spectra:
     """Average over the models (the twists) and their ground states, to the given accuracy."""
     backend = models[0][0]
+    if (store := runner.environment.store) and (notice := backend.outdated(store)):
+        _log.warning("%s", notice)
     errors: list[float] = []
     before: Spectra | None = None
     of_map, of_xas = ErrorTracker(), ErrorTracker()
@@ -107,7 +115,12 @@ def two_step(
             result.matvecs_final += before.matvecs_final
         result.error_estimate, source = max(
             of_map.estimate(result.intensity, result.error, result.bounds, result.truncated),
-            of_xas.estimate(result.xas, 0 * result.xas, {"intermediate state": result.xas_error}, result.truncated),
+            of_xas.estimate(
+                result.xas,
+                0 * result.xas,
+                {"intermediate state": result.xas_error},
+                result.truncated,
+            ),
         )
         errors.append(result.error_estimate)
         if (result.error_estimate <= accuracy and not result.problems) or backend.gives_up(

@@ -1,0 +1,164 @@
+"""Can an MPS result be believed? Random jobs against exact answers, and `crosscheck`."""
+
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+from matplotlib.figure import Figure
+from measure import ROOT, Row, job
+
+import mpsrixs
+
+sys.path.append(str(ROOT / "tests"))
+from random_jobs import dense_answer, map_error, random_job
+
+OUTPUT = Path("out/benchmarks")
+ACCURACY = 1e-2
+_FLOOR = 1e-10  # of the plot
+
+
+@dataclass(frozen=True)
+class Trial:
+    seed: int
+    converged: bool
+    estimate: float
+    error: float  # of the map or the XAS, whichever is larger
+    same_degeneracy: bool
+    truncated: bool
+    seconds: float
+
+
+def _trial(seed: int, data: dict, intensity, xas, degeneracy: int) -> Trial:
+    started = time.perf_counter()
+    try:
+        result = mpsrixs.run(data)
+    except mpsrixs.InputError:  # too degenerate
+        return Trial(seed, False, np.inf, np.nan, False, False, time.perf_counter() - started)
+    error = map_error(data, result["intensity"], intensity)
+    if xas is not None and np.max(xas) > 1e-13 / data["spectrum"]["gamma"]:
+        error = max(error, float(np.abs(result["xas"].values - xas).max() / np.max(xas)))
+    return Trial(
+        seed,
+        bool(result.converged),
+        float(result.error_estimate),
+        error,
+        bool(result.ground_degeneracy == degeneracy),
+        bool(max(v for k, v in result.attrs.items() if k.startswith("discarded")) > 1e-14),
+        time.perf_counter() - started,
+    )
+
+
+def _against_ed(seed: int, data: dict) -> Trial | None:
+    try:
+        exact = mpsrixs.run(data | {"solver": {"backend": "ed", "accuracy": 1e-5}})
+    except mpsrixs.InputError:
+        return None
+    if not exact.converged:
+        return None
+    xas = exact["xas"].values if "xas" in exact else None
+    return _trial(seed, data, exact["intensity"].values, xas, exact.ground_degeneracy)
+
+
+def small(seed: int) -> Trial:
+    data, products = random_job(seed)
+    oracle, intensity, xas = dense_answer(data, products)
+    return _trial(seed, data, intensity, xas, oracle.degeneracy)
+
+
+def capped(seed: int) -> Trial | None:
+    data = random_job(seed, sizes=(8, 8, 9, 10))[0]
+    data["solver"]["max_bond"] = (24, 40, 64)[seed % 3]
+    trial = _against_ed(seed, data)
+    return trial if trial and (trial.truncated or not trial.converged) else None
+
+
+def dilute(seed: int) -> Trial | None:
+    return _against_ed(seed, random_job(seed, sizes=(12, 14, 16), most_electrons=2)[0])
+
+
+# What each group is, how it draws a job, its first seed and its size.
+GROUPS: dict[str, tuple[Callable[[int], Trial | None], int, int]] = {
+    "2 to 6 sites, against the dense oracle": (small, 0, 200),
+    "8 to 10 sites with max_bond, against ED": (capped, 1000, 40),
+    "12 to 16 sites, few electrons, against ED": (dilute, 3000, 20),
+}
+
+
+def _drawn(draw: Callable[[int], Trial | None], seed: int, count: int) -> list[Trial]:
+    trials: list[Trial] = []
+    while len(trials) < count:
+        if trial := draw(seed):
+            trials.append(trial)
+            print(trial, file=sys.stderr, flush=True)
+        seed += 1
+    return trials
+
+
+def _plot(groups: dict[str, list[Trial]]) -> None:
+    figure = Figure((6.4, 5.6), layout="constrained")
+    ax = figure.subplots()
+    ax.fill_between([_FLOOR / 2, ACCURACY], 2 * ACCURACY, 20, color="mistyrose")
+    ax.text(3 * _FLOOR, 0.3, "wrong, but called converged", color="firebrick")
+    ax.axline((1e-3, 1e-3), (1, 1), color="grey", linewidth=0.8)
+    for k, (name, trials) in enumerate(groups.items()):
+        points = np.clip([(t.estimate, t.error) for t in trials], _FLOOR, 10)
+        faces = [f"C{k}" if t.converged else "none" for t in trials]
+        ax.scatter(*points.T, 18, facecolors=faces, edgecolors=f"C{k}", label=name)
+    ax.set(xscale="log", yscale="log", xlim=(_FLOOR / 2, 20), ylim=(_FLOOR / 2, 20))
+    ax.set(xlabel="error_estimate (hollow: not converged)", ylabel="true error over the peak")
+    figure.legend(loc="outside upper center", frameon=False)
+    figure.savefig(OUTPUT / "true_error.png", dpi=110)
+
+
+def random_jobs() -> Iterator[Row]:
+    groups = {name: _drawn(*group) for name, group in GROUPS.items()}
+    saved = {name: list(map(asdict, trials)) for name, trials in groups.items()}
+    (OUTPUT / "random_trials.json").write_text(json.dumps(saved))
+    _plot(groups)
+    for name, trials in groups.items():
+        converged = [trial for trial in trials if trial.converged]
+        yield Row(
+            f"{name}: share converged",
+            len(converged) / len(trials),
+            low=None if GROUPS[name][0] is capped else 0.95,
+            note=f"{len(converged)} of {len(trials)}; {sum(t.truncated for t in trials)} truncated",
+        )
+        yield Row(
+            "their largest error",
+            max(trial.error for trial in converged),
+            high=2 * ACCURACY,
+            note=f"{sum(not t.same_degeneracy for t in converged)} with another degeneracy",
+        )
+
+
+CROSSCHECKS = {
+    "6 x 2 ladder, two holes": ({"kind": "ladder", "rungs": 6}, [5, 5], [0.5, 1.0]),
+    "ring of 12": ({"kind": "chain", "sites": 12, "periodic": True}, [6, 6], [0.5]),
+    "Betts cluster 8A": ({"kind": "betts", "name": "8A"}, [4, 4], [1.0, 0.0]),
+}
+
+
+def crosschecks() -> Iterator[Row]:
+    for name, (lattice, electrons, q) in CROSSCHECKS.items():
+        changes = {
+            "model.electrons": electrons,
+            "spectrum.q_over_pi": [q],
+            "spectrum.omega_in": [-2.0, 2.0],
+            "spectrum.eta": 0.4,
+        }
+        data = job("benchmarks/chain32.toml", changes) | {"lattice": lattice}
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "job.toml").write_text(tomli_w.dumps(data))
+            started = time.perf_counter()
+            command = [sys.executable, "-m", "mpsrixs", "crosscheck", "job.toml"]
+            done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+        lines = [" ".join(line.split()) for line in done.stdout.splitlines()[1:-1]]
+        note = "; ".join([*lines, f"{time.perf_counter() - started:.0f} s"])
+        yield Row(f"crosscheck passes: {name}", done.returncode == 0, low=1, note=note)
