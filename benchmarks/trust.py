@@ -50,7 +50,7 @@ def _trial(seed: int, data: dict, intensity, xas, degeneracy: int) -> Trial:
         float(result.error_estimate),
         error,
         bool(result.ground_degeneracy == degeneracy),
-        bool(max(v for k, v in result.attrs.items() if k.startswith("discarded")) > 1e-14),
+        bool(max(v for k, v in result.attrs.items() if k.startswith("discarded")) > 1e-10),
         time.perf_counter() - started,
     )
 
@@ -69,14 +69,14 @@ def _against_ed(seed: int, data: dict) -> Trial | None:
 def small(seed: int) -> Trial:
     data, products = random_job(seed)
     oracle, intensity, xas = dense_answer(data, products)
-    return _trial(seed, data, intensity, xas, oracle.degeneracy)
+    return _trial(seed, data, intensity, xas, oracle.ground.shape[1])
 
 
 def capped(seed: int) -> Trial | None:
     data = random_job(seed, sizes=(8, 8, 9, 10))[0]
     data["solver"]["max_bond"] = (24, 40, 64)[seed % 3]
     trial = _against_ed(seed, data)
-    return trial if trial and (trial.truncated or not trial.converged) else None
+    return trial if trial and trial.truncated else None
 
 
 def dilute(seed: int) -> Trial | None:

@@ -25,3 +25,11 @@ def job_file(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def sweeping(monkeypatch):
+    """Treat a small lattice as a long one, where no bond can hold every state of a block."""
+    monkeypatch.setattr("mpsrixs.mps._backend.complete_bond", lambda *_: 10**9)
+    monkeypatch.setattr("mpsrixs.mps._search.complete_bond", lambda *_: 10**9)
+    monkeypatch.setattr("mpsrixs.mps._expansion.complete_isometry", lambda *_: None)

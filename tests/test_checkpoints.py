@@ -16,6 +16,7 @@ SPECTRUM = {"channels": ["spin-flip"], "eta": 0.8, "omega_in": [0.0, 2.0]}
 JOBS = {
     "ed": chain(8, [3, 3], True, solver={"backend": "ed"}, **SPECTRUM),
     "mps": chain(4, [2, 2], solver={"backend": "mps"}, **SPECTRUM),
+    "cut mps": chain(6, [2, 1], solver={"backend": "mps", "max_bond": 10}, **SPECTRUM),
 }
 
 
@@ -42,12 +43,14 @@ def changed(backend, table, **keys):
         ("ed", "ground state", 20, "SIGKILL"),
         ("ed", "intermediate state", 30, "SIGKILL"),
         ("ed", "final state", 12, "SIGKILL"),
-        ("mps", "ground state: bond dimension", 2, "SIGKILL"),
-        ("mps", "intermediate state", 4, "SIGKILL"),
-        ("mps", "sum over core holes", 4, "SIGKILL"),
-        ("mps", "time steps", 11, "SIGKILL"),
+        ("mps", "final state", 2, "SIGKILL"),
+        ("cut mps", "ground state: search", 2, "SIGKILL"),
+        ("cut mps", "intermediate state", 4, "SIGKILL"),
+        ("cut mps", "sum over core holes", 4, "SIGKILL"),
+        ("cut mps", "time steps: check", 2, "SIGKILL"),
+        ("cut mps", "time steps", 11, "SIGKILL"),
         ("ed", "intermediate state", 30, "SIGTERM"),
-        ("mps", "time steps", 11, "SIGINT"),
+        ("cut mps", "time steps", 11, "SIGINT"),
     ],
 )
 def test_a_killed_run_resumes_and_repeats_next_to_nothing(
@@ -136,7 +139,7 @@ def test_downstream_changes_reuse_what_they_can(backend, tmp_path):
     ]:
         job = changed(backend, "spectrum", **keys)
         result, steps = traced(job, tmp_path)
-        assert set(steps) <= stages
+        assert {step.removesuffix(": check") for step in steps} <= stages
         assert error(result.intensity, mpsrixs.run(job).intensity) < 1e-8
 
 

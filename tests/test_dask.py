@@ -13,7 +13,7 @@ from helpers import chain, cli, error
 import mpsrixs
 
 ED = chain(6, 4, True, q_over_pi="all")
-MPS = chain(5, [2, 2], channels=["spin-flip"], solver={"backend": "mps"})
+MPS = chain(5, [2, 2], channels=["spin-flip"], solver={"backend": "mps", "max_bond": 12})
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import tomllib
 import zipfile
 
 import pytest
-from helpers import ROOT, error
+from helpers import ROOT, error, reference
 from oracle import Oracle
 
 import mpsrixs
@@ -47,8 +47,37 @@ def test_an_interrupted_checkpoint_opens_whole_and_resumes(backend, tmp_path):
         tmp_path,
         progress=lambda stage, *_: stages.append(stage),
     )
-    assert stages[0] != "ground state: sectors" and stages[0] != "ground state: bond dimension"
+    assert stages[0] != "ground state: sectors"
     assert error(result.dataset().intensity, expected()) < LIMITS[backend]
+
+
+def test_pieces_of_the_earlier_mps_method_only_give_dmrg_its_start(tmp_path, caplog, monkeypatch):
+    shutil.unpack_archive(V1 / "ladder-checkpoint.zip", tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    monkeypatch.setattr("mpsrixs.mps._search.hartree_density", None)  # the usual start
+    job, answer = reference("hard/ladder_one_electron", backend="mps")
+    result = mpsrixs.run(job, checkpoint=tmp_path)
+    assert result.converged == 1 and error(result.intensity, answer["intensity"]) < 1e-4
+    assert {path: path.read_bytes() for path in before} == before
+    mpsrixs.run(job, checkpoint=tmp_path)
+    assert caplog.text.count("earlier MPS method") == 1
+
+
+def test_a_piece_that_keeps_its_name_keeps_its_value(tmp_path):
+    """If this fails, the method has changed: rename GROUND_STAGE, or the stage that differs."""
+    shutil.unpack_archive(V1 / "cut-checkpoint.zip", tmp_path / "old")
+    mpsrixs.run(V1 / "cut-job.toml", checkpoint=tmp_path / "new")
+    old, new = (Store(tmp_path / name, 0) for name in ("old", "new"))
+    values = {
+        "summary": lambda summary: summary.energy,
+        "check": lambda check: [check.energy, check.error],
+        "report": lambda report: report.absorption,
+        "mps-doubled": abs,
+    }
+    assert set(old.names("summary")) == set(new.names("summary")), "write the sample again"
+    for stage, value in values.items():
+        for name in set(old.names(stage)) & set(new.names(stage)):
+            assert value(new.load(name)) == pytest.approx(value(old.load(name)), abs=1e-4), name
 
 
 def test_later_versions_are_refused(tmp_path):

@@ -75,7 +75,6 @@ def test_typed_objects_are_a_job():
             "over the limit",
         ),
         ({"spectrum.kind": "raman"}, "core_potential = 4.0 has no meaning"),
-        ({"solver.backend": "mps"}, "needs an open lattice"),
         ({"lattice.sites": 24, "model.electrons": 24}, r"needs [\d.e+]+ GiB.*sites would fit"),
         ({"lattice.sites": 600, "model.electrons": 600}, r"GiB.*sites would fit"),
         ({"solver.memory_limit": 0.01}, r"needs [\d.]+ GiB"),

@@ -86,20 +86,6 @@ def test_crosscheck_passes_and_draws(job_file, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "job",
-    [
-        chain(4, [2, 2], model={"t": 0.0}),
-        chain(2, [2, 2], model={"U": 0.0}, q_over_pi=[[0, 0]])
-        | {"lattice": {"kind": "square", "shape": [2, 2]}},
-    ],
-    ids=["atomic limit", "free plaquette"],
-)
-def test_a_degenerate_sector_is_refused(job):
-    with pytest.raises(mpsrixs.InputError, match="degenerate"):
-        mpsrixs.run(job | {"solver": {"backend": "mps"}})
-
-
-@pytest.mark.parametrize(
     ("sites", "periodic", "backend"),
     [(8, False, "ed"), (12, False, "ed"), (14, True, "ed"), (32, False, "mps")],
 )

@@ -74,8 +74,8 @@ def leading_states(tensors: Sequence[Tensor], rightwards: bool, limits: Truncati
     """Return the leading eigenpairs of the summed density matrix, of the rows or the columns."""
     epsilon = max(np.finfo(tensor.data.dtype).eps for tensor in tensors)
     by_svd = limits.cutoff < _DENSITY_RESOLVES and epsilon < 1e-10
-    blocks = (_from_svd if by_svd else _from_density)(tensors, rightwards)
-    if not blocks:
+    finite = all(np.isfinite(tensor.data.sum()) for tensor in tensors)
+    if not (finite and (blocks := (_from_svd if by_svd else _from_density)(tensors, rightwards))):
         raise FloatingPointError("a state of the sweep has no weight, or is not finite")
     weights = np.sort(np.concatenate([values for values, _ in blocks.values()]).astype(float))
     lost = np.cumsum(np.maximum(weights, 0))

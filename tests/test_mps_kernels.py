@@ -1,0 +1,241 @@
+"""The block-sparse kernels, each beside the same step on dense arrays."""
+
+import numpy as np
+import pytest
+from oracle import fock
+
+from mpsrixs.mps._environment import Environment, LocalOperator, local_diagonal, overlap
+from mpsrixs.mps._mpo import build_mpo
+from mpsrixs.mps._state import Bundle, apply_on_site, random_state, recentred, transformed
+from mpsrixs.mps._sweep import fit
+from mpsrixs.mps._tensor import (
+    NO_LEG,
+    PAIR,
+    SITE,
+    Bond,
+    Terms,
+    as_left,
+    key_of,
+    negated,
+    product,
+    regroup,
+    reshaped,
+    zeros,
+)
+from mpsrixs.mps._truncate import Truncation, isometry
+from mpsrixs.operators import c, cdag, n
+
+SITES = 5
+SEEDS = range(4)
+
+
+def dense(tensor):
+    """Return the array [left, row index, right, column index]."""
+    left, right = tensor.left, tensor.right
+    shape = left.dims.sum(), len(tensor.row_leg), right.dims.sum(), len(tensor.column_leg)
+    # The charges as [small index, state of the bond], the order in which a block lists them.
+    rows = np.add.outer(tensor.row_leg, np.repeat(left.keys, left.dims))
+    columns = np.add.outer(tensor.column_leg, np.repeat(right.keys, right.dims))
+    full = np.zeros((rows.size, columns.size), dtype=tensor.data.dtype)
+    for key, block in tensor.matrices():
+        full[np.ix_(rows.ravel() == key, columns.ravel() == key)] = block
+    return full.reshape(shape[1], shape[0], shape[3], shape[2]).transpose(1, 0, 3, 2)
+
+
+def matrix(tensor):
+    array = dense(tensor)
+    return array.reshape(array.shape[0] * array.shape[1], -1)
+
+
+def filled(tensor, rng, dtype):
+    data = rng.normal(size=(len(tensor.data), 2)) @ [1, 1j]
+    return tensor.layout.holding((data if np.dtype(dtype).kind == "c" else data.real).astype(dtype))
+
+
+def random_bond(rng):
+    charges = [(up, down) for up in range(4) for down in range(4) if rng.random() < 0.7]
+    return Bond.of({key_of(charge): int(rng.integers(1, 6)) for charge in charges})
+
+
+def random_tensor(rng, left, row_leg, right, column_leg, dtype=complex):
+    return filled(zeros(left, row_leg, right, column_leg, float), rng, dtype)
+
+
+def random_mps(seed, electrons=(3, 2)):
+    rng = np.random.default_rng(seed)
+    shapes = random_state(np.tile(np.divide(electrons, SITES), (SITES, 1)), seed, spread=1)
+    return [filled(tensor, rng, complex) for tensor in shapes]
+
+
+def in_fock_order(array, sites=SITES):
+    """A site lists empty, up, down, both; the oracle's up orbital is the slower index."""
+    for axis in range(array.ndim):
+        index = np.arange(4**sites).reshape([4] * sites)[np.ix_(*[[0, 2, 1, 3]] * sites)]
+        array = np.take(array, index.ravel(), axis)
+    return array
+
+
+def contracted(tensors):
+    total = np.ones((1, 1))
+    for tensor in tensors:
+        block = dense(as_left(tensor))[..., 0]
+        total = np.tensordot(total, block, 1).reshape(-1, block.shape[-1])
+    return total
+
+
+def vector(state):
+    return in_fock_order(contracted(state)[:, 0])
+
+
+def operators(seed, added=(0, 0)):
+    """Return a sum of random terms on up to four sites, and the oracle's matrix of it."""
+    rng, f = np.random.default_rng(seed), fock(SITES)
+    ours, theirs = 0, 0
+    for count in (0, 1, 1, 1, 1, 1, 2, 2, 2):
+        amplitude = complex(*rng.normal(size=2))
+        factors = [(new, int(s)) for s in rng.integers(2, size=count) for new in (1, 0)]
+        factors += [(k > 0, s) for s, k in enumerate(added) if k]
+        term, twin = amplitude, amplitude * f.one
+        for k in rng.permutation(len(factors)):
+            (new, spin), site = factors[k], int(rng.integers(SITES))
+            term = term * (cdag if new else c)(site, ("up", "down")[spin])
+            twin = twin @ (f.cdag if new else f.c)(site, spin)
+        ours, theirs = ours + term, theirs + twin
+    return ours, theirs.toarray()
+
+
+@pytest.mark.parametrize("dtypes", ["dd", "DD", "dD", "Dd", "FF", "Fd"])
+@pytest.mark.parametrize("adjoint", [0, 1, 2])
+def test_products(adjoint, dtypes):
+    rng = np.random.default_rng(adjoint)
+    outer, inner, other = ((random_bond(rng), leg) for leg in (SITE, negated(SITE), PAIR))
+    x = random_tensor(rng, *(inner + outer if adjoint == 1 else outer + inner), dtypes[0])
+    y = random_tensor(rng, *(other + inner if adjoint == 2 else inner + other), dtypes[1])
+    a, b = matrix(x), matrix(y)
+    expected = (a.conj().T if adjoint == 1 else a) @ (b.conj().T if adjoint == 2 else b)
+    assert np.abs(expected).max() > 1
+    assert matrix(product(x, y, adjoint)) == pytest.approx(
+        expected, abs=1e-4 if "F" in dtypes else 1e-12
+    )
+
+
+@pytest.mark.parametrize("dtype", "dDF")
+@pytest.mark.parametrize("factor", [1, 1 + 2j])
+def test_regrouping(factor, dtype):
+    rng = np.random.default_rng(0)
+    x = random_tensor(rng, random_bond(rng), SITE, random_bond(rng), negated(SITE), dtype)
+    whole = dense(x).transpose(0, 1, 3, 2)
+    assert np.array_equal(dense(reshaped(x, PAIR, NO_LEG)).ravel(), whole.ravel())
+    assert np.array_equal(
+        dense(reshaped(x, NO_LEG, negated(PAIR))).transpose(0, 3, 2, 1).ravel(), whole.ravel()
+    )
+    conserving = np.equal.outer(PAIR, PAIR).reshape(4, 4, 4, 4)
+    gate = factor * rng.normal(size=conserving.shape) * conserving
+    terms = Terms(np.argwhere(conserving), gate[conserving], SITE, negated(SITE))
+    expected = np.einsum("larb,abcd->lcrd", dense(x), gate)
+    assert dense(regroup(x, terms)) == pytest.approx(expected, abs=1e-4 if dtype == "F" else 1e-12)
+
+
+@pytest.mark.parametrize("cutoff", [1e-3, 1e-12, 1e-20])  # the last one takes the SVD
+@pytest.mark.parametrize("max_bond", [1, 20, 1000])
+@pytest.mark.parametrize("rightwards", [True, False])
+def test_truncation_keeps_the_leading_singular_vectors(rightwards, max_bond, cutoff):
+    rng = np.random.default_rng(max_bond)
+    shape = random_bond(rng), SITE, random_bond(rng), negated(SITE)
+    pairs, limits = [random_tensor(rng, *shape) for _ in range(2)], Truncation(max_bond, cutoff)
+    basis = matrix(isometry(pairs, rightwards, limits))
+    basis = basis if rightwards else basis.conj().T
+    stack = np.hstack([matrix(x) if rightwards else matrix(x).conj().T for x in pairs])
+    vectors, values, _ = np.linalg.svd(stack, full_matrices=False)
+    beyond = np.append(np.cumsum(values[::-1] ** 2)[::-1], 0) / np.sum(values**2)
+    kept = min(max_bond, np.argmax(beyond <= max(cutoff, 1e-25)))
+    assert basis.shape[1] == limits.largest == kept
+    assert limits.discarded == pytest.approx(beyond[kept], abs=1e-12)
+    leading = vectors[:, :kept]
+    assert basis @ basis.conj().T == pytest.approx(leading @ leading.conj().T, abs=1e-8)
+
+
+@pytest.mark.parametrize("added", [(0, 0), (1, 0), (0, -1), (1, -1), (-1, -1)])
+def test_the_mpo_is_the_oracles_matrix(added):
+    operator, expected = operators(1, added)
+    total = np.ones((1, 1, 1))
+    for w in build_mpo(operator, SITES).tensors:
+        total = np.einsum("aij,abkl->bikjl", total, w)
+        total = total.reshape(len(total), 4 * total.shape[1], -1)
+    assert np.abs(in_fock_order(total[0]) - expected).max() < 1e-12
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_matrix_elements_of_an_mpo_and_of_its_square(seed):
+    (operator, twin), bra, ket = operators(seed), random_mps(seed), random_mps(seed + 10)
+    mpo = build_mpo(operator, SITES)
+    for ours, theirs in ((None, np.eye(len(twin))), (mpo, twin), (mpo.squared, twin @ twin)):
+        assert overlap(bra, ket, ours) == pytest.approx(vector(bra).conj() @ theirs @ vector(ket))
+
+
+@pytest.mark.parametrize(("site", "width"), [(0, 1), (2, 1), (4, 1), (0, 2), (1, 2), (3, 2)])
+def test_the_local_operator_is_the_projection_of_the_whole(site, width):
+    (operator, twin), state = operators(site), random_mps(width)
+    environment = Environment(state, build_mpo(operator, SITES), state)
+    local = LocalOperator(environment, site, width)
+    before, after = contracted(state[:site]), np.ones((1, 1))
+    for tensor in reversed(state[site + width :]):
+        after = np.tensordot(dense(tensor)[..., 0], after, 1)
+        after = after.reshape(len(after), -1)
+    units = np.eye(local.source.size)
+    whole = [
+        np.einsum("xl,lrp,ry->xpy", before, dense(local.tensor(x))[:, 0], after, optimize=True)
+        for x in units
+    ]
+    embedding = np.array([in_fock_order(x.ravel()) for x in whole]).T
+    expected = embedding.conj().T @ twin @ embedding
+    limit = 1e-12 * np.abs(expected).max()
+    assert np.abs(np.array([local(x) for x in units]).T - expected).max() < limit
+    if width == 2:
+        assert local_diagonal(environment, site) == pytest.approx(
+            expected.diagonal().real, abs=limit
+        )
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_sums_and_moves_of_the_centre(seed):
+    (operator, twin), x, y = operators(seed, (0, 1)), random_mps(seed), random_mps(seed, (3, 3))
+    expected = 2j * twin @ vector(x) - 0.5 * vector(y)
+    parts = [(2j, build_mpo(operator, SITES), x), (-0.5, None, y)]
+    total = recentred(fit(parts, Truncation(100, 1e-24), 1e-12), 0, 3)
+    assert np.linalg.norm(vector(total) - expected) < 1e-10 * np.linalg.norm(expected)
+    assert np.linalg.norm(total[3].data) == pytest.approx(np.linalg.norm(expected))
+
+
+def test_a_sum_is_none_only_if_it_cancels():
+    x, limits = random_mps(0), Truncation(100, 1e-24)
+    assert fit([(1, None, x), (-1, None, x)], limits, 0) is None
+    for cutoff in (1e-24, 1e-10):
+        with pytest.raises(FloatingPointError):
+            fit([(np.nan, None, x), (1, None, x)], Truncation(100, cutoff), 0)
+
+
+@pytest.mark.parametrize("site", [0, 2, 4])
+def test_operators_on_one_site_carry_their_strings(site):
+    f, x = fock(SITES), random_mps(site)
+    for ours, theirs in [
+        (cdag(site, "down"), f.cdag(site, 1)),
+        (c(site, "up") * n(site, "down"), f.c(site, 0) @ f.n(site, 1)),
+        (cdag(site, "down") * c(site, "up"), f.cdag(site, 1) @ f.c(site, 0)),
+    ]:
+        (found,) = apply_on_site(ours, Bundle.of(x, 2)).members()
+        assert vector(found) == pytest.approx(theirs @ vector(x))
+
+
+@pytest.mark.parametrize("electrons", [(2, 2), (3, 2), (3, 3), (1, 2)])
+@pytest.mark.parametrize(("mirror", "flip"), [(True, False), (False, True), (True, True)])
+def test_the_mirror_and_spin_inversion_carry_their_signs(mirror, flip, electrons):
+    x, modes = random_mps(0, electrons), 2 * SITES
+    expected = np.zeros(4**SITES, dtype=complex)
+    for index, amplitude in enumerate(vector(x)):
+        occupied = [divmod(m, 2) for m in range(modes) if index >> (modes - 1 - m) & 1]
+        moved = [2 * (SITES - 1 - j if mirror else j) + (s ^ flip) for j, s in occupied]
+        swaps = sum(a > b for k, a in enumerate(moved) for b in moved[k + 1 :])
+        expected[sum(1 << (modes - 1 - m) for m in moved)] = (-1) ** swaps * amplitude
+    (found,) = transformed(Bundle.of(x, 1), mirror, flip).members()
+    assert vector(found) == pytest.approx(expected)
