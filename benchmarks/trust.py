@@ -15,6 +15,8 @@ from matplotlib.figure import Figure
 from measure import ROOT, Row, job
 
 import mpsrixs
+from mpsrixs._run import run_job
+from mpsrixs.io._jobfile import read_job
 
 sys.path.append(str(ROOT / "tests"))
 from random_jobs import dense_answer, map_error, random_job
@@ -22,6 +24,7 @@ from random_jobs import dense_answer, map_error, random_job
 OUTPUT = Path("out/benchmarks")
 ACCURACY = 1e-2
 _FLOOR = 1e-10  # of the plot
+_PATIENCE = 300  # seconds; a job that takes longer, or is refused, counts as not converged
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,14 @@ class Trial:
 
 def _trial(seed: int, data: dict, intensity, xas, degeneracy: int) -> Trial:
     started = time.perf_counter()
+
+    def watch(*_) -> None:
+        if time.perf_counter() - started > _PATIENCE:
+            raise TimeoutError
+
     try:
-        result = mpsrixs.run(data)
-    except mpsrixs.InputError:  # too degenerate
+        result = run_job(read_job(data), progress=watch).dataset()
+    except (mpsrixs.InputError, TimeoutError):
         return Trial(seed, False, np.inf, np.nan, False, False, time.perf_counter() - started)
     error = map_error(data, result["intensity"], intensity)
     if xas is not None and np.max(xas) > 1e-13 / data["spectrum"]["gamma"]:
@@ -76,7 +84,7 @@ def capped(seed: int) -> Trial | None:
     data = random_job(seed, sizes=(8, 8, 9, 10))[0]
     data["solver"]["max_bond"] = (24, 40, 64)[seed % 3]
     trial = _against_ed(seed, data)
-    return trial if trial and trial.truncated else None
+    return trial if trial and (trial.truncated or not trial.converged) else None
 
 
 def dilute(seed: int) -> Trial | None:
@@ -86,7 +94,7 @@ def dilute(seed: int) -> Trial | None:
 # What each group is, how it draws a job, its first seed and its size.
 GROUPS: dict[str, tuple[Callable[[int], Trial | None], int, int]] = {
     "2 to 6 sites, against the dense oracle": (small, 0, 200),
-    "8 to 10 sites with max_bond, against ED": (capped, 1000, 40),
+    "8 to 10 sites with max_bond, against ED": (capped, 1000, 42),
     "12 to 16 sites, few electrons, against ED": (dilute, 3000, 20),
 }
 
@@ -128,7 +136,10 @@ def random_jobs() -> Iterator[Row]:
             f"{name}: share converged",
             len(converged) / len(trials),
             low=None if GROUPS[name][0] is capped else 0.95,
-            note=f"{len(converged)} of {len(trials)}; {sum(t.truncated for t in trials)} truncated",
+            note=(
+                f"{len(converged)} of {len(trials)}; {sum(t.truncated for t in trials)} truncated, "
+                f"{sum(np.isnan(t.error) for t in trials)} stopped"
+            ),
         )
         yield Row(
             "their largest error",
