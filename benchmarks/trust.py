@@ -34,11 +34,12 @@ class Trial:
     estimate: float
     error: float  # of the map or the XAS, whichever is larger
     same_degeneracy: bool
+    energy_error: float  # over eta
     truncated: bool
     seconds: float
 
 
-def _trial(seed: int, data: dict, intensity, xas, degeneracy: int) -> Trial:
+def _trial(seed: int, data: dict, intensity, xas, degeneracy: int, energy: float) -> Trial:
     started = time.perf_counter()
 
     def watch(*_) -> None:
@@ -48,7 +49,9 @@ def _trial(seed: int, data: dict, intensity, xas, degeneracy: int) -> Trial:
     try:
         result = run_job(read_job(data), progress=watch).dataset()
     except (mpsrixs.InputError, TimeoutError):
-        return Trial(seed, False, np.inf, np.nan, False, False, time.perf_counter() - started)
+        return Trial(
+            seed, False, np.inf, np.nan, False, np.nan, False, time.perf_counter() - started
+        )
     error = map_error(data, result["intensity"], intensity)
     if xas is not None and np.max(xas) > 1e-13 / data["spectrum"]["gamma"]:
         error = max(error, float(np.abs(result["xas"].values - xas).max() / np.max(xas)))
@@ -58,6 +61,7 @@ def _trial(seed: int, data: dict, intensity, xas, degeneracy: int) -> Trial:
         float(result.error_estimate),
         error,
         bool(result.ground_degeneracy == degeneracy),
+        abs(float(result.ground_energy) - energy) / data["spectrum"]["eta"],
         bool(max(v for k, v in result.attrs.items() if k.startswith("discarded")) > 1e-10),
         time.perf_counter() - started,
     )
@@ -71,13 +75,15 @@ def _against_ed(seed: int, data: dict) -> Trial | None:
     if not exact.converged:
         return None
     xas = exact["xas"].values if "xas" in exact else None
-    return _trial(seed, data, exact["intensity"].values, xas, exact.ground_degeneracy)
+    return _trial(
+        seed, data, exact["intensity"].values, xas, exact.ground_degeneracy, exact.ground_energy
+    )
 
 
 def small(seed: int) -> Trial:
     data, products = random_job(seed)
     oracle, intensity, xas = dense_answer(data, products)
-    return _trial(seed, data, intensity, xas, oracle.ground.shape[1])
+    return _trial(seed, data, intensity, xas, oracle.ground.shape[1], oracle.energy)
 
 
 def capped(seed: int) -> Trial | None:
@@ -91,11 +97,30 @@ def dilute(seed: int) -> Trial | None:
     return _against_ed(seed, random_job(seed, sizes=(12, 14, 16), most_electrons=2)[0])
 
 
+def rugged(seed: int) -> Trial | None:
+    """Draw a chain whose electrons clump together, are trapped, or sit on separate pieces."""
+    rng = np.random.default_rng(seed)
+    sites, hops = int(rng.choice([10, 12, 14])), [[1.0], [1.0, 0.7], [1.0, 1.0, 0.0]][seed % 3]
+    U, V = [(-4, -2), (-8, -2), (8, -4), (4, 0)][seed % 4]
+    lattice = {
+        "kind": "custom",
+        "positions": [[float(j)] for j in range(sites)],
+        "bonds": [[j, j + 1, float(rng.choice(hops))] for j in range(sites - 1)],
+    }
+    disorder = rng.choice([0.5, 0.5, 5]) * rng.uniform(-1, 1, sites)
+    model = {"U": U, "V": V, "onsite": disorder, "electrons": rng.integers(2, 4, 2)}
+    spectrum = {"kind": "structure-factor", "channels": ["charge"], "q_over_pi": [[0.7]], "eta": 1}
+    spectrum["omega"] = np.linspace(-1, 12, 40)
+    data = {"lattice": lattice, "model": model, "spectrum": spectrum, "solver": {"backend": "mps"}}
+    return _against_ed(seed, data)
+
+
 # What each group is, how it draws a job, its first seed and its size.
 GROUPS: dict[str, tuple[Callable[[int], Trial | None], int, int]] = {
     "2 to 6 sites, against the dense oracle": (small, 0, 200),
     "8 to 10 sites with max_bond, against ED": (capped, 1000, 42),
     "12 to 16 sites, few electrons, against ED": (dilute, 3000, 20),
+    "10 to 14 sites, local minima, against ED": (rugged, 4000, 36),
 }
 
 
@@ -145,7 +170,10 @@ def random_jobs() -> Iterator[Row]:
             "their largest error",
             max(trial.error for trial in converged),
             high=2 * ACCURACY,
-            note=f"{sum(not t.same_degeneracy for t in converged)} with another degeneracy",
+            note=(
+                f"{sum(not t.same_degeneracy for t in converged)} with another degeneracy; "
+                f"energies within {max(t.energy_error for t in converged):.0e} eta"
+            ),
         )
 
 

@@ -120,10 +120,12 @@ def test_a_lower_level_that_is_found_later_replaces_the_first(monkeypatch):
     job = chain(2, [1, 0], model={"t": 0.0, "onsite": [0.0, -1.0]}, solver=MPS, **FLIP)
     optimize, runs = _search.Search._optimize, []
 
-    def stuck_at_first(search, start, bond, avoid, *before):
+    def stuck_at_first(search, start, bond, avoid, *before, **options):
         runs.append(start)
         lowest = _start.random_start(np.array([[0.0, 0], [1, 0]]), 0, 0, 2)
-        return optimize(search, start, bond, [lowest] if len(runs) == 1 else avoid, *before)
+        return optimize(
+            search, start, bond, [lowest] if len(runs) == 1 else avoid, *before, **options
+        )
 
     monkeypatch.setattr(_search.Search, "_optimize", stuck_at_first)
     result = mpsrixs.run(job)
@@ -145,6 +147,45 @@ def test_a_degenerate_sector_is_averaged(job, degeneracy):
     assert result.converged == 1
     assert result.ground_degeneracy == oracle.ground.shape[1] == degeneracy
     assert error(result.intensity, oracle.rixs()[0]) < 1e-2
+
+
+LINEAR = {"kind": "structure-factor", "channels": ["charge"], "eta": 1.0, "q_over_pi": [[1]]}
+LINEAR |= dict.fromkeys(["core_potential", "gamma", "omega_in"])
+
+
+def cut_chain(sites, electrons, bonds, **model):
+    lattice = {"kind": "custom", "positions": [[j + j**2 / 100] for j in range(sites)]}
+    return chain(sites, electrons, model=model, **LINEAR) | {"lattice": lattice | {"bonds": bonds}}
+
+
+WEAK_DISORDER = [0.04, 0.28, -0.2, 0.3, 0.25, 0.16, -0.3, -0.16, 0.1, -0.14, -0.46, -0.17]
+WELLS = [-2.734, 1.815, -1.891, 1.174, -2.07, 1.15, 2.752, 2.91, 0.98, -2.018, -0.631]
+
+
+@pytest.mark.parametrize(
+    ("job", "degeneracy"),
+    [
+        (chain(12, [3, 3], model={"U": -4.0, "V": -2.0, "onsite": WEAK_DISORDER}, **LINEAR), 1),
+        (cut_chain(8, [3, 2], [[j, j + 1, 1.0] for j in (0, 2, 4, 6)], U=4.0), 12),
+        (
+            cut_chain(
+                11,
+                [1, 1],
+                [[j, j + 1, {1: 0.001, 3: 0.7, 8: 0.7}.get(j, 1.0)] for j in range(10)],
+                U=8.0,
+                onsite=WELLS,
+            ),
+            2,
+        ),
+    ],
+    ids=["a heavy droplet", "dimers with no symmetry", "two distant spins"],
+)
+def test_ground_states_behind_barriers(job, degeneracy):
+    found, exact = (mpsrixs.run(job | {"solver": {"backend": name}}) for name in ("mps", "ed"))
+    assert found.converged == 1
+    assert found.ground_degeneracy == exact.ground_degeneracy == degeneracy
+    assert found.ground_energy == pytest.approx(exact.ground_energy, abs=1e-5)
+    assert error(found.intensity, exact.intensity) < 1e-2
 
 
 def test_too_many_ground_states_are_refused(monkeypatch):

@@ -37,6 +37,7 @@ class Dmrg:
     atol: float  # the residual of a local eigenvector
     avoid: Sequence[Mps] = ()
     explore: bool = False  # look for lower states that no hop leads to
+    rival: float = np.inf  # the lowest energy known. A level far above it needs less care.
 
     def _lowest(
         self, h: LocalOperator, diagonal: Matrix, guess: Matrix, avoid: list[Matrix], seed: int
@@ -89,7 +90,8 @@ class Dmrg:
         while True:
             before, done = energy, done + 1
             energy, cost, sweep = self._sweep(state, done)
-            state, settled = sweep.state, before - energy < max(self.settled, cost)
+            above = energy - self.rival
+            state, settled = sweep.state, before - energy < max(self.settled, cost, above / 100)
             if settled or done >= MOST_SWEEPS:
                 break
             note(done, energy, state)

@@ -1,5 +1,8 @@
 """The lowest levels of H: refined until it is plain which of them make up the ground state."""
 
+import math
+from bisect import bisect
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,6 +16,7 @@ from mpsrixs.mps._complete import complete_bond
 from mpsrixs.mps._degeneracy import SymmetryAction
 from mpsrixs.mps._dmrg import MOST_SWEEPS, PENALTY, Dmrg, Optimized
 from mpsrixs.mps._environment import matrix_in, overlap
+from mpsrixs.mps._growth import LowStates, grow
 from mpsrixs.mps._start import even_density, hartree_density, random_start
 from mpsrixs.mps._state import Bundle, Mps, electrons_of, scaled
 from mpsrixs.mps._sweep import Summand, fit
@@ -21,17 +25,23 @@ from mpsrixs.runtime._task import Context
 
 MOST_STATES = 32  # in one sector
 _FIRST_BOND, _GROWTH = 20, 1.6
+_START_BOND = 100  # the largest at which a search for further members begins
 _GAP_BOND = 256  # a small gap raises the bond dimension no further than this,
 _COMPLETE_GAP_BOND = 1024  # or than this, if that holds every state and so settles the matter
 _DEGENERATE = 1e-9  # of the largest term in H, as on ED
 _UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as none at that bond
-_MOST_REPLACEMENTS = 6
+_NEAR = 1e-3  # of the hopping: a level this close to the lowest is refined along with it
+_MOST_REPLACEMENTS = 8
+# A sector is done after so many starts in a row have ended above its lowest level. One that is
+# degenerate, or has caught a start in a local minimum, needs the second number.
+_MISSES, _MISSES_IF_RUGGED = 3, 6
 
 
 @dataclass(frozen=True)
 class Candidate:
     found: Optimized
     noise: float  # how far a larger bond may lower its energy
+    turn: int = 0  # the start that found it
 
     @property
     def energy(self) -> float:
@@ -56,24 +66,34 @@ class Search:
         self.bonds = [min(_FIRST_BOND, max_bond)]  # all so far
         self.levels: dict[Charge, list[Candidate]] = {}
         self.problems: list[str] = []
-        self._full: set[Charge] = set()  # no further level lies within the penalty
+        self._dismissed: defaultdict[Charge, list[Mps]] = defaultdict(list)
         self._runs = self._replacements = 0
+        self._starts: Counter[Charge] = Counter()
+        self._rugged: set[Charge] = set()
+        self._grown: dict[tuple[Charge, int, bool], LowStates] = {}
 
     def _optimize(
-        self, start: Mps, bond: int, avoid: Sequence[Mps], before: float = np.inf
+        self,
+        start: Mps,
+        bond: int,
+        avoid: Sequence[Mps],
+        before: float = np.inf,
+        explore: bool = False,
     ) -> Candidate:
-        """Run DMRG. `before` is the energy at the last bond; with none, the run explores."""
-        context, chain, explore = self.context, self.chain, before == np.inf
+        """Run DMRG. `before` is the energy at the last bond, if this is not a new start."""
+        context, chain = self.context, self.chain
         cutoff = min(1e-7, self.settled / chain.scale / chain.sites / 100)
         # A level that lies `gap` higher, mixed in, costs residual^2 / gap of energy.
         gap = min(chain.hopping, self.settled / self.accuracy**2)
         atol = 0.1 * (self.settled * gap / chain.sites) ** 0.5
         dmrg = Dmrg(chain, Truncation(bond, cutoff), self.settled, atol, avoid, explore)
+        if avoid:
+            dmrg = replace(dmrg, rival=self.lowest.energy)
 
         def note(done: int, energy: float, state: Mps) -> None:
             context.state["sweep"] = state, done, energy
             context.tick(
-                "ground state: search" if explore else "ground state: bond dimension", bond
+                "ground state: search" if before == np.inf else "ground state: bond dimension", bond
             )
 
         def compute() -> Optimized:
@@ -84,41 +104,59 @@ class Search:
 
         self._runs += 1
         found = context.remember(f"run {self._runs}", compute)
-        from_weight = 30 * chain.sites * found.discarded * chain.scale
-        return Candidate(found, min(abs(before - found.energy), from_weight))
+        return self._candidate(found, abs(before - found.energy))
 
-    def _start(self, sector: Charge) -> Mps:
-        if self.levels[sector]:
-            density = even_density(self.chain.sites, sector)
-            return random_start(density, self._runs, 1, self.bonds[0])
-        earlier = (state for state in self.starts if electrons_of(state) == sector)
-        return next(earlier, None) or random_start(
-            hartree_density(self.chain, sector), 0, 0, self.bonds[0]
-        )
+    def _candidate(self, found: Optimized, noise: float) -> Candidate:
+        from_weight = 30 * self.chain.sites * found.discarded * self.chain.scale
+        return Candidate(found, min(noise, from_weight))
+
+    def _start(self, sector: Charge, turn: int, bond: int) -> Mps:
+        """The mean field first; then in turn a random state, and a block grown from each end."""
+        chain, levels = self.chain, self.levels[sector]
+        if turn == 0:
+            earlier = (state for state in self.starts if electrons_of(state) == sector)
+            return next(earlier, None) or random_start(hartree_density(chain, sector), 0, 0, bond)
+        if turn % 3 == 1:
+            return random_start(even_density(chain.sites, sector), self._runs, 1, bond)
+        key = sector, 12 * 2 ** int(math.log2(1 + len(levels) / 4)), turn % 3 == 2
+        if key not in self._grown:
+            density, noise = hartree_density(chain, sector), self.tie / 100
+            self._grown[key] = grow(chain.mpo(), sector, density, *key[1:], noise)
+        known = [*(level.state for level in levels), *self._dismissed[sector]]
+        return self._grown[key].lowest(known, PENALTY * chain.hopping, bond)
 
     def _add_level(self, sector: Charge) -> None:
-        levels = self.levels[sector]
-        if len(levels) > MOST_STATES:
+        levels, turn = self.levels[sector], self._starts[sector]
+        self._starts[sector] += 1
+        if (tied := sum(map(self._close, levels))) > MOST_STATES:
             raise InputError(
                 f"The ground state with {list(sector)} electrons is more than {MOST_STATES}-fold "
                 "degenerate, which is the limit of the mps backend. Use solver.backend = 'ed', or "
                 "split the levels with a small term in model.extra."
             )
-        lower = [level.state for level in levels]
-        new = self._optimize(self._start(sector), self.bonds[0], lower)
-        for bond in self.bonds[1:]:
-            if self._close(new):
+        # A higher level is known only roughly, and to avoid it would push the new one up.
+        kept = [level for k, level in enumerate(levels) if k == 0 or self._near(level)]
+        lower, others = [level.state for level in kept], levels[len(kept) :]
+        # At too small a bond, a member of a manifold can lie above a level that is less entangled.
+        bonds = self.bonds[bisect(self.bonds, _START_BOND) - 1 if tied > 1 else 0 :]
+        start = self._start(sector, turn, bonds[0])
+        new = self._optimize(start, bonds[0], lower, explore=turn == 0 or turn % 3 == 1)
+        for bond in bonds[1:]:
+            if self._near(new):
                 new = self._optimize(new.state, bond, lower, new.energy)
         if sum(abs(overlap(state, new.state)) ** 2 for state in lower) > 0.5:
-            self._full.add(sector)
-            return
-        before = levels[0].energy if levels else -np.inf
-        self._diagonalize(sector, [*levels, new])
-        if self.levels[sector][0].energy < before - self._blur(new):
+            return  # no further level lies within the penalty
+        new, before = replace(new, turn=turn), levels[0].energy if levels else np.inf
+        if levels and not self._near(new):  # one higher level is enough, for the gap
+            new, *others = sorted([new, *others], key=lambda level: level.energy)
+        self._dismissed[sector] += [level.state for level in others]
+        self._diagonalize(sector, [*kept, new])
+        if levels and self.levels[sector][0].energy < before - self._blur(new):
             # The first search was caught in a local minimum, and so this one may be too.
             self._replacements += 1
+            self._rugged.add(sector)
             if self._replacements <= _MOST_REPLACEMENTS:
-                self.levels[sector] = self.levels[sector][:1]
+                self.levels[sector] = [replace(self.levels[sector][0], turn=turn)]
             else:
                 self.problems.append(
                     "The ground state is uncertain: every new start of DMRG found a lower one. "
@@ -144,13 +182,13 @@ class Search:
             assert state
             state = scaled(state, 1 / float(np.linalg.norm(state[0].data)))
             found = replace(level.found, energy=overlap(state, state, mpo).real, state=state)
-            mixed.append(Candidate(found, level.noise))
+            mixed.append(replace(level, found=found))
         if mixed[0].energy < levels[0].energy:
             self.levels[sector] = mixed
 
     def _refine(self, grown: bool) -> None:
         """Optimize again: at a larger bond the levels that are close, or else all more finely."""
-        close = {id(level) for level in self.close()}
+        close = {id(x) for each in self.levels.values() for x in each if self._near(x)}
         for sector, levels in self.levels.items():
             better: list[Candidate] = []
             for level in levels:
@@ -158,7 +196,8 @@ class Search:
                     lower = [each.state for each in better]
                     bond = self.bonds[-1] if id(level) in close else self.bonds[0]
                     new = self._optimize(level.state, bond, lower, level.energy)
-                    level = new if grown else Candidate(new.found, max(new.noise, level.noise))
+                    new = self._candidate(new.found, max(new.noise, 0 if grown else level.noise))
+                    level = replace(new, turn=level.turn)
                 better.append(level)
             self._diagonalize(sector, better)
 
@@ -172,6 +211,9 @@ class Search:
     def _close(self, level: Candidate) -> bool:
         blur = self._blur(level)
         return level.energy - self.lowest.energy <= self.tie + (blur if blur > self.tie else 0)
+
+    def _near(self, level: Candidate) -> bool:
+        return self._close(level) or level.energy - self.lowest.energy < _NEAR * self.chain.hopping
 
     def close(self) -> list[Candidate]:
         """Return the levels that cannot be told from the lowest."""
@@ -188,11 +230,17 @@ class Search:
         return min([*above, PENALTY * self.chain.hopping])
 
     def _unfinished(self, sure: bool) -> Charge | None:
-        """Return a sector that needs another level: a second, or one above the ground state."""
+        """Return a sector that needs another start.
+
+        While it is not `sure` that the close levels are degenerate, more of them would not help.
+        """
         for sector, levels in self.levels.items():
-            if sector not in self._full and (
-                len(levels) < 2 or (sure and all(map(self._close, levels)))
-            ):
+            turns = [level.turn for level in levels if level is levels[0] or self._close(level)]
+            if len(turns) > 1 and not sure:
+                continue
+            misses = self._starts[sector] - 1 - max(turns, default=0)
+            rugged = len(turns) > 1 or sector in self._rugged
+            if misses < (_MISSES_IF_RUGGED if rugged else _MISSES):
                 return sector
         return None
 
@@ -202,6 +250,7 @@ class Search:
         if (whole := max(complete_bond(self.chain.sites, s) for s in sectors)) <= 64:
             self.bonds = [min(max(whole, _FIRST_BOND), self.max_bond)]
         searched_for_partner, gap_bond = 0, whole if whole <= _COMPLETE_GAP_BOND else _GAP_BOND
+        exhausted = False
         while True:
             if sector := self._unfinished(sure=False):
                 self._add_level(sector)
@@ -229,6 +278,12 @@ class Search:
                 self.bonds.append(min(round(self.bonds[-1] * _GROWTH), self.max_bond))
             elif self.settled > max(settled, self.tie / 10):
                 self.settled = max(settled / 3, self.tie / 10)
+            elif not (sure or exhausted):
+                exhausted = True  # a doubt about the gap must not hide a lower state
+                for sector in sectors:
+                    for _ in range(_MISSES):
+                        self._add_level(sector)
+                continue
             elif action.outside > 0.1 and searched_for_partner < _MOST_REPLACEMENTS:
                 searched_for_partner += 1
                 self._add_level(electrons_of(self.lowest.state))

@@ -1,0 +1,67 @@
+"""Low states by growing a block site by site, as in Wilson's renormalization group.
+
+Their energies are rough. But every filling of the block keeps states of its own, so all ways to
+distribute the electrons compete, and there is no local minimum to be caught in.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpsrixs.krylov._space import Matrix
+from mpsrixs.model._operator import Charge
+from mpsrixs.mps._complete import sectors_of
+from mpsrixs.mps._environment import overlaps
+from mpsrixs.mps._mpo import Mpo
+from mpsrixs.mps._state import Bundle, Mps, recentred
+from mpsrixs.mps._sweep import Sweep
+from mpsrixs.mps._tensor import NO_LEG, SITE, Bond, charge_of, key_of, negated, zeros
+from mpsrixs.mps._truncate import Truncation, from_columns
+
+_MOST_FILLINGS = 81  # of one block, nearest to the given density
+_MOST_STATES = 2500  # of one block
+
+
+@dataclass(frozen=True)
+class LowStates:
+    energies: Matrix
+    states: Bundle
+
+    def lowest(self, avoid: Sequence[Mps], penalty: float, bond: int) -> Mps:
+        """Return the best mixture once some states are penalized, with its centre on site 0."""
+        h = np.diag(self.energies)
+        for other in avoid:
+            amplitudes = overlaps([self.states], other)
+            h = h + penalty * np.outer(amplitudes, amplitudes.conj())
+        state, last = self.states.mixed(np.linalg.eigh(h)[1][:, 0]), len(self.states.tensors) - 1
+        site, limits = self.states.site, Truncation(bond, 1e-14)
+        return recentred(recentred(state, site, last, limits), last, 0, limits)
+
+
+def grow(
+    mpo: Mpo, electrons: Charge, density: Matrix, kept: int, rightwards: bool, noise: float
+) -> LowStates:
+    """Keep so many states for each filling. `noise` makes the choice among equal ones generic."""
+    sites, rng = len(density), np.random.default_rng(kept)
+    filled = np.vstack([0 * density[0], np.cumsum(density, axis=0)])
+    ends = Bond.of({0: 1}), Bond.of({key_of(electrons): 1})
+    sweep = Sweep([zeros(ends[0], SITE, ends[1], NO_LEG, float)] * sites, Truncation(1, 0))
+    environment, edge = sweep.against(mpo), ends[not rightwards]
+    for site in range(sites)[:: 1 if rightwards else -1]:
+        bond, like = site + rightwards, zeros(edge, SITE, edge, negated(SITE), float)
+        sizes = sectors_of(like, bond, sites, electrons, rightwards)
+        distances = {key: np.linalg.norm(charge_of(key) - filled[bond]) for key in sizes}
+        near = sorted(sizes, key=distances.__getitem__)[:_MOST_FILLINGS]
+        whole = from_columns(like, rightwards, {key: np.eye(sizes[key]) for key in near})
+        block = environment.acted(site, whole, mpo.block_terms(site, rightwards), rightwards)
+        count, basis = min(kept, _MOST_STATES // len(near)), {}
+        for key, h in block.matrices():
+            energies, vectors = np.linalg.eigh(h + noise * rng.normal(size=h.shape))
+            basis[key] = vectors[:, :count]
+        sweep.put(site, from_columns(like, rightwards, basis))
+        edge = sweep.state[site].right if rightwards else sweep.state[site].left
+    centres = [from_columns(like, rightwards, {key: v[:, None]}) for v in basis[key].T]
+    sweep.put(site, centres[0])
+    states = Bundle(sweep.state, site, np.array([centre.data for centre in centres]))
+    return LowStates(energies[: len(centres)], states)
