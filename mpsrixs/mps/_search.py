@@ -87,7 +87,7 @@ class Search:
         gap = min(chain.hopping, self.settled / self.accuracy**2)
         atol = 0.1 * (self.settled * gap / chain.sites) ** 0.5
         dmrg = Dmrg(chain, Truncation(bond, cutoff), self.settled, atol, avoid, explore)
-        if avoid:
+        if avoid and any(self.levels.values()):
             dmrg = replace(dmrg, rival=self.lowest.energy)
 
         def note(done: int, energy: float, state: Mps) -> None:
