@@ -14,11 +14,11 @@ from mpsrixs._version import __version__
 if TYPE_CHECKING:
     from mpsrixs._compare import broaden, fit_scale
     from mpsrixs._job import Geometry, Grid, Job, Lattice, Model, Path, Solver, Spectrum
-    from mpsrixs._run import quimb_ground_state, run
+    from mpsrixs._run import quimb_ground_state, quimb_site_operators, run
     from mpsrixs._scan import scan
+    from mpsrixs._solve import solve_shifted
     from mpsrixs.io._measured import read_measured
     from mpsrixs.io._result import load, save
-    from mpsrixs.krylov._arrays import solve_shifted
 
 __all__ = [
     "Geometry",
@@ -35,6 +35,7 @@ __all__ = [
     "fit_scale",
     "load",
     "quimb_ground_state",
+    "quimb_site_operators",
     "read_measured",
     "run",
     "save",
@@ -49,10 +50,11 @@ _HOMES = {
     "load": "io._result",
     "save": "io._result",
     "quimb_ground_state": "_run",
+    "quimb_site_operators": "_run",
     "run": "_run",
     "scan": "_scan",
     "read_measured": "io._measured",
-    "solve_shifted": "krylov._arrays",
+    "solve_shifted": "_solve",
 }
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 

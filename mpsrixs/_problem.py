@@ -55,7 +55,7 @@ class Problem:
             model.extra or Operator(),
             *(path.potential for path in spectrum.paths or []),
         ]
-        self._turns_spins = any(up for operator in in_hamiltonian for up, _ in by_charge(operator))
+        self.turns_spins = any(up for operator in in_hamiltonian for up, _ in by_charge(operator))
 
     def _hamiltonian(self, twist: tuple[float, ...]) -> Operator:
         model = self.job.model
@@ -65,12 +65,12 @@ class Problem:
     def _system(self, twist: tuple[float, ...]) -> System:
         electrons, up = _resolve.filling(self.job.model, self.cluster)
         system = analyse(self.cluster, self._hamiltonian(twist), electrons, up)
-        return system.as_one_species() if self._turns_spins else system
+        return system.as_one_species() if self.turns_spins else system
 
     def _paths(self, twist: tuple[float, ...]) -> Paths:
         setup = Setup(self.job, self.cluster, self._hamiltonian(twist), twist)
         channels = [KINDS[self.job.spectrum.kind].build(setup, name) for name in self.channels]
-        if self._turns_spins:
+        if self.turns_spins:
             channels = [_rewritten(channel, interleaved) for channel in channels]
         # On a torus every site is the centre, and the exact sum costs no more.
         centre = self.job.solver.core_sum == "centre" and not self.cluster.periodic

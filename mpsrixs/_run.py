@@ -79,3 +79,13 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
             "model.electrons = [up, down], or split it with model.extra."
         )
     return found[0][0], found[1]
+
+
+def quimb_site_operators(job: JobLike) -> dict[str, Any]:
+    """Return the operators of one site by name, as symmray arrays that fit a job's quimb states.
+
+    docs/mps.md lists them, and gives the basis.
+    """
+    from mpsrixs.mps._quimb import site_operators
+
+    return site_operators(Problem(read_job(job)).turns_spins)

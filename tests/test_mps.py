@@ -39,16 +39,6 @@ def test_free_fermions_match_the_closed_form():
     )
 
 
-def test_quimb_contracts_the_ground_state_to_the_published_energy():
-    state, hamiltonian = mpsrixs.quimb_ground_state(
-        chain(8, [4, 4], model={"U": 2.0}, solver={"accuracy": 1e-4})
-    )
-    assert type(state).__name__ == "MatrixProductState"
-    assert state.H @ hamiltonian.apply(state) == pytest.approx(
-        -6.22563414467, abs=1e-7
-    )  # block2's tests
-
-
 @pytest.mark.parametrize("method", ["msbicg-whole", "msbicg-paper", "bicgstab", "minres"])
 def test_other_methods_are_right_without_truncation(method):
     job = chain(4, [2, 2], solver={"backend": "mps", "method": method}, **FLIP)

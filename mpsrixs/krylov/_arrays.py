@@ -8,40 +8,21 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from mpsrixs._errors import InputError, suggest
+from mpsrixs._errors import InputError
 from mpsrixs.krylov._baselines import bicgstab, minres, one_by_one
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.krylov._solution import Counted, Failure, ShiftedSolution, verdict
 from mpsrixs.krylov._space import ArraySpace, Matrix
 
-_METHODS = ("msbicg", "msbicg-paper", "bicgstab", "minres")
 _STORED_BYTES = 2**30
 
 
-def solve_shifted(
-    A: Any,
-    b: ArrayLike,
-    shifts: ArrayLike,
-    rtol: float = 1e-8,
-    *,
-    method: str = "msbicg",
-    max_matvecs: int | None = None,
+def solve_on_arrays(
+    A: Any, b: ArrayLike, values: Matrix, rtol: float, method: str, max_matvecs: int | None
 ) -> ShiftedSolution[Matrix]:
-    """Solve (A - s I) x = b for every shift s, in one Krylov space.
-
-    A is an array, a sparse matrix or a LinearOperator. Two probing products choose the form:
-    Hermitian (up to a multiple of I), complex symmetric, or general, which needs A^+ too.
-    A general LinearOperator without rmatvec is solved one shift at a time.
-
-    `method` may be "msbicg-paper", which never takes the Hermitian form, or one of the
-    baselines "bicgstab" and "minres". `max_matvecs` bounds the iteration (for the baselines,
-    that of each shift); the default is 20 times the size, and 10,000 at least.
-
-    Returns `.x` (one row a shift), `.residuals` (true, relative), `.matvecs` (probes and checks
-    included), `.converged`, and `.failure`, which names the cause if it did not converge.
-    """
-    operator, rhs, values = _checked(A, b, shifts, rtol, method)
+    """Solve (A - s I) x = b for each s in `values`, by the form that two probing products allow."""
+    operator, rhs = _checked(A, b)
     limit = max(10_000, 20 * len(rhs)) if max_matvecs is None else max_matvecs
     scale = np.abs(rhs).max(initial=0)
     if scale == 0 or len(values) == 0:
@@ -87,13 +68,7 @@ def solve_shifted(
     return replace(solution, x=x, matvecs=apply.count + adjoint.count)
 
 
-def _checked(
-    A: Any, b: ArrayLike, shifts: ArrayLike, rtol: float, method: str
-) -> tuple[LinearOperator, Matrix, Matrix]:
-    if method not in _METHODS:
-        raise InputError(f"method = {method!r} is unknown. {suggest(method, _METHODS)}")
-    if not 0 < rtol < np.inf:
-        raise InputError(f"rtol = {rtol} must be a positive number.")
+def _checked(A: Any, b: ArrayLike) -> tuple[LinearOperator, Matrix]:
     entries = np.zeros(0)
     if scipy.sparse.issparse(A):
         A = A.tocsr()
@@ -102,15 +77,13 @@ def _checked(
         A = entries = np.asarray(A)
     if len(A.shape) != 2 or A.shape[0] != A.shape[1]:
         raise InputError(f"A has shape {A.shape}, but must be a square matrix.")
-    rhs, values = np.asarray(b), np.atleast_1d(np.asarray(shifts, dtype=complex))
+    rhs = np.asarray(b)
     if rhs.shape not in ((A.shape[0],), (A.shape[0], 1)):
         raise InputError(f"b has shape {rhs.shape}, but A needs a vector of length {A.shape[0]}.")
-    if values.ndim != 1:
-        raise InputError(f"shifts has shape {values.shape}, but must be a flat list.")
-    for name, array in (("A", entries), ("b", rhs), ("shifts", values)):
+    for name, array in (("A", entries), ("b", rhs)):
         if not np.all(np.isfinite(array)):
             raise InputError(f"{name} holds NaN or infinity. Every entry must be finite.")
-    return aslinearoperator(A), rhs.ravel().astype(np.result_type(rhs, float)), values
+    return aslinearoperator(A), rhs.ravel().astype(np.result_type(rhs, float))
 
 
 def _probe(apply: Counted[Matrix], size: int) -> tuple[float | None, bool]:

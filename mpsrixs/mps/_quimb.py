@@ -8,7 +8,9 @@ import quimb.tensor
 import symmray
 
 from mpsrixs.krylov._space import Matrix
-from mpsrixs.mps._mpo import Mpo
+from mpsrixs.model._operator import IDENTITY, S, added_charge, c, cdag, n
+from mpsrixs.mps import _symmray  # noqa: F401
+from mpsrixs.mps._mpo import Mpo, site_matrix
 from mpsrixs.mps._state import Mps
 from mpsrixs.mps._tensor import SITE, as_left, charge_of
 
@@ -58,3 +60,25 @@ def quimb_mpo(mpo: Mpo) -> Any:
         for site, w in enumerate(mpo.tensors)
     ]
     return quimb.tensor.MatrixProductOperator(arrays, shape="lrud")
+
+
+def site_operators(one_species: bool) -> dict[str, Any]:
+    """Return arrays [out, in]. With one species, a site of the line is a single orbital."""
+    up, down = n(0, "up"), n(0, "down")
+    named = {"1": IDENTITY, "parity": (1 - 2 * up) * (1 - 2 * down), "n": up + down}
+    if one_species:
+        named |= {"c": c(0, "up"), "cdag": cdag(0, "up")}
+    else:
+        named |= {"n_up": up, "n_down": down, "double": up * down}
+        named |= {f"S{component}": S(0, component) for component in "z+-"}
+        named |= {f"c_{spin}": c(0, spin) for spin in ("up", "down")}
+        named |= {f"cdag_{spin}": cdag(0, spin) for spin in ("up", "down")}
+    return {
+        name: symmray.U1U1Array.from_dense(
+            site_matrix(operator),
+            index_maps=[list(map(charge_of, SITE))] * 2,
+            duals=[False, True],
+            charge=added_charge(operator),
+        )
+        for name, operator in named.items()
+    }
