@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from measure import ROOT, Row, job
 
 import mpsrixs
-from mpsrixs._problem import Problem
-from mpsrixs._session import open_session
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.driver._plan import choose_plan
+from mpsrixs.driver._session import open_session
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import read_job
 from mpsrixs.mps._backend import MpsBackend
 from mpsrixs.mps._ground import ground_at
 from mpsrixs.mps._intermediate import solve_intermediate
@@ -102,7 +103,7 @@ def _ground_energy(data: dict) -> float:
     typed = read_job(data)
     with open_session(None, False, None, None, None) as session:
         problem, memory = Problem(typed), session.memory(typed)
-        backend = problem.models(problem.plan(memory))[0][0]
+        backend = choose_plan(problem, memory).models()[0][0]
         return (
             session.runner(typed, memory, None)
             .compute([backend.ground(0).part("summary")])[0]
@@ -154,13 +155,13 @@ def bond_dimension() -> Iterator[Row]:
     exact = mpsrixs.run(data | {"solver": {"backend": "ed", "accuracy": 1e-8}})["xas"].values[0]
     problem = Problem(read_job(data))
     backend, environment = (
-        MpsBackend(problem._typical, problem.grids, Settings(1e-4)),
+        MpsBackend(problem.system(), problem.grids, Settings(1e-4)),
         Environment("", 1, 2**32),
     )
     task = backend.ground(0)
     ground = task.function(Context(environment), **task.settings)
     excitation = (
-        problem._paths((0.0,)).recipe(0, ground.summary.characters[0]).scattering.excitations[0]
+        problem.paths((0.0,)).recipe(0, ground.summary.characters[0]).scattering.excitations[0]
     )
     figure = Figure((9, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)

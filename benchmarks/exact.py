@@ -8,9 +8,10 @@ from measure import Row, best_time, job, process
 
 from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._sector import Sector
-from mpsrixs._problem import Problem
-from mpsrixs._run import run_job
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.driver._plan import choose_plan
+from mpsrixs.driver._run import run_job
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import read_job
 from mpsrixs.model._operator import n
 from mpsrixs.model._symmetry import identity
 
@@ -27,7 +28,7 @@ def core_hole_product(
     data: dict, electrons: tuple[int, int], threads: int, symmetric: bool
 ) -> tuple[float, float]:
     """Return the seconds for one product with H', and for one copy of its vector."""
-    system = Problem(read_job(data))._typical
+    system = Problem(read_job(data)).system()
     group = system.point_group if symmetric else [identity(system.sites)]
     h = Hamiltonian(
         system.hamiltonian - 4 * n(0), Sector(electrons, dict.fromkeys(group, 1)), 0, threads
@@ -192,7 +193,7 @@ def planned_memory() -> Iterator[Row]:
             },
         )
         planned, measured = (
-            Problem(read_job(data)).plan(16 * 2**30).estimate.memory / 2**30,
+            choose_plan(Problem(read_job(data)), 16 * 2**30).estimate.memory / 2**30,
             process(data)[2],
         )
         yield Row(

@@ -13,7 +13,7 @@ from pathlib import Path
 import tomli_w
 
 import mpsrixs
-from mpsrixs.io._jobfile import job_data, with_changes
+from mpsrixs.job._read import job_data, with_changes
 
 ROOT = Path(__file__).parent.parent
 # A child's ru_maxrss starts from its parent's, so a small launcher stands between them.

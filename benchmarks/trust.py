@@ -15,8 +15,8 @@ from matplotlib.figure import Figure
 from measure import ROOT, Row, job
 
 import mpsrixs
-from mpsrixs._run import run_job
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.driver._run import run_job
+from mpsrixs.job._read import read_job
 
 sys.path.append(str(ROOT / "tests"))
 from random_jobs import dense_answer, map_error, random_job

@@ -12,13 +12,14 @@ from mpsrixs._errors import InputError
 from mpsrixs._version import __version__
 
 if TYPE_CHECKING:
-    from mpsrixs._compare import broaden, fit_scale
-    from mpsrixs._job import Geometry, Grid, Job, Lattice, Model, Path, Solver, Spectrum
-    from mpsrixs._run import quimb_ground_state, quimb_site_operators, run
-    from mpsrixs._scan import scan
-    from mpsrixs._solve import solve_shifted
-    from mpsrixs.io._measured import read_measured
-    from mpsrixs.io._result import load, save
+    from mpsrixs.driver._quimb import quimb_ground_state, quimb_site_operators
+    from mpsrixs.driver._run import run
+    from mpsrixs.driver._scan import scan
+    from mpsrixs.driver._solve import solve_shifted
+    from mpsrixs.job._tables import Geometry, Grid, Job, Lattice, Model, Path, Solver, Spectrum
+    from mpsrixs.measured._compare import broaden, fit_scale
+    from mpsrixs.measured._read import read_measured
+    from mpsrixs.results._dataset import load, save
 
 __all__ = [
     "Geometry",
@@ -45,16 +46,16 @@ __all__ = [
 
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
-    "broaden": "_compare",
-    "fit_scale": "_compare",
-    "load": "io._result",
-    "save": "io._result",
-    "quimb_ground_state": "_run",
-    "quimb_site_operators": "_run",
-    "run": "_run",
-    "scan": "_scan",
-    "read_measured": "io._measured",
-    "solve_shifted": "_solve",
+    "broaden": "measured._compare",
+    "fit_scale": "measured._compare",
+    "load": "results._dataset",
+    "save": "results._dataset",
+    "quimb_ground_state": "driver._quimb",
+    "quimb_site_operators": "driver._quimb",
+    "run": "driver._run",
+    "scan": "driver._scan",
+    "read_measured": "measured._read",
+    "solve_shifted": "driver._solve",
 }
 logging.getLogger(__name__).addHandler(logging.NullHandler())
 
@@ -64,7 +65,7 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, '_job')}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES.get(name, 'job._tables')}"), name)
 
 
 def __dir__() -> list[str]:

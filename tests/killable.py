@@ -8,8 +8,8 @@ import signal
 import sys
 from pathlib import Path
 
-from mpsrixs._run import run_job
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.driver._run import run_job
+from mpsrixs.job._read import read_job
 
 if __name__ == "__main__":
     job, folder, stage, step, name = sys.argv[1:]

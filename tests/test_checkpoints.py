@@ -9,8 +9,8 @@ import pytest
 from helpers import ROOT, chain, cli, error
 
 import mpsrixs
-from mpsrixs._run import run_job
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.driver._run import run_job
+from mpsrixs.job._read import read_job
 
 SPECTRUM = {"channels": ["spin-flip"], "eta": 0.8, "omega_in": [0.0, 2.0]}
 JOBS = {

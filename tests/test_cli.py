@@ -9,8 +9,9 @@ import xarray as xr
 from helpers import REFERENCE, chain, cli, error, reference
 
 import mpsrixs
-from mpsrixs._problem import Problem
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.driver._plan import choose_plan
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import read_job
 from mpsrixs.runtime._resources import THREAD_VARIABLES, available_threads
 
 
@@ -85,10 +86,10 @@ def test_a_memory_limit_shrinks_the_working_set_and_keeps_the_answer():
         omega_in={"start": 4, "stop": -4, "points": 20},
         solver={"accuracy": 1e-3},
     )
-    roomy = Problem(read_job(job)).plan(2**40).estimate.memory
+    roomy = choose_plan(Problem(read_job(job)), 2**40).estimate.memory
     limits = (roomy - k * 2**20 for k in range(100))
     least = min(
-        limit for limit in limits if not Problem(read_job(job)).plan(limit).estimate.refusal
+        limit for limit in limits if not choose_plan(Problem(read_job(job)), limit).estimate.refusal
     )
     free, tight = (
         mpsrixs.run(job),

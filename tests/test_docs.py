@@ -14,7 +14,7 @@ from helpers import ROOT, chain, error
 from oracle import Oracle
 
 import mpsrixs
-from mpsrixs.io._jobfile import job_data, with_changes
+from mpsrixs.job._read import job_data, with_changes
 from mpsrixs.plotting._figures import View, overview
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -10,8 +10,8 @@ from oracle import Oracle
 from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
-from mpsrixs._problem import Problem
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import read_job
 from mpsrixs.model._symmetry import characters, identity
 
 LATTICES = [
@@ -42,7 +42,7 @@ def test_the_sectors_together_hold_exactly_the_dense_levels(lattice, up, down, t
     axes = len(lattice.get("shape", [0]))
     model = {"t_prime": -0.3, "V": 0.7, "onsite": 0.2, "twist_over_pi": [twist] * axes}
     job = chain(2, [up, down], model=model, q_over_pi=[[0.0] * axes]) | {"lattice": lattice}
-    oracle, system = Oracle(job), Problem(read_job(job))._typical
+    oracle, system = Oracle(job), Problem(read_job(job)).system()
     expected, _ = oracle.diagonalize(oracle.h, (oracle.f.up == up) & (oracle.f.down == down))
     sectors = [
         Sector((up, down), dict(zip(system.abelian, row, strict=True)), precision)
@@ -55,7 +55,7 @@ def test_the_sectors_together_hold_exactly_the_dense_levels(lattice, up, down, t
 
 
 def test_threads_change_no_bit():
-    system = Problem(read_job(chain(10, [5, 5])))._typical
+    system = Problem(read_job(chain(10, [5, 5]))).system()
     sector = Sector((5, 5), {identity(10): 1})
     x = sector.random(0)
     one, three = (Hamiltonian(system.hamiltonian, sector, threads=threads)(x) for threads in (1, 3))

@@ -9,8 +9,8 @@ from helpers import ROOT, error, reference
 from oracle import Oracle
 
 import mpsrixs
-from mpsrixs._run import run_job
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.driver._run import run_job
+from mpsrixs.job._read import read_job
 from mpsrixs.runtime._store import MISSING, Store
 
 V1 = ROOT / "tests/formats/v1"

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mpsrixs
-from mpsrixs.io._jobfile import job_text, read_job, with_changes
+from mpsrixs.job._read import job_text, read_job, with_changes
 
 JOB = chain(6, [3, 3], True) | {"title": "Å at 25 °C"}
 TEXT = tomli_w.dumps(JOB)

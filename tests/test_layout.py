@@ -1,35 +1,65 @@
 """Imports go one way, and the public interface is what the docs say."""
 
+import ast
 import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
 from helpers import ROOT
 
 import mpsrixs
 
-BASE = "_errors _files _version"
+BASE = "_errors _files _text _version"
+PHYSICS = f"runtime krylov model {BASE}"
 ALLOWED = {
-    "mpsrixs/krylov": f"krylov {BASE}",
-    "mpsrixs/model": f"model {BASE}",
-    "mpsrixs/runtime": f"runtime krylov model {BASE}",
-    "mpsrixs/spectra": f"spectra runtime krylov model _job {BASE}",
-    "mpsrixs/mps": f"mps spectra._backend runtime krylov model {BASE}",
-    "ed_backend": f"spectra._backend runtime krylov model {BASE}",
+    "mpsrixs/krylov": BASE,
+    "mpsrixs/model": BASE,
+    "mpsrixs/runtime": f"krylov model {BASE}",
+    "mpsrixs/spectra": PHYSICS,
+    "mpsrixs/mps": f"spectra._backend {PHYSICS}",
+    "ed_backend": f"spectra._backend {PHYSICS}",
+    "mpsrixs/job": f"spectra krylov model {BASE}",
+    "mpsrixs/results": f"job spectra krylov {BASE}",
+    "mpsrixs/measured": f"krylov {BASE}",
+    "mpsrixs/driver": f"results job mps spectra {PHYSICS}",
+    "mpsrixs/plotting": f"results measured {BASE}",
+    "mpsrixs/cli": f"plotting driver results measured job spectra runtime {BASE}",
 }
 
 
-@pytest.mark.parametrize("folder", ALLOWED)
+def imports(folder):
+    for path in (ROOT / folder).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import):
+                yield from (alias.name for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0
+                yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize(
+    "folder",
+    ["ed_backend", *(f"mpsrixs/{p.parent.name}" for p in ROOT.glob("mpsrixs/*/__init__.py"))],
+)
 def test_imports_go_one_way(folder):
-    source = "\n".join(path.read_text() for path in (ROOT / folder).glob("*.py"))
-    imported = set(re.findall(r"^\s*(?:from|import) mpsrixs\.([\w.]+)", source, re.MULTILINE))
-    assert (
-        imported
-        and {name for name in imported if not name.startswith(tuple(ALLOWED[folder].split()))}
-        == set()
-    )
-    assert folder == "ed_backend" or not re.search(r"(from|import) ed_backend", source)
+    allowed = (folder.replace("/", "."), *(f"mpsrixs.{name}" for name in ALLOWED[folder].split()))
+    ours = {name for name in imports(folder) if name.startswith(("mpsrixs", "ed_backend"))}
+    assert ours and {name for name in ours if not name.startswith(allowed)} == set()
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    declared = {re.split("[<>=]", line)[0].replace("-", "_") for line in project["dependencies"]}
+    used = {name.split(".")[0] for folder in ("mpsrixs", "ed_backend") for name in imports(folder)}
+    assert used - sys.stdlib_module_names - declared == {"mpsrixs", "ed_backend"}
+
+
+def test_an_ed_job_does_not_load_quimb():
+    job = ROOT / "tests/formats/v1/job.toml"
+    code = f"import sys, mpsrixs; print(mpsrixs.run({str(job)!r}).backend, 'quimb' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "ed False"
 
 
 def test_help_loads_no_heavy_library():

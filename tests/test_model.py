@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from oracle import fock
 
 import mpsrixs
-from mpsrixs._problem import Problem
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import read_job
 from mpsrixs.model._builders import BETTS, box, copper_oxide, one_band, torus
 from mpsrixs.model._expression import parse_operator
 from mpsrixs.model._operator import terms_of
@@ -98,7 +98,7 @@ def test_the_cuo_chain_builder_gives_the_reference_case():
     }
     assert error(mpsrixs.run(job).intensity, expected["intensity"]) < 1e-5
     job["model"] |= {"electrons": None, "hole_doping": 0.5}
-    assert Problem(read_job(job))._typical.electrons == 7
+    assert Problem(read_job(job)).system().electrons == 7
 
 
 def test_a_ladder_has_bonding_and_antibonding_bands():

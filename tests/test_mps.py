@@ -4,8 +4,9 @@ from helpers import chain, cli, error
 from oracle import Oracle
 
 import mpsrixs
-from mpsrixs._problem import Problem
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.driver._plan import choose_plan
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import read_job
 
 FLIP = {"channels": ["spin-flip"], "omega_in": [0.5], "eta": 0.7}
 
@@ -80,5 +81,5 @@ def test_crosscheck_passes_and_draws(job_file, tmp_path):
     [(8, False, "ed"), (12, False, "ed"), (14, True, "ed"), (32, False, "mps")],
 )
 def test_the_backend_follows_from_the_lattice(sites, periodic, backend):
-    plan = Problem(read_job(chain(sites, sites, periodic))).plan(16 * 2**30)
+    plan = choose_plan(Problem(read_job(chain(sites, sites, periodic))), 16 * 2**30)
     assert (plan.backend.name, plan.estimate.refusal) == (backend, None)

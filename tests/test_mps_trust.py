@@ -9,8 +9,8 @@ from oracle import Oracle
 from random_jobs import dense_answer, map_error, random_job
 
 import mpsrixs
-from mpsrixs._run import run_job
-from mpsrixs.io._jobfile import read_job
+from mpsrixs.driver._run import run_job
+from mpsrixs.job._read import read_job
 from mpsrixs.mps import _resolvent, _search, _start
 from mpsrixs.mps._level import Level
 

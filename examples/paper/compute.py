@@ -16,9 +16,10 @@ from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
 from ed_backend._transfer import transfer
-from mpsrixs._problem import Problem
-from mpsrixs._run import run_job
-from mpsrixs.io._jobfile import job_data, read_job, with_changes
+from mpsrixs.driver._plan import choose_plan
+from mpsrixs.driver._run import run_job
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import job_data, read_job, with_changes
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.model._operator import IDENTITY, n
@@ -72,7 +73,7 @@ def _child(data: dict, output: str) -> None:
     if output:
         mpsrixs.save(result.dataset(), output)
     names = ("matvecs_intermediate", "matvecs_final", "converged", "error_estimate")
-    planned = Problem(typed).plan(16 * 2**30).estimate.memory / 2**30
+    planned = choose_plan(Problem(typed), 16 * 2**30).estimate.memory / 2**30
     print(
         json.dumps(
             {"stages": stages, "gib": peak, "planned_gib": planned}
@@ -156,7 +157,7 @@ def costs(cluster: str, counts: list[int]) -> dict:
 def reseeding(cluster: str, points: int) -> dict:
     """Follow panel c's cut with a fixed seed and with reseeding, in both precisions."""
     problem = Problem(read_job(job("c", cluster, **incident(points))))
-    system, sites = problem._typical, problem.cluster.sites
+    system, sites = problem.system(problem.typical_twist), problem.cluster.sites
     ground = find_ground(Context(Environment("", 1, 2**32)), system)
     space, seed_at = (
         ThreadedSpace(1),
@@ -209,7 +210,7 @@ def _cut(problem: Problem, energy: float, state, whole: Sector, solutions: list)
     }
     project = transfer(IDENTITY, whole, Sector(state.electrons, character))
     h, space, values = (
-        Hamiltonian(problem._typical.hamiltonian, project.target, energy),
+        Hamiltonian(problem.system(problem.typical_twist).hamiltonian, project.target, energy),
         ThreadedSpace(1),
         [],
     )

@@ -203,8 +203,8 @@ def plot(
 @app.command()
 def export(result: ResultFile, output: Output) -> None:
     """Write a result as a tidy CSV table."""
-    from mpsrixs.io._export import export_csv
-    from mpsrixs.io._result import load
+    from mpsrixs.results._dataset import load
+    from mpsrixs.results._export import export_csv
 
     check_writable(output, result)
     export_csv(load(result), output)

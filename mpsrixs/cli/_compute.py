@@ -12,19 +12,20 @@ import numpy as np
 
 from mpsrixs._errors import InputError, Interrupted
 from mpsrixs._files import check_writable
-from mpsrixs._problem import Problem
-from mpsrixs._run import run_job
-from mpsrixs._scan import scan_job
-from mpsrixs._session import Session, memory_limit
 from mpsrixs.cli._progress import progress_display
-from mpsrixs.io._jobfile import job_data, parse_setting, read_job, with_changes
-from mpsrixs.io._result import Layout, write
+from mpsrixs.driver._plan import choose_plan
+from mpsrixs.driver._run import run_job
+from mpsrixs.driver._scan import scan_job
+from mpsrixs.driver._session import Session, memory_limit
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import job_data, parse_setting, read_job, with_changes
+from mpsrixs.results._dataset import Layout, write
 from mpsrixs.runtime._resources import GIB, available_threads, free_memory
 from mpsrixs.runtime._task import Progress
+from mpsrixs.spectra._backend import load_backend
 from mpsrixs.spectra._estimate import share_of_peak
 
 NOT_CONVERGED = 3
-_CROSSCHECK_ACCURACY = 1e-2
 
 
 def changed_job(
@@ -106,7 +107,7 @@ def scan(
 def plan(data: dict[str, Any]) -> int:
     job = read_job(data)
     problem, memory = Problem(job), memory_limit(job) or free_memory()
-    chosen, cluster = problem.plan(memory), problem.cluster
+    chosen, cluster = choose_plan(problem, memory), problem.cluster
 
     def listed(momenta: Any) -> str:
         return " ".join(
@@ -138,7 +139,7 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
     from mpsrixs.plotting._figures import check_figure_path, save_figure, side_by_side
 
     mps = read_job(data, {"solver.backend": "mps"})
-    accuracy = mps.solver.accuracy or _CROSSCHECK_ACCURACY
+    accuracy = mps.solver.accuracy or load_backend("mps").default_accuracy
     # The reference is ten times finer, so that the difference is the error of the MPS.
     ed = read_job(
         data, {"solver.backend": "ed", "solver.accuracy": accuracy / 10, "solver.method": "msbicg"}
@@ -146,7 +147,7 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
     output = output or Path(f"{source.stem}-crosscheck.png")
     check_figure_path(output, source)
     for job in (mps, ed):
-        if refusal := Problem(job).plan(Session(None).memory(job)).estimate.refusal:
+        if refusal := choose_plan(Problem(job), Session(None).memory(job)).estimate.refusal:
             raise InputError(refusal)
     with _watched() as progress:
         other, exact = (run_job(job, progress=progress).dataset() for job in (mps, ed))

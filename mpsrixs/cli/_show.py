@@ -6,12 +6,12 @@ from typing import Any
 
 import xarray
 
-from mpsrixs._compare import broaden
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.io._jobfile import parse_setting
-from mpsrixs.io._measured import read_measured
-from mpsrixs.io._result import AXES, load
+from mpsrixs.job._read import parse_setting
+from mpsrixs.measured._compare import broaden
+from mpsrixs.measured._read import read_measured
 from mpsrixs.plotting._figures import View, check_figure_path, comparison, overview, save_figure
+from mpsrixs.results._dataset import AXES, load
 
 
 def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:

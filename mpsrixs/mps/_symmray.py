@@ -18,7 +18,7 @@ from mpsrixs.krylov._space import Matrix
 _dense_sum, _dense_singular_values = quimb.tensor.tensor_network_ag_sum, decomp.svdvals
 
 
-def _allclose(x: Any, y: Any, **limits: float) -> bool:
+def _allclose(x: Any, y: Any, **limits: Any) -> bool:
     x, y = (z.to_dense() if hasattr(z, "to_dense") else z for z in (x, y))
     return x.shape == y.shape and np.allclose(x, y, **limits)
 

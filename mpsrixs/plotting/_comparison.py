@@ -7,7 +7,7 @@ import numpy as np
 import xarray
 from matplotlib.axes import Axes
 
-from mpsrixs._compare import broaden, eta_of, fit_scale, on_measured_grid
+from mpsrixs.measured._compare import broaden, eta_of, fit_scale, on_measured_grid
 from mpsrixs.plotting._labels import axis_label, energy_text, literal, nearest, select, set_title
 
 _WITH_BARS = 2000  # points

@@ -5,7 +5,7 @@ import xarray
 from matplotlib.axes import Axes
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.io._result import AXES
+from mpsrixs.results._dataset import AXES
 
 INCIDENT = r"$\omega_\mathrm{in}$"
 

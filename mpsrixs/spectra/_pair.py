@@ -13,6 +13,6 @@ def pair_photoemission(setup: Setup, channel: str) -> Channel:
         phases = np.round(np.exp(-1j * np.pi * positions @ k_over_pi), 15) / len(positions) ** 0.5
         return total(phase * c(j, spin) for j, phase in enumerate(phases))
 
-    assert setup.job.spectrum.k_over_pi
-    first, second = setup.job.spectrum.k_over_pi
+    assert setup.k_over_pi
+    first, second = setup.k_over_pi
     return Channel([[Step(removal(first, "up"), removal(second, "down"))]])

@@ -3,9 +3,10 @@
 The sample's surface is the xy plane. Angles and vectors follow EDRIXS.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mpsrixs._job import Geometry
 from mpsrixs.krylov._space import Matrix
 
 HBAR_C = 1973.269804  # eV angstrom
@@ -18,6 +19,14 @@ _LIGHT = {
 }
 # "pi-sigma" resolves the outgoing polarization, and "pi" alone sums over it.
 CHANNELS = (*_LIGHT, *(f"{first}-{second}" for first in _LIGHT for second in _LIGHT))
+
+
+class Geometry(NamedTuple):
+    photon_energy: float  # eV
+    lattice_constant: float  # angstroms
+    incidence: float  # degrees from the surface
+    two_theta: float
+    azimuth: float
 
 
 def _beam(geometry: Geometry, outgoing: bool) -> Matrix:

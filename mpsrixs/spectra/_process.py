@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from mpsrixs._job import Job
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator
 from mpsrixs.spectra._backend import Pole
+from mpsrixs.spectra._polarization import Geometry
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,15 @@ class Channel:
 class Setup:
     """What a spectroscopy may build its operators from."""
 
-    job: Job
     cluster: Cluster
     hamiltonian: Operator
+    extra: Operator | None  # the terms of H that the cluster's bonds do not list
     twist_over_pi: tuple[float, ...]
+    core_potential: float
+    ultrashort_lifetime: bool
+    geometry: Geometry | None
+    k_over_pi: tuple[list[float], list[float]] | None  # of the two photoelectrons
+    custom: dict[str, list[Step]]  # the user's own paths, by channel
 
 
 Spectroscopy = Callable[[Setup, str], Channel]  # the second argument names the channel

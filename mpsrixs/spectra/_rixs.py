@@ -13,7 +13,7 @@ CHANNELS = ("spin-flip", "spin-conserved", "indirect")
 
 
 def rixs(setup: Setup, channel: str) -> Channel:
-    spectrum, cluster = setup.job.spectrum, setup.cluster
+    cluster = setup.cluster
     root = len(cluster.core_sites) ** -0.5
 
     def steps(weights: tuple[complex, complex] | None) -> list[Step]:
@@ -28,11 +28,11 @@ def rixs(setup: Setup, channel: str) -> Channel:
                 step = Step(
                     absorb,
                     root * emit,
-                    -spectrum.core_potential * n(j),
+                    -setup.core_potential * n(j),
                     tuple(cluster.positions[j]),
                 )
                 found += (
-                    ultrashort(step, j, setup.hamiltonian) if spectrum.approximation else [step]
+                    ultrashort(step, j, setup.hamiltonian) if setup.ultrashort_lifetime else [step]
                 )
         return found
 
@@ -49,6 +49,6 @@ def rixs(setup: Setup, channel: str) -> Channel:
         return Channel([steps(None)], absorbing(None))
     if channel in DIRECT:
         return Channel([steps(DIRECT[channel])], absorbing((1, 1)))
-    assert spectrum.geometry
-    amplitudes = [steps(weights) for weights in scattering_weights(spectrum.geometry, channel)]
-    return Channel(amplitudes, absorbing(absorption_weights(spectrum.geometry, channel)))
+    assert setup.geometry
+    amplitudes = [steps(weights) for weights in scattering_weights(setup.geometry, channel)]
+    return Channel(amplitudes, absorbing(absorption_weights(setup.geometry, channel)))

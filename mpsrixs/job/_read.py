@@ -10,10 +10,10 @@ from typing import Any
 import tomli_w
 
 from mpsrixs._errors import InputError
-from mpsrixs._job import Job, plain
-from mpsrixs.io._checks import check_job
-from mpsrixs.io._keys import read_table, resolve_key
-from mpsrixs.io._text import read_text
+from mpsrixs._text import read_text
+from mpsrixs.job._checks import check_job
+from mpsrixs.job._keys import read_table, resolve_key
+from mpsrixs.job._tables import Job, plain
 
 MAX_JOB_BYTES = 16 * 2**20
 JobLike = Job | Mapping[str, Any] | str | os.PathLike[str]

@@ -13,9 +13,9 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs._files import replacing
-from mpsrixs._job import Job, energies
 from mpsrixs._version import __version__
-from mpsrixs.io._jobfile import job_text
+from mpsrixs.job._read import job_text
+from mpsrixs.job._tables import Job, energies
 from mpsrixs.krylov._space import Matrix
 from mpsrixs.spectra._kinds import KINDS
 from mpsrixs.spectra._two_step import Spectra

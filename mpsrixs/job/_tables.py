@@ -1,6 +1,6 @@
 """A job, as typed objects laid out like the file. docs/job-file.md explains each key.
 
-Only types and ranges are checked here. What depends on other keys is checked in io/_checks.py.
+Only types and ranges are checked here. What depends on other keys is checked in _checks.py.
 """
 
 from typing import Annotated, Any, Literal

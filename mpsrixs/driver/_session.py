@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mpsrixs._errors import InputError
-from mpsrixs._job import Job
+from mpsrixs.job._tables import Job
 from mpsrixs.runtime._local import LocalRunner, Runner, stopping_on_signals
 from mpsrixs.runtime._resources import GIB, available_threads, free_memory, single_threaded_blas
 from mpsrixs.runtime._store import open_store

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from mpsrixs import _resolve
 from mpsrixs._errors import InputError
-from mpsrixs._job import Grid, Job, Spectrum, energies
-from mpsrixs.io._keys import Partial, shown
+from mpsrixs.job import _resolve
+from mpsrixs.job._keys import Partial, shown
+from mpsrixs.job._tables import Grid, Job, Spectrum, energies
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator, by_charge, same, support
 from mpsrixs.spectra._kinds import KINDS

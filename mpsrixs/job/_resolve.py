@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs._job import MAX_SITES, Lattice, Model, Spectrum
+from mpsrixs.job._tables import MAX_SITES, Lattice, Model, Spectrum
 from mpsrixs.krylov._space import Matrix
 from mpsrixs.model import _builders
 from mpsrixs.model._lattice import Cluster
@@ -224,6 +224,12 @@ def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Matrix:
     return np.array(momenta, dtype=float)
 
 
+def geometry_of(spectrum: Spectrum) -> _polarization.Geometry | None:
+    if not (table := spectrum.geometry):
+        return None
+    return _polarization.Geometry(*(getattr(table, key) for key in _polarization.Geometry._fields))
+
+
 def momenta_of(spectrum: Spectrum, cluster: Cluster) -> Matrix:
     """Return q / pi as [q, axis]: a single zero if the spectrum has no momentum."""
     q = spectrum.q_over_pi
@@ -235,10 +241,8 @@ def momenta_of(spectrum: Spectrum, cluster: Cluster) -> Matrix:
         return cluster.momenta()
     if q is not None:
         return check_momenta("q_over_pi", q, cluster)
-    if spectrum.geometry:
-        measured = np.append(_polarization.momentum_over_pi(spectrum.geometry), 0)[
-            : cluster.dimension
-        ]
+    if geometry := geometry_of(spectrum):
+        measured = np.append(_polarization.momentum_over_pi(geometry), 0)[: cluster.dimension]
         if not cluster.fits(measured):
             raise InputError(
                 f"spectrum.geometry gives q / pi = {np.round(measured, 4).tolist()}, which does "

@@ -6,12 +6,12 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mpsrixs._errors import InputError
-from mpsrixs._job import Job
-from mpsrixs._problem import Problem
-from mpsrixs._session import Session, memory_limit, open_session
-from mpsrixs.io._jobfile import JobLike, read_job
-from mpsrixs.io._result import Layout, result_layout
+from mpsrixs.driver._plan import choose_plan
+from mpsrixs.driver._session import Session, memory_limit, open_session
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import JobLike, read_job
+from mpsrixs.job._tables import Job
+from mpsrixs.results._dataset import Layout, result_layout
 from mpsrixs.runtime._task import Progress
 from mpsrixs.spectra._two_step import two_step
 
@@ -21,8 +21,8 @@ if TYPE_CHECKING:
 
 def run_in(session: Session, job: Job, checkpoint: Path | None) -> Layout:
     problem, memory = Problem(job), session.memory(job)
-    plan = problem.plan(memory)
-    models = problem.models(plan)
+    plan = choose_plan(problem, memory)
+    models = plan.models()
     accuracy = plan.settings.accuracy
     spectra = two_step(session.runner(job, memory, checkpoint), models, problem.shape, accuracy)
     solver = job.solver.model_copy(update={"backend": plan.backend.name, "accuracy": accuracy})
@@ -61,31 +61,3 @@ def run(
     return run_job(
         read_job(job), None if checkpoint is None else Path(checkpoint), workers, scheduler
     ).dataset()
-
-
-def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
-    """Return a job's ground state and Hamiltonian as a quimb MPS and MPO on symmray tensors.
-
-    `solver.accuracy` and `solver.max_bond` set the bond dimension. docs/mps.md gives the basis.
-    """
-    typed = read_job(job, {"solver.backend": "mps"})
-    with open_session(None, False, None, None, None) as session:
-        problem, memory = Problem(typed), session.memory(typed)
-        backend: Any = problem.models(problem.plan(memory))[0][0]
-        found = backend.as_quimb(session.runner(typed, memory, None))
-    if len(found[0]) > 1:
-        raise InputError(
-            f"The ground state is {len(found[0])}-fold degenerate. Choose a member with "
-            "model.electrons = [up, down], or split it with model.extra."
-        )
-    return found[0][0], found[1]
-
-
-def quimb_site_operators(job: JobLike) -> dict[str, Any]:
-    """Return the operators of one site by name, as symmray arrays that fit a job's quimb states.
-
-    docs/mps.md lists them, and gives the basis.
-    """
-    from mpsrixs.mps._quimb import site_operators
-
-    return site_operators(Problem(read_job(job)).turns_spins)

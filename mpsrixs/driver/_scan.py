@@ -13,12 +13,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs._job import Job, plain
-from mpsrixs._run import run_in
-from mpsrixs._session import ground_identity, memory_limit, open_session
-from mpsrixs.io._jobfile import JobLike, job_data, read_job
-from mpsrixs.io._keys import resolve_key
-from mpsrixs.io._result import AXES, Layout, Variable
+from mpsrixs.driver._run import run_in
+from mpsrixs.driver._session import ground_identity, memory_limit, open_session
+from mpsrixs.job._keys import resolve_key
+from mpsrixs.job._read import JobLike, job_data, read_job
+from mpsrixs.job._tables import Job, plain
+from mpsrixs.results._dataset import AXES, Layout, Variable
 from mpsrixs.runtime._codec import fingerprint
 from mpsrixs.runtime._task import Progress
 

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import ValidationError
 
 from mpsrixs._errors import suggest
-from mpsrixs._job import Job, Table
+from mpsrixs.job._tables import Job, Table
 
 _EXPECTED = {
     "U": "a number, a list with one for each site, or a table such as { Cu = 8, O = 4 }",

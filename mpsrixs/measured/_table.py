@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from mpsrixs.io._numbers import is_number
+from mpsrixs.measured._numbers import is_number
 
 _SEPARATORS = ("\t", ";", "|", " ", ",")  # the first wins a tie; " " is any white space
 # A spreadsheet's error value starts with # too, but stands for a number.

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, NoReturn
 import numpy as np
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.io._numbers import decimal_evidence, is_number, to_number
-from mpsrixs.io._table import Table, read_table
-from mpsrixs.io._text import read_text
+from mpsrixs._text import read_text
+from mpsrixs.measured._numbers import decimal_evidence, is_number, to_number
+from mpsrixs.measured._table import Table, read_table
 
 if TYPE_CHECKING:
     import xarray

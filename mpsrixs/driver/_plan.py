@@ -1,0 +1,71 @@
+"""Choose a backend for a problem, from what each would cost."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mpsrixs._errors import InputError
+from mpsrixs.job._problem import Problem
+from mpsrixs.model._symmetry import identity
+from mpsrixs.spectra._backend import Backend, Estimate, Settings, load_backend
+from mpsrixs.spectra._paths import Paths
+
+# Exact diagonalization is a thousand times more accurate, so it wins while it takes under this.
+_AFFORDABLE_SECONDS = 120
+
+
+@dataclass(frozen=True)
+class Plan:
+    problem: Problem
+    backend: type[Backend]
+    settings: Settings
+    estimate: Estimate
+
+    def models(self) -> list[tuple[Backend, Paths]]:
+        """Return a backend and its paths for each twist, or refuse the job."""
+        if self.estimate.refusal:
+            raise InputError(self.estimate.refusal)
+        problem = self.problem
+        return [
+            (
+                self.backend(problem.system(twist), problem.grids, self.settings),
+                problem.paths(twist),
+            )
+            for twist in problem.twists
+        ]
+
+
+def _consider(problem: Problem, name: str, memory: int) -> Plan:
+    solver, kind = problem.job.solver, load_backend(name)
+    settings = Settings(
+        solver.accuracy or kind.default_accuracy, solver.method, solver.tolerance, solver.max_bond
+    )
+    system = problem.system()
+    backend = kind(system, problem.grids, settings)
+    if refusal := backend.refusal(memory):
+        return Plan(problem, kind, settings, Estimate(np.inf, np.inf, {}, refusal))
+    up, down = system.sectors()[0]
+    flips = [False, True] if system.spin_inversion and up == down else [False]
+    character = {
+        g.after(identity(system.sites, flip)): 1 + 0j for flip in flips for g in system.abelian
+    }
+    scattering = problem.paths(problem.typical_twist).recipe(0, character).scattering
+    return Plan(problem, kind, settings, backend.estimate(scattering, memory))
+
+
+def choose_plan(problem: Problem, memory: int) -> Plan:
+    """The estimate says if the job does not fit."""
+    if name := problem.job.solver.backend:
+        return _consider(problem, name, memory)
+    exact = _consider(problem, "ed", memory)
+    if problem.cluster.periodic or (
+        not exact.estimate.refusal and exact.estimate.seconds < _AFFORDABLE_SECONDS
+    ):
+        return exact
+    plans = [exact, _consider(problem, "mps", memory)]
+    if fitting := [plan for plan in plans if not plan.estimate.refusal]:
+        return min(fitting, key=lambda plan: plan.estimate.seconds)
+    reasons = " ".join(str(plan.estimate.refusal) for plan in plans)
+    return replace(
+        exact, estimate=replace(exact.estimate, refusal=f"No backend can run this job. {reasons}")
+    )

@@ -1,1 +1,0 @@
-"""Private. Job files, results and measured spectra."""

@@ -1,0 +1,1 @@
+"""Private. Read measured spectra, and bring a simulated one to their terms."""

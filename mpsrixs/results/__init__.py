@@ -1,0 +1,1 @@
+"""Private. A result as a Dataset, and its NetCDF and CSV files."""
