@@ -15,9 +15,10 @@ from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
 from mpsrixs.mps._backend import MpsBackend
 from mpsrixs.mps._ground import ground_at
+from mpsrixs.mps._hamiltonian import build_hamiltonian
 from mpsrixs.mps._intermediate import solve_intermediate
 from mpsrixs.mps._level import Level
-from mpsrixs.runtime._task import Context, Environment
+from mpsrixs.runtime._task import Context, RunResources
 from mpsrixs.spectra._backend import Settings
 from mpsrixs.spectra._estimate import share_of_peak
 from mpsrixs.spectra._polarization import momentum_over_pi, polarization
@@ -156,12 +157,12 @@ def bond_dimension() -> Iterator[Row]:
     problem = Problem(read_job(data))
     backend, environment = (
         MpsBackend(problem.system(), problem.grids, Settings(1e-4)),
-        Environment("", 1, 2**32),
+        RunResources("", 1, 2**32),
     )
-    task = backend.ground(0)
-    ground = task.function(Context(environment), **task.settings)
+    h, task = build_hamiltonian(Context(environment), backend.chain), backend.ground(0)
+    ground = task.function(Context(environment), h, **task.settings)
     excitation = (
-        problem.paths((0.0,)).recipe(0, ground.summary.characters[0]).scattering.excitations[0]
+        problem.paths((0.0,)).reduced(0, ground.summary.characters[0]).scattering.excitations[0]
     )
     figure = Figure((9, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
@@ -169,18 +170,18 @@ def bond_dimension() -> Iterator[Row]:
         errors, residuals = [], []
         for bond in bonds:
             level = Level(0, bond, 1e-3)
-            manifold = ground_at(Context(environment), ground, backend.chain, level)
+            manifold = ground_at(Context(environment), h, ground, level)
             report = solve_intermediate(
                 Context(environment),
+                h,
                 manifold,
-                backend.chain,
-                0,
-                excitation,
-                problem.grids.shifts,
-                level,
-                method,
-                None,
-            ).report
+                member=0,
+                path=excitation,
+                shifts=problem.grids.shifts,
+                level=level,
+                method=method,
+                tolerance=None,
+            ).report.solve
             errors.append(np.abs(2 / np.pi * report.absorption.imag - exact).max() / exact.max())
             residuals.append(report.residuals.max())
         left.loglog(bonds, errors, "o-", label=label)

@@ -85,7 +85,7 @@ def cluster12() -> Iterator[Row]:
             yield Row(
                 f"12-site product, {name} over ours ({label})",
                 theirs / ours,
-                low=8 if threads == 2 else None,
+                low=8,
                 note=f"{1e3 * theirs:.1f} ms, {1e3 * ours:.2f} ms",
             )
 
@@ -129,7 +129,7 @@ def baseline() -> Iterator[Row]:
         low=100,
         note=note,
     )
-    yield Row("the same, over our whole process", theirs / whole, note="extrapolated")
+    yield Row("the same, over our whole process", theirs / whole, low=100, note="extrapolated")
 
 
 def product16() -> Iterator[Row]:

@@ -14,6 +14,7 @@ import chains
 import exact
 import files
 import trust
+import whose
 from matplotlib.figure import Figure
 from measure import Row
 
@@ -29,6 +30,7 @@ BENCHMARKS = {
         ),
         *(chains.chain32, chains.chain_energies, chains.centre_site, chains.workers),
         *(files.checkpoints, files.reader),
+        whose.quimb_steps,
         *(trust.random_jobs, trust.crosschecks),
         *(
             accuracy.mps_references,

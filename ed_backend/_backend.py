@@ -12,8 +12,8 @@ from ed_backend._intermediate import absorption_bound, solve_intermediate
 from ed_backend._planning import LANCZOS_SHARE, RANK_SHARE, Planner, Strategy
 from ed_backend._schedule import FinalSector, final_sectors, targets_of
 from mpsrixs._errors import InputError
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import Charge
+from mpsrixs.krylov._space import Array
+from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._store import Store
@@ -22,7 +22,7 @@ from mpsrixs.spectra._backend import (
     Estimate,
     Grids,
     Outcome,
-    Piece,
+    PartialSpectrum,
     Scattering,
     Settings,
     SolveReport,
@@ -41,8 +41,8 @@ class _Work:
         electrons: Charge,
     ) -> None:
         self.planner, self.ground, self.scattering = planner, ground, scattering
-        self.finals: list[tuple[Matrix, FinalSector, Task]] = []
-        self.reports: list[tuple[Matrix, int, Task]] = []
+        self.finals: list[tuple[Array, FinalSector, Task]] = []
+        self.reports: list[tuple[Array, int, Task]] = []
         sectors = final_sectors(scattering, electrons)
         for window in strategy.windows:
             batches = (
@@ -60,7 +60,7 @@ class _Work:
                 ]
                 self.reports += [(window, e, task.part("report")) for e, task in solves.items()]
 
-    def _solve(self, window: Matrix, e: int, sectors: list[FinalSector], copy: int) -> Task:
+    def _solve(self, window: Array, e: int, sectors: list[FinalSector], copy: int) -> Task:
         planner = self.planner
         settings = {
             "system": planner.system,
@@ -75,7 +75,7 @@ class _Work:
         }
         return Task("ed-intermediate", solve_intermediate, (self.ground,), settings)
 
-    def _final(self, window: Matrix, sector: FinalSector, solves: dict[int, Task]) -> Task:
+    def _final(self, window: Array, sector: FinalSector, solves: dict[int, Task]) -> Task:
         planner = self.planner
         total: list[Task] = []
         place: dict[str, Any] = {"electrons": sector.electrons, "character": sector.character}
@@ -126,13 +126,15 @@ class _Work:
             matvecs = sum(part.matvecs for _, part in parts)
             reports.append(SolveReport(absorption, residuals, matvecs, problems, {}, errors))
         return Outcome(
-            [Piece(*piece) for piece in zip(maps[0], maps[1], counts, strict=True)], reports
+            [PartialSpectrum(*piece) for piece in zip(maps[0], maps[1], counts, strict=True)],
+            reports,
         )
 
 
 class ExactBackend:
     name = "ed"
     default_accuracy = 1e-5
+    records = __name__
 
     def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
         self.system, self.grids, self.settings = system, grids, settings

@@ -5,14 +5,15 @@ from functools import lru_cache
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array
 from mpsrixs.model._lattice import Permutation
-from mpsrixs.model._operator import CREATE, NUMBER, Factor
+from mpsrixs.model._operator import Factor
+from mpsrixs.model._sites import CREATE, NUMBER
 
 MAX_SITES = 62
 
 
-def _bit_patterns(sites: int, count: int) -> Matrix:
+def _bit_patterns(sites: int, count: int) -> Array:
     """Return every integer with `count` of its lowest `sites` bits set, ascending."""
     none = np.zeros(0, dtype=np.int64)
     patterns = {0: np.zeros(1, dtype=np.int64)}
@@ -50,21 +51,21 @@ class SpinBasis:
     def __len__(self) -> int:
         return len(self.states)
 
-    def occupations(self) -> Matrix:
+    def occupations(self) -> Array:
         return (self.states[:, None] >> np.arange(self.sites)) & 1
 
-    def index(self, states: Matrix) -> Matrix:
+    def index(self, states: Array) -> Array:
         found = np.searchsorted(self._sorted, states)
         return self._place[np.minimum(found, len(self) - 1)]
 
-    def permuted(self, sites: Permutation) -> tuple[Matrix, Matrix]:
+    def permuted(self, sites: Permutation) -> tuple[Array, Array]:
         """Return where a permutation of the sites takes each state, and with what sign."""
         targets, occupied = np.array(sites), self.occupations()
         crossed = np.triu(targets[:, None] > targets, 1).astype(np.float32)
         crossings = np.einsum("si,si->s", occupied.astype(np.float32) @ crossed, occupied)
         return self.index(occupied @ (1 << targets)), 1 - 2 * (crossings % 2)
 
-    def sources(self, string: Sequence[Factor], origin: "SpinBasis") -> tuple[Matrix, Matrix]:
+    def sources(self, string: Sequence[Factor], origin: "SpinBasis") -> tuple[Array, Array]:
         """For each state s here, return the s' in `origin` and the value of <s|string|s'>."""
         states, values = self.states.copy(), np.ones(len(self), dtype=np.float32)
         for _, site, kind in string:

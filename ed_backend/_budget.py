@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import Charge
+from mpsrixs.krylov._space import Array
+from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Symmetry
 from mpsrixs.runtime._resources import GIB
 
@@ -19,13 +19,13 @@ def stored_vectors(vector: float, memory: float) -> int:
     return max(1, int(min(_STORE, memory / 8) // vector))
 
 
-def family_rank(shifts: Matrix, rtol: float) -> int:
+def family_rank(shifts: Array, rtol: float) -> int:
     """Return the usual rank of a family that is cut at rtol, from a fit to measured ones."""
     widths = min(np.ptp(shifts.real) / shifts.imag.min(), 200)
     return min(2 * len(shifts), math.ceil(-math.log10(rtol) * (1 + 0.4 * widths)))
 
 
-def rank_guess(shifts: Matrix, tolerance: float) -> int:
+def rank_guess(shifts: Array, tolerance: float) -> int:
     """Return the usual rank of the intermediate states: H magnifies what is cut from them."""
     return family_rank(shifts, tolerance / 2)
 

@@ -11,21 +11,23 @@ from ed_backend._space import ThreadedSpace
 from ed_backend._transfer import transfer
 from mpsrixs.krylov._block import block_spectrum, intensities
 from mpsrixs.krylov._family import Family, compress
-from mpsrixs.krylov._space import Matrix, combine, gram
-from mpsrixs.model._operator import IDENTITY, Charge
+from mpsrixs.krylov._space import Array, combine, gram
+from mpsrixs.model._operator import IDENTITY
+from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._resources import parallel
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import Ground, Intermediate, Piece
+from mpsrixs.spectra._backend import Ground, Intermediate, PartialSpectrum
+from mpsrixs.spectra._formula import FORBIDDEN
 
 # The sum so far, and the size that it would have if nothing cancelled.
-PartialSum = tuple[Family[Matrix], float]
+PartialSum = tuple[Family[Array], float]
 # Below this share of that size, a final state is rounding: the channel is forbidden.
-_FORBIDDEN = {"float64": 3e-8, "float32": 1e-5}
-_NO_SUM: Family[Matrix] = Family([], np.zeros((0, 0)), np.zeros((0, 0)))
+_FORBIDDEN = {"float64": FORBIDDEN, "float32": 1e-5}
+_NO_SUM: Family[Array] = Family([], np.zeros((0, 0)), np.zeros((0, 0)))
 
 
-def _ground_states_in(context: Context, ground: Ground, sector: Sector) -> list[Matrix]:
+def _ground_states_in(context: Context, ground: Ground, sector: Sector) -> list[Array]:
     """Return the manifold's projections on a sector. Their dyads sum to its projector there."""
     return [
         transfer(IDENTITY, state.sector(), sector, context.threads)(state.vector)
@@ -65,7 +67,9 @@ def add_images(
     sector = Sector(electrons, character, np.finfo(parts[0][0].basis[0].dtype).dtype)
     removed = [] if elastic else _ground_states_in(context, ground, sector)
     images = [vector for family, _ in parts for vector in family.basis]
-    sector = sector.holding(np.result_type(*{v.dtype for v in (*images, *removed, *earlier.basis)}))
+    sector = sector.with_dtype(
+        np.result_type(*{v.dtype for v in (*images, *removed, *earlier.basis)})
+    )
 
     block: Any = np.empty((len(images), sector.size), dtype=sector.dtype)
     for row, image in zip(block, images, strict=True):
@@ -94,12 +98,12 @@ def final_spectrum(
     energies: int,
     rank_rtol: float,
     rtol: float,
-    frequencies: Matrix,
-) -> Piece:
+    frequencies: Array,
+) -> PartialSpectrum:
     family, size = total
     space, zero = ThreadedSpace(context.threads), np.zeros((energies, len(frequencies)))
     if not len(family.basis):
-        return Piece(zero, zero, 0)
+        return PartialSpectrum(zero, zero, 0)
     precision = np.finfo(family.basis[0].dtype)
     h = Hamiltonian(
         system.hamiltonian,
@@ -114,7 +118,7 @@ def final_spectrum(
             np.linalg.norm(family.coefficients, axis=0).max(initial=0)
             <= _FORBIDDEN[precision.dtype.name] * size
         ):
-            return Piece(zero, zero, 0)
+            return PartialSpectrum(zero, zero, 0)
         context.state["coefficients"] = family.coefficients, family.rough
         start = [
             family.basis
@@ -139,4 +143,4 @@ def final_spectrum(
     intensity = np.maximum(intensities(spectrum.density, coefficients), 0)
     error = spectrum.change + np.abs(intensity - intensities(spectrum.density, rough))
     # The rough twin shows nothing if it happens to have the same rank.
-    return Piece(intensity, np.maximum(error, rank_rtol * intensity), spectrum.matvecs)
+    return PartialSpectrum(intensity, np.maximum(error, rank_rtol * intensity), spectrum.matvecs)

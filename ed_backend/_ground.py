@@ -13,11 +13,13 @@ from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
 from ed_backend._transfer import permutation, transfer
 from mpsrixs._errors import InputError
-from mpsrixs.krylov._lanczos import descend, ritz_vector
+from mpsrixs.krylov._lanczos import lanczos_lowest, ritz_vector
 from mpsrixs.krylov._solution import shifted_product
-from mpsrixs.krylov._space import Matrix, combine, gram, norm
-from mpsrixs.model._operator import Charge, added_charge, is_real, largest, norm_bound
+from mpsrixs.krylov._space import Array, combine, gram, norm
+from mpsrixs.model._operator import added_charge, is_real, largest, norm_bound
+from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System, characters, identity, snapped, total_spin
+from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Ground, GroundSummary
 
@@ -30,11 +32,12 @@ _UNSEEN = 1e-12
 _MOST_STATES = 1024
 
 
+@record("SectorState")
 @dataclass(frozen=True)
 class SectorState:
     electrons: Charge
     character: Character  # of the sector that the vector is stored in
-    vector: Matrix
+    vector: Array
     eigenvalues: Character  # under every site permutation that the state is known to respect
 
     def sector(self) -> Sector:
@@ -75,7 +78,7 @@ class _Search:
             return math.inf
         rough = _SCREENING * self.bound
         with self.context.monitor("lanczos", "ground state: sectors", rough) as monitor:
-            return descend(
+            return lanczos_lowest(
                 self.space,
                 h,
                 guess,
@@ -88,12 +91,12 @@ class _Search:
             )[0]
 
     def next_level(
-        self, h: Hamiltonian, lower: list[Matrix], ceiling: float
-    ) -> tuple[float, Matrix | None, float]:
+        self, h: Hamiltonian, lower: list[Array], ceiling: float
+    ) -> tuple[float, Array | None, float]:
         """Return the lowest level orthogonal to `lower`, with its vector and true residual."""
         space, atol = self.space, _RESIDUAL * self.bound
 
-        def lifted(x: Matrix) -> Matrix:
+        def lifted(x: Array) -> Array:
             y = h(x)
             for state in lower:
                 y = space.axpy(4 * self.scale * space.inner(state, x), state, y)
@@ -102,7 +105,7 @@ class _Search:
         guess = h.sector.random(len(lower))
         with self.context.monitor("lanczos", "ground state", atol) as monitor:
             capacity = stored_vectors(guess.nbytes, self.context.memory)
-            energy, run = descend(
+            energy, run = lanczos_lowest(
                 space,
                 lifted,
                 guess,
@@ -119,11 +122,11 @@ class _Search:
 
     def levels(
         self, electrons: Charge, character: Character, best: float, slot: str
-    ) -> Iterator[tuple[float, Matrix, float]]:
+    ) -> Iterator[tuple[float, Array, float]]:
         """Yield the levels of a sector that lie at `best` or below, and those too close to call."""
         h = self.hamiltonian(electrons, character)
         margin = max(_DEGENERATE * self.scale, _RESIDUAL * self.bound / _MIXING)
-        found: list[Matrix] = []
+        found: list[Array] = []
         while len(found) <= _MOST_STATES:
             search = partial(self.next_level, h, found, best + margin)
             energy, vector, residual = self.context.remember(f"{slot} level {len(found)}", search)
@@ -133,7 +136,7 @@ class _Search:
             best = min(best, energy)
             yield energy, vector, residual
 
-    def lowest(self) -> tuple[float, list[tuple[Charge, Character, list[Matrix]]], list[str]]:
+    def lowest(self) -> tuple[float, list[tuple[Charge, Character, list[Array]]], list[str]]:
         sectors = self.system.sectors()[: 1 if self.system.spin_rotation else None]
         classes = [(electrons, alike) for electrons in sectors for alike in _classes(self.system)]
         rough: list[float] = []
@@ -164,8 +167,8 @@ class _Search:
         return best, manifold, problems
 
     def multiplet(
-        self, electrons: Charge, character: Character, vectors: list[Matrix], step: str
-    ) -> Iterator[tuple[Charge, Character, list[Matrix]]]:
+        self, electrons: Charge, character: Character, vectors: list[Array], step: str
+    ) -> Iterator[tuple[Charge, Character, list[Array]]]:
         """Yield the states that repeated S+ or S- reaches."""
         ladder = total_spin(self.system.sites, step)
         change = added_charge(ladder)
@@ -187,12 +190,12 @@ class _Search:
             vectors = list(combine(self.space, moved, mixing))
             yield electrons, character, vectors
 
-    def eigenvalue(self, vector: Matrix, moved: Matrix) -> complex | None:
+    def eigenvalue(self, vector: Array, moved: Array) -> complex | None:
         value = snapped(self.space.inner(vector, moved), 4 * len(self.system.abelian))
         return value if np.linalg.norm(moved - value * vector) < 1e-7 else None
 
     def classify(
-        self, electrons: Charge, character: Character, vector: Matrix
+        self, electrons: Charge, character: Character, vector: Array
     ) -> tuple[SectorState, Character]:
         """Test which further symmetries a state has. A degenerate one may have none."""
         system, sector = self.system, Sector(electrons, character, vector.dtype)

@@ -12,15 +12,16 @@ from ed_backend._kernels import UNROLL, hop_down, hop_up
 from ed_backend._sector import Sector, padded
 from ed_backend._simd import LINE_BYTES, Recycler, aligned
 from ed_backend._transfer import transfer
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import DOWN, NUMBER, UP, Operator, Term, is_real, terms_of
+from mpsrixs.krylov._space import Array
+from mpsrixs.model._operator import Operator, Term, is_real, terms_of
+from mpsrixs.model._sites import DOWN, NUMBER, UP
 from mpsrixs.runtime._resources import in_turns, parallel
 
 _THREADED_SIZE, _TURN = 2**15, 2**19  # elements
 
 
 @lru_cache(maxsize=8)
-def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Matrix, Matrix, Matrix]:
+def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Array, Array, Array]:
     """Return a one-spin operator as compressed rows. Source len(basis) + s stands for i x[s]."""
     size, real = len(basis), is_real(operator)
     diagonal = np.zeros(size)
@@ -51,7 +52,7 @@ def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Matrix, Matrix
     return starts, table, values
 
 
-def _split(operator: Operator, sites: int) -> tuple[Operator, Operator, Matrix, Operator]:
+def _split(operator: Operator, sites: int) -> tuple[Operator, Operator, Array, Operator]:
     """Return the up terms, the down terms, the matrix of n_up n_down, and the rest."""
     up: dict[Term, complex] = {}
     down: dict[Term, complex] = {}
@@ -76,7 +77,7 @@ class Hamiltonian:
     ) -> None:
         self._twisted = not is_real(operator)
         if self._twisted:
-            sector = sector.holding(np.result_type(sector.dtype, np.complex64))
+            sector = sector.with_dtype(np.result_type(sector.dtype, np.complex64))
         self.sector, self.threads = sector, threads
         self._real = np.finfo(sector.dtype).dtype
         up, down, repulsion, mixed = _split(operator, sector.sites)
@@ -101,7 +102,7 @@ class Hamiltonian:
         self._mixed = transfer(mixed, sector, sector, symmetric=True) if mixed else None
         self._local, self._results = threading.local(), Recycler()
 
-    def _folding_tables(self) -> tuple[Matrix, Matrix, tuple[Matrix, ...], tuple[Matrix, ...]]:
+    def _folding_tables(self) -> tuple[Array, Array, tuple[Array, ...], tuple[Array, ...]]:
         """Return where each panel starts, and the tiles' tables [panel, member, lane]."""
         sector, width = self.sector, self.sector.width
         edges, forward, signs, backward, phases = [], [], [], [], []
@@ -116,13 +117,13 @@ class Hamiltonian:
                 sector.eigenvalues[:, None] * np.take_along_axis(basis.sign, origin, axis=1)
             )
 
-        def places(table: Matrix, unused: int) -> Matrix:
+        def places(table: Array, unused: int) -> Array:
             return padded(table.T - unused, width) + unused
 
-        def real(table: Matrix) -> Matrix:
+        def real(table: Array) -> Array:
             return padded(table.T, width).astype(self._real)
 
-        def typed(table: Matrix) -> Matrix:
+        def typed(table: Array) -> Array:
             return sector.typed(padded(table.T, width))
 
         root, ups, last_column = np.sqrt(sector.up.orbit), len(sector.up), len(sector.down) - 1
@@ -142,7 +143,7 @@ class Hamiltonian:
         )
         return edges[UP], edges[DOWN], unfold, fold
 
-    def _scratch(self) -> Matrix:
+    def _scratch(self) -> Array:
         """Return this thread's buffer, on a cache line's edge."""
         if not hasattr(self._local, "buffer"):
             sector = self.sector
@@ -154,7 +155,7 @@ class Hamiltonian:
             self._local.buffer = aligned((lines * LINE_BYTES // self._real.itemsize,), self._real)
         return self._local.buffer
 
-    def _product(self, x: Matrix, out: Matrix, threads: int) -> None:
+    def _product(self, x: Array, out: Array, threads: int) -> None:
         if x.dtype != self.sector.dtype or x.shape != (self.sector.size,):
             raise TypeError(
                 f"expected {self.sector.size} of {self.sector.dtype}, got {x.shape} of {x.dtype}"
@@ -176,12 +177,12 @@ class Hamiltonian:
         if self._mixed:
             out += self._mixed(x)
 
-    def __call__(self, x: Matrix) -> Matrix:
+    def __call__(self, x: Array) -> Array:
         out = self._results.empty(x.shape, x.dtype)
         self._product(x, out, self.threads if len(x) > _THREADED_SIZE else 1)
         return out
 
-    def block(self, xs: Sequence[Matrix]) -> Any:
+    def block(self, xs: Sequence[Array]) -> Any:
         """Return the products with several vectors, one to a row."""
         out = self._results.empty((len(xs), self.sector.size), self.sector.dtype)
 

@@ -1,7 +1,9 @@
 """The intermediate states of one excitation, and their images in the final sectors."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,12 +13,15 @@ from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
 from ed_backend._transfer import Transfer, eigenvalue_after, transfer
 from mpsrixs.krylov._family import ROUGH, Family
+from mpsrixs.krylov._hermitian import LowRankSolution
 from mpsrixs.krylov._methods import solve_family
-from mpsrixs.krylov._space import Matrix, norm
-from mpsrixs.model._operator import Charge, Operator, added_charge, is_real, norm_bound
+from mpsrixs.krylov._space import Array, norm
+from mpsrixs.model._operator import Operator, added_charge, is_real, norm_bound
+from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System, snapped
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Excitation, Ground, Intermediate, Pole, SolveReport
+from mpsrixs.spectra._formula import ANNIHILATED, scattered
 
 Target = tuple[int, Character]  # an emission, and the sector that its image is projected on
 
@@ -42,7 +47,7 @@ def intermediate_character(excitation: Excitation, eigenvalues: Character) -> Ch
     }
 
 
-def absorption_bound(report: SolveReport, excitation: Excitation, shifts: Matrix) -> Matrix:
+def absorption_bound(report: SolveReport, excitation: Excitation, shifts: Array) -> Array:
     """Bound the error of <b|x> by |x| |r|, with Im <b|x> = Gamma |x|^2. It holds for any method."""
     residuals, gamma = report.residuals * norm_bound(excitation.absorb), shifts.imag
     return np.asarray(
@@ -53,7 +58,7 @@ def absorption_bound(report: SolveReport, excitation: Excitation, shifts: Matrix
 class _Images:
     """All that is needed of a vector x, in one flat array: each P O1 x, and <b|x> last."""
 
-    def __init__(self, moves: list[Transfer], b: Matrix, space: ThreadedSpace) -> None:
+    def __init__(self, moves: list[Transfer], b: Array, space: ThreadedSpace) -> None:
         self.moves, self.b, self.space = moves, b, space
         # Real and complex images share the array as reals; only real weights mix them.
         self.real = np.finfo(b.dtype).dtype
@@ -62,7 +67,7 @@ class _Images:
         ]
         self.edges = np.cumsum([0, *sizes])
 
-    def __call__(self, x: Matrix) -> Matrix:
+    def __call__(self, x: Array) -> Array:
         flat = np.empty(self.edges[-1] + 2, dtype=self.real)
         for k, move in enumerate(self.moves):
             flat[self.edges[k] : self.edges[k + 1]] = move(x).view(self.real)
@@ -70,7 +75,7 @@ class _Images:
         flat[-2:] = overlap.real, overlap.imag
         return flat
 
-    def split(self, kept: Sequence[Matrix]) -> tuple[list[list[Matrix]], Matrix]:
+    def split(self, kept: Sequence[Array]) -> tuple[list[list[Array]], Array]:
         images = [
             [flat[self.edges[k] : self.edges[k + 1]].view(move.target.dtype) for flat in kept]
             for k, move in enumerate(self.moves)
@@ -78,102 +83,111 @@ class _Images:
         return images, np.array([complex(*flat[-2:]) for flat in kept])
 
 
-def solve_intermediate(
-    context: Context,
-    ground: Ground,
-    system: System,
-    member: int,
-    excitation: Excitation,
-    targets: list[Target],
-    shifts: Matrix,
-    method: str,
-    tolerance: float,
-    precision: str,
-    copy: int,
-) -> Intermediate:
-    """Solve one excitation. `copy` only tells apart solves that are repeated to save memory."""
-    state, threads, space = ground.states[member], context.threads, ThreadedSpace(context.threads)
-    electrons = electrons_after(state.electrons, system.sites, excitation.absorb)
-    if electrons is None:
-        return Intermediate(SolveReport(np.zeros_like(shifts), np.zeros(len(shifts)), 0), [])
-    sector = Sector(electrons, intermediate_character(excitation, state.eigenvalues))
-    absorb = transfer(excitation.absorb, state.sector(), sector, threads, symmetric=True)
-    potential = excitation.potential
-    operator = system.hamiltonian + (0 if isinstance(potential, Pole) else potential)
-    real = is_real(operator) and absorb.target.dtype.kind == "f"
-    sector = sector.holding(
-        np.result_type(precision, precision if real and method == "msbicg" else np.complex64)
-    )
-    b = sector.adopt(absorb(state.vector))
-    sector.enforce(b)
-    if norm(space, b) < 1e-8:  # the ground state's own error, where the true b is zero
-        b[:] = 0
+@dataclass
+class _SectorStates:
+    """The states of one excitation. The solver emits as it goes, so that x is never held whole."""
 
-    moves = []
-    for k, character in targets:
-        final = electrons_after(electrons, system.sites, excitation.emissions[k])
+    context: Context
+    ground: Ground
+    system: System
+    member: int
+    excitation: Excitation
+    targets: list[Target]
+    shifts: Array
+    method: str
+    tolerance: float
+    precision: str
+    copy: int  # it only tells apart solves that are repeated to save memory
+
+    def __post_init__(self) -> None:
+        self.threads = self.context.threads
+        self.space, potential = ThreadedSpace(self.threads), self.excitation.potential
+        self.operator = self.system.hamiltonian + (0 if isinstance(potential, Pole) else potential)
+
+    def absorb(self, operator: Operator) -> Array | None:
+        state, precision = self.ground.states[self.member], self.precision
+        if (electrons := electrons_after(state.electrons, self.system.sites, operator)) is None:
+            return None
+        sector = Sector(electrons, intermediate_character(self.excitation, state.eigenvalues))
+        absorb = transfer(operator, state.sector(), sector, self.threads, symmetric=True)
+        self.real = is_real(self.operator) and absorb.target.dtype.kind == "f"
+        dtype = precision if self.real and self.method == "msbicg" else np.complex64
+        self.sector = sector.with_dtype(np.result_type(precision, dtype))
+        b = self.sector.adopt(absorb(state.vector))
+        self.sector.enforce(b)
+        if norm(self.space, b) < ANNIHILATED:
+            b[:] = 0
+        self.images = _Images(list(map(self._emission, self.targets)), b, self.space)
+        return b
+
+    def _emission(self, target: Target) -> Transfer:
+        operator, character = self.excitation.emissions[target[0]], target[1]
+        final = electrons_after(self.sector.electrons, self.system.sites, operator)
         assert final is not None
-        moves.append(
-            transfer(excitation.emissions[k], sector, Sector(final, character, precision), threads)
+        return transfer(
+            operator, self.sector, Sector(final, character, self.precision), self.threads
         )
-    images = _Images(moves, b, space)
-    if isinstance(potential, Pole):
-        weights = potential.at(shifts)[None]
-        family, residuals, matvecs, failure = (
-            Family([images(b)], weights, weights),
-            np.zeros(len(shifts)),
-            0,
-            None,
-        )
-    else:
-        h = Hamiltonian(operator, sector, ground.summary.energy, threads)
+
+    def multiply(self, b: Array, factors: Array) -> LowRankSolution[Array]:
+        family = Family([self.images(b)], factors[None], factors[None])
+        return LowRankSolution(family, np.zeros(len(factors)), 0, None)
+
+    def resolve(self, potential: Operator, b: Array, shifts: Array) -> LowRankSolution[Array]:
+        context, images = self.context, self.images
         sizes = b.nbytes, int(images.edges[-1]) * images.real.itemsize, context.memory
-        lean = method != "msbicg" or context.remember(
-            "images only", partial(keeps_images_only, rank_guess(shifts, tolerance), *sizes)
+        lean = self.method != "msbicg" or context.remember(
+            "images only", partial(keeps_images_only, rank_guess(shifts, self.tolerance), *sizes)
         )
-        with context.monitor("solver", "intermediate state", tolerance) as monitor:
+        with context.monitor("solver", "intermediate state", self.tolerance) as monitor:
             solution = solve_family(
-                method,
-                space,
-                h,
+                self.method,
+                self.space,
+                Hamiltonian(self.operator, self.sector, self.ground.summary.energy, self.threads),
                 b,
                 shifts,
-                rtol=tolerance,
-                symmetric=real,
+                rtol=self.tolerance,
+                symmetric=self.real,
                 monitor=monitor,
                 capacity=stored_vectors(b.nbytes, context.memory),
                 keep=images if lean else None,
             )
-        family, residuals, matvecs, failure = (
-            solution.family,
-            solution.residuals,
-            solution.matvecs,
-            solution.failure,
+        if lean:
+            return solution
+        basis = [images(x) for x in solution.family.basis]
+        return replace(solution, family=replace(solution.family, basis=basis))
+
+    def emit(self, b: Array, x: LowRankSolution[Array]) -> Intermediate:
+        family, gamma, length = x.family, self.shifts.imag, norm(self.space, b)
+        bases, overlaps = self.images.split(family.basis)
+        absorption = overlaps @ family.coefficients
+        # Im <b|x> = Gamma |x|^2 for a resolvent. The size tells a forbidden channel from rounding.
+        size = (
+            np.sqrt(np.max(np.abs(absorption.imag) / gamma))
+            if x.matvecs
+            else length * np.abs(family.coefficients).max(initial=0)
         )
-        if not lean:
-            family = Family([images(x) for x in family.basis], family.coefficients, family.rough)
-    bases, overlaps = images.split(family.basis)
-    absorption = overlaps @ family.coefficients
-    # Im <b|x> = Gamma |x|^2 for a resolvent. The size tells a forbidden channel from rounding.
-    size = (
-        np.sqrt(np.max(np.abs(absorption.imag) / shifts.imag))
-        if matvecs
-        else norm(space, b) * np.abs(family.coefficients).max(initial=0)
-    )
-    problems = (
-        [
-            f"The intermediate state has the residual {residuals.max():.1e}, not {tolerance:.1e}; "
-            f"{failure}"
-        ]
-        if failure
-        else []
-    )
-    error = None
-    if method == "msbicg":
-        # Lanczos leaves an error of second order in the residual, and the low rank one of first.
-        error = (residuals * norm(space, b)) ** 2 / shifts.imag
-        error += np.abs((absorption - overlaps @ family.rough).imag) / ROUGH
-    report = SolveReport(absorption, residuals, matvecs, problems, {"size": float(size)}, error)
-    return Intermediate(
-        report, [Family(basis, family.coefficients, family.rough) for basis in bases]
-    )
+        problems, error = [], None
+        if x.failure:
+            problems.append(
+                f"The intermediate state has the residual {x.residuals.max():.1e}, not "
+                f"{self.tolerance:.1e}; {x.failure}"
+            )
+        if self.method == "msbicg":
+            # Lanczos leaves an error of second order in the residual, the low rank one of first.
+            error = (x.residuals * length) ** 2 / gamma
+            error += np.abs((absorption - overlaps @ family.rough).imag) / ROUGH
+        report = SolveReport(
+            absorption, x.residuals, x.matvecs, problems, {"size": float(size)}, error
+        )
+        return Intermediate(report, [replace(family, basis=basis) for basis in bases])
+
+    def nothing(self) -> Intermediate:
+        return Intermediate(
+            SolveReport(np.zeros_like(self.shifts), np.zeros(len(self.shifts)), 0), []
+        )
+
+
+def solve_intermediate(context: Context, ground: Ground, **settings: Any) -> Intermediate:
+    """Return O1 (H' - E_G - z)^-1 O2 |G>. The settings are the other fields of `_SectorStates`."""
+    states = _SectorStates(context, ground, **settings)
+    return scattered(states, states.excitation, states.shifts)

@@ -9,8 +9,9 @@ from ed_backend import _budget
 from ed_backend._basis import MAX_SITES
 from ed_backend._intermediate import electrons_after, intermediate_character
 from ed_backend._schedule import final_sectors, targets_of
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import Charge, is_real, norm_bound
+from mpsrixs.krylov._space import Array
+from mpsrixs.model._operator import is_real, norm_bound
+from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System, characters
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.spectra._backend import Grids, Scattering, Settings
@@ -22,7 +23,7 @@ _WINDOWS = (1, 2, 4, 8, 16)
 
 @dataclass(frozen=True)
 class Strategy:
-    windows: list[Matrix]  # the incident energies, in groups that are solved one after another
+    windows: list[Array]  # the incident energies, in groups that are solved one after another
     shared: bool  # whether all final sectors share one solve of each excitation
     memory: float
     seconds: float
@@ -116,7 +117,7 @@ class Planner:
         final, ground = max(finals, default=0.0), self._ground_vector()
         several = any(len(sector.weights) > 1 for sector in sectors)
 
-        def cost(windows: list[Matrix], shared: bool) -> Strategy:
+        def cost(windows: list[Array], shared: bool) -> Strategy:
             widest = max(
                 (shifts[window] for window in windows), key=lambda z: (np.ptp(z.real), len(z))
             )

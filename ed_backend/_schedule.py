@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ed_backend._intermediate import Target, electrons_after
-from mpsrixs.model._operator import Charge
+from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, characters, identity
 from mpsrixs.spectra._backend import Scattering
 

@@ -10,8 +10,8 @@ import numpy as np
 from ed_backend._basis import spin_basis
 from ed_backend._kernels import enforce_stabilizers
 from ed_backend._simd import LINE_BYTES
-from mpsrixs.krylov._space import Matrix, in_precision_of, real_if_possible
-from mpsrixs.model._operator import Charge
+from mpsrixs.krylov._space import Array, in_precision_of, real_if_possible
+from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character
 
 
@@ -19,7 +19,7 @@ def lanes_of(dtype: Any) -> int:
     return LINE_BYTES // int(np.dtype(dtype).itemsize)
 
 
-def padded(rows: Matrix, width: int) -> Matrix:
+def padded(rows: Array, width: int) -> Array:
     """Cut the first axis into panels, as [panel, ..., lane], with zeros in the unused lanes."""
     full = len(rows) // width
     panels = np.zeros((-(-len(rows) // width), *rows.shape[1:], width), dtype=rows.dtype)
@@ -50,39 +50,39 @@ class Sector:
         self.rows = len(self.up.representatives)
         self.size = -(-self.rows // self.width) * self.width * len(self.down)
 
-    def typed(self, values: Matrix) -> Matrix:
+    def typed(self, values: Array) -> Array:
         return np.ascontiguousarray(
             values if self.dtype.kind == "c" else values.real, dtype=self.dtype
         )
 
-    def holding(self, dtype: Any) -> Sector:
+    def with_dtype(self, dtype: Any) -> Sector:
         return self if dtype == self.dtype else Sector(self.electrons, self.character, dtype)
 
     @cached_property
-    def phase(self) -> Matrix:
+    def phase(self) -> Array:
         up = self.up
         signs = up.sign[up.element, np.arange(len(up))]
         return self.typed(self.eigenvalues[up.element] * signs / np.sqrt(up.orbit[up.row]))
 
-    def pack(self, rows: Matrix) -> Matrix:
+    def pack(self, rows: Array) -> Array:
         """Turn phi[representative, down] into a vector."""
         return padded(rows.astype(self.dtype, copy=False), self.width).ravel()
 
-    def unpack(self, vector: Matrix, dtype: Any = None) -> Matrix:
+    def unpack(self, vector: Array, dtype: Any = None) -> Array:
         panels = vector.reshape(-1, len(self.down), lanes_of(vector.dtype)).transpose(0, 2, 1)
         return np.ascontiguousarray(panels, dtype=dtype).reshape(-1, len(self.down))[: self.rows]
 
-    def adopt(self, vector: Matrix) -> Matrix:
+    def adopt(self, vector: Array) -> Array:
         """Convert a vector of another dtype, whose panels have another width."""
         return vector if vector.dtype == self.dtype else self.pack(self.unpack(vector))
 
-    def random(self, seed: int) -> Matrix:
+    def random(self, seed: int) -> Array:
         vector = self.pack(np.random.default_rng(seed).standard_normal((self.rows, len(self.down))))
         self.enforce(vector)
         return vector
 
     @cached_property
-    def _stabilizers(self) -> tuple[Matrix, ...]:
+    def _stabilizers(self) -> tuple[Array, ...]:
         up, down = self.up, self.down
         rows = np.flatnonzero(up.orbit < len(up.image))
         states = up.representatives[rows]
@@ -103,7 +103,7 @@ class Sector:
             signs[kind] = down.sign[elements[kind], columns] * ~clashing.any(axis=0)
         return rows, kinds.ravel(), self.typed(phases), leaders, elements, signs
 
-    def enforce(self, vector: Matrix) -> None:
+    def enforce(self, vector: Array) -> None:
         """Remove, in place, what rounding has added outside the sector. Twice changes no bit.
 
         Lanczos would otherwise find levels that are not there.
@@ -111,7 +111,7 @@ class Sector:
         if self.up.orbit[0] < len(self.up.image):
             enforce_stabilizers(vector, *self._stabilizers)
 
-    def spins_exchanged(self, vector: Matrix) -> Matrix:
+    def spins_exchanged(self, vector: Array) -> Array:
         """Apply up <-> down, for equal numbers of both: (Z psi)[u, d] = (-1)^n psi[d, u]."""
         basis, rows = self.up, self.unpack(vector)
         result = np.empty(rows.shape[::-1], dtype=rows.dtype)

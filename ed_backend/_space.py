@@ -7,20 +7,20 @@ import numpy as np
 
 from ed_backend._kernels import STRIP, add_scaled, mix_rows
 from ed_backend._simd import LINE_BYTES, aligned
-from mpsrixs.krylov._space import Matrix, in_precision_of
+from mpsrixs.krylov._space import Array, in_precision_of
 from mpsrixs.runtime._resources import parallel
 
 _VECTOR_CHUNK = 2**20  # waking a thread takes as long as a pass over a smaller vector
 _BLOCK_CHUNK_BYTES = 2**19
 
 
-def _columns(vectors: Sequence[Matrix], part: slice) -> Matrix:
+def _columns(vectors: Sequence[Array], part: slice) -> Array:
     if isinstance(vectors, np.ndarray):
         return vectors[:, part]
     return np.stack([vector[part] for vector in vectors])
 
 
-def _scalar(a: complex, x: Matrix) -> Any:
+def _scalar(a: complex, x: Array) -> Any:
     return in_precision_of(x, np.array(a if a.imag else a.real))[()]
 
 
@@ -39,12 +39,12 @@ class ThreadedSpace:
 
         return [value for part in parallel(self.threads, -(-size // chunk), some) for value in part]
 
-    def axpy(self, a: complex, x: Matrix, y: Matrix) -> Matrix:
+    def axpy(self, a: complex, x: Array, y: Array) -> Array:
         factor = _scalar(a, y)
         self._chunks(len(x), _VECTOR_CHUNK, lambda part: add_scaled(factor, x[part], y[part]))
         return y
 
-    def scale(self, a: complex, x: Matrix) -> Matrix:
+    def scale(self, a: complex, x: Array) -> Array:
         factor = _scalar(a, x)
         out = aligned(x.shape, x.dtype)
         self._chunks(
@@ -52,24 +52,24 @@ class ThreadedSpace:
         )
         return out
 
-    def inner(self, x: Matrix, y: Matrix) -> complex:
+    def inner(self, x: Array, y: Array) -> complex:
         return sum(
             self._chunks(len(x), _VECTOR_CHUNK, lambda part: np.vdot(x[part], y[part]).item())
         )
 
-    def bilinear(self, x: Matrix, y: Matrix) -> complex:
+    def bilinear(self, x: Array, y: Array) -> complex:
         return sum(
             self._chunks(len(x), _VECTOR_CHUNK, lambda part: np.dot(x[part], y[part]).item())
         )
 
-    def _block_chunk(self, xs: Sequence[Matrix]) -> int:
+    def _block_chunk(self, xs: Sequence[Array]) -> int:
         return max(512, _BLOCK_CHUNK_BYTES // (len(xs) * int(xs[0].itemsize)))
 
-    def gram(self, xs: Sequence[Matrix], ys: Sequence[Matrix]) -> Matrix:
+    def gram(self, xs: Sequence[Array], ys: Sequence[Array]) -> Array:
         chunk, size = self._block_chunk(xs), len(xs[0])
         stride = chunk * max(1, size // chunk // 64)  # few partial sums, each in double precision
 
-        def some(wide: slice) -> Matrix:
+        def some(wide: slice) -> Array:
             total = np.zeros(1)
             for start in range(wide.start, min(wide.stop, size), chunk):
                 left = _columns(xs, slice(start, start + chunk))
@@ -79,7 +79,7 @@ class ThreadedSpace:
 
         return np.sum(self._chunks(size, stride, some), axis=0)
 
-    def combine(self, xs: Sequence[Matrix], matrix: Matrix, add_to: Any, overwrite: bool) -> Any:
+    def combine(self, xs: Sequence[Array], matrix: Array, add_to: Any, overwrite: bool) -> Any:
         factors = np.ascontiguousarray(in_precision_of(xs[0], matrix).T)
         dtype = np.result_type(factors, *{x.dtype for x in xs})
         if add_to is not None:
@@ -111,7 +111,7 @@ class ThreadedSpace:
         self._chunks(out.shape[1] - done, self._block_chunk(xs), some)
         return out
 
-    def _mix(self, xs: Sequence[Matrix], factors: Matrix, out: Matrix, accumulate: bool) -> int:
+    def _mix(self, xs: Sequence[Array], factors: Array, out: Array, accumulate: bool) -> int:
         """Do all whole strips with the compiled kernel, and return how many elements they hold."""
         strips = out[0].nbytes // (STRIP * LINE_BYTES)
         sources, targets = (

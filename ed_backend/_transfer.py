@@ -4,12 +4,13 @@ import numpy as np
 
 from ed_backend._kernels import transfer_rows
 from ed_backend._sector import Sector
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import DOWN, UP, Operator, charge_of, is_real, ratio, terms_of
+from mpsrixs.krylov._space import Array
+from mpsrixs.model._operator import Operator, charge_of, is_real, ratio, terms_of
+from mpsrixs.model._sites import DOWN, UP
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.runtime._resources import parallel
 
-_Terms = tuple[Matrix, Matrix, Matrix, Matrix]
+_Terms = tuple[Array, Array, Array, Array]
 
 
 class Transfer:
@@ -40,7 +41,7 @@ class Transfer:
             source.down.sign,
         )
 
-    def __call__(self, vector: Matrix) -> Matrix:
+    def __call__(self, vector: Array) -> Array:
         x = self.source.unpack(vector, self.target.dtype)
         out = np.zeros((self.target.rows, len(self.target.down)), dtype=self.target.dtype)
         parallel(
@@ -64,7 +65,7 @@ def transfer(
 ) -> Transfer:
     """Build P O. The target turns complex if the source or the operator is."""
     if source.dtype.kind == "c" or not is_real(operator):
-        target = target.holding(np.result_type(target.dtype, np.complex64))
+        target = target.with_dtype(np.result_type(target.dtype, np.complex64))
     tables = []
     for term, amplitude in terms_of(operator).items():
         up_source, up_value = target.up.sources([f for f in term if f[0] == UP], source.up)

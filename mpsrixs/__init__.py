@@ -12,6 +12,7 @@ from mpsrixs._errors import InputError
 from mpsrixs._version import __version__
 
 if TYPE_CHECKING:
+    from mpsrixs.driver._any_mpo import quimb_spectrum
     from mpsrixs.driver._quimb import quimb_ground_state, quimb_site_operators
     from mpsrixs.driver._run import run
     from mpsrixs.driver._scan import scan
@@ -37,6 +38,7 @@ __all__ = [
     "load",
     "quimb_ground_state",
     "quimb_site_operators",
+    "quimb_spectrum",
     "read_measured",
     "run",
     "save",
@@ -52,6 +54,7 @@ _HOMES = {
     "save": "results._dataset",
     "quimb_ground_state": "driver._quimb",
     "quimb_site_operators": "driver._quimb",
+    "quimb_spectrum": "driver._any_mpo",
     "run": "driver._run",
     "scan": "driver._scan",
     "read_measured": "measured._read",

@@ -30,6 +30,4 @@ def job_file(tmp_path):
 @pytest.fixture
 def sweeping(monkeypatch):
     """Treat a small lattice as a long one, where no bond can hold every state of a block."""
-    monkeypatch.setattr("mpsrixs.mps._backend.complete_bond", lambda *_: 10**9)
-    monkeypatch.setattr("mpsrixs.mps._search.complete_bond", lambda *_: 10**9)
-    monkeypatch.setattr("mpsrixs.mps._expansion.complete_isometry", lambda *_: None)
+    monkeypatch.setattr("mpsrixs.mps.blocks._complete.Sector.block_states", lambda *_: 10**9)

@@ -11,6 +11,7 @@ from oracle import Oracle
 import mpsrixs
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._read import read_job
+from mpsrixs.mps._start import Starts
 from mpsrixs.runtime._store import MISSING, Store
 
 V1 = ROOT / "tests/formats/v1"
@@ -54,11 +55,18 @@ def test_an_interrupted_checkpoint_opens_whole_and_resumes(backend, tmp_path):
 def test_pieces_of_the_earlier_mps_method_only_give_dmrg_its_start(tmp_path, caplog, monkeypatch):
     shutil.unpack_archive(V1 / "ladder-checkpoint.zip", tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
-    monkeypatch.setattr("mpsrixs.mps._search.hartree_density", None)  # the usual start
+    given, start = [], Starts.__call__
+
+    def watched(starts, *arguments):
+        state = start(starts, *arguments)
+        given.append(any(state is x for x in starts.given))
+        return state
+
+    monkeypatch.setattr(Starts, "__call__", watched)
     job, answer = reference("hard/ladder_one_electron", backend="mps")
     result = mpsrixs.run(job, checkpoint=tmp_path)
     assert result.converged == 1 and error(result.intensity, answer["intensity"]) < 1e-4
-    assert {path: path.read_bytes() for path in before} == before
+    assert given[0] and {path: path.read_bytes() for path in before} == before
     mpsrixs.run(job, checkpoint=tmp_path)
     assert caplog.text.count("earlier MPS method") == 1
 
@@ -71,7 +79,7 @@ def test_a_piece_that_keeps_its_name_keeps_its_value(tmp_path):
     values = {
         "summary": lambda summary: summary.energy,
         "check": lambda check: [check.energy, check.error],
-        "report": lambda report: report.absorption,
+        "report": lambda report: report.solve.absorption,
         "mps-doubled": abs,
     }
     assert set(old.names("summary")) == set(new.names("summary")), "write the sample again"

@@ -52,6 +52,7 @@ def test_whole_state_msbicg_owns_up_to_truncation():
     job = chain(
         6, [3, 3], solver={"backend": "mps", "method": "msbicg-whole", "max_bond": 6}, **FLIP
     )
+    job["lattice"]["core_sites"] = [2]
     result = mpsrixs.run(job)
     assert result.converged == 0 and "true residual" in result.problems
     assert result.residual.min() > 1e-2

@@ -1,20 +1,26 @@
 """The block-sparse kernels, each beside the same step on dense arrays."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from oracle import fock
 
-from mpsrixs.mps._environment import Environment, LocalOperator, local_diagonal, overlap
-from mpsrixs.mps._mpo import build_mpo
-from mpsrixs.mps._state import Bundle, apply_on_site, random_state, recentred, transformed
-from mpsrixs.mps._sweep import fit
-from mpsrixs.mps._tensor import (
+from mpsrixs.model._sites import HUBBARD
+from mpsrixs.model._symmetry import Symmetry
+from mpsrixs.mps import _mpo_builder
+from mpsrixs.mps._lattice_chain import LatticeChain
+from mpsrixs.mps.blocks._environment import Environment, LocalOperator, local_diagonal, overlap
+from mpsrixs.mps.blocks._mpo import shifted
+from mpsrixs.mps.blocks._regular import acted_on, mean_square, regular_form
+from mpsrixs.mps.blocks._state import MultiTargetMps, random_state, recentred
+from mpsrixs.mps.blocks._sweep import fit
+from mpsrixs.mps.blocks._tensor import (
     NO_LEG,
-    PAIR,
-    SITE,
     Bond,
     Terms,
     as_left,
+    joined,
     key_of,
     negated,
     product,
@@ -22,11 +28,25 @@ from mpsrixs.mps._tensor import (
     reshaped,
     zeros,
 )
-from mpsrixs.mps._truncate import Truncation, isometry
+from mpsrixs.mps.blocks._truncate import Truncation, isometry
+from mpsrixs.mps.on_quimb import _algebra
+from mpsrixs.mps.on_quimb._convert import (
+    family_blocks,
+    family_to_quimb,
+    mpo_to_quimb,
+    to_blocks,
+    to_quimb,
+)
 from mpsrixs.operators import c, cdag, n
 
 SITES = 5
 SEEDS = range(4)
+SITE = _mpo_builder.leg_of_space(HUBBARD)
+PAIR = joined(SITE, SITE)
+
+
+def build_mpo(operator, sites):
+    return _mpo_builder.build_mpo(operator, HUBBARD, sites)
 
 
 def dense(tensor):
@@ -49,7 +69,9 @@ def matrix(tensor):
 
 def filled(tensor, rng, dtype):
     data = rng.normal(size=(len(tensor.data), 2)) @ [1, 1j]
-    return tensor.layout.holding((data if np.dtype(dtype).kind == "c" else data.real).astype(dtype))
+    return tensor.layout.with_data(
+        (data if np.dtype(dtype).kind == "c" else data.real).astype(dtype)
+    )
 
 
 def random_bond(rng):
@@ -63,7 +85,8 @@ def random_tensor(rng, left, row_leg, right, column_leg, dtype=complex):
 
 def random_mps(seed, electrons=(3, 2)):
     rng = np.random.default_rng(seed)
-    shapes = random_state(np.tile(np.divide(electrons, SITES), (SITES, 1)), seed, spread=1)
+    density = np.tile(np.divide(electrons, SITES), (SITES, 1))
+    shapes = random_state([SITE] * SITES, key_of(electrons), density, seed, spread=1)
     return [filled(tensor, rng, complex) for tensor in shapes]
 
 
@@ -155,14 +178,42 @@ def test_truncation_keeps_the_leading_singular_vectors(rightwards, max_bond, cut
     assert basis @ basis.conj().T == pytest.approx(leading @ leading.conj().T, abs=1e-8)
 
 
+def whole(mpo):
+    total = np.ones((1, 1, 1))
+    for w in mpo.tensors:
+        total = np.einsum("aij,abkl->bikjl", total, w, optimize=True)
+        total = total.reshape(len(total), 4 * total.shape[1], -1)
+    return in_fock_order(total[0])
+
+
 @pytest.mark.parametrize("added", [(0, 0), (1, 0), (0, -1), (1, -1), (-1, -1)])
 def test_the_mpo_is_the_oracles_matrix(added):
     operator, expected = operators(1, added)
-    total = np.ones((1, 1, 1))
-    for w in build_mpo(operator, SITES).tensors:
-        total = np.einsum("aij,abkl->bikjl", total, w)
-        total = total.reshape(len(total), 4 * total.shape[1], -1)
-    assert np.abs(in_fock_order(total[0]) - expected).max() < 1e-12
+    assert np.abs(whole(build_mpo(operator, SITES)) - expected).max() < 1e-12
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_regular_forms_and_their_sums(seed):
+    (first, a), (second, b) = operators(seed), operators(seed + 10)
+    regular = regular_form(build_mpo(first, SITES))
+    assert all(r.waiting == 0 and r.done == len(r.crossing) + 1 for r in regular.roles[1:-1])
+    total = shifted(regular + build_mpo(second, SITES), 0.7)
+    assert np.abs(whole(total) - (a + b - 0.7 * np.eye(len(a)))).max() < 1e-11
+    assert mean_square(regular) == pytest.approx(np.linalg.norm(a) ** 2 / len(a))
+    assert acted_on(build_mpo(2 + n(1) * n(3, "up"), SITES)) == [1, 3]
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_quimbs_algebra_on_converted_states(seed):
+    (operator, twin), x, y = operators(seed, (0, 1)), random_mps(seed), random_mps(seed, (3, 3))
+    image = _algebra.applied(mpo_to_quimb(build_mpo(operator, SITES)), to_quimb(x))
+    total = _algebra.summed([2j, -0.5], [image, to_quimb(y)])
+    expected = 2j * twin @ vector(x) - 0.5 * vector(y)
+    assert _algebra.overlap(to_quimb(y), total) == pytest.approx(vector(y).conj() @ expected)
+    cut = to_blocks(_algebra.compressed(total, limits := Truncation(9, 1e-20)))
+    lost = np.linalg.norm(vector(cut) - expected) / np.linalg.norm(expected)
+    assert limits.largest == 9 and limits.lost == pytest.approx(lost**2)
+    assert np.linalg.norm(cut[0].data) == pytest.approx(np.linalg.norm(vector(cut)))
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -183,11 +234,11 @@ def test_the_local_operator_is_the_projection_of_the_whole(site, width):
         after = np.tensordot(dense(tensor)[..., 0], after, 1)
         after = after.reshape(len(after), -1)
     units = np.eye(local.source.size)
-    whole = [
+    columns = [
         np.einsum("xl,lrp,ry->xpy", before, dense(local.tensor(x))[:, 0], after, optimize=True)
         for x in units
     ]
-    embedding = np.array([in_fock_order(x.ravel()) for x in whole]).T
+    embedding = np.array([in_fock_order(x.ravel()) for x in columns]).T
     expected = embedding.conj().T @ twin @ embedding
     limit = 1e-12 * np.abs(expected).max()
     assert np.abs(np.array([local(x) for x in units]).T - expected).max() < limit
@@ -223,8 +274,13 @@ def test_operators_on_one_site_carry_their_strings(site):
         (c(site, "up") * n(site, "down"), f.c(site, 0) @ f.n(site, 1)),
         (cdag(site, "down") * c(site, "up"), f.cdag(site, 1) @ f.c(site, 0)),
     ]:
-        (found,) = apply_on_site(ours, Bundle.of(x, 2)).members()
-        assert vector(found) == pytest.approx(theirs @ vector(x))
+        family = MultiTargetMps(x, 2, np.array([x[2].data, x[2].data.conj()]))
+        image = _algebra.applied(mpo_to_quimb(build_mpo(ours, SITES)), family_to_quimb(family))
+        # A copy has no blocks at hand, as after a journey to a worker.
+        for found, member in zip(
+            family_blocks(image.copy()).members(), family.members(), strict=True
+        ):
+            assert vector(found) == pytest.approx(theirs @ vector(member))
 
 
 @pytest.mark.parametrize("electrons", [(2, 2), (3, 2), (3, 3), (1, 2)])
@@ -237,5 +293,7 @@ def test_the_mirror_and_spin_inversion_carry_their_signs(mirror, flip, electrons
         moved = [2 * (SITES - 1 - j if mirror else j) + (s ^ flip) for j, s in occupied]
         swaps = sum(a > b for k, a in enumerate(moved) for b in moved[k + 1 :])
         expected[sum(1 << (modes - 1 - m) for m in moved)] = (-1) ** swaps * amplitude
-    (found,) = transformed(Bundle.of(x, 1), mirror, flip).members()
+    chain = LatticeChain(SimpleNamespace(sites=SITES), (), HUBBARD)
+    g = Symmetry(tuple(range(SITES)[:: -1 if mirror else 1]), flip)
+    (found,) = chain.moved(g, MultiTargetMps.of(x, 1)).members()
     assert vector(found) == pytest.approx(expected)

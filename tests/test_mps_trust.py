@@ -11,8 +11,10 @@ from random_jobs import dense_answer, map_error, random_job
 import mpsrixs
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._read import read_job
-from mpsrixs.mps import _resolvent, _search, _start
+from mpsrixs.mps import _resolvent, _search
 from mpsrixs.mps._level import Level
+from mpsrixs.mps.blocks._state import random_state
+from mpsrixs.mps.blocks._tensor import key_of
 
 HARD = sorted(path.stem for path in (REFERENCE / "hard").glob("*.toml"))
 MPS = {"backend": "mps"}
@@ -74,7 +76,7 @@ def test_a_loose_tolerance_reaches_the_estimate(by_sweeps, request):
 
 @pytest.mark.usefixtures("sweeping")
 def test_the_estimate_sees_bases_that_fail_to_grow(monkeypatch):
-    monkeypatch.setattr("mpsrixs.mps._mpo.Mpo.crossing_terms", lambda *_, **__: None)
+    monkeypatch.setattr("mpsrixs.mps.blocks._mpo.Mpo.crossing_terms", lambda *_, **__: None)
     result, expected = hard("t_prime_only", max_bond=70)
     assert 0.05 < error(result.intensity, expected["intensity"]) < 4 * result.error_estimate
     assert result.converged == 0
@@ -122,7 +124,9 @@ def test_a_lower_level_that_is_found_later_replaces_the_first(monkeypatch):
 
     def stuck_at_first(search, start, bond, avoid, *before, **options):
         runs.append(start)
-        lowest = _start.random_start(np.array([[0.0, 0], [1, 0]]), 0, 0, 2)
+        lowest = random_state(search.chain.legs, key_of((1, 0)), np.array([[0.0, 0], [1, 0]]), 0)
+        for tensor in lowest:
+            tensor.data[:] = 1
         return optimize(
             search, start, bond, [lowest] if len(runs) == 1 else avoid, *before, **options
         )

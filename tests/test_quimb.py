@@ -13,7 +13,7 @@ import mpsrixs
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.krylov._space import combine
-from mpsrixs.mps._quimb_space import QuimbSpace
+from mpsrixs.mps.on_quimb._space import QuimbSpace
 
 pytestmark = pytest.mark.filterwarnings("ignore:Couldn't import `kahypar`")
 JOB = chain(5, [2, 1], model={"t_prime": -0.3, "onsite": [0.4, 0, 0, -0.3, 0.1]})
@@ -198,7 +198,7 @@ def test_both_forms_give_the_same_iterates(steps):
 
 
 def test_an_eigenvector_and_a_zero_right_hand_side():
-    A, up = spin_chain()[0], qtn.MPS_computational_state("000000")
+    A, up = spin_chain()[0], qtn.MPS_computational_state("000000", site_tag_id="S{}")
     solution = mpsrixs.solve_shifted(A, up, SHIFTS)
     assert solution.converged
     assert [x.overlap(up) for x in solution.x] == pytest.approx(1 / (5 / 4 - SHIFTS))
@@ -209,7 +209,7 @@ def test_an_eigenvector_and_a_zero_right_hand_side():
 @pytest.mark.parametrize(
     ("b", "max_bond", "message"),
     [
-        (np.ones(64), None, "must be a MatrixProductOperator and a MatrixProductState"),
+        (np.ones(64), None, "b is a ndarray, but must be a quimb MatrixProductState"),
         (qtn.MPS_rand_state(5, 2), None, "A has 6 sites and b has 5"),
         (qtn.MPS_rand_state(6, 2, phys_dim=3), None, "2 states in A and 3 in b"),
         (qtn.MPS_rand_state(6, 2, cyclic=True), None, "cyclic"),

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from oracle import Oracle
 
 import mpsrixs
-from mpsrixs.krylov._lanczos import descend
+from mpsrixs.krylov._lanczos import lanczos_lowest
 from mpsrixs.krylov._space import ArraySpace
 
 EV = {
@@ -262,5 +262,5 @@ def test_the_search_finds_a_level_that_the_guess_barely_touches():
     levels, guess = np.linspace(0, 10, 200), np.ones(200)
     levels[:2], guess[0] = (-2, -1), 1e-5
     options = {"atol": 1e-12, "unseen": 1e-14, "rough": 1e-3}
-    assert descend(ArraySpace(), levels.__mul__, guess, ceiling=-1.5, **options)[0] < -1.99
-    assert descend(ArraySpace(), levels.__mul__, guess, ceiling=-2.5, **options)[0] == np.inf
+    assert lanczos_lowest(ArraySpace(), levels.__mul__, guess, ceiling=-1.5, **options)[0] < -1.99
+    assert lanczos_lowest(ArraySpace(), levels.__mul__, guess, ceiling=-2.5, **options)[0] == np.inf

@@ -24,7 +24,7 @@ from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.model._operator import IDENTITY, n
 from mpsrixs.model._symmetry import identity
-from mpsrixs.runtime._task import Context, Environment
+from mpsrixs.runtime._task import Context, RunResources
 
 HERE = Path(__file__).parent
 CUTS = {"a": 1.35, "b": 2.4, "c": 5.47}
@@ -158,7 +158,7 @@ def reseeding(cluster: str, points: int) -> dict:
     """Follow panel c's cut with a fixed seed and with reseeding, in both precisions."""
     problem = Problem(read_job(job("c", cluster, **incident(points))))
     system, sites = problem.system(problem.typical_twist), problem.cluster.sites
-    ground = find_ground(Context(Environment("", 1, 2**32)), system)
+    ground = find_ground(Context(RunResources("", 1, 2**32)), system)
     space, seed_at = (
         ThreadedSpace(1),
         lambda energy: int(np.argmin(np.abs(problem.omega_in - energy))),

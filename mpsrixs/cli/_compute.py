@@ -19,7 +19,7 @@ from mpsrixs.driver._scan import scan_job
 from mpsrixs.driver._session import Session, memory_limit
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import job_data, parse_setting, read_job, with_changes
-from mpsrixs.results._dataset import Layout, write
+from mpsrixs.results._dataset import ResultContents, write
 from mpsrixs.runtime._resources import GIB, available_threads, free_memory
 from mpsrixs.runtime._task import Progress
 from mpsrixs.spectra._backend import load_backend
@@ -46,7 +46,7 @@ def _watched() -> Iterator[Progress]:
         sys.exit(128 + stop.signal_number)
 
 
-def _finish(result: Layout, output: Path) -> int:
+def _finish(result: ResultContents, output: Path) -> int:
     try:
         write(result, output)
     except OSError as error:

@@ -49,7 +49,7 @@ def _consider(problem: Problem, name: str, memory: int) -> Plan:
     character = {
         g.after(identity(system.sites, flip)): 1 + 0j for flip in flips for g in system.abelian
     }
-    scattering = problem.paths(problem.typical_twist).recipe(0, character).scattering
+    scattering = problem.paths(problem.typical_twist).reduced(0, character).scattering
     return Plan(problem, kind, settings, backend.estimate(scattering, memory))
 
 

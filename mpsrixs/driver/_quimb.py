@@ -7,6 +7,7 @@ from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._session import open_session
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
+from mpsrixs.model._operator import IDENTITY, SPIN_NAMES, S, added_charge, c, cdag, n
 
 
 def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
@@ -18,13 +19,14 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
     with open_session(None, False, None, None, None) as session:
         problem, memory = Problem(typed), session.memory(typed)
         backend: Any = choose_plan(problem, memory).models()[0][0]
-        found = backend.as_quimb(session.runner(typed, memory, None))
-    if len(found[0]) > 1:
+        tasks = [backend.ground(0), backend.graph.hamiltonian]
+        ground, hamiltonian = session.runner(typed, memory, None).compute(tasks)
+    if len(ground.states) > 1:
         raise InputError(
-            f"The ground state is {len(found[0])}-fold degenerate. Choose a member with "
+            f"The ground state is {len(ground.states)}-fold degenerate. Choose a member with "
             "model.electrons = [up, down], or split it with model.extra."
         )
-    return found[0][0], found[1]
+    return ground.states[0].copy(deep=True), hamiltonian.mpo
 
 
 def quimb_site_operators(job: JobLike) -> dict[str, Any]:
@@ -32,6 +34,21 @@ def quimb_site_operators(job: JobLike) -> dict[str, Any]:
 
     docs/mps.md lists them, and gives the basis.
     """
-    from mpsrixs.mps._quimb import site_operators
+    from mpsrixs.mps._mpo_builder import leg_of_space, site_matrix
+    from mpsrixs.mps.blocks._tensor import key_of
+    from mpsrixs.mps.on_quimb._convert import site_operator
 
-    return site_operators(Problem(read_job(job)).turns_spins)
+    problem = Problem(read_job(job))
+    space, up, down = problem.system().space, n(0, "up"), n(0, "down")
+    named = {"1": IDENTITY, "parity": (1 - 2 * up) * (1 - 2 * down), "n": up + down}
+    if problem.turns_spins:  # a site of the line is then a single orbital
+        named |= {"c": c(0, "up"), "cdag": cdag(0, "up")}
+    else:
+        named |= {"n_up": up, "n_down": down, "double": up * down}
+        named |= {f"S{component}": S(0, component) for component in "z+-"}
+        named |= {f"c_{spin}": c(0, spin) for spin in SPIN_NAMES}
+        named |= {f"cdag_{spin}": cdag(0, spin) for spin in SPIN_NAMES}
+    return {
+        name: site_operator(site_matrix(o, space), leg_of_space(space), key_of(added_charge(o)))
+        for name, o in named.items()
+    }

@@ -11,7 +11,7 @@ from mpsrixs.driver._session import Session, memory_limit, open_session
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
 from mpsrixs.job._tables import Job
-from mpsrixs.results._dataset import Layout, result_layout
+from mpsrixs.results._dataset import ResultContents, result_contents
 from mpsrixs.runtime._task import Progress
 from mpsrixs.spectra._two_step import two_step
 
@@ -19,14 +19,14 @@ if TYPE_CHECKING:
     import xarray
 
 
-def run_in(session: Session, job: Job, checkpoint: Path | None) -> Layout:
+def run_in(session: Session, job: Job, checkpoint: Path | None) -> ResultContents:
     problem, memory = Problem(job), session.memory(job)
     plan = choose_plan(problem, memory)
     models = plan.models()
     accuracy = plan.settings.accuracy
     spectra = two_step(session.runner(job, memory, checkpoint), models, problem.shape, accuracy)
     solver = job.solver.model_copy(update={"backend": plan.backend.name, "accuracy": accuracy})
-    return result_layout(
+    return result_contents(
         job.model_copy(update={"solver": solver}), problem.channels, problem.momenta, spectra
     )
 
@@ -37,7 +37,7 @@ def run_job(
     workers: int | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
-) -> Layout:
+) -> ResultContents:
     with open_session(memory_limit(job), bool(checkpoint), workers, scheduler, progress) as session:
         return run_in(session, job, checkpoint)
 

@@ -18,7 +18,7 @@ from mpsrixs.driver._session import ground_identity, memory_limit, open_session
 from mpsrixs.job._keys import resolve_key
 from mpsrixs.job._read import JobLike, job_data, read_job
 from mpsrixs.job._tables import Job, plain
-from mpsrixs.results._dataset import AXES, Layout, Variable
+from mpsrixs.results._dataset import AXES, ResultContents, Variable
 from mpsrixs.runtime._codec import fingerprint
 from mpsrixs.runtime._task import Progress
 
@@ -60,16 +60,16 @@ def _axes(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     return axes
 
 
-def _stack(axes: dict[str, list[Any]], points: list[Layout | str]) -> Layout:
+def _stack(axes: dict[str, list[Any]], points: list[ResultContents | str]) -> ResultContents:
     last = [key.rsplit(".", 1)[1] for key in axes]
     dims = tuple(
         key.replace(".", "_") if last.count(name) > 1 or name in ("kind", "backend") else name
         for key, name in zip(axes, last, strict=True)
     )
     shape = tuple(map(len, axes.values()))
-    first = next(point for point in points if isinstance(point, Layout))
+    first = next(point for point in points if isinstance(point, ResultContents))
 
-    def form(point: Layout) -> list[Any]:
+    def form(point: ResultContents) -> list[Any]:
         return [point.variables["intensity"][1].shape, sorted(point.coordinates)]
 
     points = [
@@ -142,7 +142,7 @@ def _stack(axes: dict[str, list[Any]], points: list[Layout | str]) -> Layout:
             for at, why in zip(where, variables["problems"][1].flat, strict=True)
             if why
         )
-    return Layout(variables, coordinates, attrs)
+    return ResultContents(variables, coordinates, attrs)
 
 
 def scan_job(
@@ -152,7 +152,7 @@ def scan_job(
     workers: int | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
-) -> Layout:
+) -> ResultContents:
     axes = _axes(over)
     jobs: list[Job | str] = []
     for values in itertools.product(*axes.values()):
@@ -173,7 +173,7 @@ def scan_job(
 
     with open_session(limit, bool(checkpoint), workers, scheduler, progress) as session:
 
-        def point(index: int) -> Layout | str:
+        def point(index: int) -> ResultContents | str:
             k = order[index]
             try:
                 return run_in(session, sound[k], checkpoint and checkpoint / models[k])

@@ -12,7 +12,7 @@ from mpsrixs.job._tables import Job
 from mpsrixs.runtime._local import LocalRunner, Runner, stopping_on_signals
 from mpsrixs.runtime._resources import GIB, available_threads, free_memory, single_threaded_blas
 from mpsrixs.runtime._store import open_store
-from mpsrixs.runtime._task import Environment, Progress, T
+from mpsrixs.runtime._task import Progress, RunResources, T
 
 
 def ground_identity(job: Job) -> dict[str, Any]:
@@ -48,7 +48,7 @@ class Session:
         store = (
             open_store(checkpoint, job.solver.checkpoint_seconds, identity) if checkpoint else None
         )
-        environment = Environment(self.run, available_threads(), memory, store, self.progress)
+        environment = RunResources(self.run, available_threads(), memory, store, self.progress)
         if self.cluster:
             return self.cluster.runner(environment)
         # The points of a scan share their ground state for as long as the model stays the same.

@@ -51,7 +51,7 @@ def solve_shifted(
         raise InputError("shifts holds NaN or infinity. Every entry must be finite.")
     quimb = sys.modules.get("quimb.tensor")  # slow to import, and loaded if the caller uses it
     if quimb and any(isinstance(operand, quimb.TensorNetwork) for operand in (A, b)):
-        from mpsrixs.mps._quimb_solve import solve_on_states
+        from mpsrixs.mps.on_quimb._solve import solve_on_states
 
         return solve_on_states(A, b, values, rtol, method, max_matvecs, max_bond)
     if max_bond is not None:

@@ -11,13 +11,13 @@ from mpsrixs.model._symmetry import System, analyse
 from mpsrixs.spectra._backend import Grids
 from mpsrixs.spectra._kinds import KINDS
 from mpsrixs.spectra._paths import Paths
-from mpsrixs.spectra._process import Channel, Setup, Step
+from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
 
 
 def _rewritten(channel: Channel, change: Callable[[Operator], Operator]) -> Channel:
-    def step(old: Step) -> Step:
+    def step(old: ScatteringPath) -> ScatteringPath:
         potential = change(old.potential) if isinstance(old.potential, Operator) else old.potential
-        return Step(change(old.absorb), change(old.emit), potential, old.position)
+        return ScatteringPath(change(old.absorb), change(old.emit), potential, old.position)
 
     amplitudes = [list(map(step, steps)) for steps in channel.amplitudes]
     return Channel(amplitudes, channel.absorption and list(map(step, channel.absorption)))
@@ -54,7 +54,9 @@ class Problem:
         spectrum, custom = self.job.spectrum, defaultdict(list)
         for path in spectrum.paths or []:
             position = None if path.position is None else tuple(path.position)
-            custom[path.channel].append(Step(path.absorb, path.emit, path.potential, position))
+            custom[path.channel].append(
+                ScatteringPath(path.absorb, path.emit, path.potential, position)
+            )
         return Setup(
             cluster=self.cluster,
             hamiltonian=hamiltonian,

@@ -12,7 +12,7 @@ import numpy as np
 
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.job._tables import MAX_SITES, Lattice, Model, Spectrum
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array
 from mpsrixs.model import _builders
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.spectra import _polarization
@@ -202,7 +202,7 @@ def twists(model: Model, cluster: Cluster) -> list[tuple[float, ...]]:
     return list(map(tuple, (base + 2 * fluxes @ np.linalg.pinv(cluster.periods).T).tolist()))
 
 
-def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Matrix:
+def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Array:
     for q in momenta:
         if len(q) != cluster.dimension:
             example = [[1.0] * cluster.dimension]
@@ -230,7 +230,7 @@ def geometry_of(spectrum: Spectrum) -> _polarization.Geometry | None:
     return _polarization.Geometry(*(getattr(table, key) for key in _polarization.Geometry._fields))
 
 
-def momenta_of(spectrum: Spectrum, cluster: Cluster) -> Matrix:
+def momenta_of(spectrum: Spectrum, cluster: Cluster) -> Array:
     """Return q / pi as [q, axis]: a single zero if the spectrum has no momentum."""
     q = spectrum.q_over_pi
     if q == "all":

@@ -13,14 +13,14 @@ from mpsrixs.krylov._baselines import bicgstab, minres, one_by_one
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.krylov._solution import Counted, Failure, ShiftedSolution, verdict
-from mpsrixs.krylov._space import ArraySpace, Matrix
+from mpsrixs.krylov._space import Array, ArraySpace
 
 _STORED_BYTES = 2**30
 
 
 def solve_on_arrays(
-    A: Any, b: ArrayLike, values: Matrix, rtol: float, method: str, max_matvecs: int | None
-) -> ShiftedSolution[Matrix]:
+    A: Any, b: ArrayLike, values: Array, rtol: float, method: str, max_matvecs: int | None
+) -> ShiftedSolution[Array]:
     """Solve (A - s I) x = b for each s in `values`, by the form that two probing products allow."""
     operator, rhs = _checked(A, b)
     limit = max(10_000, 20 * len(rhs)) if max_matvecs is None else max_matvecs
@@ -39,10 +39,10 @@ def solve_on_arrays(
             raise InputError("method = 'minres' needs a Hermitian A. Use 'msbicg' or 'bicgstab'.")
         offset = 1j * damping if damping else 0
 
-        def hermitian(x: Matrix) -> Matrix:
+        def hermitian(x: Array) -> Array:
             return apply(x) - offset * x if offset else apply(x)
 
-        def general(shifts: Matrix) -> ShiftedSolution[Matrix]:
+        def general(shifts: Array) -> ShiftedSolution[Array]:
             if method == "bicgstab" or not (symmetric or _has_adjoint(adjoint, rhs)):
                 return one_by_one(
                     bicgstab, space, apply, rhs, list(shifts), rtol=rtol, max_matvecs=limit
@@ -68,7 +68,7 @@ def solve_on_arrays(
     return replace(solution, x=x, matvecs=apply.count + adjoint.count)
 
 
-def _checked(A: Any, b: ArrayLike) -> tuple[LinearOperator, Matrix]:
+def _checked(A: Any, b: ArrayLike) -> tuple[LinearOperator, Array]:
     entries = np.zeros(0)
     if scipy.sparse.issparse(A):
         A = A.tocsr()
@@ -86,7 +86,7 @@ def _checked(A: Any, b: ArrayLike) -> tuple[LinearOperator, Matrix]:
     return aslinearoperator(A), rhs.ravel().astype(np.result_type(rhs, float))
 
 
-def _probe(apply: Counted[Matrix], size: int) -> tuple[float | None, bool]:
+def _probe(apply: Counted[Array], size: int) -> tuple[float | None, bool]:
     """Return g if A - i g I is Hermitian, and whether A^T = A. True residuals back this up."""
     u, v = np.random.default_rng(0).normal(size=(2, size))
     au, av = apply(u), apply(v)
@@ -100,7 +100,7 @@ def _probe(apply: Counted[Matrix], size: int) -> tuple[float | None, bool]:
     return damping if hermitian else None, not abs(u @ av - v @ au) > limit
 
 
-def _has_adjoint(adjoint: Counted[Matrix], x: Matrix) -> bool:
+def _has_adjoint(adjoint: Counted[Array], x: Array) -> bool:
     try:
         adjoint(x)
     except NotImplementedError:
@@ -110,8 +110,8 @@ def _has_adjoint(adjoint: Counted[Matrix], x: Matrix) -> bool:
 
 
 def _low_rank(
-    apply: Any, b: Matrix, shifts: Matrix, rtol: float, limit: int
-) -> ShiftedSolution[Matrix]:
+    apply: Any, b: Array, shifts: Array, rtol: float, limit: int
+) -> ShiftedSolution[Array]:
     """Run the Hermitian form, and check every shift with one product for each basis vector."""
     solution = hermitian_msbicg(
         ArraySpace(),
@@ -135,8 +135,8 @@ def _low_rank(
 
 
 def _merged(
-    first: ShiftedSolution[Matrix], second: ShiftedSolution[Matrix], missed: Matrix, rtol: float
-) -> ShiftedSolution[Matrix]:
+    first: ShiftedSolution[Array], second: ShiftedSolution[Array], missed: Array, rtol: float
+) -> ShiftedSolution[Array]:
     x, residuals = list(first.x), first.residuals.copy()
     for k, vector, residual in zip(np.flatnonzero(missed), second.x, second.residuals, strict=True):
         if not residual >= residuals[k]:

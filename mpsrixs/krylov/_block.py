@@ -8,7 +8,7 @@ import numpy as np
 
 from mpsrixs.krylov._fraction import ContinuedFraction
 from mpsrixs.krylov._solution import SILENT, Monitor
-from mpsrixs.krylov._space import Matrix, V, VectorSpace, combine, gram
+from mpsrixs.krylov._space import Array, V, VectorSpace, combine, gram
 
 # Calls work(start, stop) over range(count), perhaps on several threads, and returns the results.
 ShareOut = Callable[[int, Callable[[int, int], Any]], list[Any]]
@@ -21,8 +21,8 @@ class BlockLanczos(Generic[V]):
 
     block: Sequence[V]
     before: Sequence[V]
-    couplings: list[Matrix]
-    diagonals: list[Matrix] = field(default_factory=list)
+    couplings: list[Array]
+    diagonals: list[Array] = field(default_factory=list)
     matvecs: int = 0
 
 
@@ -32,7 +32,7 @@ def _orthonormalize(
     against: Sequence[Sequence[V]],
     floor: float,
     epsilon: float,
-) -> tuple[Sequence[V], Matrix]:
+) -> tuple[Sequence[V], Array]:
     """Factor vectors = Q B, overwriting them. Directions shorter than `floor` are dropped."""
     values, rotation = np.linalg.eigh(gram(space, vectors, vectors))
     if values[-1] <= floor**2:
@@ -75,12 +75,12 @@ def _extend(
 
 @dataclass(frozen=True)
 class BlockSpectrum:
-    density: Matrix  # [frequency, k, l]: the anti-Hermitian part of <k|(A - z)^-1|l>, over pi
-    change: Matrix  # [member, frequency]: how far the last steps moved the spectrum
+    density: Array  # [frequency, k, l]: the anti-Hermitian part of <k|(A - z)^-1|l>, over pi
+    change: Array  # [member, frequency]: how far the last steps moved the spectrum
     matvecs: int
 
 
-def intensities(density: Matrix, coefficients: Matrix) -> Matrix:
+def intensities(density: Array, coefficients: Array) -> Array:
     """Return c^+ density c as [member, frequency]."""
     chunks = np.array_split(density, 1 + len(density) * coefficients.size // 2**20)
     values = [np.einsum("km,wkm->mw", coefficients.conj(), d @ coefficients).real for d in chunks]
@@ -91,8 +91,8 @@ def block_spectrum(
     space: VectorSpace[V],
     apply: Callable[[Sequence[V]], Sequence[V]],
     basis: Sequence[V],
-    coefficients: Matrix,
-    frequencies: Matrix,
+    coefficients: Array,
+    frequencies: Array,
     *,
     rtol: float,
     max_steps: int = 20_000,
@@ -115,14 +115,14 @@ def block_spectrum(
         for z in np.array_split(frequencies, min(len(frequencies), _FREQUENCY_CHUNKS))
     ]
 
-    def densities(first: int, last: int) -> Matrix:
+    def densities(first: int, last: int) -> Array:
         return np.concatenate(
             [f.density(run.diagonals[:step], run.couplings) for f in fractions[first:last]]
         )
 
     # Neighbouring members differ little, so a sample of them decides when to stop.
     sample = coefficients[:, :: max(1, coefficients.shape[1] // 32)]
-    history: list[Matrix] = []
+    history: list[Array] = []
     step, check, error = 0, 4, 1.0
     while True:
         if step == len(run.diagonals) and len(run.block):

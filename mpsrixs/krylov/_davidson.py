@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mpsrixs.krylov._space import Apply, Matrix
+from mpsrixs.krylov._space import Apply, Array
 
 _LARGEST_BASIS, _RESTART_WITH = 24, 6
 
 
 def davidson(
-    apply: Apply[Matrix], diagonal: Matrix, guess: Matrix, floor: float, atol: float, steps: int
-) -> tuple[float, Matrix]:
+    apply: Apply[Array], diagonal: Array, guess: Array, floor: float, atol: float, steps: int
+) -> tuple[float, Array]:
     """Return the lowest Ritz pair, at a residual of atol or after so many steps.
 
     `floor` is the least energy that the preconditioner divides by. Unlike Lanczos, this takes

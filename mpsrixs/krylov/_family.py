@@ -6,7 +6,7 @@ from typing import Generic
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix, V, VectorSpace, combine, gram
+from mpsrixs.krylov._space import Array, V, VectorSpace, combine, gram
 
 # A rough twin of each member is computed with tolerances this many times looser.
 # What it changes in a spectrum is the error estimate.
@@ -18,11 +18,11 @@ class Family(Generic[V]):
     """Member j is sum_k basis[k] coefficients[k, j]."""
 
     basis: Sequence[V]
-    coefficients: Matrix
-    rough: Matrix  # the coefficients of the rough twins
+    coefficients: Array
+    rough: Array  # the coefficients of the rough twins
 
 
-def principal(columns: Matrix, real: bool) -> tuple[Matrix, Matrix]:
+def principal(columns: Array, real: bool) -> tuple[Array, Array]:
     """Return the left singular vectors and the values; real vectors if asked."""
     flat = np.hstack([columns.real, columns.imag]) if real else columns
     if flat.shape[1] > flat.shape[0]:
@@ -31,15 +31,15 @@ def principal(columns: Matrix, real: bool) -> tuple[Matrix, Matrix]:
     return vectors, values
 
 
-def tails(coefficients: Matrix) -> Matrix:
+def tails(coefficients: Array) -> Array:
     """Return, for each rank, the largest norm that cutting the rows there takes from a column."""
     lost = np.cumsum(np.abs(coefficients[::-1]) ** 2, axis=0)[::-1]
     return np.append(np.sqrt(lost.max(axis=1, initial=0)), 0.0)
 
 
 def reduction(
-    overlaps: Matrix, coefficients: Matrix, rough: Matrix, rtol: float
-) -> tuple[Matrix, Matrix, Matrix]:
+    overlaps: Array, coefficients: Array, rough: Array, rtol: float
+) -> tuple[Array, Array, Array]:
     """Return the mixing [old, new] to a smaller basis, and both sets of coefficients in it.
 
     No member changes by more than rtol of the largest. The new basis is

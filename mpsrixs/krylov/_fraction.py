@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array
 
 
 class ContinuedFraction:
@@ -14,11 +14,11 @@ class ContinuedFraction:
     R_(k+1) = -B_(k+1) D_k^-1 R_k and L is its counterpart on the left.
     """
 
-    def __init__(self, frequencies: Matrix) -> None:
+    def __init__(self, frequencies: Array) -> None:
         self._z = np.asarray(frequencies)[:, None, None]
         self._steps = 0
 
-    def density(self, diagonals: Sequence[Matrix], couplings: Sequence[Matrix]) -> Matrix:
+    def density(self, diagonals: Sequence[Array], couplings: Sequence[Array]) -> Array:
         """Take in the blocks not yet seen, and return (G - G^+) / (2 pi i)."""
         for k in range(self._steps, len(diagonals)):
             b = couplings[k]
@@ -30,8 +30,8 @@ class ContinuedFraction:
                 self._right = -b @ self._solved
                 real = not np.iscomplexobj(b)
                 self._left = self._right.mT if real else -self._left @ self._inverse @ b.conj().T
-            self._inverse: Matrix = np.linalg.inv(pivot)
-            self._solved: Matrix = self._inverse @ self._right
+            self._inverse: Array = np.linalg.inv(pivot)
+            self._solved: Array = self._inverse @ self._right
             self._green = self._green + self._left @ self._solved
         self._steps = len(diagonals)
         return np.asarray((self._green - self._green.conj().mT) / (2j * np.pi))

@@ -14,7 +14,7 @@ import scipy.linalg
 from mpsrixs.krylov._family import ROUGH, Family, principal
 from mpsrixs.krylov._lanczos import Lanczos, Sum, assemble, begin, extend
 from mpsrixs.krylov._solution import SILENT, Failure, Monitor, verdict
-from mpsrixs.krylov._space import Apply, Matrix, V, VectorSpace, combine, norm
+from mpsrixs.krylov._space import Apply, Array, V, VectorSpace, combine, norm
 
 # Shares of rtol: the iteration stops at the first, and the rank may raise it to the second.
 _ITERATION, _WITH_RANK = 0.6, 0.85
@@ -24,7 +24,7 @@ _ITERATION, _WITH_RANK = 0.6, 0.85
 class LowRankSolution(Generic[V]):
     family: Family[Any]  # of x, or of keep(x)
     # True at the slowest shift. At the others, the recurrence's plus the gap found there.
-    residuals: Matrix
+    residuals: Array
     matvecs: int
     failure: Failure | None
 
@@ -36,7 +36,7 @@ class LowRankSolution(Generic[V]):
 class _Residuals:
     """Follow 1 / |zeta|, each shift's residual, through the pivots of T - s."""
 
-    def __init__(self, shifts: Matrix) -> None:
+    def __init__(self, shifts: Array) -> None:
         self.shifts, self.feedback = shifts, np.zeros_like(shifts)
         self.current = np.ones(len(shifts))
         self.worst: list[float] = []
@@ -52,7 +52,7 @@ class _Residuals:
         return self.worst[-1] if self.worst else 1.0
 
 
-def _iterates(alphas: Matrix, betas: Matrix, shifts: Matrix) -> Matrix:
+def _iterates(alphas: Array, betas: Array, shifts: Array) -> Array:
     """Return (T - s)^-1 e_1 as [Krylov vector, shift]."""
     y = np.zeros((len(alphas), len(shifts)), dtype=complex)
     safe = np.abs(shifts.imag) > 1e-6 * (np.abs(alphas).max() + betas.max())
@@ -75,7 +75,7 @@ def _iterates(alphas: Matrix, betas: Matrix, shifts: Matrix) -> Matrix:
     return y
 
 
-def _krylov_residuals(alphas: Matrix, betas: Matrix, shifts: Matrix, y: Matrix) -> Matrix:
+def _krylov_residuals(alphas: Array, betas: Array, shifts: Array, y: Array) -> Array:
     r = np.zeros((len(y) + 1, len(shifts)), dtype=complex)
     r[:-1] = (alphas[:, None] - shifts) * y
     r[1:] += betas[:, None] * y
@@ -85,8 +85,8 @@ def _krylov_residuals(alphas: Matrix, betas: Matrix, shifts: Matrix, y: Matrix) 
 
 
 def _low_rank(
-    run: Lanczos[Any], shifts: Matrix, worst: list[float], rtol: float
-) -> tuple[Matrix, Matrix, Matrix, Matrix]:
+    run: Lanczos[Any], shifts: Array, worst: list[float], rtol: float
+) -> tuple[Array, Array, Array, Array]:
     """Return real weights [Krylov vector, rank], coefficients, rough ones, and residuals."""
     alphas, betas = np.array(run.alphas[: len(worst)]), np.array(run.betas[: len(worst)])
     y = _iterates(alphas, betas, shifts)
@@ -94,7 +94,7 @@ def _low_rank(
     directions, _ = principal(y / np.where(lengths > 0, lengths, 1), real=True)
     coefficients = directions.T @ y
 
-    def residuals(rank: int) -> Matrix:
+    def residuals(rank: int) -> Array:
         return _krylov_residuals(alphas, betas, shifts, directions[:, :rank] @ coefficients[:rank])
 
     def smallest_rank(limit: float) -> int:
@@ -119,7 +119,7 @@ def hermitian_msbicg(
     space: VectorSpace[V],
     apply: Apply[V],
     b: V,
-    shifts: Sequence[complex] | Matrix,
+    shifts: Sequence[complex] | Array,
     *,
     rtol: float = 1e-8,
     max_matvecs: int = 10_000,

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.linalg
 
 from mpsrixs.krylov._solution import SILENT, Monitor
-from mpsrixs.krylov._space import Apply, Matrix, V, VectorSpace, combine, norm
+from mpsrixs.krylov._space import Apply, Array, V, VectorSpace, combine, norm
 
 _EXHAUSTED = 1e-14
 
@@ -65,7 +65,7 @@ def extend(space: VectorSpace[V], apply: Apply[V], run: Lanczos[V]) -> None:
         run.stored.append(run.tail[-1])
 
 
-Sum = tuple[Matrix, Callable[[Any], Any] | None]  # weights [Krylov vector, sum], and a linear map
+Sum = tuple[Array, Callable[[Any], Any] | None]  # weights [Krylov vector, sum], and a linear map
 
 
 def assemble(
@@ -100,7 +100,7 @@ def assemble(
     return run.sums
 
 
-def lowest_ritz(run: Lanczos[V]) -> tuple[float, Matrix, float]:
+def lowest_ritz(run: Lanczos[V]) -> tuple[float, Array, float]:
     """Return the lowest Ritz value, its coefficients, and the recurrence's residual."""
     values, vectors = scipy.linalg.eigh_tridiagonal(
         run.alphas, run.betas[:-1], select="i", select_range=(0, 0)
@@ -122,7 +122,7 @@ def weight_below(run: Lanczos[V], energy: float) -> float:
     return 1 / total
 
 
-def descend(
+def lanczos_lowest(
     space: VectorSpace[V],
     apply: Apply[V],
     guess: V,

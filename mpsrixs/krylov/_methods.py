@@ -10,7 +10,7 @@ from mpsrixs.krylov._family import Family
 from mpsrixs.krylov._hermitian import LowRankSolution, hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.krylov._solution import SILENT, Monitor
-from mpsrixs.krylov._space import Apply, Matrix, V, VectorSpace
+from mpsrixs.krylov._space import Apply, Array, V, VectorSpace
 
 _MAX_MATVECS = 100_000
 
@@ -20,7 +20,7 @@ def solve_family(
     space: VectorSpace[V],
     apply: Apply[V],
     b: V,
-    shifts: Matrix,
+    shifts: Array,
     *,
     rtol: float,
     symmetric: bool,

@@ -20,7 +20,7 @@ from mpsrixs.krylov._solution import (
     true_residual,
     verdict,
 )
-from mpsrixs.krylov._space import Apply, Matrix, V, VectorSpace, norm
+from mpsrixs.krylov._space import Apply, Array, V, VectorSpace, norm
 
 _BREAKDOWN = 1e-14
 _SMALLEST = 1e-140  # squares of residuals and of zeta must stay representable
@@ -30,15 +30,15 @@ _SMALLEST = 1e-140  # squares of residuals and of zeta must stay representable
 class Recurrence(Generic[V]):
     """One run from x = 0. The residual of shift k is r / zeta[k]."""
 
-    shifts: Matrix
+    shifts: Array
     seed: int
     x: list[V]
     p: list[V]
     r: V
     duals: list[V]  # the dual residual and the one before; empty for a symmetric A
-    zeta: Matrix
-    zeta_old: Matrix
-    active: Matrix
+    zeta: Array
+    zeta_old: Array
+    active: Array
     alpha_old: complex = 1
     rho_old: complex = 0
 
@@ -46,13 +46,13 @@ class Recurrence(Generic[V]):
 @dataclass
 class ReseedingState(Generic[V]):
     x: list[V]
-    residuals: Matrix
+    residuals: Array
     seeds: list[complex] = field(default_factory=list)
     matvecs: int = 0
     run: Recurrence[V] | None = None
 
 
-def start(space: VectorSpace[V], b: V, shifts: Matrix, seed: int, dual: bool) -> Recurrence[V]:
+def start(space: VectorSpace[V], b: V, shifts: Array, seed: int, dual: bool) -> Recurrence[V]:
     zero = space.scale(0.0, b)
     ones = np.ones(len(shifts), dtype=complex)
     x = [space.scale(1.0, zero) for _ in shifts]

@@ -8,7 +8,10 @@ from numpy.typing import NDArray
 
 V = TypeVar("V")
 Apply = Callable[[V], V]  # apply(x) is a new vector A x
-Matrix = NDArray[Any]
+Array = NDArray[Any]  # real or complex, as the problem needs
+RealArray = NDArray[np.float64]
+ComplexArray = NDArray[np.complex128]
+IndexArray = NDArray[np.int64]
 
 
 class VectorSpace(Protocol[V]):
@@ -34,11 +37,11 @@ def norm(space: VectorSpace[V], x: V) -> float:
     return float(np.sqrt(abs(space.inner(x, x))))
 
 
-def real_if_possible(matrix: Matrix) -> Matrix:
+def real_if_possible(matrix: Array) -> Array:
     return matrix if np.any(matrix.imag) else np.ascontiguousarray(matrix.real)
 
 
-def gram(space: VectorSpace[V], xs: Sequence[V], ys: Sequence[V]) -> Matrix:
+def gram(space: VectorSpace[V], xs: Sequence[V], ys: Sequence[V]) -> Array:
     """Return the matrix <xs[i]|ys[j]>."""
     if len(xs) and len(ys) and hasattr(space, "gram"):
         return np.asarray(space.gram(xs, ys))
@@ -49,7 +52,7 @@ def gram(space: VectorSpace[V], xs: Sequence[V], ys: Sequence[V]) -> Matrix:
 def combine(
     space: VectorSpace[V],
     xs: Sequence[V],
-    matrix: Matrix,
+    matrix: Array,
     add_to: Sequence[V] | None = None,
     overwrite: bool = False,
 ) -> Sequence[V]:
@@ -77,34 +80,34 @@ def combine(
 class ArraySpace:
     """One-dimensional NumPy arrays. A real vector turns complex only when it must."""
 
-    def axpy(self, a: complex, x: Matrix, y: Matrix) -> Matrix:
+    def axpy(self, a: complex, x: Array, y: Array) -> Array:
         step = a * x
         if step.dtype != y.dtype:
             return step + y
         y += step
         return y
 
-    def scale(self, a: complex, x: Matrix) -> Matrix:
+    def scale(self, a: complex, x: Array) -> Array:
         return a * x
 
-    def inner(self, x: Matrix, y: Matrix) -> complex:
+    def inner(self, x: Array, y: Array) -> complex:
         return np.vdot(x, y).item()
 
-    def bilinear(self, x: Matrix, y: Matrix) -> complex:
+    def bilinear(self, x: Array, y: Array) -> complex:
         return np.dot(x, y).item()
 
-    def gram(self, xs: Sequence[Matrix], ys: Sequence[Matrix]) -> Matrix:
+    def gram(self, xs: Sequence[Array], ys: Sequence[Array]) -> Array:
         return np.conj(xs) @ np.transpose(ys)
 
     def combine(
-        self, xs: Sequence[Matrix], matrix: Matrix, add_to: Sequence[Matrix] | None, overwrite: bool
-    ) -> Matrix:
+        self, xs: Sequence[Array], matrix: Array, add_to: Sequence[Array] | None, overwrite: bool
+    ) -> Array:
         block = np.asarray(xs)
         result = in_precision_of(block, matrix).T @ block
         return result if add_to is None else result + np.asarray(add_to)
 
 
-def in_precision_of(vector: Matrix, matrix: Matrix) -> Matrix:
+def in_precision_of(vector: Array, matrix: Array) -> Array:
     """Round coefficients, so that they do not widen single-precision vectors."""
     real = np.finfo(vector.dtype).dtype
     return matrix.astype(np.result_type(real, np.complex64) if np.iscomplexobj(matrix) else real)

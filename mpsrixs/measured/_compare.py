@@ -11,17 +11,19 @@ import xarray
 from scipy.interpolate import CubicSpline
 
 from mpsrixs._errors import InputError
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array
 
 Spectra = TypeVar("Spectra", xarray.Dataset, xarray.DataArray)
 _REACH = 6  # standard deviations
 
 
 def eta_of(result: xarray.Dataset) -> float:
+    if "job" not in result.attrs:  # it comes from an MPO
+        return float(result.attrs["eta"])
     return float(tomllib.loads(result.attrs["job"])["spectrum"]["eta"])
 
 
-def _spline(omega: Matrix, values: Matrix) -> CubicSpline:
+def _spline(omega: Array, values: Array) -> CubicSpline:
     grid, first = np.unique(omega, return_index=True)
     if len(grid) < 2:
         raise InputError(
@@ -41,7 +43,7 @@ def broaden(spectra: Spectra, fwhm: float) -> Spectra:
         raise InputError(f"The resolution {fwhm} must be a finite width, zero or more.")
     if isinstance(spectra, xarray.Dataset):
         gap = np.diff(np.unique(spectra["omega"])).min(initial=np.inf)
-        if fwhm and "job" in spectra.attrs and np.inf > gap > 1.5 * eta_of(spectra):
+        if fwhm and {"job", "eta"} & spectra.attrs.keys() and np.inf > gap > 1.5 * eta_of(spectra):
             warnings.warn(
                 "The omega grid is coarser than eta and can miss lines; the broadened spectrum "
                 "is rough.",
@@ -69,7 +71,7 @@ def broaden(spectra: Spectra, fwhm: float) -> Spectra:
     )
 
 
-def on_measured_grid(simulated: xarray.DataArray, measured: xarray.DataArray) -> Matrix:
+def on_measured_grid(simulated: xarray.DataArray, measured: xarray.DataArray) -> Array:
     """Return the simulated spectrum at the measured energies, with NaN outside its own."""
     curve = simulated.squeeze(
         [dim for dim in simulated.dims if dim != "omega" and simulated.sizes[dim] == 1]

@@ -13,7 +13,7 @@ import numpy as np
 from mpsrixs._errors import InputError, suggest
 from mpsrixs._text import read_text
 from mpsrixs.measured._numbers import decimal_evidence, is_number, to_number
-from mpsrixs.measured._table import Table, read_table
+from mpsrixs.measured._table import TextTable, read_table
 
 if TYPE_CHECKING:
     import xarray
@@ -28,7 +28,7 @@ _IF_NOT_DATA = "Mend it, or start the line with # if it is not data."
 class _Reader:
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.table: Table = read_table(read_text(path, "measured spectrum", MAX_DATA_BYTES))
+        self.table: TextTable = read_table(read_text(path, "measured spectrum", MAX_DATA_BYTES))
         table = self.table
         start = next(
             (k for k, line in enumerate(table.rows) if self._is_data(table.fields(line))), None

@@ -33,7 +33,7 @@ def split(line: str, separator: str) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     lines: list[str]
     rows: list[int]  # the lines, counted from 0, that are neither blank nor comments
     separator: str
@@ -64,7 +64,7 @@ class Table:
         return []
 
 
-def read_table(text: str) -> Table:
+def read_table(text: str) -> TextTable:
     lines = text.replace("\u2212", "-").split("\n")
     rows = [
         k
@@ -104,4 +104,4 @@ def read_table(text: str) -> Table:
     empty = frozenset(
         k for k in range(width) if not any(fields[k : k + 1] > [""] for fields in filled)
     )
-    return Table(lines, rows, separator, width - len(empty), empty)
+    return TextTable(lines, rows, separator, width - len(empty), empty)

@@ -8,18 +8,8 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import (
-    CREATE,
-    DESTROY,
-    DOWN,
-    UP,
-    Operator,
-    Term,
-    from_products,
-    n,
-    terms_of,
-    total,
-)
+from mpsrixs.model._operator import Operator, Term, from_products, n, terms_of, total
+from mpsrixs.model._sites import CREATE, DESTROY, DOWN, UP
 
 
 def _bond_sum(cluster: Cluster, factors: Sequence[complex], twist: Sequence[float]) -> Operator:

@@ -4,18 +4,26 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 from mpsrixs._errors import InputError
+from mpsrixs.model._sites import (
+    BOSON,
+    CREATE,
+    DESTROY,
+    MODES,
+    NUMBER,
+    UP,
+    Charge,
+    charge_added,
+)
 
-UP, DOWN = 0, 1
 SPIN_NAMES = ("up", "down")
-# Each kind's value is the change that it makes to the particle number.
-CREATE, NUMBER, DESTROY = 1, 0, -1
 
-Factor = tuple[int, int, int]  # spin, site, kind
-Term = tuple[Factor, ...]  # ascending, with one factor for each spin and site at most
-Charge = tuple[int, int]  # up and down electrons
+Factor = tuple[int, int, int]  # mode, site, kind
+# Ascending in mode and site. A fermion has one factor at most; a boson's are normal ordered.
+Term = tuple[Factor, ...]
 
 # The product of two factors on one orbital, as (sign, kind); None stands for 1.
 _SAME_ORBITAL: dict[tuple[int, int], list[tuple[int, int | None]]] = {
@@ -26,33 +34,57 @@ _SAME_ORBITAL: dict[tuple[int, int], list[tuple[int, int | None]]] = {
     (DESTROY, NUMBER): [(1, DESTROY)],
 }
 _ROUNDING = 1e-12
+_FERMIONIC = [mode.fermionic for mode in MODES]
+
+
+def _times_boson(term: Term, factor: Factor) -> list[tuple[int, Term]]:
+    """b^n b+ = b+ b^n + n b^(n-1)."""
+    mode, site, kind = factor
+    products = [(1, tuple(sorted((*term, factor), key=lambda f: (f[0], f[1], -f[2]))))]
+    if kind == CREATE and (count := term.count((mode, site, DESTROY))):
+        at = term.index((mode, site, DESTROY))
+        products.append((count, term[:at] + term[at + 1 :]))
+    return products
 
 
 def _ordered(factors: Iterable[Factor]) -> list[tuple[int, Term]]:
-    """Bring a product into canonical order, with its fermion signs."""
+    """Bring a product into canonical order, with its signs and commutators."""
     products: list[tuple[int, Term]] = [(1, ())]
-    for spin, site, kind in factors:
+    for mode, site, kind in factors:
         grown: list[tuple[int, Term]] = []
         for sign, term in products:
+            if not _FERMIONIC[mode]:
+                grown += [(sign * k, new) for k, new in _times_boson(term, (mode, site, kind))]
+                continue
             at = len(term)
-            while at and term[at - 1][:2] > (spin, site):
+            while at and term[at - 1][:2] > (mode, site):
                 at -= 1
-                if kind and term[at][2]:
+                if kind and term[at][2] and _FERMIONIC[term[at][0]]:
                     sign = -sign
-            if at and term[at - 1][:2] == (spin, site):
+            if at and term[at - 1][:2] == (mode, site):
                 for factor, merged in _SAME_ORBITAL.get((term[at - 1][2], kind), []):
-                    middle = () if merged is None else ((spin, site, merged),)
+                    middle = () if merged is None else ((mode, site, merged),)
                     grown.append((sign * factor, term[: at - 1] + middle + term[at:]))
             else:
-                grown.append((sign, (*term[:at], (spin, site, kind), *term[at:])))
+                grown.append((sign, (*term[:at], (mode, site, kind), *term[at:])))
         products = grown
     return products
 
 
+def odd(factors: Iterable[Factor]) -> bool:
+    """Tell whether a product changes the number of fermions by an odd amount."""
+    return sum(kind for mode, _, kind in factors if _FERMIONIC[mode]) % 2 == 1
+
+
+def by_site(term: Term) -> tuple[int, Term]:
+    """Return a term's factors in the order of their sites, and the sign that this costs."""
+    sites = [site for mode, site, kind in term if kind and _FERMIONIC[mode]]
+    swaps = sum(a > b for a, b in combinations(sites, 2))
+    return (-1) ** swaps, tuple(sorted(term, key=lambda factor: factor[1]))
+
+
 def charge_of(term: Term) -> Charge:
-    """Return the numbers of up and down electrons that a term adds."""
-    up = sum(kind for spin, _, kind in term if spin == UP)
-    return up, sum(kind for _, _, kind in term) - up
+    return charge_added((mode, kind) for mode, _, kind in term)
 
 
 class Operator:
@@ -70,7 +102,7 @@ class Operator:
     def dagger(self) -> Operator:
         """Return the Hermitian conjugate."""
         return from_products(
-            (a.conjugate(), [(spin, site, -kind) for spin, site, kind in reversed(term)])
+            (a.conjugate(), [(mode, site, -kind) for mode, site, kind in reversed(term)])
             for term, a in self._terms.items()
         )
 
@@ -117,18 +149,21 @@ class Operator:
         return hash(tuple(self._terms.items()))
 
     def __repr__(self) -> str:
-        names = {CREATE: "cdag", DESTROY: "c", NUMBER: "n"}
         products = [
-            "*".join(
-                [repr(a.real if a.imag == 0 else a)]
-                + [f"{names[kind]}({site}, {SPIN_NAMES[spin]})" for spin, site, kind in term]
-            )
+            "*".join([repr(a.real if a.imag == 0 else a)] + [_written(*factor) for factor in term])
             for term, a in self._terms.items()
         ]
         return " + ".join(products) or "0"
 
 
 IDENTITY = Operator({(): 1})
+
+
+def _written(mode: int, site: int, kind: int) -> str:
+    if mode == BOSON:
+        return f"{'bdag' if kind == CREATE else 'b'}({site})"
+    name = {CREATE: "cdag", DESTROY: "c", NUMBER: "n"}[kind]
+    return f"{name}({site}, {MODES[mode].name})"
 
 
 def terms_of(operator: Operator) -> Mapping[Term, complex]:
@@ -156,7 +191,13 @@ def total(operators: Iterable[Operator]) -> Operator:
 def relabel(operator: Operator, sites: Sequence[int], flip: bool = False) -> Operator:
     """Move site i to sites[i], and exchange up with down if asked."""
     return from_products(
-        (a, [(spin ^ flip, sites[site], kind) for spin, site, kind in term])
+        (
+            a,
+            [
+                (MODES[mode].partner if flip else mode, sites[site], kind)
+                for mode, site, kind in term
+            ],
+        )
         for term, a in operator._terms.items()
     )
 

@@ -10,16 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpsrixs.model._lattice import Cluster, Permutation
-from mpsrixs.model._operator import (
-    Charge,
-    Operator,
-    S,
-    commutes,
-    interleaved,
-    relabel,
-    same,
-    total,
-)
+from mpsrixs.model._operator import Operator, S, commutes, interleaved, relabel, same, total
+from mpsrixs.model._sites import HUBBARD, Charge, LocalSpace
 
 
 class Symmetry(NamedTuple):
@@ -88,6 +80,7 @@ class System:
     line: Permutation  # the sites in order along the longest side; empty if the cluster is periodic
     # The same for any cluster. It is left out of the names of stored pieces.
     folded: Permutation = field(default=(), compare=False)
+    space: LocalSpace = field(default=HUBBARD, compare=False)  # of every site
 
     def as_one_species(self) -> System:
         """Return the same system with orbital 2 i + spin as a site, and every electron up."""

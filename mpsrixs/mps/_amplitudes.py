@@ -1,42 +1,36 @@
 """The amplitudes that share one final state: their images, weights, elastic line and errors."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import Operator, added_charge, commutes, is_real, largest, total
+from mpsrixs.krylov._space import Array
 from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._intermediate import Outline
-from mpsrixs.mps._sum import as_real_as_possible
-from mpsrixs.runtime._task import Task
-from mpsrixs.spectra._backend import Amplitude, Grids, GroundSummary, Pole, Scattering, SolveReport
+from mpsrixs.mps._intermediate import EmittedFamily, ExcitationReport
+from mpsrixs.mps._sum import Probes, as_real_as_possible
+from mpsrixs.spectra._backend import Grids, GroundSummary, PartialSpectrum, Pole, Scattering
+from mpsrixs.spectra._formula import FORBIDDEN, elastic_line
 
-FORBIDDEN = 3e-8  # below this share of the images, a sum is rounding; as on ED
 _TRUSTED_ZERO = 1e-5  # a sum that vanishes is believed if the images are right to this share
 
 
-def _conserved(chain: Chain, scattering: Scattering, images: Any, weights: Matrix) -> bool:
+def _conserved(chain: Chain, scattering: Scattering, images: Any, weights: Array) -> bool:
     """Tell whether sum_(t, g) weights[t, g] g O1 R O2 g^-1 commutes with H, as Sz(q = 0) does.
 
     It then leaves the ground manifold to itself, at any bond dimension.
     """
-    by_pole: dict[Pole, list[Operator]] = {}
+    by_pole: dict[Pole, list[Any]] = {}
     for (e, k), row in zip(images, weights, strict=True):
-        excitation = scattering.excitations[e]
-        if not isinstance(excitation.potential, Pole):
+        path = scattering.excitations[e]
+        if not isinstance(path.potential, Pole):
             return False
-        path = excitation.emissions[k] * excitation.absorb
-        if any(added_charge(path)):
-            return False
-        moved = (w * g.moved(path) for g, w in zip(scattering.group, row.tolist(), strict=True))
-        by_pole.setdefault(excitation.potential, []).extend(moved)
-    return all(
-        largest(operator := total(parts)) <= 1e-12 * max(map(largest, parts))
-        or commutes(chain.system.hamiltonian, operator)
-        for parts in by_pole.values()
-    )
+        by_pole.setdefault(path.potential, []).extend(
+            (weight, g, path.emissions[k], path.absorb)
+            for g, weight in zip(scattering.group, row.tolist(), strict=True)
+        )
+    return all(map(chain.conserves, by_pole.values()))
 
 
 class Amplitudes:
@@ -51,25 +45,25 @@ class Amplitudes:
         grids: Grids,
         summary: GroundSummary,
         scattering: Scattering,
-        solves: Sequence[Task],
-        reports: Sequence[SolveReport],
-        amplitudes: Sequence[Amplitude],
+        reports: Sequence[ExcitationReport],
+        chosen: Sequence[int],
     ) -> None:
         self.grids, self.member, self.group = grids, scattering.member, scattering.group
+        amplitudes = [scattering.amplitudes[k] for k in chosen]
         first = amplitudes[0]
-        outlines = [reports[e].details["outlines"][k] for e, k in first.images]
-        alive = [t for t, outline in enumerate(outlines) if outline]
-        self.outlines: list[Outline] = [outlines[t] for t in alive]
-        self.solves = [solves[first.images[t][0]] for t in alive]
+        emissions = [reports[e].emissions[k] for e, k in first.images]
+        families = [emission.family for emission in emissions]
+        alive = [t for t, family in enumerate(families) if family]
+        self.families: list[EmittedFamily] = list(filter(None, families))
+        self.excitations = [first.images[t][0] for t in alive]
         self.emissions = [first.images[t][1] for t in alive]
-        self.moves = [chain.symmetries()[g] for g in self.group]
         self.count, self.centre = len(amplitudes), first.bra is not None
         self.ket = first.weights[alive]
         self.bras = [amplitude.bra[alive] for amplitude in amplitudes if amplitude.bra is not None]
         if alive and not self.centre:
             self.ket = as_real_as_possible(self.ket, self.group)
-        self.real = is_real(chain.system.hamiltonian) and all(o.real for o in self.outlines)
-        self.members = self.outlines[0].members if alive else []  # in the final sector
+        self.real = chain.real and all(o.real for o in self.families)
+        self.members = self.families[0].members if alive else []  # in the final sector
         self._eigenvalues = np.array(
             [[summary.characters[m][g] for g in self.group] for m in self.members]
         ).reshape(-1, len(self.group))
@@ -79,10 +73,8 @@ class Amplitudes:
         self.only_elastic = [_conserved(chain, scattering, first.images, w * own) for w in spread]
         # The errors of the images are local to their core holes, and so add as squares.
         shares = np.linalg.norm(spread, axis=2)
-        errors, scales = (
-            [reports[e].details[name][k] for e, k in first.images] for name in ("errors", "scales")
-        )
-        sizes = [outline.size if outline else 0.0 for outline in outlines]
+        errors, scales = [e.error for e in emissions], [e.gain for e in emissions]
+        sizes = [family.size if family else 0.0 for family in families]
         self.errors, self.scales, self.sizes = (
             np.linalg.norm(shares * x, axis=1) for x in (errors, scales, sizes)
         )
@@ -90,11 +82,12 @@ class Amplitudes:
         self.weight_ratios = np.sum(shares**2, axis=1) / (np.linalg.norm(first.weights) ** 2 or 1)
         self.ket_size = float(np.linalg.norm(np.linalg.norm(first.weights, axis=1) * sizes))
 
-    def elastic_lines(self) -> Matrix:
+    @cached_property
+    def elastic_lines(self) -> Array:
         """Return sum_m |<m|F>|^2 times a Lorentzian, as [amplitude, omega_in, omega]."""
         weights = np.zeros((self.count, len(self.grids.shifts)))
         if self.members and self.grids.elastic:
-            images = np.array([outline.elastic for outline in self.outlines])
+            images = np.array([family.elastic for family in self.families])
             ket, *bras = (
                 np.einsum("tg,mg,tmz->mz", w, self._eigenvalues, images)
                 for w in (self.ket, *self.bras)
@@ -108,9 +101,9 @@ class Amplitudes:
                     > FORBIDDEN
                 ):
                     weights[k] = (bra.conj() * ket).real.sum(axis=0)
-        return weights[:, :, None] * (-1 / self.grids.frequencies).imag / np.pi
+        return elastic_line(weights, self.grids.frequencies)
 
-    def bounds(self, k: int, peak: float, ground_error: float) -> dict[str, float]:
+    def _bounds(self, k: int, peak: float, ground_error: float) -> dict[str, float]:
         """Bound what the errors of the first two stages do to the map of one amplitude.
 
         If F is wrong by d, then <F|L|F> is wrong by 2 d sqrt(<F|L|F> |L|) + d^2 |L| at most.
@@ -128,33 +121,50 @@ class Amplitudes:
             name: float(2 * d * (peak * line) ** 0.5 + d**2 * line) for name, d in errors.items()
         }
 
-    def expanded(self, weights: Sequence[Matrix]) -> tuple[dict[str, Any], list[Matrix]]:
-        """Return the settings of `image_probes`, and each sum's coefficients [probe, omega_in]."""
+    def whole_spectra(
+        self, inelastic: Sequence[PartialSpectrum], ground_error: float
+    ) -> list[PartialSpectrum]:
+        """Add each amplitude's elastic line, and the errors of the first two stages."""
+        pieces = []
+        for k, (piece, line) in enumerate(zip(inelastic, self.elastic_lines, strict=True)):
+            if self.only_elastic[k]:
+                piece = PartialSpectrum(0 * line, 0 * line, piece.matvecs)
+            total = piece.intensity + line if self.centre else np.maximum(piece.intensity + line, 0)
+            bounds = piece.bounds | self._bounds(k, float(np.abs(total).max()), ground_error)
+            pieces.append(PartialSpectrum(total, piece.error, piece.matvecs, bounds))
+        return pieces
+
+    def visible_share(self, pieces: Sequence[PartialSpectrum]) -> float | None:
+        """Return the amplitude of the map's peak over that of its paths, unless it is exact."""
+        if not (self.sizes.any() and any(piece.bounds for piece in pieces)):
+            return None
+        peak = max(np.abs(piece.intensity).max() for piece in pieces)
+        return float((np.pi * self.grids.frequencies.imag.min() * peak) ** 0.5 / self.sizes.max())
+
+    def expanded(self, weights: Sequence[Array]) -> tuple[Probes, list[Array]]:
+        """Return the states that some sums are made of, and the sums as [probe, omega_in]."""
         stack = np.array(weights)
         wanted = [
-            np.flatnonzero(np.abs(stack[:, t]).max(axis=0)) for t in range(len(self.outlines))
+            np.flatnonzero(np.abs(stack[:, t]).max(axis=0)) for t in range(len(self.families))
         ]
         # The images' elastic parts add up over all sites at q = 0, and would magnify the
         # least trace of the ground state in the ket. So they are taken out of the probes.
         used = np.flatnonzero(np.abs(stack).max(axis=(0, 1))).tolist()
-        elastic = np.array([outline.elastic for outline in self.outlines])
+        elastic = np.array([family.elastic for family in self.families])
         coefficients = [
             np.vstack(
-                [w[t, g] * self.outlines[t].coefficients for t, gs in enumerate(wanted) for g in gs]
+                [w[t, g] * self.families[t].coefficients for t, gs in enumerate(wanted) for g in gs]
                 + [-np.tensordot(w[:, g], elastic, 1) for g in used]
             )
             for w in stack
         ]
-        settings = {
-            "emissions": self.emissions,
-            "moves": [[self.moves[g] for g in gs] for gs in wanted],
-            "members": self.members,
-            "ground_moves": [self.moves[g] for g in used],
-        }
-        return settings, coefficients
+        moves = [[self.group[g] for g in gs] for gs in wanted]
+        return Probes(
+            self.emissions, moves, self.members, [self.group[g] for g in used]
+        ), coefficients
 
-    def reduced_bras(self) -> Matrix:
-        """Return the bras, less their flipped parts if the ket is even or odd under up <-> down."""
+    def reduced_bras(self) -> Array:
+        """Return the bras, less their flipped parts if the ket is even or odd under the flip."""
         group, bras = self.group, np.array(self.bras)
         flipped = [k for k, g in enumerate(group) if g.flip]
         plain = [group.index(group[k]._replace(flip=False)) for k in flipped]

@@ -1,91 +1,129 @@
-"""A system with its sites put in a line."""
+"""A Hamiltonian on a line of sites: all that the stages know of a model."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
-from mpsrixs.model._lattice import Permutation
-from mpsrixs.model._operator import NUMBER, Operator, largest, relabel, terms_of
-from mpsrixs.model._symmetry import Symmetry, System, identity
-from mpsrixs.mps._mpo import Mpo, build_mpo
+from mpsrixs.krylov._space import Array
+from mpsrixs.model._symmetry import Symmetry, identity
+from mpsrixs.mps.blocks._complete import Sector, sector_of
+from mpsrixs.mps.blocks._mpo import Mpo
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps
+from mpsrixs.mps.blocks._tensor import Leg, unpacked
 
 
 @dataclass(frozen=True)
-class Chain:
-    system: System
-    line: Permutation  # the site at each place
+class OperatorFacts:
+    """What is known of an operator without applying it."""
 
-    @staticmethod
-    def of(system: System) -> "Chain":
-        return Chain(system, system.folded)
+    support: list[int]  # the places on the line where it acts, strings aside
+    size: float  # a typical one
+    charge: int  # that it adds
+    real: bool
+
+
+class SymmetryProof(Protocol):
+    outside: float  # the largest share of a moved state that the states do not span
+
+    @property
+    def irreducible(self) -> bool:
+        """Tell whether symmetry forces the states to share one energy."""
+
+
+class _NoProof:
+    outside, irreducible = 0.0, False
+
+
+class Chain(ABC):
+    """The defaults assume no symmetry beyond the charges. Operators are of the model's own kind."""
+
+    @property
+    @abstractmethod
+    def legs(self) -> tuple[Leg, ...]:
+        """Return the charge of each state of each site."""
+
+    @property
+    @abstractmethod
+    def scale(self) -> float:
+        """Return the largest term of H."""
+
+    @property
+    @abstractmethod
+    def hopping(self) -> float:
+        """Return the largest amplitude that moves anything, which sets its speed."""
+
+    @property
+    @abstractmethod
+    def neighbours(self) -> list[set[int]]:
+        """Return the places that share a term of H with each place, itself included."""
+
+    @abstractmethod
+    def mpo_of(self, operator: Any = None) -> Mpo:
+        """Return the blocks of an operator, or of H."""
+
+    @abstractmethod
+    def facts(self, operator: Any) -> OperatorFacts: ...
+
+    @abstractmethod
+    def ground_sectors(self) -> list[int]:
+        """Return the total charges that the search must try."""
 
     @property
     def sites(self) -> int:
-        return self.system.sites
+        return len(self.legs)
 
     @cached_property
-    def scale(self) -> float:
-        return largest(self.system.hamiltonian) or 1.0
-
-    @cached_property
-    def hopping(self) -> float:
-        """Return the largest amplitude that moves electrons, which sets their speed."""
-        terms = terms_of(self.system.hamiltonian).items()
-        return max(
-            (abs(a) for term, a in terms if any(kind != NUMBER for _, _, kind in term)),
-            default=self.scale,
-        )
-
-    @cached_property
-    def _places(self) -> list[int]:
-        return np.argsort(self.line).tolist()
+    def real(self) -> bool:
+        return self.mpo_of().real
 
     @cached_property
     def reach(self) -> int:
         """Return how far along the line one term of H can span."""
-        spans = (
-            np.ptp([self._places[site] for _, site, _ in term])
-            for term in terms_of(self.system.hamiltonian)
-            if term
-        )
-        return max(1, int(max(spans, default=1)))
-
-    @cached_property
-    def _neighbours(self) -> list[set[int]]:
-        found: list[set[int]] = [{place} for place in range(self.sites)]
-        for term in terms_of(self.system.hamiltonian):
-            places = {self._places[site] for _, site, _ in term}
-            for place in places:
-                found[place] |= places
-        return found
+        return max(1, *(max(near) - place for place, near in enumerate(self.neighbours)))
 
     def window(self, places: Sequence[int], distance: int) -> tuple[int, int]:
         """Return the first and last place within so many terms of H; a pair at least."""
         reached = set(places)
         for _ in range(min(distance, self.sites)):
-            reached = reached.union(*(self._neighbours[place] for place in reached))
-        return max(0, min(*reached, min(places) - 1)), min(
-            self.sites - 1, max(*reached, max(places) + 1)
-        )
+            reached = reached.union(*(self.neighbours[place] for place in reached))
+        first, last = min(*reached, min(places) - 1), max(*reached, max(places) + 1)
+        return max(0, first), min(self.sites - 1, last)
 
-    def in_line(self, operator: Operator) -> Operator:
-        return relabel(operator, self._places)
+    def sector(self, total: int) -> Sector:
+        return sector_of(self.legs, total)
 
-    def mpo(self, extra: Operator | float = 0.0) -> Mpo:
-        return build_mpo(self.in_line(self.system.hamiltonian + extra), self.sites)
+    def symmetries(self) -> list[Symmetry]:
+        """Return those of H that `moved` can apply."""
+        return [identity(self.sites)]
 
-    def symmetries(self) -> dict[Symmetry, tuple[bool, bool]]:
-        """Return those of H that an MPS can use, each as (reverses the line, exchanges spins)."""
-        reversal = Symmetry(tuple(self.line[-1 - place] for place in self._places))
-        mirrors = {identity(self.sites): False}
-        # On a folded ring, the reversal is the translation by half of it.
-        if reversal in (*self.system.point_group, *self.system.abelian):
-            mirrors[reversal] = True
-        flips = [False, True] if self.system.spin_inversion else [False]
-        return {
-            Symmetry(g.sites, flip): (mirror, flip)
-            for flip in flips
-            for g, mirror in mirrors.items()
-        }
+    def moved(self, g: Symmetry, family: MultiTargetMps) -> MultiTargetMps:
+        return family
+
+    def conserves(self, paths: Sequence[tuple[complex, Symmetry, Any, Any]]) -> bool:
+        """Tell whether sum weight g emit absorb g^-1 is known to commute with H."""
+        return False
+
+    def even_density(self, total: int) -> Array:
+        """Return the charges [site, charge], with every site filled to the same degree."""
+        charges = [np.array([unpacked(key) for key in leg]) for leg in self.legs]
+        low, high = (np.array([edge(c, axis=0) for c in charges]) for edge in (np.min, np.max))
+        degree = (unpacked(total) - low.sum(axis=0)) / np.maximum((high - low).sum(axis=0), 1)
+        return low + degree * (high - low)
+
+    def likely_density(self, total: int) -> Array:
+        return self.even_density(total)
+
+    def symmetry_proof(self, states: Sequence[Mps]) -> SymmetryProof:
+        return _NoProof()
+
+    def ladder_operators(self) -> list[Any]:
+        """Return operators that commute with H, and lead to sectors that were not searched."""
+        return []
+
+    def inversion(self) -> Symmetry | None:
+        """Return a symmetry that leads to the sectors that were not searched, if there is one."""
+        return None

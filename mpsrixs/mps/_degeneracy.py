@@ -10,56 +10,59 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import Operator, from_products, is_real, same, terms_of
-from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._state import Mps, electrons_of
-from mpsrixs.mps._tensor import as_left
+from mpsrixs.krylov._space import Array
+from mpsrixs.model._lattice import Permutation
+from mpsrixs.model._operator import Operator, from_products, is_real, relabel, same, terms_of
+from mpsrixs.model._sites import MODES, LocalSpace, charge_added
+from mpsrixs.model._symmetry import System
+from mpsrixs.mps.blocks._state import Mps, total_charge
+from mpsrixs.mps.blocks._tensor import as_left, key_of
 
 _SAMPLES = 48  # occupations drawn from each state
 _MOST_MOVES = 12  # of each group; fewer only make a proof less likely
-_Blocks = list[dict[tuple[int, int], tuple[int, Matrix]]]  # [site][left charge, site's state]
+_Blocks = list[dict[tuple[int, int], tuple[int, Array]]]  # [site][left charge, site's state]
 
 
 class _Move(NamedTuple):
-    """c+_m -> signs[m] c+_(modes[m]), with the modes m = 2 place + spin."""
+    """c+_m -> signs[m] c+_(modes[m]), where m counts the modes of the line, place by place."""
 
-    modes: Matrix
-    signs: Matrix
+    modes: Array
+    signs: Array
     conjugates: bool = False
 
 
-def _keeps(move: _Move, hamiltonian: Operator) -> bool:
-    moved = from_products(
-        (
-            (a.conjugate() if move.conjugates else a)
-            * np.prod([move.signs[2 * site + spin] for spin, site, kind in term if kind]),
-            [
-                (*divmod(int(move.modes[2 * site + spin]), 2)[::-1], kind)
-                for spin, site, kind in term
-            ],
-        )
-        for term, a in terms_of(hamiltonian).items()
-    )
-    return same(moved, hamiltonian)
+def _keeps(move: _Move, hamiltonian: Operator, space: LocalSpace) -> bool:
+    width, products = len(space.modes), []
+    for term, a in terms_of(hamiltonian).items():
+        a, factors = a.conjugate() if move.conjugates else a, []
+        for mode, site, kind in term:
+            m = width * site + space.modes.index(mode)
+            place, k = divmod(int(move.modes[m]), width)
+            a *= move.signs[m] if kind else 1
+            factors.append((space.modes[k], place, kind))
+        products.append((a, factors))
+    return same(from_products(products), hamiltonian)
 
 
-def _moves(chain: Chain) -> list[_Move]:
-    system, modes = chain.system, np.arange(2 * chain.sites)
-    places, ones = np.argsort(chain.line), np.ones(len(modes))
+def _moves(system: System, line: Permutation, space: LocalSpace) -> list[_Move]:
+    width, places = len(space.modes), np.argsort(line)
+    modes = np.arange(width * len(line))
+    (place, local), ones = divmod(modes, width), np.ones(len(modes))
+    partners = np.array([space.modes.index(MODES[mode].partner) for mode in space.modes])
     moves = [
-        _Move(2 * places[np.take(g.sites, chain.line)][modes // 2] + modes % 2, ones)
+        _Move(width * places[np.take(g.sites, line)][place] + local, ones)
         for g in (*system.abelian[1:_MOST_MOVES], *system.point_group[1:_MOST_MOVES])
     ]
+    inversion = width * place + partners[local]
     if system.spin_inversion:
-        moves.append(_Move(modes ^ 1, ones))
+        moves.append(_Move(inversion, ones))
     if is_real(system.hamiltonian):
         moves.append(_Move(modes, ones, True))
     # Time reversal. Where H turns spins, the two spins of a site are neighbours on the line.
-    hamiltonian = chain.in_line(system.hamiltonian)
-    for partner in (1, 2)[: 2 - chain.sites % 2]:
-        reversal = _Move(modes ^ partner, np.where(modes & partner, -1.0, 1.0), True)
-        if _keeps(reversal, hamiltonian):
+    hamiltonian = relabel(system.hamiltonian, places.tolist())
+    for images in (inversion, width * (place ^ 1) + local)[: 2 - len(line) % 2]:
+        reversal = _Move(images, np.where(images < modes, -1.0, 1.0), True)
+        if _keeps(reversal, hamiltonian, space):
             moves.append(reversal)
     return moves
 
@@ -71,21 +74,23 @@ def _blocks(state: Mps) -> _Blocks:
     ]
 
 
-def _drawn(blocks: _Blocks, rng: np.random.Generator) -> list[int]:
+def _drawn(blocks: _Blocks, space: LocalSpace, rng: np.random.Generator) -> list[int]:
     """Draw the occupations of the modes, with the probability that the state gives them."""
-    key, row, occupied = 0, np.ones(1), []
+    key, row = 0, np.ones(1)
+    occupied: list[int] = []
     for site in blocks:
-        options = {s: row @ site[key, s][1] for s in range(4) if (key, s) in site}
+        options = {s: row @ site[key, s][1] for s in range(len(space.states)) if (key, s) in site}
         odds = np.array([np.linalg.norm(option) ** 2 for option in options.values()])
         s = list(options)[rng.choice(len(odds), p=odds / odds.sum())]
         key, row = site[key, s][0], options[s]
-        occupied += [s % 2, s // 2]
+        occupied += space.states[s]
     return occupied
 
 
-def _amplitude(blocks: _Blocks, occupied: Matrix) -> complex:
+def _amplitude(blocks: _Blocks, space: LocalSpace, occupied: Array) -> complex:
     key, row = 0, np.ones(1)
-    for site, s in zip(blocks, (occupied[::2] + 2 * occupied[1::2]).tolist(), strict=True):
+    for site, counts in zip(blocks, occupied.reshape(len(blocks), -1).tolist(), strict=True):
+        s = space.states.index(tuple(counts))
         if (key, s) not in site:
             return 0
         key, block = site[key, s]
@@ -96,23 +101,30 @@ def _amplitude(blocks: _Blocks, occupied: Matrix) -> complex:
 class SymmetryAction:
     """The matrices <a| g |b>, fitted to sampled amplitudes, so that g may be any permutation."""
 
-    def __init__(self, chain: Chain, states: Sequence[Mps]) -> None:
+    def __init__(
+        self, system: System, line: Permutation, space: LocalSpace, states: Sequence[Mps]
+    ) -> None:
         blocks, rng = list(map(_blocks, states)), np.random.default_rng(0)
-        samples = np.array([_drawn(each, rng) for each in blocks for _ in range(_SAMPLES)])
-        values = np.array([[_amplitude(each, s) for each in blocks] for s in samples])
+        samples = np.array([_drawn(each, space, rng) for each in blocks for _ in range(_SAMPLES)])
+        values = np.array([[_amplitude(each, space, s) for each in blocks] for s in samples])
         weights = 1 / np.linalg.norm(values, axis=1, keepdims=True)
-        sectors, self._count = set(map(electrons_of, states)), len(states)
-        self._matrices: list[tuple[Matrix, bool]] = []
+        sectors, self._count = set(map(total_charge, states)), len(states)
+        self._matrices: list[tuple[Array, bool]] = []
+        fermionic = np.tile([MODES[mode].fermionic for mode in space.modes], len(line))
         self.outside = 0.0  # the largest share of an image that the states do not span
-        for move in _moves(chain):
+        for move in _moves(system, line, space):
             images = samples[:, np.argsort(move.modes)]
-            if not {(s[::2].sum(), s[1::2].sum()) for s in images} <= sectors:
+            totals = images.reshape(len(images), len(line), -1).sum(axis=1).tolist()
+            charges = (charge_added(zip(space.modes, total, strict=True)) for total in totals)
+            if not set(map(key_of, charges)) <= sectors:
                 continue  # it leads to a sector that was not searched
-            targets = [move.modes[s == 1] for s in samples]
+            targets = [move.modes[fermionic & (s == 1)] for s in samples]
             swaps = np.array([np.triu(t[:, None] > t).sum() for t in targets])
             signs = (-1.0) ** swaps * np.where(samples, move.signs, 1).prod(axis=1)
             wanted = weights * signs[:, None] * (values.conj() if move.conjugates else values)
-            found = weights * np.array([[_amplitude(each, s) for each in blocks] for s in images])
+            found = weights * np.array(
+                [[_amplitude(each, space, s) for each in blocks] for s in images]
+            )
             matrix = np.linalg.lstsq(found, wanted)[0]
             misfit = np.linalg.norm(found @ matrix - wanted, axis=0) ** 2 / _SAMPLES
             self.outside = max(self.outside, float(misfit.max()))

@@ -1,4 +1,4 @@
-"""Two-site DMRG in one particle-number sector."""
+"""Two-site DMRG in one sector of the charges."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,19 +6,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpsrixs.krylov._davidson import davidson
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._environment import LocalOperator, local_diagonal, overlap
-from mpsrixs.mps._expansion import Expansion
-from mpsrixs.mps._state import Mps, recentred, scaled
-from mpsrixs.mps._sweep import Sweep, bonds
-from mpsrixs.mps._truncate import Truncation
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps._hamiltonian import Hamiltonian
+from mpsrixs.mps.blocks._environment import LocalOperator, local_diagonal, overlap
+from mpsrixs.mps.blocks._expansion import Expansion
+from mpsrixs.mps.blocks._state import Mps, recentred, scaled
+from mpsrixs.mps.blocks._sweep import Sweep, bonds
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.runtime._codec import record
 
 PENALTY = 4.0  # on a state to avoid, in units of the hopping
 _LOCAL_STEPS = 100
 MOST_SWEEPS = 60
 
 
+@record("Optimized")
 @dataclass(frozen=True)
 class Optimized:
     """A normalized state with its centre on site 0, and how the sweeps that made it ended."""
@@ -31,7 +33,7 @@ class Optimized:
 
 @dataclass(frozen=True)
 class Dmrg:
-    chain: Chain
+    h: Hamiltonian
     limits: Truncation
     settled: float  # a fall in energy over one sweep that no longer matters
     atol: float  # the residual of a local eigenvector
@@ -40,14 +42,14 @@ class Dmrg:
     rival: float = np.inf  # the lowest energy known. A level far above it needs less care.
 
     def _lowest(
-        self, h: LocalOperator, diagonal: Matrix, guess: Matrix, avoid: list[Matrix], seed: int
-    ) -> tuple[float, Matrix]:
-        hopping = self.chain.hopping
+        self, h: LocalOperator, diagonal: Array, guess: Array, avoid: list[Array], seed: int
+    ) -> tuple[float, Array]:
+        hopping = self.h.chain.hopping
 
-        def apply(x: Matrix) -> Matrix:
+        def apply(x: Array) -> Array:
             return sum((PENALTY * hopping * np.vdot(y, x) * y for y in avoid), h(x))
 
-        def solve(start: Matrix) -> tuple[float, Matrix]:
+        def solve(start: Array) -> tuple[float, Array]:
             return davidson(apply, diagonal, start, hopping / 10, self.atol, _LOCAL_STEPS)
 
         energy, vector = solve(guess)
@@ -61,8 +63,8 @@ class Dmrg:
     def _sweep(self, state: Mps, seed: int) -> tuple[float, float, Sweep]:
         """Go there and back from site 0. Return the energy, and what truncation added to it."""
         sweep = Sweep(state, self.limits.fresh())
-        environment = sweep.against(self.chain.mpo())
-        sweep.expansion = Expansion(environment, self.chain.hopping, self.explore)
+        environment = sweep.against(self.h.blocks)
+        sweep.expansion = Expansion(environment, self.h.chain.hopping, self.explore)
         others = [sweep.against(None, other) for other in self.avoid]
         lowest = np.inf
         for rightwards in (True, False):
@@ -100,7 +102,7 @@ class Dmrg:
         state = recentred(recentred(state, 0, last, limits), last, 0, limits)
         state = scaled(state, 1 / float(np.linalg.norm(state[0].data)))
         return Optimized(
-            overlap(state, state, self.chain.mpo()).real,
+            overlap(state, state, self.h.blocks).real,
             state,
             max(sweep.limits.discarded, limits.discarded),
             bool(settled),

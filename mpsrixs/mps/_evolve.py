@@ -7,97 +7,113 @@ import numpy as np
 import scipy.linalg
 
 from mpsrixs.krylov._lanczos import begin, exponential, extend
-from mpsrixs.krylov._space import ArraySpace, Matrix
-from mpsrixs.model._operator import norm_bound
-from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._environment import LocalOperator, overlap, overlaps
-from mpsrixs.mps._expansion import Expansion
+from mpsrixs.krylov._space import Array, ArraySpace
 from mpsrixs.mps._ground import Manifold
-from mpsrixs.mps._state import Bundle, Mps, conjugated, converted, recentred, transformed
-from mpsrixs.mps._sweep import Summand, Sweep, bonds, fit
-from mpsrixs.mps._truncate import Truncation
+from mpsrixs.mps._hamiltonian import Hamiltonian
+from mpsrixs.mps._intermediate import ScatteredStates
+from mpsrixs.mps._level import local_exponential
+from mpsrixs.mps._sum import Probes
+from mpsrixs.mps.blocks._environment import LocalOperator, overlaps
+from mpsrixs.mps.blocks._expansion import Expansion
+from mpsrixs.mps.blocks._mpo import Mpo
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, conjugated, converted, recentred
+from mpsrixs.mps.blocks._sweep import Summand, Sweep, bonds, fit
+from mpsrixs.mps.blocks._tensor import as_right
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.on_quimb._convert import (
+    QuimbMps,
+    family_blocks,
+    family_to_quimb,
+    to_blocks,
+    to_quimb,
+)
+from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import Intermediate
 
 SEGMENT = 4  # steps; even, so that every segment starts with its centre on site 0
 _SINGLE_ABOVE = 1e-4  # the tolerance down to which single precision does
 
 
+@record("InitialState")
 @dataclass(frozen=True)
-class Launch:
-    state: Mps
-    levels: Matrix  # [2, node]: the energies and weights of a rough spectrum
+class InitialState:
+    state: QuimbMps
+    levels: Array  # [2, node]: the energies and weights of a rough spectrum
 
 
+@record("TimeSegment")
 @dataclass(frozen=True)
-class Segment:
-    states: list[Mps]  # at the start, and after each step
+class TimeSegment:
+    states: list[QuimbMps]  # at the start, and after each step
     details: dict[str, float]
 
     @property
-    def state(self) -> Mps:
+    def state(self) -> QuimbMps:
         return self.states[-1]
 
 
-def launch(
+def initial_state(
     context: Context,
+    hamiltonian: Hamiltonian,
     manifold: Manifold,
-    *states: Mps | None,
-    chain: Chain,
+    *states: QuimbMps | None,
     member: int,
-    mixing: Matrix,
+    mixing: Array,
     limits: Truncation,
-) -> Launch:
+) -> InitialState:
     """Mix one basis vector, and see which energies it holds."""
     summands: list[Summand] = [
-        (w, None, s) for w, s in zip(mixing.tolist(), states, strict=True) if s and w
+        (w, None, to_blocks(s)) for w, s in zip(mixing.tolist(), states, strict=True) if s and w
     ]
     state = fit(summands, limits.fresh(), 0, 3)
     assert state
     site, space = (len(state) - 1) // 2, ArraySpace()
     sweep = Sweep(recentred(state, 0, site), limits.fresh())
-    h = LocalOperator(sweep.against(chain.mpo(-manifold.energies[member])), site, 2)
+    h = LocalOperator(sweep.against(hamiltonian.minus(manifold.energies[member])), site, 2)
     run = begin(space, h.flatten(sweep.pair(site)), 1)
     while len(run.alphas) < 40 and not run.exhausted:
         extend(space, h, run)
     energies, vectors = scipy.linalg.eigh_tridiagonal(run.alphas, run.betas[:-1])
-    return Launch(state, np.array([energies, vectors[0] ** 2]))
+    return InitialState(to_quimb(state), np.array([energies, vectors[0] ** 2]))
 
 
 @dataclass(frozen=True)
 class Tdvp:
-    """exp(-i (H - E_G) step), in `substeps` passes along the chain that alternate in direction."""
+    """exp(-i (H - E_G) step), in `substeps` passes along the chain that alternate in direction.
 
-    chain: Chain
+    Its methods take the MPO of H - E_G as `excess`.
+    """
+
+    hopping: float
     step: float
     substeps: int
     limits: Truncation
     tolerance: float
 
-    def _sweep(self, state: Mps, energy: float) -> tuple[Sweep, Expansion]:
+    def _sweep(self, state: Mps, excess: Mpo) -> tuple[Sweep, Expansion]:
         sweep = Sweep(state, self.limits.fresh())
-        environment = sweep.against(self.chain.mpo(-energy))
-        sweep.expansion = Expansion(environment, self.chain.hopping)
+        environment = sweep.against(excess)
+        sweep.expansion = Expansion(environment, self.hopping)
         return sweep, sweep.expansion
 
-    def expanded(self, state: Mps, energy: float, passes: int = 2) -> Mps:
+    def expanded(self, state: Mps, excess: Mpo, passes: int = 2) -> Mps:
         """Return the same state, with its bases grown by passes that take no time."""
-        sweep, _ = self._sweep(state, energy)
+        sweep, _ = self._sweep(state, excess)
         for turn in range(passes):
             for site in bonds(len(state), turn % 2 == 0):
                 sweep.split(site, [sweep.pair(site)], turn % 2 == 0)
         return sweep.state
 
-    def prepared(self, state: Mps, energy: float) -> Mps:
-        rounding = 1e-7 * norm_bound(self.chain.system.hamiltonian) / self.chain.hopping
+    def prepared(self, state: Mps, excess: Mpo) -> Mps:
+        rounding = 1e-7 * excess.bound / self.hopping
         single = self.tolerance > max(_SINGLE_ABOVE, 10 * rounding)
-        return converted(self.expanded(state, energy), np.complex64 if single else np.complex128)
+        return converted(self.expanded(state, excess), np.complex64 if single else np.complex128)
 
-    def advance(self, states: list[Mps], energy: float, note: Callable[[], None]) -> Truncation:
+    def advance(self, states: list[Mps], excess: Mpo, note: Callable[[], None]) -> Truncation:
         """Append to `states` until they span a segment. They can be resumed at each `note`."""
-        sweep, expansion = self._sweep(states[-1], energy)
+        sweep, expansion = self._sweep(states[-1], excess)
         space, step = ArraySpace(), self.step / self.substeps
-        rtol = self.tolerance / 300 / self.substeps
+        rtol = local_exponential(self.tolerance, self.substeps)
         for turn in range((len(states) - 1) * self.substeps, SEGMENT * self.substeps):
             if turn % self.substeps == 0:
                 note()
@@ -119,63 +135,56 @@ class Tdvp:
 
 def evolve(
     context: Context,
+    h: Hamiltonian,
     manifold: Manifold,
-    before: Launch | Segment,
+    before: InitialState | TimeSegment,
     *,
     member: int,
     tdvp: Tdvp,
     start: int,
-) -> Segment:
-    """Take SEGMENT steps."""
-    energy = manifold.energies[member]
-    states = context.remember(
-        "states", lambda: [before.state if start else tdvp.prepared(before.state, energy)]
-    )
+) -> TimeSegment:
+    """Take SEGMENT steps of i d/dt psi = (H - E_G) psi."""
+    excess, state = h.minus(manifold.energies[member]), to_blocks(before.state)
+    states = context.remember("states", lambda: [state if start else tdvp.prepared(state, excess)])
     limits = tdvp.advance(
-        states, energy, lambda: context.tick("time steps", start + len(states) - 1)
+        states, excess, lambda: context.tick("time steps", start + len(states) - 1)
     )
     # The norm shows all that was cut, also before a checkpoint.
     first, last = (float(np.linalg.norm(states[k][0].data)) ** 2 for k in (0, -1))
     lost = max(limits.lost, 1 - last / first - 1e-5)
-    return Segment(states, limits.details("final") | {"lost": lost})
+    crossing = [before.state if start else to_quimb(states[0]), *map(to_quimb, states[1:])]
+    return TimeSegment(crossing, limits.details("final") | {"lost": lost})
 
 
-def doubled_correlations(context: Context, first: Segment, *others: Segment) -> Matrix:
+def doubled_correlations(context: Context, first: TimeSegment, *others: TimeSegment) -> Array:
     """Return <a| exp(-i H t) |b> as [time, b], at the times up to twice those reached.
 
     For real states and a real H, that is the unconjugated product of a(t1) and b(t2), t1 + t2 = t.
     """
-    rows = []
-    for k in range(2 * SEGMENT):
-        bra = conjugated(first.states[(k + 1) // 2])
-        rows.append([overlap(bra, other.states[k // 2]) for other in others])
+    # Going leftwards, the kets need no regrouping, and each bra needs it only once.
+    bras = [MultiTargetMps.of([*map(as_right, conjugated(to_blocks(x)))]) for x in first.states]
+    rows = [
+        [overlaps([bras[(k + 1) // 2]], to_blocks(other.states[k // 2]))[0] for other in others]
+        for k in range(2 * SEGMENT)
+    ]
     return np.array(rows)
 
 
-def launch_probes(context: Context, *launches: Launch) -> list[Bundle]:
-    return [Bundle.of(launch.state) for launch in launches]
+def initial_probes(context: Context, *initial_states: InitialState) -> list[QuimbMps]:
+    return [initial_state.state for initial_state in initial_states]
 
 
 def image_probes(
     context: Context,
+    h: Hamiltonian,
     manifold: Manifold,
-    *intermediates: Intermediate,
-    emissions: list[int],
-    moves: list[list[tuple[bool, bool]]],
-    members: list[int],
-    ground_moves: list[tuple[bool, bool]],
-) -> list[Bundle]:
-    """Return the images under each of their symmetries, and then the ground states under each."""
-    images = [
-        transformed(bundle, *move)
-        for intermediate, k, wanted in zip(intermediates, emissions, moves, strict=True)
-        for move in wanted
-        for bundle in intermediate.images[k][0]
-    ]
-    ground = [Bundle.of(manifold.states[k]) for k in members]
-    return images + [transformed(bundle, *move) for move in ground_moves for bundle in ground]
+    *scattered: ScatteredStates,
+    probes: Probes,
+) -> list[QuimbMps]:
+    return list(map(family_to_quimb, probes.families(h, manifold, scattered)))
 
 
-def probed_correlations(context: Context, probes: list[Bundle], segment: Segment) -> Matrix:
+def probed_correlations(context: Context, probes: list[QuimbMps], segment: TimeSegment) -> Array:
     """Return <probe| exp(-i H t) |b> as [time, probe]."""
-    return np.array([overlaps(probes, state) for state in segment.states[:-1]])
+    bras = list(map(family_blocks, probes))
+    return np.array([overlaps(bras, to_blocks(state)) for state in segment.states[:-1]])

@@ -4,13 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mpsrixs.mps._environment import Environment, overlap, overlaps
-from mpsrixs.mps._evolve import Launch, Segment, Tdvp
+from mpsrixs.mps._evolve import InitialState, Tdvp, TimeSegment
 from mpsrixs.mps._ground import Manifold
-from mpsrixs.mps._state import Bundle, converted
+from mpsrixs.mps._hamiltonian import Hamiltonian
+from mpsrixs.mps.blocks._environment import Environment, overlap, overlaps
+from mpsrixs.mps.blocks._state import MultiTargetMps, converted
+from mpsrixs.mps.on_quimb._convert import to_blocks
+from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
 
 
+@record("StepCheck")
 @dataclass(frozen=True)
 class StepCheck:
     error: float  # of a correlation, at the end of one segment
@@ -18,21 +22,26 @@ class StepCheck:
 
 
 def step_error(
-    context: Context, manifold: Manifold, segment: Segment, *, member: int, tdvp: Tdvp
+    context: Context,
+    h: Hamiltonian,
+    manifold: Manifold,
+    segment: TimeSegment,
+    *,
+    member: int,
+    tdvp: Tdvp,
 ) -> StepCheck:
     """Repeat a segment with steps of half the length, and see how far its correlations move.
 
     Most of the difference between the two states is truncation's, and is orthogonal to them.
     """
-    finer, first = replace(tdvp, substeps=2 * tdvp.substeps), segment.states[0]
+    finer, earlier = replace(tdvp, substeps=2 * tdvp.substeps), list(map(to_blocks, segment.states))
+    first, excess = earlier[0], h.minus(manifold.energies[member])
     states = context.state.setdefault("states", [first])
-    limits = finer.advance(
-        states, manifold.energies[member], lambda: context.tick("time steps: check", len(states))
-    )
-    bras = [Bundle.of(state) for state in segment.states]
+    limits = finer.advance(states, excess, lambda: context.tick("time steps: check", len(states)))
+    bras = [MultiTargetMps.of(state) for state in earlier]
     changes = [
         overlaps(bras, fine) - overlaps(bras, coarse)
-        for fine, coarse in zip(states[-2:], segment.states[-2:], strict=True)
+        for fine, coarse in zip(states[-2:], earlier[-2:], strict=True)
     ]
     # The method is of second order, so the finer run keeps a quarter of the error.
     error = 4 / 3 * np.abs(changes).max() / overlap(first, first).real
@@ -40,7 +49,13 @@ def step_error(
 
 
 def leak(
-    context: Context, manifold: Manifold, source: Launch | Segment, *, member: int, tdvp: Tdvp
+    context: Context,
+    h: Hamiltonian,
+    manifold: Manifold,
+    source: InitialState | TimeSegment,
+    *,
+    member: int,
+    tdvp: Tdvp,
 ) -> float:
     """Return |(1 - P) H psi| / |psi|, with P the projector on all that a sweep's pairs can reach.
 
@@ -48,9 +63,9 @@ def leak(
     right bases from before the sweep and the left ones from after it. A shorter step cannot mend
     this part, and <H^2> shows it whether or not the expansion has worked.
     """
-    energy, sites = manifold.energies[member], tdvp.chain.sites
-    before = tdvp.expanded(converted(source.state, np.complex128), energy)
-    after, mpo = tdvp.expanded(before, energy, passes=1), tdvp.chain.mpo(-energy)
+    mpo, sites = h.minus(manifold.energies[member]), h.chain.sites
+    before = tdvp.expanded(converted(to_blocks(source.state), np.complex128), mpo)
+    after = tdvp.expanded(before, mpo, passes=1)
     left, right = Environment(after, mpo, before), Environment(before, mpo, before)
     inside = 0.0
     for site in range(sites - 1):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array
 
 _MARGIN = 0.08  # of the period, left empty at each end of the band
 
@@ -22,7 +22,7 @@ class Band:
 
 
 def choose_band(
-    energies: Matrix, weights: Matrix, tolerance: float, longest_step: float, level: int
+    energies: Array, weights: Array, tolerance: float, longest_step: float, level: int
 ) -> tuple[Band, float]:
     """Cover all but `tolerance` of a rough spectrum. Also return the share that folds back in."""
     order = np.argsort(energies)
@@ -41,7 +41,7 @@ def choose_band(
     return band, float(weights[outside].sum() / weights.sum())
 
 
-def fourier_weights(band: Band, frequencies: Matrix, samples: int) -> Matrix:
+def fourier_weights(band: Band, frequencies: Array, samples: int) -> Array:
     """Return g[frequency, n], with spectrum = sum_n g_n C(n step) + conjugate.
 
     Inside the band g is exp(i omega t - eta t) step / 2 pi. Taking it as the Fourier series of
@@ -57,3 +57,23 @@ def fourier_weights(band: Band, frequencies: Matrix, samples: int) -> Matrix:
     weights = np.vstack(rows) * np.exp(1j * band.low * band.step * np.arange(samples))
     weights[:, 0] /= 2
     return weights
+
+
+def broadened(series: Array, weights: Array, ket: Array, bras: list[Array]) -> Array:
+    """Return (1/pi) Re int dt exp(i w t - eta t) <bra| exp(-i (H - E_G) t) |ket>, for each bra.
+
+    `series` is [time, probe, vector], and the result [bra, omega_in, omega]. With no bras, the
+    probes are the vectors, and the ket is its own bra.
+    """
+    forward = series @ ket
+    # Negative times: the conjugate in a real basis, the adjoint in the ket's own.
+    backward = series.conj() @ ket if bras else series.conj().mT @ ket
+    return np.array(
+        [
+            (
+                weights @ np.einsum("kz,nkz->nz", bra.conj(), forward)
+                + weights.conj() @ np.einsum("kz,nkz->nz", bra.conj(), backward)
+            ).real.T
+            for bra in bras or [ket]
+        ]
+    )

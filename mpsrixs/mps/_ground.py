@@ -1,38 +1,42 @@
-"""The ground manifold: found once, and then fitted to the bond dimension of each level."""
+"""The ground manifold, H |G> = E_G |G>: found once, then fitted to the bond of each level."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from mpsrixs.model._operator import norm_bound
-from mpsrixs.model._symmetry import Character, Symmetry, identity, total_spin
+from mpsrixs.model._symmetry import Character, Symmetry, identity
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._dmrg import MOST_SWEEPS, Dmrg
-from mpsrixs.mps._environment import matrix_in, overlap
+from mpsrixs.mps._hamiltonian import Hamiltonian
 from mpsrixs.mps._level import Level
-from mpsrixs.mps._mpo import build_mpo
 from mpsrixs.mps._residual import ground_error
 from mpsrixs.mps._search import Search
-from mpsrixs.mps._start import states_within
-from mpsrixs.mps._state import Bundle, Mps, bond_dimension, electrons_of, scaled, transformed
-from mpsrixs.mps._sweep import Summand, fit
-from mpsrixs.mps._truncate import Truncation
+from mpsrixs.mps._start import Starts, states_within
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, total_charge
+from mpsrixs.mps.blocks._tensor import unpacked
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.on_quimb._algebra import applied, compressed, overlap, summed
+from mpsrixs.mps.on_quimb._convert import QuimbMps, to_blocks, to_quimb
+from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import GroundSummary
 
 _NEARBY = 0.02  # of the hopping: truncation can mix in a level that lies this close
 
 
+@record("GroundSearch")
 @dataclass(frozen=True)
 class GroundSearch:
     summary: GroundSummary
-    states: list[Mps]
+    states: list[QuimbMps]
     gap: float  # to the next level that was found in a sector of theirs
-    nearby: list[Mps]  # such levels, if they are close
+    nearby: list[QuimbMps]  # such levels, if they are close
 
 
+@record("GroundCheck")
 @dataclass(frozen=True)
 class GroundCheck:
     energy: float
@@ -40,51 +44,54 @@ class GroundCheck:
     problems: list[str]
 
 
+@record("GroundManifold")
 @dataclass(frozen=True)
 class Manifold:
-    """The ground states at one level.
+    """The ground states at one level, each with its centre on site 0.
 
     Each has its own energy. Excited states that are cut to the same size share its excess, which
     so cancels from the energy loss.
     """
 
     energies: list[float]
-    states: list[Mps]
+    states: list[QuimbMps]
     check: GroundCheck
 
-    def sharing_a_sector(self, state: Mps) -> list[int]:
-        return [k for k, own in enumerate(self.states) if electrons_of(own) == electrons_of(state)]
+    def members_with(self, charge: int) -> list[int]:
+        return [k for k, state in enumerate(self.states) if _charge(state) == charge]
 
 
-def _moved(state: Mps, mirror: bool, flip: bool) -> Mps:
-    return transformed(Bundle.of(state), mirror, flip).members()[0]
+def _charge(state: QuimbMps) -> int:
+    return total_charge(to_blocks(state))
 
 
-def _multiplets(chain: Chain, states: list[Mps], step: str) -> Iterator[Mps]:
+def _moved(chain: Chain, g: Symmetry, state: QuimbMps) -> QuimbMps:
+    return to_quimb(chain.moved(g, MultiTargetMps.of(to_blocks(state))).members()[0])
+
+
+def _multiplets(h: Hamiltonian, states: list[QuimbMps], ladder: Any) -> Iterator[QuimbMps]:
     """Yield the orthonormal states that repeated S+ or S- reaches."""
-    ladder = build_mpo(total_spin(chain.sites, step), chain.sites)
-    limits = Truncation(2 * max(map(bond_dimension, states)) + 2, 1e-14)
-    while moved := [x for state in states if (x := fit([(1, ladder, state)], limits, 1e-6))]:
-        values, vectors = np.linalg.eigh(matrix_in(list(map(Bundle.of, moved))))
+    operator = h.operator(ladder)
+    limits = Truncation(2 * max(state.max_bond() for state in states) + 2, 1e-14)
+    while moved := list(filter(None, (applied(operator, state) for state in states))):
+        values, vectors = np.linalg.eigh([[overlap(a, b) for b in moved] for a in moved])
         alive = values > 0.5  # S(S+1) - m(m+1) is a whole number
-        states = []
-        for column in (vectors[:, alive] / np.sqrt(values[alive])).T.tolist():
-            parts: list[Summand] = [(w, None, x) for w, x in zip(column, moved, strict=True)]
-            states += filter(None, [fit(parts, limits, 1e-6)])
+        moved = [compressed(state, limits) or state for state in moved if alive.any()]
+        columns = (vectors[:, alive] / np.sqrt(values[alive])).T.tolist()
+        states = [compressed(summed(column, moved), limits) for column in columns]
         yield from states
 
 
-def _characters(chain: Chain, states: Sequence[Mps]) -> list[Character]:
+def _characters(chain: Chain, states: Sequence[QuimbMps]) -> list[Character]:
     """Return each state's eigenvalues, under the symmetries that all states which can have do."""
     found: list[Character] = [{identity(chain.sites): 1 + 0j} for _ in states]
-    sectors = list(map(electrons_of, states))
-    if len(set(sectors)) < len(sectors):  # states of one sector mix under a symmetry
+    if len(set(map(_charge, states))) < len(states):  # states of one sector mix under a symmetry
         return found
-    for g, (mirror, flip) in chain.symmetries().items():
+    for g in chain.symmetries():
         values = {
-            k: overlap(state, _moved(state, mirror, flip)).real
+            k: overlap(state, image).real
             for k, state in enumerate(states)
-            if g not in found[k] and (sectors[k][0] == sectors[k][1] or not flip)
+            if g not in found[k] and _charge(image := _moved(chain, g, state)) == _charge(state)
         }
         if all(abs(value) > 0.9 for value in values.values()):
             for k, value in values.items():
@@ -93,82 +100,90 @@ def _characters(chain: Chain, states: Sequence[Mps]) -> list[Character]:
     return found
 
 
+def _summary(
+    chain: Chain, states: list[QuimbMps], energy: float, problems: list[str], **details: float
+) -> GroundSummary:
+    charges = [unpacked(_charge(state)) for state in states]
+    details["bond_dimension_ground"] = states[0].max_bond()
+    return GroundSummary(energy, charges, _characters(chain, states), problems, details)
+
+
 def find_ground(
-    context: Context, chain: Chain, accuracy: float, max_bond: int, start_from: str
+    context: Context, h: Hamiltonian, accuracy: float, max_bond: int, start_from: str
 ) -> GroundSearch:
     """Search the sectors that symmetry leaves, and complete the manifold by that symmetry.
 
     A state that a checkpoint holds under the stage `start_from` is taken as the first start.
     """
-    system = chain.system
-    mirrored = system.spin_inversion and system.up is None and not system.spin_rotation
-    sectors = system.sectors()[: 1 if system.spin_rotation else None]
-    starts = context.remember(
-        "starts",
-        lambda: [
-            state
-            for piece in context.stored(start_from)
-            for state in states_within(piece)
-            if len(state) == chain.sites
-        ],
-    )
-    search = Search(context, chain, accuracy, max_bond, starts)
-    levels = search.run([(up, down) for up, down in sectors if up >= down or not mirrored])
-    states = [level.state for level in levels]
+    chain = h.chain
+
+    def stored() -> list[Mps]:
+        states = (state for piece in context.stored(start_from) for state in states_within(piece))
+        return [state for state in states if len(state) == chain.sites]
+
+    search = Search(context, h, accuracy, max_bond, Starts(h, context.remember("starts", stored)))
+    levels = search.run(chain.ground_sectors())
+    lowest, states = levels[0], [to_quimb(level.state) for level in levels]
     nearby = [
-        level.state
+        to_quimb(level.state)
         for each in search.levels.values()
         for level in each
-        if level.energy < levels[0].energy + _NEARBY * chain.hopping
+        if level.energy < lowest.energy + _NEARBY * chain.hopping
         and not any(level is member for member in levels)
     ]
-    if system.spin_rotation:
-        states += [more for step in "+-" for more in _multiplets(chain, states, step)]
-    elif mirrored:
-        states += [_moved(x, False, True) for x in states if len(set(electrons_of(x))) > 1]
-    details = {
-        "bond_dimension_ground": bond_dimension(levels[0].state),
-        "discarded_weight_ground": levels[0].found.discarded,
-        "ground_energy_error": levels[0].noise,
-    }
-    summary = GroundSummary(
-        levels[0].energy,
-        list(map(electrons_of, states)),
-        _characters(chain, states),
+    states += [x for ladder in chain.ladder_operators() for x in _multiplets(h, states, ladder)]
+    if g := chain.inversion():
+        states += [y for x in states if _charge(y := _moved(chain, g, x)) != _charge(x)]
+    summary = _summary(
+        chain,
+        states,
+        lowest.energy,
         search.problems,
-        details,
+        discarded_weight_ground=lowest.found.discarded,
+        ground_energy_error=lowest.noise,
     )
     return GroundSearch(summary, states, search.gap(), nearby)
 
 
-def _asymmetry(chain: Chain, state: Mps, character: Character) -> float:
+def adopt_ground(context: Context, h: Hamiltonian, state: Mps, accuracy: float) -> GroundSearch:
+    """Take a state as the only member. One more level gives the gap that its check needs."""
+    given = compressed(to_quimb(state), Truncation(2**30, 1e-24))
+    given = summed([overlap(given, given).real ** -0.5], [given])
+    image = applied(h.mpo, given)
+    energy = overlap(given, image).real if image else 0.0
+    search = Search(context, h, accuracy, 2**30, Starts(h, []))
+    gap, nearby = search.level_beside(to_blocks(given)) - energy, _NEARBY * h.chain.hopping
+    problems = [
+        f"The given ground state is not the lowest of its sector: another lies {-gap:.2g} below it."
+    ] * (gap < -nearby)
+    return GroundSearch(_summary(h.chain, [given], energy, problems), [given], max(gap, nearby), [])
+
+
+def _asymmetry(chain: Chain, state: QuimbMps, character: Character) -> float:
     """Return the amplitude of the part that has the wrong eigenvalue under a symmetry."""
-
-    def wrong(g: Symmetry) -> float:
-        value = overlap(state, _moved(state, *chain.symmetries()[g])) * character[g]
-        return max(0.0, (1 - value.real) / 2 - 1e-13) ** 0.5
-
-    return max(map(wrong, character))
+    values = (overlap(state, _moved(chain, g, state)) * chi for g, chi in [*character.items()][1:])
+    return max([0.0, *((1 - value.real) / 2 - 1e-13 for value in values)]) ** 0.5
 
 
-def ground_at(context: Context, ground: GroundSearch, chain: Chain, level: Level) -> Manifold:
+def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, level: Level) -> Manifold:
     """Optimize each member at the level's bond dimension, and test it against H."""
-    gap, wanted = max(ground.gap, 1e-6 * chain.hopping), level.amplitude_tolerance
-    rounding = 1e-14 * norm_bound(chain.system.hamiltonian)
+    chain, wanted = h.chain, level.amplitude_tolerance
+    gap, rounding = max(ground.gap, 1e-6 * chain.hopping), 1e-14 * h.blocks.bound
     limits = Truncation(level.limits().max_bond, level.cutoff / 10)
     states, energies, errors, problems = list(ground.states), [], [], []
 
-    def member(k: int) -> tuple[float, Mps, float, bool]:
+    def member(k: int) -> tuple[float, QuimbMps, float, bool]:
         others = [*states[:k], *states[k + 1 :], *([] if level.complete else ground.nearby)]
-        avoid = [x for x in others if electrons_of(x) == electrons_of(states[k])]
+        avoid = [to_blocks(x) for x in others if _charge(x) == _charge(states[k])]
         settled, atol = max(gap * wanted**2 / 10, rounding), max(gap * wanted / 10, rounding)
-        found = Dmrg(chain, limits, settled, atol, avoid).run(states[k])
-        phase = overlap(found.state, states[k])  # eigenvectors come with arbitrary signs
-        state = scaled(found.state, phase / abs(phase) if phase else 1)
+        found = Dmrg(h, limits, settled, atol, avoid).run(to_blocks(states[k]))
+        state = to_quimb(found.state)
+        phase = overlap(state, states[k])  # eigenvectors come with arbitrary signs
+        state = summed([phase / abs(phase) if phase else 1], [state])
         # A state that has turned further than truncation explains is another state.
         turned = 1 - abs(phase) ** 2 - 30 * chain.sites * found.discarded
         error = max(
-            ground_error(state, chain.mpo(-found.energy), gap, limits),
+            ground_error(found.state, h.minus(found.energy), gap, limits),
             _asymmetry(chain, state, ground.summary.characters[k]),
             turned**0.5 if turned > 0.1 else 0.0,
         )

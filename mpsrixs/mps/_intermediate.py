@@ -1,256 +1,230 @@
-"""The intermediate states of one excitation, and their images under the emissions."""
+"""O1 (H' - E_G - z)^-1 O2 |G> on matrix product states, for one excitation."""
 
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import Operator, added_charge, support, terms_of
-from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._complete import complete_bases, middle
-from mpsrixs.mps._environment import matrix_in, overlap, overlaps
+from mpsrixs.krylov._space import Array, ComplexArray
+from mpsrixs.mps._equation import CheckedSolution, Equation
 from mpsrixs.mps._ground import Manifold
+from mpsrixs.mps._hamiltonian import Hamiltonian
 from mpsrixs.mps._level import Level
-from mpsrixs.mps._mpo import Mpo, build_mpo
-from mpsrixs.mps._residual import residual_norms, solution_error
-from mpsrixs.mps._resolvent import LocalResolvent, Solved, on_whole_states, round_trip
-from mpsrixs.mps._state import Bundle, Mps, apply_on_site, electrons_of, recentred
-from mpsrixs.mps._sweep import fit
-from mpsrixs.mps._truncate import Truncation
+from mpsrixs.mps._resolvent import Solved
+from mpsrixs.mps.blocks._environment import matrix_in, overlap, overlaps
+from mpsrixs.mps.blocks._state import MultiTargetMps, recentred, total_charge
+from mpsrixs.mps.blocks._sweep import fit
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.on_quimb._algebra import applied, compressed
+from mpsrixs.mps.on_quimb._convert import (
+    QuimbMps,
+    family_blocks,
+    family_to_quimb,
+    mpo_to_quimb,
+    to_blocks,
+    to_quimb,
+)
+from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import Excitation, Intermediate, Pole, SolveReport
+from mpsrixs.spectra._backend import Excitation, Pole, SolveReport
+from mpsrixs.spectra._formula import ANNIHILATED, scattered
 
-# Member z is sum_k (members of the bundles)[k] coefficients[k, z].
-Image = tuple[list[Bundle], Matrix]
-_ZERO = 1e-8  # of the size of an operator: the rounding in a state that it annihilates
-_MOST_ROUNDS = 6
+_LARGEST_PRODUCT = 600  # the bond of an exact product, above which a fit is far cheaper
 
 
+@record("EmittedStates")
 @dataclass(frozen=True)
-class Outline:
-    """What choosing a common basis for the images needs to know of one."""
+class EmittedStates:
+    """O1 x(z) = sum_k (the members of the families)[k] coefficients[k, z]."""
+
+    families: list[QuimbMps]
+    coefficients: Array
+
+    @property
+    def blocks(self) -> list[MultiTargetMps]:
+        return list(map(family_blocks, self.families))
+
+
+@record("EmittedFamily")
+@dataclass(frozen=True)
+class EmittedFamily:
+    """O1 x(z) for every shift z, split along the ground states, and without its vectors."""
 
     members: list[int]  # the ground states in its sector
-    coefficients: Matrix  # [k, z]
-    elastic: Matrix  # <G| O1 x(z)>, [member, z]
-    inelastic: Matrix  # the rest, in an orthonormal basis, [rank, z]
+    coefficients: Array  # [k, z]
+    elastic: ComplexArray  # <G| O1 x(z)>, [member, z]
+    inelastic: ComplexArray  # (1 - |G><G|) O1 x(z) in an orthonormal basis, [rank, z]
     size: float  # the largest norm
     real: bool
 
 
+@record("Emission")
 @dataclass(frozen=True)
-class Checked:
-    solved: Solved
-    residuals: Matrix  # |b - (H' - z) x|, [z]
-    sizes: Matrix  # |x|, [z]
-    error: float  # an estimate of |x - (H' - z)^-1 b|
-    details: dict[str, float]
+class Emission:
+    family: EmittedFamily | None  # None if it is zero
+    error: float  # an estimate, in norm
+    gain: float  # by which it magnifies an error of the ground state
 
 
-def _typical_size(operator: Operator) -> float:
-    return float(np.linalg.norm(list(terms_of(operator).values())))
+@record("ExcitationReport")
+@dataclass(frozen=True)
+class ExcitationReport:
+    solve: SolveReport
+    emissions: list[Emission]
 
 
-def _scale(state: Mps, absorb: Operator, emit: Operator) -> float:
-    """Return the typical size of emit absorb, or 0 if a band overflows on the way."""
-    fillings = electrons_of(state) + np.cumsum([added_charge(absorb), added_charge(emit)], axis=0)
-    possible = np.all((fillings >= 0) & (fillings <= len(state)))
-    return _typical_size(absorb) * _typical_size(emit) if possible else 0.0
+@record("ScatteredStates")
+@dataclass(frozen=True)
+class ScatteredStates:
+    report: ExcitationReport
+    images: list[EmittedStates]  # one for each emission
 
 
-def _absorbed(absorb: Operator, state: Mps, site: int, limits: Truncation) -> Mps | None:
-    """Return absorb |state>, with its centre on `site`."""
-    if support(absorb) in ([], [site]):
-        b = apply_on_site(absorb, Bundle.of(recentred(state, 0, site), site)).members()[0]
-    else:
-        fitted = fit([(1, build_mpo(absorb, len(state)), state)], limits, limits.cutoff)
-        b = recentred(fitted, 0, site) if fitted else []
-    alive = b and np.linalg.norm(b[site].data) > _ZERO * _typical_size(absorb)
-    return b if alive else None
-
-
-def _emitted(emit: Operator, solved: Solved, limits: Truncation) -> Image:
-    if len(support(emit)) <= 1:
-        return [apply_on_site(emit, bundle) for bundle in solved.bundles], solved.coefficients
-    mpo = build_mpo(emit, len(solved.bundles[0].tensors))
-    states = [
-        fit([(1, mpo, recentred(x, bundle.site, 0))], limits, limits.cutoff)
-        for bundle in solved.bundles
-        for x in bundle.members()
-    ]
-    alive = [state is not None for state in states]
-    return [Bundle.of(state) for state in states if state], solved.coefficients[alive]
-
-
-def _outline(image: Image, manifold: Manifold, uncancelled: float) -> Outline | None:
-    bundles, coefficients = image
-    if not bundles:
+def _split_elastic(
+    image: EmittedStates, manifold: Manifold, uncancelled: float
+) -> EmittedFamily | None:
+    families, coefficients = image.blocks, image.coefficients
+    if not families:
         return None
-    gram = matrix_in(bundles)
+    gram = matrix_in(families)
     size = np.einsum("kz,kz->z", coefficients.conj(), gram @ coefficients).real.max()
-    if size <= (_ZERO * uncancelled) ** 2:
+    if size <= (ANNIHILATED * uncancelled) ** 2:
         return None
-    members = manifold.sharing_a_sector(bundles[0].tensors)
-    elastic = np.array([overlaps(bundles, manifold.states[k]) for k in members])
+    members = manifold.members_with(total_charge(families[0].tensors))
+    elastic = np.array([overlaps(families, to_blocks(manifold.states[k])) for k in members])
     elastic = elastic.reshape(len(members), len(gram))
     gram = gram - elastic.T @ elastic.conj()
     values, vectors = np.linalg.eigh(gram)
     inelastic = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T @ coefficients
     real = not np.iscomplexobj(gram)
-    return Outline(
+    return EmittedFamily(
         members, coefficients, elastic.conj() @ coefficients, inelastic, float(size) ** 0.5, real
     )
 
 
-@dataclass(frozen=True)
-class _Equation:
-    """(H' - E_G - z) x = b."""
-
+@dataclass
+class _MpsStates:
     context: Context
-    chain: Chain
-    b: Bundle
-    mpo: Mpo
-    shifts: Matrix
+    h: Hamiltonian
+    manifold: Manifold
+    member: int
+    path: Excitation
+    shifts: Array
     level: Level
+    method: str
+    tolerance: float | None
 
-    def checked(self, solved: Solved, details: dict[str, float]) -> Checked:
-        family = solved.bundles, solved.coefficients
-        norms = residual_norms(*family, self.b.tensors, self.mpo, self.shifts)
-        error = solution_error(*family, self.b, self.mpo, self.shifts, norms, self.level.limits())
-        return Checked(solved, *norms, error, details)
+    def __post_init__(self) -> None:
+        self.ground, self.facts = self.manifold.states[self.member], self.h.chain.facts
+        self._absorbing = self.level.limits()  # it records what O2 |G> loses
 
-    def on_whole_states(self, rtol: float) -> Checked:
-        limits = self.level.limits()
-        with self.context.monitor("solver", "intermediate state", rtol) as monitor:
-            b = recentred(self.b.tensors, self.b.site, 0)
-            solved = on_whole_states(b, self.mpo, self.shifts, rtol, limits, monitor)
-        return self.checked(solved, limits.details("intermediate"))
+    def _support(self, *operators: Any) -> list[int]:
+        acting = (each for each in operators if each and not isinstance(each, Pole))
+        return sorted({site for each in acting for site in self.facts(each).support})
 
-    def in_sweeps(self, method: str, rtol: float, touched: list[int], floor: float) -> Checked:
-        """Sweep a window, and widen it while the error is more than truncation explains.
+    def _gains(self) -> Array:
+        """Return the typical size of O1 O2, or 0 if there is no state with its charge."""
+        absorb, sector = self.facts(self.path.absorb), self.h.chain.sector
+        inside = total_charge(to_blocks(self.ground)) + absorb.charge
+        return np.array(
+            [
+                0.0
+                if sector(inside).empty or sector(inside + o.charge).empty
+                else absorb.size * o.size
+                for o in map(self.facts, self.path.emissions)
+            ]
+        )
 
-        `floor` is the relative error of the ground state, whose bases stay outside the window.
-        """
-        chain, context, b = self.chain, self.context, self.b
-        resolvent = LocalResolvent(b.tensors, self.mpo, self.shifts, method, rtol, chain.hopping)
-        note = partial(context.tick, "intermediate state")
-        if self.level.complete:
-            bases = complete_bases(chain.sites, electrons_of(b.tensors))
-            limits, route = self.level.limits(), [(middle(chain.sites), True)]
-            solved = resolvent.sweep(bases, route, limits, note, context.state)
-            details = limits.details("intermediate") | {"window_sites": chain.sites}
-            return self.checked(solved, details)
+    def absorb(self, operator: Any) -> MultiTargetMps | None:
+        """Return O2 |G>, with its centre where O2 or the core hole acts."""
+        near = self._support(operator) or self._support(self.path.potential) or [0]
+        site, mpo, limits = near[len(near) // 2], self.h.chain.mpo_of(operator), self._absorbing
+        width, floor = max(map(len, mpo.channels)), ANNIHILATED * self.facts(operator).size
+        if width > 1 and width * self.ground.max_bond() > _LARGEST_PRODUCT:
+            b = fit([(1, mpo, to_blocks(self.ground))], limits, limits.cutoff)
+        else:
+            product = applied(mpo_to_quimb(mpo), self.ground)
+            # An operator of the centre's site alone leaves the ground state's bases as they are.
+            if width > 1 or not set(self._support(operator)) <= {site}:
+                product = compressed(product, limits, floor)
+            b = product and to_blocks(product)
+        if not b or overlap(b, b).real <= floor**2:
+            return None
+        return MultiTargetMps.of(recentred(b, 0, site), site)
 
-        def one_round(before: Checked | None, distance: int) -> Checked:
-            first, last = chain.window(touched, distance)
-            bases = before.solved.bundles[0].tensors if before else b.tensors
-            limits, route = self.level.limits(), round_trip(b.site, first, last)
-            solved = resolvent.sweep(bases, route, limits, note, context.state)
-            solved = replace(
-                solved, matvecs=solved.matvecs + (before.solved.matvecs if before else 0)
+    def multiply(self, b: MultiTargetMps, factors: Array) -> CheckedSolution:
+        sizes = np.linalg.norm(b.centres) * np.abs(factors)
+        return CheckedSolution(Solved([b], factors[None], 0), 0 * sizes, sizes, 0.0, {})
+
+    def resolve(self, potential: Any, b: MultiTargetMps, shifts: Array) -> CheckedSolution:
+        chain, level = self.h.chain, self.level
+        mpo = self.h.minus(self.manifold.energies[self.member])
+        mpo = mpo + chain.mpo_of(potential) if potential else mpo
+        equation = Equation(self.context, chain, b, mpo, shifts, level)
+        if self.method == "msbicg-whole":
+            return equation.on_whole_states(self.tolerance or level.whole_state_residual)
+        touched = sorted(
+            {b.site, *self._support(self.path.absorb, potential, *self.path.emissions)}
+        )
+        rtol = self.tolerance or level.amplitude_tolerance
+        return equation.in_sweeps(self.method, rtol, touched, self.manifold.check.error)
+
+    def _emitted(self, operator: Any, x: Solved, limits: Truncation) -> EmittedStates:
+        mpo = self.h.chain.mpo_of(operator)
+        if max(map(len, mpo.channels)) == 1:  # a product keeps the members' common bases
+            product = mpo_to_quimb(mpo)
+            states = [applied(product, family_to_quimb(family)) for family in x.families]
+            alive = np.repeat(list(map(bool, states)), [len(f.centres) for f in x.families])
+        else:
+            fitted = (
+                fit([(1, mpo, recentred(member, family.site, 0))], limits, limits.cutoff)
+                for family in x.families
+                for member in family.members()
             )
-            return self.checked(
-                solved, limits.details("intermediate") | {"window_sites": last - first + 1}
-            )
+            states = [state and to_quimb(state) for state in fitted]
+            alive = np.array(list(map(bool, states)))
+        return EmittedStates(list(filter(None, states)), x.coefficients[alive.astype(bool)])
 
-        distance = self.level.window(chain.hopping / self.shifts.imag.min())
-        done, found = context.state.get("round", (0, None))
-        while True:
-            before, found = found, one_round(found, round(distance * 1.5**done))
-            done += 1
-            context.state["round"] = done, found
-            cut = found.details["window_sites"] * found.details["discarded_weight_intermediate"]
-            explained = max(rtol, 2 * (cut + floor**2) ** 0.5) * found.sizes.max()
-            stalled = before is not None and found.error > 0.8 * before.error
-            if found.error <= explained or stalled or done >= _MOST_ROUNDS:
-                return found
+    def emit(self, b: MultiTargetMps, x: CheckedSolution) -> ScatteredStates:
+        size, largest, gamma = (
+            float(np.linalg.norm(b.centres)),
+            float(x.sizes.max()),
+            self.shifts.imag,
+        )
+        error = x.error + self._absorbing.lost**0.5 * largest
+        images, emissions = [], []
+        for operator, gain in zip(self.path.emissions, self._gains(), strict=True):
+            limits, scale = self.level.limits(), self.facts(operator).size
+            images.append(self._emitted(operator, x.solved, limits))
+            family = _split_elastic(images[-1], self.manifold, scale * largest)
+            lost = scale * (error + limits.discarded**0.5 * largest)
+            emissions.append(Emission(family, lost, gain * largest / size))
+        absorption = overlaps(x.solved.families, b.tensors).conj() @ x.solved.coefficients
+        # The exact x has Im <b|x> = Gamma |x|^2, which bounds the XAS by the error of |x|.
+        wrong = error + self.manifold.check.error * x.sizes
+        absorption_error = gamma * wrong * (2 * x.sizes + wrong)
+        if x.solved.matvecs:
+            absorption_error += np.abs(absorption.imag - gamma * x.sizes**2)
+        problems = x.problems(size, self.method, max(self.tolerance or 0, self.level.accuracy))
+        report = SolveReport(
+            absorption, x.residuals / size, x.solved.matvecs, problems, x.details, absorption_error
+        )
+        return ScatteredStates(ExcitationReport(report, emissions), images)
 
-
-def _problems(found: Checked, size: float, method: str, allowed: float) -> list[str]:
-    if method == "msbicg-whole" and not (residual := found.residuals.max() / size) <= allowed:
-        return [
-            f"MSBiCG on whole states has the true residual {residual:.2g}, not {allowed:.2g}: "
-            "truncation has spoilt its Krylov space. Use solver.method = 'msbicg', or raise "
-            "solver.max_bond."
-        ]
-    if not found.solved.local_residual <= allowed:
-        return [
-            f"A local solve of the intermediate state failed, with the residual "
-            f"{found.solved.local_residual:.1e}. Use solver.method = 'msbicg', or a larger "
-            "spectrum.gamma."
-        ]
-    return []
+    def nothing(self) -> ScatteredStates:
+        shifts, potential, zero = self.shifts, self.path.potential, np.zeros(len(self.shifts))
+        resolvent = potential.at(shifts) if isinstance(potential, Pole) else 1 / shifts.imag
+        gains, lost = self._gains() * np.abs(resolvent).max(), self._absorbing.discarded**0.5
+        report = ExcitationReport(
+            SolveReport(np.zeros_like(shifts), zero, 0, [], {}, zero),
+            [Emission(None, lost * gain, gain) for gain in gains.tolist()],
+        )
+        return ScatteredStates(report, [EmittedStates([], np.zeros((0, len(shifts))))] * len(gains))
 
 
 def solve_intermediate(
-    context: Context,
-    manifold: Manifold,
-    chain: Chain,
-    member: int,
-    excitation: Excitation,
-    shifts: Matrix,
-    level: Level,
-    method: str,
-    tolerance: float | None,
-) -> Intermediate:
-    """Return O1 (H' - E_G - z)^-1 O2 |G> for each emission O1.
-
-    The report's details hold the images' `outlines`, estimates of their `errors` in norm, and
-    the `scales` by which they magnify an error of the ground state.
-    """
-    absorb, potential = chain.in_line(excitation.absorb), excitation.potential
-    emissions = [chain.in_line(emit) for emit in excitation.emissions]
-    extra = Operator() if isinstance(potential, Pole) else potential
-    near = support(absorb) or support(chain.in_line(extra)) or [0]
-    site, applied = near[len(near) // 2], level.limits()
-    b = _absorbed(absorb, manifold.states[member], site, applied)
-    zero = np.zeros(len(shifts))
-    scales = np.array([_scale(manifold.states[member], absorb, emit) for emit in emissions])
-    if b is None:
-        scales *= np.abs(
-            potential.at(shifts) if isinstance(potential, Pole) else 1 / shifts.imag
-        ).max()
-        details: dict[str, Any] = {
-            "outlines": [None] * len(emissions),
-            "errors": applied.discarded**0.5 * scales,
-            "scales": scales,
-        }
-        report = SolveReport(np.zeros_like(shifts), zero, 0, [], details, zero)
-        return Intermediate(report, [([], np.zeros((0, len(shifts))))] * len(emissions))
-
-    size, source = overlap(b, b).real ** 0.5, Bundle.of(b, site)
-    if isinstance(potential, Pole):
-        poles = potential.at(shifts)
-        found = Checked(Solved([source], poles[None], 0), zero, size * np.abs(poles), 0.0, {})
-    else:
-        mpo = chain.mpo(extra - manifold.energies[member])
-        equation = _Equation(context, chain, source, mpo, shifts, level)
-        if method == "msbicg-whole":
-            found = equation.on_whole_states(tolerance or level.accuracy / 30 * 0.5**level.number)
-        else:
-            operators = absorb, chain.in_line(extra), *emissions
-            touched = sorted({site, *(s for operator in operators for s in support(operator))})
-            rtol = tolerance or level.amplitude_tolerance
-            found = equation.in_sweeps(method, rtol, touched, manifold.check.error)
-    solved, largest = found.solved, float(found.sizes.max())
-    error = found.error + applied.lost**0.5 * largest
-    images = []
-    details = {"outlines": [], "errors": [], "scales": scales * largest / size, **found.details}
-    for emit in emissions:
-        limits, scale = level.limits(), _typical_size(emit)
-        images.append(_emitted(emit, solved, limits))
-        details["outlines"].append(_outline(images[-1], manifold, scale * largest))
-        details["errors"].append(scale * (error + limits.discarded**0.5 * largest))
-    absorption = overlaps(solved.bundles, b).conj() @ solved.coefficients
-    # The exact x has Im <b|x> = Gamma |x|^2, which bounds the XAS by the error of |x|.
-    wrong = error + manifold.check.error * found.sizes
-    absorption_error = shifts.imag * wrong * (2 * found.sizes + wrong)
-    if solved.matvecs:
-        absorption_error += np.abs(absorption.imag - shifts.imag * found.sizes**2)
-    problems = _problems(found, size, method, max(tolerance or 0, level.accuracy))
-    report = SolveReport(
-        absorption, found.residuals / size, solved.matvecs, problems, details, absorption_error
-    )
-    return Intermediate(report, images)
+    context: Context, h: Hamiltonian, manifold: Manifold, **settings: Any
+) -> ScatteredStates:
+    """The settings are the remaining fields of `_MpsStates`."""
+    states = _MpsStates(context, h, manifold, **settings)
+    return scattered(states, states.path, states.shifts)

@@ -1,9 +1,12 @@
-"""Every numerical setting of one level, from the accuracy alone."""
+"""The error budget: every numerical setting of one level, from the accuracy alone.
+
+Half of the accuracy is left to the bond dimension, whose error only two levels can show.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from mpsrixs.mps._truncate import Truncation
+from mpsrixs.mps.blocks._truncate import Truncation
 
 _FIRST_BOND, _GROWTH = 45, 1.5
 LARGEST_BOND = 1400
@@ -27,9 +30,14 @@ class Level:
     bond: int
     accuracy: float
     complete: bool = False  # the bond holds every state, so nothing is cut
-    # Below 1 if the level before found that the paths cancel, or that spectrum.omega misses most
-    # of the weight: errors that are small beside a state are then large beside the map.
+    # Below 1 if the level before found that the paths cancel: errors that are small beside a
+    # state are then large beside the map.
     cancellation: float = 1.0
+    # Likewise for one final state, if spectrum.omega misses most of its weight. An amplitude.
+    contrast: float = 1.0
+
+    def with_contrast(self, contrast: float) -> "Level":
+        return replace(self, contrast=contrast)
 
     @property
     def tolerance(self) -> float:
@@ -44,9 +52,49 @@ class Level:
         return max(self.accuracy / 3 * 0.5**self.number * self.cancellation, _COMPLETE_TOLERANCE)
 
     @property
+    def whole_state_residual(self) -> float:
+        """The recurrence runs further than a local one, since truncation holds the true one up."""
+        return self.accuracy / 30 * 0.5**self.number
+
+    @property
     def cutoff(self) -> float:
         """The weights that all the cuts of a sweep discard add up to under tolerance^2."""
         return 2e-3 * self.amplitude_tolerance**2
+
+    @property
+    def incident_rank(self) -> float:
+        """For the functions of omega_in. It is small, as they are chosen before paths cancel."""
+        return min(self.tolerance / 4 * self.contrast, self.amplitude_tolerance)
+
+    @property
+    def evolved_rank(self) -> float:
+        """For the vectors that are evolved. It is large, as each costs a whole evolution."""
+        return 0.8 * self.tolerance * self.contrast
+
+    @property
+    def correlation_tolerance(self) -> float:
+        """For <F|exp(-iHt)|F> over <F|F>. The time step and aliasing may each take half."""
+        return self.tolerance * self.contrast**2
+
+    @property
+    def tail_tolerance(self) -> float:
+        """For the last stretch of time, which is about as large as all that follows it."""
+        return self.tolerance / 2
+
+    @property
+    def negligible(self) -> float:
+        """Below this share of the elastic line, the rest is bounded and not computed."""
+        return self.tolerance / 10
+
+    @property
+    def uncut_lanczos(self) -> float:
+        """The last steps of a continued fraction can move it far less than its error."""
+        return self.accuracy / 30
+
+    @property
+    def uncut_rank(self) -> float:
+        """No level before has shown whether spectrum.omega misses most of the weight."""
+        return 1e-4 * self.accuracy
 
     def limits(self, weight: float = 1.0) -> Truncation:
         """The error of a weak vector counts for less, so it gets by with a smaller bond."""
@@ -58,5 +106,11 @@ class Level:
         """Return how many hops an excitation can make, given its lifetime times the hopping."""
         return math.ceil((1 + 0.4 * lifetime * math.log(1 / self.tolerance)) * 1.2**self.number)
 
-    def longest_step(self, hopping: float) -> float:
-        return 0.35 / hopping * (self.tolerance / 5e-3) ** 0.2
+    def longest_step(self, hopping: float, eta: float) -> float:
+        """The first limit is the sweep's. The second leaves a narrow band enough samples."""
+        return min(0.35 / hopping * (self.tolerance / 5e-3) ** 0.2, 0.5 / eta)
+
+
+def local_exponential(correlation_tolerance: float, substeps: int) -> float:
+    """The errors of some hundred local steps within 1 / eta add up."""
+    return correlation_tolerance / 300 / substeps

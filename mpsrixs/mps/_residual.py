@@ -9,12 +9,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpsrixs.krylov._hermitian import hermitian_msbicg
-from mpsrixs.krylov._space import ArraySpace, Matrix
-from mpsrixs.mps._environment import LocalOperator, matrix_in, overlap, overlaps
-from mpsrixs.mps._mpo import Mpo
-from mpsrixs.mps._state import Bundle, Mps, recentred
-from mpsrixs.mps._sweep import Summand, Sweep, fit
-from mpsrixs.mps._truncate import Truncation
+from mpsrixs.krylov._space import Array, ArraySpace
+from mpsrixs.mps.blocks._environment import LocalOperator, matrix_in, overlap, overlaps
+from mpsrixs.mps.blocks._mpo import Mpo
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, recentred
+from mpsrixs.mps.blocks._sweep import Summand, Sweep, fit
+from mpsrixs.mps.blocks._truncate import Truncation
 
 _ROOM = 1.5  # a residual lies outside the state's bases, so its fit needs a larger bond
 _ROUNDING = 1e-12  # of the squared terms of a residual, if H^2 gives its norm
@@ -54,41 +54,41 @@ def ground_error(state: Mps, excess: Mpo, gap: float, limits: Truncation) -> flo
 
 
 def residual_norms(
-    bundles: list[Bundle], coefficients: Matrix, b: Mps, mpo: Mpo, shifts: Matrix
-) -> tuple[Matrix, Matrix]:
+    families: list[MultiTargetMps], coefficients: Array, b: Mps, mpo: Mpo, shifts: Array
+) -> tuple[Array, Array]:
     """Return |b - (H - z) x| and |x| for every shift, from H^2 and so with no truncation."""
 
-    def mean(operator: Mpo | None) -> Matrix:
+    def mean(operator: Mpo | None) -> Array:
         return np.einsum(
-            "kz,kz->z", coefficients.conj(), matrix_in(bundles, operator) @ coefficients
+            "kz,kz->z", coefficients.conj(), matrix_in(families, operator) @ coefficients
         ).real
 
     weight = mean(None)
     image = mean(mpo.squared) - 2 * shifts.real * mean(mpo) + np.abs(shifts) ** 2 * weight
-    cross = overlaps(bundles, b, mpo).conj() @ coefficients - shifts * (
-        overlaps(bundles, b).conj() @ coefficients
+    cross = overlaps(families, b, mpo).conj() @ coefficients - shifts * (
+        overlaps(families, b).conj() @ coefficients
     )
     return np.sqrt(np.abs(overlap(b, b).real + image - 2 * cross.real)), np.sqrt(np.abs(weight))
 
 
 def solution_error(
-    bundles: list[Bundle],
-    coefficients: Matrix,
-    b: Bundle,
+    families: list[MultiTargetMps],
+    coefficients: Array,
+    b: MultiTargetMps,
     mpo: Mpo,
-    shifts: Matrix,
-    norms: tuple[Matrix, Matrix],
+    shifts: Array,
+    norms: tuple[Array, Array],
     limits: Truncation,
 ) -> float:
     """Estimate |x - (H - z)^-1 b| at the shift whose residual is largest."""
     residuals, sizes = norms
     worst = int(np.argmax(residuals))
-    shift, parts = complex(shifts[worst]), np.split(coefficients[:, worst], len(bundles))
+    shift, parts = complex(shifts[worst]), np.split(coefficients[:, worst], len(families))
     exact = Truncation(2**30, min(limits.cutoff, 1e-14))
     residual: list[Summand] = [(1, None, recentred(b.tensors, b.site, 0, exact))]
-    for bundle, part in zip(bundles, parts, strict=True):
+    for family, part in zip(families, parts, strict=True):
         if part.any():
-            x = recentred(bundle.mixed(part), bundle.site, 0, exact)
+            x = recentred(family.mixed(part), family.site, 0, exact)
             residual += [(-1, mpo, x), (shift, None, x)]
     rounding = _ROUNDING * ((mpo.bound + abs(shift)) * sizes[worst]) ** 2
     norm = max(residuals[worst] ** 2 - rounding, 0) ** 0.5

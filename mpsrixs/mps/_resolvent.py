@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,24 +11,28 @@ from mpsrixs.krylov._family import Family, compress
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._methods import solve_family
 from mpsrixs.krylov._solution import Monitor
-from mpsrixs.krylov._space import ArraySpace, Matrix
-from mpsrixs.mps._environment import LocalOperator, overlap
-from mpsrixs.mps._expansion import Expansion
-from mpsrixs.mps._mpo import Mpo
-from mpsrixs.mps._state import Bundle, Mps, conjugated, scaled
-from mpsrixs.mps._sweep import Summand, Sweep, fit
-from mpsrixs.mps._truncate import Truncation
+from mpsrixs.krylov._space import Array, ArraySpace
+from mpsrixs.mps.blocks._environment import LocalOperator
+from mpsrixs.mps.blocks._expansion import Expansion
+from mpsrixs.mps.blocks._mpo import Mpo
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps
+from mpsrixs.mps.blocks._sweep import Sweep
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.on_quimb._convert import family_blocks, mpo_to_quimb, restored, to_quimb
+from mpsrixs.mps.on_quimb._space import QuimbSpace
+from mpsrixs.runtime._codec import record
 
 _WHOLE_MATVECS = 400
 _RIGHT_HAND_SIDE = 0.3  # its weight in the truncation, beside the solutions
 
 
+@record("Solved")
 @dataclass(frozen=True)
 class Solved:
-    """x(z) = sum_k (the members of the bundles)[k] coefficients[k, z]."""
+    """x(z) = sum_k (the members of the families)[k] coefficients[k, z]."""
 
-    bundles: list[Bundle]
-    coefficients: Matrix
+    families: list[MultiTargetMps]
+    coefficients: Array
     matvecs: int
     local_residual: float = 0.0  # the largest that a solve within the sweep was left with
 
@@ -38,12 +43,12 @@ class LocalResolvent:
 
     b: Mps
     mpo: Mpo
-    shifts: Matrix
+    shifts: Array
     method: str
     rtol: float
     hopping: float
 
-    def _solve(self, h: LocalOperator, local: Matrix) -> tuple[Family[Matrix], int, float]:
+    def _solve(self, h: LocalOperator, local: Array) -> tuple[Family[Array], int, float]:
         arrays = (*self.mpo.tensors, *(tensor.data for tensor in self.b))
         space, real = ArraySpace(), not any(map(np.iscomplexobj, arrays))
         solution = solve_family(
@@ -90,8 +95,8 @@ class LocalResolvent:
             centres = sweep.split(i, list(map(h.tensor, pairs)), rightwards)
         del saved["sweep"]
         members = np.array([centre.data for centre in centres[:-1]]) / weights[:, None]
-        bundle = Bundle(sweep.state, i + rightwards, members)
-        return Solved([bundle], family.coefficients, matvecs, worst)
+        states = MultiTargetMps(sweep.state, i + rightwards, members)
+        return Solved([states], family.coefficients, matvecs, worst)
 
 
 def round_trip(site: int, first: int, last: int) -> list[tuple[int, bool]]:
@@ -103,49 +108,15 @@ def round_trip(site: int, first: int, last: int) -> list[tuple[int, bool]]:
     ]
 
 
-class MpsSpace:
-    """Whole states as vectors, compressed after every sum and product. None is the zero vector."""
-
-    def __init__(self, limits: Truncation) -> None:
-        self.limits = limits
-
-    def compressed(self, *summands: tuple[complex, Mpo | None, Mps | None]) -> Mps | None:
-        alive: list[Summand] = [(a, mpo, x) for a, mpo, x in summands if a and x]
-        return fit(alive, self.limits, 1e-10) if alive else None
-
-    def axpy(self, a: complex, x: Mps | None, y: Mps | None) -> Mps | None:
-        return self.compressed((1, None, y), (a, None, x))
-
-    def scale(self, a: complex, x: Mps | None) -> Mps | None:
-        return scaled(x, a) if a and x else None
-
-    def inner(self, x: Mps | None, y: Mps | None) -> complex:
-        return overlap(x, y) if x and y else 0.0
-
-    def bilinear(self, x: Mps | None, y: Mps | None) -> complex:
-        return self.inner(x and conjugated(x), y)
-
-    def combine(
-        self, xs: list[Mps | None], matrix: Matrix, add_to: list[Mps | None] | None, overwrite: bool
-    ) -> list[Mps | None]:
-        return [
-            self.compressed(
-                (1, None, add_to[j] if add_to else None),
-                *((a, None, x) for a, x in zip(column, xs, strict=True)),
-            )
-            for j, column in enumerate(matrix.T.tolist())
-        ]
-
-
 def on_whole_states(
-    b: Mps, mpo: Mpo, shifts: Matrix, rtol: float, limits: Truncation, monitor: Monitor
+    b: Mps, mpo: Mpo, shifts: Array, rtol: float, limits: Truncation, monitor: Monitor
 ) -> Solved:
-    """Run MSBiCG with whole MPS as its vectors. Exact without truncation; it fails with much."""
-    space = MpsSpace(limits)
+    """Run MSBiCG on quimb's states. It is exact without truncation, and fails with much."""
+    space, start = QuimbSpace(limits.max_bond, limits.cutoff**0.5 / 10), to_quimb(b)
     solution = hermitian_msbicg(
         space,
-        lambda x: space.compressed((1, mpo, x)),
-        b,
+        partial(space.apply, mpo_to_quimb(mpo)),
+        start,
         shifts,
         rtol=rtol,
         max_matvecs=_WHOLE_MATVECS,
@@ -153,5 +124,6 @@ def on_whole_states(
     )
     family = solution.family
     alive = [k for k, x in enumerate(family.basis) if x]
-    bundles = [Bundle.of(family.basis[k]) for k in alive]
-    return Solved(bundles, family.coefficients[alive], solution.matvecs)
+    states: list[Any] = [restored(family.basis[k], start) for k in alive]
+    limits.record(0.0, max((state.max_bond() for state in states), default=1))
+    return Solved(list(map(family_blocks, states)), family.coefficients[alive], solution.matvecs)

@@ -1,6 +1,5 @@
 """The lowest levels of H: refined until it is plain which of them make up the ground state."""
 
-import math
 from bisect import bisect
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -10,17 +9,14 @@ import numpy as np
 import scipy.linalg
 
 from mpsrixs._errors import InputError
-from mpsrixs.model._operator import Charge
-from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._complete import complete_bond
-from mpsrixs.mps._degeneracy import SymmetryAction
+from mpsrixs.mps._chain import SymmetryProof
 from mpsrixs.mps._dmrg import MOST_SWEEPS, PENALTY, Dmrg, Optimized
-from mpsrixs.mps._environment import matrix_in, overlap
-from mpsrixs.mps._growth import LowStates, grow
-from mpsrixs.mps._start import even_density, hartree_density, random_start
-from mpsrixs.mps._state import Bundle, Mps, electrons_of, scaled
-from mpsrixs.mps._sweep import Summand, fit
-from mpsrixs.mps._truncate import Truncation
+from mpsrixs.mps._hamiltonian import Hamiltonian
+from mpsrixs.mps._start import Starts, explores
+from mpsrixs.mps.blocks._environment import matrix_in, overlap
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, scaled, total_charge
+from mpsrixs.mps.blocks._sweep import Summand, fit
+from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.runtime._task import Context
 
 MOST_STATES = 32  # in one sector
@@ -32,6 +28,8 @@ _DEGENERATE = 1e-9  # of the largest term in H, as on ED
 _UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as none at that bond
 _NEAR = 1e-3  # of the hopping: a level this close to the lowest is refined along with it
 _MOST_REPLACEMENTS = 8
+_MOST_SECTORS, _ROUGH_BOND = 20, 16  # more sectors are first screened, at that bond dimension
+_FAR = 1.5  # in units of the hopping; well above the error of such a run
 # A sector is done after so many starts in a row have ended above its lowest level. One that is
 # degenerate, or has caught a start in a local minimum, needs the second number.
 _MISSES, _MISSES_IF_RUGGED = 3, 6
@@ -56,21 +54,22 @@ class Search:
     """Each sector has a list of levels, each found from its own start with those below avoided."""
 
     def __init__(
-        self, context: Context, chain: Chain, accuracy: float, max_bond: int, starts: list[Mps]
+        self, context: Context, h: Hamiltonian, accuracy: float, max_bond: int, starts: Starts
     ) -> None:
-        self.context, self.chain, self.accuracy = context, chain, accuracy
+        self.context, self.h, self.accuracy = context, h, accuracy
+        self.chain = chain = h.chain
         self.max_bond, self.starts = max_bond, starts
         self.tie = _DEGENERATE * chain.scale
         self.noise_allowed = max(10 * accuracy**2, 1e-10) * chain.hopping
         self.settled = self.noise_allowed / 100  # where the sweeps stop
         self.bonds = [min(_FIRST_BOND, max_bond)]  # all so far
-        self.levels: dict[Charge, list[Candidate]] = {}
+        self.levels: dict[int, list[Candidate]] = {}
         self.problems: list[str] = []
-        self._dismissed: defaultdict[Charge, list[Mps]] = defaultdict(list)
+        self._dismissed: defaultdict[int, list[Mps]] = defaultdict(list)
         self._runs = self._replacements = 0
-        self._starts: Counter[Charge] = Counter()
-        self._rugged: set[Charge] = set()
-        self._grown: dict[tuple[Charge, int, bool], LowStates] = {}
+        self._turns: Counter[int] = Counter()
+        self._proven: tuple[list[Candidate], SymmetryProof] | None = None
+        self._rugged: set[int] = set()
 
     def _optimize(
         self,
@@ -79,14 +78,16 @@ class Search:
         avoid: Sequence[Mps],
         before: float = np.inf,
         explore: bool = False,
+        settled: float = 0.0,
     ) -> Candidate:
         """Run DMRG. `before` is the energy at the last bond, if this is not a new start."""
         context, chain = self.context, self.chain
-        cutoff = min(1e-7, self.settled / chain.scale / chain.sites / 100)
+        settled = settled or self.settled
+        cutoff = min(1e-7, settled / chain.scale / chain.sites / 100)
         # A level that lies `gap` higher, mixed in, costs residual^2 / gap of energy.
-        gap = min(chain.hopping, self.settled / self.accuracy**2)
-        atol = 0.1 * (self.settled * gap / chain.sites) ** 0.5
-        dmrg = Dmrg(chain, Truncation(bond, cutoff), self.settled, atol, avoid, explore)
+        gap = min(chain.hopping, settled / self.accuracy**2)
+        atol = 0.1 * (settled * gap / chain.sites) ** 0.5
+        dmrg = Dmrg(self.h, Truncation(bond, cutoff), settled, atol, avoid, explore)
         if avoid and any(self.levels.values()):
             dmrg = replace(dmrg, rival=self.lowest.energy)
 
@@ -110,27 +111,34 @@ class Search:
         from_weight = 30 * self.chain.sites * found.discarded * self.chain.scale
         return Candidate(found, min(noise, from_weight))
 
-    def _start(self, sector: Charge, turn: int, bond: int) -> Mps:
-        """The mean field first; then in turn a random state, and a block grown from each end."""
-        chain, levels = self.chain, self.levels[sector]
-        if turn == 0:
-            earlier = (state for state in self.starts if electrons_of(state) == sector)
-            return next(earlier, None) or random_start(hartree_density(chain, sector), 0, 0, bond)
-        if turn % 3 == 1:
-            return random_start(even_density(chain.sites, sector), self._runs, 1, bond)
-        key = sector, 12 * 2 ** int(math.log2(1 + len(levels) / 4)), turn % 3 == 2
-        if key not in self._grown:
-            density, noise = hartree_density(chain, sector), self.tie / 100
-            self._grown[key] = grow(chain.mpo(), sector, density, *key[1:], noise)
-        known = [*(level.state for level in levels), *self._dismissed[sector]]
-        return self._grown[key].lowest(known, PENALTY * chain.hopping, bond)
+    def level_beside(self, state: Mps) -> float:
+        """Return roughly the lowest energy among the states of its sector orthogonal to one."""
+        start = self.starts(total_charge(state), 1, self.bonds[0], [], 0)
+        limits = Truncation(2 * self.bonds[0], 1e-9)
+        return (
+            Dmrg(
+                self.h, limits, 1e-3 * self.chain.hopping, 1e-3 * self.chain.hopping, [state], True
+            )
+            .run(start)
+            .energy
+        )
 
-    def _add_level(self, sector: Charge) -> None:
-        levels, turn = self.levels[sector], self._starts[sector]
-        self._starts[sector] += 1
+    def _screened(self, sectors: Sequence[int]) -> list[int]:
+        """Of many sectors, drop those that a rough run finds far above the lowest."""
+        if len(sectors) <= _MOST_SECTORS:
+            return list(sectors)
+        rough, bond = {}, min(_ROUGH_BOND, self.max_bond)
+        for sector in sectors:
+            start = self.starts(sector, 2, bond, [], 0)
+            rough[sector] = self._optimize(start, bond, [], settled=self.chain.hopping / 30).energy
+        return [s for s in sectors if rough[s] < min(rough.values()) + _FAR * self.chain.hopping]
+
+    def _add_level(self, sector: int) -> None:
+        levels, turn = self.levels[sector], self._turns[sector]
+        self._turns[sector] += 1
         if (tied := sum(map(self._close, levels))) > MOST_STATES:
             raise InputError(
-                f"The ground state with {list(sector)} electrons is more than {MOST_STATES}-fold "
+                f"In one sector, the ground state is more than {MOST_STATES}-fold "
                 "degenerate, which is the limit of the mps backend. Use solver.backend = 'ed', or "
                 "split the levels with a small term in model.extra."
             )
@@ -139,8 +147,9 @@ class Search:
         lower, others = [level.state for level in kept], levels[len(kept) :]
         # At too small a bond, a member of a manifold can lie above a level that is less entangled.
         bonds = self.bonds[bisect(self.bonds, _START_BOND) - 1 if tied > 1 else 0 :]
-        start = self._start(sector, turn, bonds[0])
-        new = self._optimize(start, bonds[0], lower, explore=turn == 0 or turn % 3 == 1)
+        known = [*(level.state for level in levels), *self._dismissed[sector]]
+        start = self.starts(sector, turn, bonds[0], known, len(levels))
+        new = self._optimize(start, bonds[0], lower, explore=explores(turn))
         for bond in bonds[1:]:
             if self._near(new):
                 new = self._optimize(new.state, bond, lower, new.energy)
@@ -163,16 +172,16 @@ class Search:
                     "Use solver.backend = 'ed' if it fits, or add a pinning term in model.extra."
                 )
 
-    def _diagonalize(self, sector: Charge, levels: list[Candidate]) -> None:
+    def _diagonalize(self, sector: int, levels: list[Candidate]) -> None:
         """Sort the levels, and mix them if that lowers the first: sweeps do so only slowly."""
         self.levels[sector] = levels = sorted(levels, key=lambda level: level.energy)
         if len(levels) == 1:
             return
-        bundles, mpo = [Bundle.of(level.state) for level in levels], self.chain.mpo()
-        overlaps = matrix_in(bundles)
+        families, mpo = [MultiTargetMps.of(level.state) for level in levels], self.h.blocks
+        overlaps = matrix_in(families)
         if np.linalg.eigvalsh(overlaps)[0] < 0.01:
             return
-        energies, mixing = scipy.linalg.eigh(matrix_in(bundles, mpo), overlaps)
+        energies, mixing = scipy.linalg.eigh(matrix_in(families, mpo), overlaps)
         if energies[0] > levels[0].energy - 3 * self.settled:
             return
         limits, mixed = Truncation(min(2 * self.bonds[-1], self.max_bond), 1e-14), []
@@ -219,6 +228,11 @@ class Search:
         """Return the levels that cannot be told from the lowest."""
         return [level for each in self.levels.values() for level in each if self._close(level)]
 
+    def _proof(self, levels: list[Candidate]) -> SymmetryProof:
+        if self._proven is None or [*map(id, self._proven[0])] != [*map(id, levels)]:
+            self._proven = levels, self.chain.symmetry_proof([level.state for level in levels])
+        return self._proven[1]
+
     def gap(self) -> float:
         """Return the distance to the next level in a sector of the ground state."""
         above = [
@@ -229,7 +243,7 @@ class Search:
         ]
         return min([*above, PENALTY * self.chain.hopping])
 
-    def _unfinished(self, sure: bool) -> Charge | None:
+    def _unfinished(self, sure: bool) -> int | None:
         """Return a sector that needs another start.
 
         While it is not `sure` that the close levels are degenerate, more of them would not help.
@@ -238,33 +252,34 @@ class Search:
             turns = [level.turn for level in levels if level is levels[0] or self._close(level)]
             if len(turns) > 1 and not sure:
                 continue
-            misses = self._starts[sector] - 1 - max(turns, default=0)
+            misses = self._turns[sector] - 1 - max(turns, default=0)
             rugged = len(turns) > 1 or sector in self._rugged
             if misses < (_MISSES_IF_RUGGED if rugged else _MISSES):
                 return sector
         return None
 
-    def run(self, sectors: Sequence[Charge]) -> list[Candidate]:
+    def run(self, sectors: Sequence[int]) -> list[Candidate]:
         """Return the ground states of these sectors, the lowest first."""
+        sectors = self._screened(sectors)
         self.levels = {sector: [] for sector in sectors}
-        if (whole := max(complete_bond(self.chain.sites, s) for s in sectors)) <= 64:
+        if (whole := max(self.chain.sector(s).complete_bond for s in sectors)) <= 64:
             self.bonds = [min(max(whole, _FIRST_BOND), self.max_bond)]
         searched_for_partner, gap_bond = 0, whole if whole <= _COMPLETE_GAP_BOND else _GAP_BOND
         exhausted = False
         while True:
-            if sector := self._unfinished(sure=False):
+            if (sector := self._unfinished(sure=False)) is not None:
                 self._add_level(sector)
                 continue
             close, gap = self.close(), self.gap()
             noise, blur = max(x.noise for x in close), max(map(self._blur, close))
             may_grow = self.bonds[-1] < min(self.max_bond, gap_bond)
-            action = SymmetryAction(self.chain, [level.state for level in close])
+            action = self._proof(close)
             sure = (
                 len(close) == 1
                 or blur <= max(self.tie, 0 if may_grow else _UNRESOLVED * self.chain.hopping)
                 or action.irreducible
             )
-            if sector := self._unfinished(sure):
+            if (sector := self._unfinished(sure)) is not None:
                 self._add_level(sector)
                 continue
             if sure:  # errors of energy must be small beside the gap, or levels mix
@@ -286,7 +301,7 @@ class Search:
                 continue
             elif action.outside > 0.1 and searched_for_partner < _MOST_REPLACEMENTS:
                 searched_for_partner += 1
-                self._add_level(electrons_of(self.lowest.state))
+                self._add_level(total_charge(self.lowest.state))
                 continue
             else:
                 break
@@ -295,15 +310,15 @@ class Search:
         return sorted(close, key=lambda level: level.energy) if sure else [self.lowest]
 
     def _judge(
-        self, close: list[Candidate], sure: bool, blur: float, action: SymmetryAction
+        self, close: list[Candidate], sure: bool, blur: float, action: SymmetryProof
     ) -> None:
         if not sure:
             gap = sorted(level.energy for level in close)[1] - self.lowest.energy
             self.problems.append(
                 f"The ground state may be degenerate: at bond dimension {self.bonds[-1]} the gap "
                 f"is {gap:.1e}, within the error of {blur:.1e}. Only one state was used. Raise "
-                "solver.max_bond if it is that low, choose a sector with model.electrons = [up, "
-                "down], or add a pinning term in model.extra."
+                "solver.max_bond if it is that low, fix the electrons of each spin, or add a "
+                "pinning term in model.extra."
             )
         elif action.outside > 0.1:
             self.problems.append(

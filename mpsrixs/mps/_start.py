@@ -1,65 +1,54 @@
 """States for DMRG to start from. They share nothing, so that they do not share a local minimum."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.special
 
-from mpsrixs.krylov._space import Matrix, real_if_possible
-from mpsrixs.model._operator import CREATE, DESTROY, NUMBER, Charge, terms_of
-from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._state import Mps, random_state
-from mpsrixs.mps._sweep import fit
-from mpsrixs.mps._tensor import Tensor
-from mpsrixs.mps._truncate import Truncation
-
-_HARTREE_STEPS = 40
+from mpsrixs.mps._dmrg import PENALTY
+from mpsrixs.mps._hamiltonian import Hamiltonian
+from mpsrixs.mps.blocks._growth import LowStates, grow
+from mpsrixs.mps.blocks._state import Mps, random_state, total_charge
+from mpsrixs.mps.blocks._sweep import fit
+from mpsrixs.mps.blocks._tensor import Tensor
+from mpsrixs.mps.blocks._truncate import Truncation
 
 
-def _filled(hamiltonian: Matrix, electrons: int, temperature: float) -> Matrix:
-    """Return the density of free electrons, smeared so that a tie between levels is shared."""
-    energies, orbitals = np.linalg.eigh(hamiltonian)
-    low, high = energies[0] - 50 * temperature, energies[-1] + 50 * temperature
-    for _ in range(60):
-        occupied = scipy.special.expit(((low + high) / 2 - energies) / temperature)
-        low, high = (
-            ((low + high) / 2, high) if occupied.sum() < electrons else (low, (low + high) / 2)
-        )
-    return np.asarray(np.abs(orbitals) ** 2 @ occupied)
+def explores(turn: int) -> bool:
+    """Tell whether a start knows too little of H for plain sweeps."""
+    return turn == 0 or turn % 3 == 1
 
 
-def hartree_density(chain: Chain, electrons: Charge) -> Matrix:
-    """Return the mean-field density [place, spin], from the hops and the density terms of H."""
-    sites = chain.sites
-    hops, repulsion = np.zeros((2, sites, sites), dtype=complex), np.zeros((sites, 2, sites, 2))
-    for term, amplitude in terms_of(chain.in_line(chain.system.hamiltonian)).items():
-        match term:
-            case [(spin, i, kind)] if kind == NUMBER:
-                hops[spin, i, i] += amplitude
-            case [(spin, i, first), (_, j, second)] if (first, second) == (CREATE, DESTROY):
-                hops[spin, i, j], hops[spin, j, i] = amplitude, amplitude.conjugate()
-            case [(spin, i, first), (other, j, second)] if first == second == NUMBER:
-                repulsion[i, spin, j, other] = repulsion[j, other, i, spin] = amplitude.real
-    density = even_density(sites, electrons)
-    for step in range(_HARTREE_STEPS):
-        field = np.tensordot(repulsion, density).T
-        found = [
-            _filled(real_if_possible(h) + np.diag(v), count, chain.hopping / 30)
-            for h, v, count in zip(hops, field, electrons, strict=True)
-        ]
-        density += (np.transpose(found) - density) * 2 / (step + 2)  # a full step would oscillate
-    return density
+class Starts:
+    """A given state or the mean field; then in turn a random one, and a block from each end."""
 
+    def __init__(self, hamiltonian: Hamiltonian, given: Sequence[Mps]) -> None:
+        self.hamiltonian, self.given = hamiltonian, given
+        self._grown: dict[tuple[int, int, bool], LowStates] = {}
 
-def even_density(sites: int, electrons: Charge) -> Matrix:
-    return np.tile(np.divide(electrons, sites), (sites, 1))
-
-
-def random_start(density: Matrix, seed: int, spread: int, bond: int) -> Mps:
-    state = fit([(1, None, random_state(density, seed, spread))], Truncation(bond, 1e-14), np.inf)
-    assert state
-    return state
+    def __call__(self, sector: int, turn: int, bond: int, known: Sequence[Mps], levels: int) -> Mps:
+        """`known` are the states that earlier turns led to, and `levels` of them are kept."""
+        chain = self.hamiltonian.chain
+        if turn == 0 and (given := [x for x in self.given if total_charge(x) == sector]):
+            return given[0]
+        if explores(turn):
+            density = chain.even_density(sector) if turn else chain.likely_density(sector)
+            guess = random_state(chain.legs, sector, density, turn, spread=min(turn, 1))
+            state = fit([(1, None, guess)], Truncation(bond, 1e-14), np.inf)
+            assert state
+            return state
+        kept, rightwards = 12 * 2 ** int(math.log2(1 + levels / 4)), turn % 3 == 2
+        if (key := (sector, kept, rightwards)) not in self._grown:
+            self._grown[key] = grow(
+                self.hamiltonian.blocks,
+                sector,
+                chain.likely_density(sector),
+                kept,
+                rightwards,
+                noise=1e-11 * chain.scale,
+            )
+        return self._grown[key].lowest(known, PENALTY * chain.hopping, bond)
 
 
 def states_within(piece: Any) -> Iterator[Mps]:

@@ -1,27 +1,44 @@
 """The final state where the bond holds every state: the middle pair's operator is then H itself."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from mpsrixs.krylov._block import block_spectrum
 from mpsrixs.krylov._family import tails
-from mpsrixs.krylov._space import ArraySpace, Matrix, real_if_possible
-from mpsrixs.mps._amplitudes import FORBIDDEN, Amplitudes
-from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._complete import complete_bases, middle
-from mpsrixs.mps._environment import Environment, LocalOperator
-from mpsrixs.mps._evolve import image_probes
+from mpsrixs.krylov._space import Array, ArraySpace, real_if_possible
+from mpsrixs.mps._amplitudes import Amplitudes
 from mpsrixs.mps._ground import Manifold
-from mpsrixs.mps._mpo import identity_mpo
-from mpsrixs.mps._state import Mps, electrons_of
-from mpsrixs.runtime._task import Context, Task
-from mpsrixs.spectra._backend import Intermediate, Piece
+from mpsrixs.mps._hamiltonian import Hamiltonian
+from mpsrixs.mps._intermediate import ScatteredStates
+from mpsrixs.mps._level import Level
+from mpsrixs.mps._sum import Probes
+from mpsrixs.mps.blocks._complete import middle
+from mpsrixs.mps.blocks._environment import Environment, LocalOperator
+from mpsrixs.mps.blocks._mpo import identity_mpo
+from mpsrixs.mps.blocks._state import Mps, total_charge
+from mpsrixs.runtime._task import Context
+from mpsrixs.spectra._backend import PartialSpectrum
+from mpsrixs.spectra._formula import FORBIDDEN
 
-_RANK = 1e-4  # of the accuracy. It is small, as spectrum.omega may miss most of the weight.
+
+@dataclass(frozen=True)
+class UncutSums:
+    """The ket, and then the bras. With no bra, the ket is its own."""
+
+    member: int
+    probes: Probes
+    coefficients: list[Array]  # of each sum, [probe, omega_in]
+    floors: list[float]  # a sum whose norm is below its floor is zero
+
+    @staticmethod
+    def of(amplitudes: Amplitudes) -> "UncutSums":
+        sizes = [amplitudes.ket_size, *amplitudes.sizes[: len(amplitudes.bras)]]
+        expanded = amplitudes.expanded([amplitudes.ket, *amplitudes.bras])
+        return UncutSums(amplitudes.member, *expanded, [FORBIDDEN * size for size in sizes])
 
 
-def _common_basis(basis: Matrix, sums: list[Matrix], rtol: float) -> tuple[Matrix, list[Matrix]]:
+def _common_basis(basis: Array, sums: list[Array], rtol: float) -> tuple[Array, list[Array]]:
     """Return the few orthonormal rows that span each basis @ sums[k], and the sums in them."""
     scaled = np.hstack([part / (np.abs(part).max() or 1) for part in sums])
     flat = scaled if np.iscomplexobj(basis) else np.hstack([scaled.real, scaled.imag])
@@ -33,73 +50,50 @@ def _common_basis(basis: Matrix, sums: list[Matrix], rtol: float) -> tuple[Matri
 
 def uncut_spectra(
     context: Context,
+    hamiltonian: Hamiltonian,
     manifold: Manifold,
-    *intermediates: Intermediate,
-    chain: Chain,
-    member: int,
-    probes: dict[str, Any],
-    sums: list[Matrix],
-    floors: list[float],
-    accuracy: float,
-    frequencies: Matrix,
-) -> list[Piece]:
-    """Return Re <bra|L(omega)|ket> by block Lanczos. The first sum is the ket, and the rest bras.
+    *scattered: ScatteredStates,
+    sums: UncutSums,
+    level: Level,
+    frequencies: Array,
+) -> list[PartialSpectrum]:
+    """Return Re <bra| L(w) |ket>, with L = (1/pi) Im (H - E_G - w - i eta)^-1, by block Lanczos."""
+    families = sums.probes.families(hamiltonian, manifold, scattered)
+    chain, states = hamiltonian.chain, [x for family in families for x in family.members()]
+    bases, site = chain.sector(total_charge(states[0])).complete_bases(), middle(chain.sites)
+    excess = hamiltonian.minus(manifold.energies[sums.member])
+    h = LocalOperator(Environment(bases, excess, bases), site, 2)
 
-    With no bra, the ket is its own. A sum whose norm is below its floor is zero.
-    """
-    states = [
-        x for b in image_probes(context, manifold, *intermediates, **probes) for x in b.members()
-    ]
-    bases = complete_bases(chain.sites, electrons_of(states[0]))
-    site = middle(chain.sites)
-    h = LocalOperator(Environment(bases, chain.mpo(-manifold.energies[member]), bases), site, 2)
+    def flat(state: Mps) -> Array:
+        return h.flatten(Environment(bases, identity_mpo(chain.legs), state).projected(site))
 
-    def flat(state: Mps) -> Matrix:
-        return h.flatten(Environment(bases, identity_mpo(chain.sites), state).projected(site))
-
-    vectors = real_if_possible(np.array(list(map(flat, states))))
-    basis, factor = np.linalg.qr(vectors.T)
-    sums = [factor @ part for part in sums]
-    sums = [
+    basis, factor = np.linalg.qr(real_if_possible(np.array(list(map(flat, states)))).T)
+    parts = [factor @ part for part in sums.coefficients]
+    parts = [
         part * (np.linalg.norm(part, axis=0).max() > floor)
-        for part, floor in zip(sums, floors, strict=True)
+        for part, floor in zip(parts, sums.floors, strict=True)
     ]
-    zero = np.zeros((sums[0].shape[1], len(frequencies)))
-    if not sums[0].any():
-        return [Piece(zero, zero, 0)] * max(1, len(sums) - 1)
-    basis, (ket, *bras) = _common_basis(basis, sums, _RANK * accuracy)
-    with context.monitor("lanczos", "final state", accuracy / 30) as monitor:
+    zero = np.zeros((parts[0].shape[1], len(frequencies)))
+    if not parts[0].any():
+        return [PartialSpectrum(zero, zero, 0)] * max(1, len(parts) - 1)
+    basis, (ket, *bras) = _common_basis(basis, parts, level.uncut_rank)
+    with context.monitor("lanczos", "final state", level.uncut_lanczos) as monitor:
         spectrum, context.state["lanczos"] = block_spectrum(
             ArraySpace(),
             lambda block: np.array(list(map(h, block))),  # type: ignore[arg-type,return-value]
             basis,  # type: ignore[arg-type]
             ket,
             frequencies,
-            rtol=accuracy / 30,
+            rtol=level.uncut_lanczos,
             monitor=monitor,
         )
         context.save()  # another eta or omega grid goes on from here
     acted = spectrum.density @ ket
     own = np.einsum("kz,wkz->zw", ket.conj(), acted).real
-    pieces: list[Piece] = []
+    pieces: list[PartialSpectrum] = []
     for bra in bras or [ket]:
         intensity = np.einsum("kz,wkz->zw", bra.conj(), acted).real
         error = spectrum.change * np.abs(intensity).max() / own.max()
-        error = np.maximum(error, 2 * _RANK * accuracy * np.abs(intensity))
-        pieces.append(Piece(intensity, error, 0 if pieces else spectrum.matvecs))
+        error = np.maximum(error, 2 * level.uncut_rank * np.abs(intensity))
+        pieces.append(PartialSpectrum(intensity, error, 0 if pieces else spectrum.matvecs))
     return pieces
-
-
-def uncut_task(amplitudes: Amplitudes, manifold: Task, chain: Chain, accuracy: float) -> Task:
-    probes, sums = amplitudes.expanded([amplitudes.ket, *amplitudes.bras])
-    sizes = [amplitudes.ket_size, *amplitudes.sizes[: len(amplitudes.bras)]]
-    settings = {
-        "chain": chain,
-        "member": amplitudes.member,
-        "probes": probes,
-        "sums": sums,
-        "floors": [FORBIDDEN * size for size in sizes],
-        "accuracy": accuracy,
-    }
-    late = {"frequencies": amplitudes.grids.frequencies}
-    return Task("mps-uncut", uncut_spectra, (manifold, *amplitudes.solves), settings, late)

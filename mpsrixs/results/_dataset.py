@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,8 +15,8 @@ from mpsrixs._errors import InputError
 from mpsrixs._files import replacing
 from mpsrixs._version import __version__
 from mpsrixs.job._read import job_text
-from mpsrixs.job._tables import Job, energies
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.job._tables import Job, Spectrum, energies
+from mpsrixs.krylov._space import Array
 from mpsrixs.spectra._kinds import KINDS
 from mpsrixs.spectra._two_step import Spectra
 
@@ -27,11 +27,11 @@ FORMAT_VERSION = 1
 AXES = ("channel", "q", "omega_in", "omega")
 
 
-Variable = tuple[tuple[str, ...], Matrix, dict[str, Any]]  # dimensions, values, attributes
+Variable = tuple[tuple[str, ...], Array, dict[str, Any]]  # dimensions, values, attributes
 
 
 @dataclass(frozen=True)
-class Layout:
+class ResultContents:
     """A Dataset's contents. The command line writes these, and so saves importing xarray."""
 
     variables: dict[str, Variable]
@@ -44,9 +44,17 @@ class Layout:
         return xarray.Dataset(self.variables, self.coordinates, self.attrs)
 
 
-def result_layout(job: Job, channels: Sequence[str], momenta: Matrix, spectra: Spectra) -> Layout:
-    spectrum = job.spectrum
-    unit = {"unit": job.unit} if job.unit else {}
+def result_contents(
+    job: Job, channels: Sequence[str], momenta: Array, spectra: Spectra
+) -> ResultContents:
+    layout = spectrum_contents(job.spectrum, str(job.solver.backend), channels, momenta, spectra)
+    labels = {name: text for name in ("title", "unit") if (text := getattr(job, name))}
+    return replace(layout, attrs=layout.attrs | labels | {"job": job_text(job)})
+
+
+def spectrum_contents(
+    spectrum: Spectrum, backend: str, channels: Sequence[str], momenta: Array, spectra: Spectra
+) -> ResultContents:
     coordinates: dict[str, Variable] = {
         "channel": (("channel",), np.array(channels, dtype=object), {}),
         "q": (("q",), np.arange(len(momenta)), {}),
@@ -72,23 +80,20 @@ def result_layout(job: Job, channels: Sequence[str], momenta: Matrix, spectra: S
         "kind": spectrum.kind,
         "ground_energy": spectra.ground_energy,
         "ground_degeneracy": spectra.ground_degeneracy,
-        "backend": job.solver.backend,
+        "backend": backend,
         "converged": int(not spectra.problems),
         "error_estimate": spectra.error_estimate,
         "matvecs_intermediate": spectra.matvecs_intermediate,
         "matvecs_final": spectra.matvecs_final,
         **spectra.details,
         **({"problems": "\n".join(spectra.problems)} if spectra.problems else {}),
-        **({"title": job.title} if job.title else {}),
-        **unit,
-        "job": job_text(job),
         "version": __version__,
         "format_version": FORMAT_VERSION,
     }
-    return Layout(variables, coordinates, attributes)
+    return ResultContents(variables, coordinates, attributes)
 
 
-def write(layout: Layout, path: Path) -> None:
+def write(layout: ResultContents, path: Path) -> None:
     import h5netcdf
     import h5py
 
@@ -117,7 +122,7 @@ def write(layout: Layout, path: Path) -> None:
         partial.write_bytes(image.getbuffer())
 
 
-def layout_of(result: xarray.Dataset) -> Layout:
+def layout_of(result: xarray.Dataset) -> ResultContents:
     variables, coordinates = (
         {
             str(name): (tuple(map(str, array.dims)), array.values, array.attrs)
@@ -125,7 +130,7 @@ def layout_of(result: xarray.Dataset) -> Layout:
         }
         for part in (result.data_vars, result.coords)
     )
-    return Layout(variables, coordinates, result.attrs)
+    return ResultContents(variables, coordinates, result.attrs)
 
 
 def save(result: xarray.Dataset, path: str | os.PathLike[str]) -> None:

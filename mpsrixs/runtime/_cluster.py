@@ -17,7 +17,7 @@ import distributed
 from mpsrixs._errors import InputError, Interrupted
 from mpsrixs.runtime._resources import available_threads, free_memory, single_threaded_blas
 from mpsrixs.runtime._store import MISSING
-from mpsrixs.runtime._task import STOP_REQUESTS, Environment, T, Task, execute
+from mpsrixs.runtime._task import STOP_REQUESTS, RunResources, T, Task, execute
 
 _CONNECT_SECONDS = 10
 _NO_PROFILER = {
@@ -51,7 +51,7 @@ def _limit_blas() -> None:
 class _Call:
     """One task without its inputs. Dask does not look inside it."""
 
-    def __init__(self, environment: Environment, share: _Share, task: Task) -> None:
+    def __init__(self, environment: RunResources, share: _Share, task: Task) -> None:
         self.environment, self.share = replace(environment, progress=None), share
         self.task, self.keys = replace(task, inputs=()), (task.key, task.state_key)
 
@@ -91,7 +91,7 @@ def _leave_signals_to_the_client() -> None:
 
 
 @dataclass(frozen=True)
-class Cluster:
+class DaskCluster:
     client: Any
     share: _Share
 
@@ -105,7 +105,7 @@ class Cluster:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    def runner(self, environment: Environment) -> "ClusterRunner":
+    def runner(self, environment: RunResources) -> "ClusterRunner":
         return ClusterRunner(environment, self)
 
     def memory(self) -> int:
@@ -120,7 +120,7 @@ class Cluster:
 
 
 @contextmanager
-def connect(workers: int | None, scheduler: Any, memory: int | None) -> Iterator[Cluster]:
+def connect(workers: int | None, scheduler: Any, memory: int | None) -> Iterator[DaskCluster]:
     """Start local workers on loopback, or join a scheduler given by address or as a Client."""
     with ExitStack() as stack:
         if workers:
@@ -155,13 +155,13 @@ def connect(workers: int | None, scheduler: Any, memory: int | None) -> Iterator
                         "Start one with 'dask scheduler', or use --workers."
                     ) from error
                 stack.enter_context(client)
-        yield Cluster(client, share)
+        yield DaskCluster(client, share)
 
 
 class ClusterRunner:
     """Large results stay on the workers; only those asked for come back."""
 
-    def __init__(self, environment: Environment, cluster: Cluster) -> None:
+    def __init__(self, environment: RunResources, cluster: DaskCluster) -> None:
         self.environment, self._cluster = environment, cluster
         self._kept: dict[str, Any] = {}
         self._wanted: set[str] = set()

@@ -1,44 +1,62 @@
 """Values as JSON and plain arrays, for checkpoints and for the names of tasks. No pickle."""
 
 import hashlib
-import importlib
 import json
-from typing import Any
+from collections.abc import Callable
+from importlib import import_module
+from importlib.metadata import entry_points
+from typing import Any, TypeVar
 
 import numpy as np
 
+from mpsrixs.krylov._baselines import OneByOneState
+from mpsrixs.krylov._block import BlockLanczos
+from mpsrixs.krylov._family import Family
+from mpsrixs.krylov._lanczos import Lanczos
+from mpsrixs.krylov._msbicg import Recurrence, ReseedingState
 from mpsrixs.model._operator import Operator, terms_of
 from mpsrixs.model._symmetry import Symmetry
+from mpsrixs.runtime import _released
 
-# The only classes that a checkpoint can hold. These names and their fields are the file format.
-_RECORDS = {
-    "BlockLanczos": "mpsrixs.krylov._block",
-    "Family": "mpsrixs.krylov._family",
-    "Lanczos": "mpsrixs.krylov._lanczos",
-    "OneByOneState": "mpsrixs.krylov._baselines",
-    "Recurrence": "mpsrixs.krylov._msbicg",
-    "ReseedingState": "mpsrixs.krylov._msbicg",
-    "Ground": "mpsrixs.spectra._backend",
-    "GroundSummary": "mpsrixs.spectra._backend",
-    "Intermediate": "mpsrixs.spectra._backend",
-    "SolveReport": "mpsrixs.spectra._backend",
-    "Piece": "mpsrixs.spectra._backend",
-    "SectorState": "ed_backend._ground",
-    "Bond": "mpsrixs.mps._tensor",
-    "Tensor": "mpsrixs.mps._tensor",
-    "Bundle": "mpsrixs.mps._state",
-    "Optimized": "mpsrixs.mps._dmrg",
-    "GroundSearch": "mpsrixs.mps._ground",
-    "GroundCheck": "mpsrixs.mps._ground",
-    "Manifold": "mpsrixs.mps._ground",
-    "Solved": "mpsrixs.mps._resolvent",
-    "Checked": "mpsrixs.mps._intermediate",
-    "Outline": "mpsrixs.mps._intermediate",
-    "StepCheck": "mpsrixs.mps._evolve_check",
-    "Launch": "mpsrixs.mps._evolve",
-    "Segment": "mpsrixs.mps._evolve",
-}
+T = TypeVar("T")
 _PLAIN = frozenset({type(None), bool, int, float, str})
+# The only types that a checkpoint can hold. Their names and fields are the file format.
+_NAMES: dict[type, str] = {}
+_PACKERS: dict[type, Callable[[Any], dict[str, Any]]] = {}
+_READERS: dict[str, Callable[..., Any]] = dict(_released.READERS)
+
+
+def record(name: str) -> Callable[[type[T]], type[T]]:
+    """Let a checkpoint hold a dataclass, under a name that must never change."""
+
+    def register(kind: type[T]) -> type[T]:
+        _NAMES[kind], _READERS[name] = name, kind
+        return kind
+
+    return register
+
+
+def register_type(
+    name: str, kind: type, pack: Callable[[Any], dict[str, Any]], read: Callable[..., Any]
+) -> None:
+    """Likewise for any other class: read(**pack(value)) must give the value back."""
+    _NAMES[kind], _PACKERS[kind], _READERS[name] = name, pack, read
+
+
+def _reader(name: str) -> Callable[..., Any]:
+    """A worker may meet a piece before it has imported the backend that wrote it."""
+    backends = (
+        sorted(entry_points(group="mpsrixs.backends"), key=str) if name not in _READERS else []
+    )
+    for backend in backends:
+        if name not in _READERS:
+            import_module(backend.load().records)
+    return _READERS[name]
+
+
+# The solvers lie below this module, and so cannot register themselves.
+for _kind in (BlockLanczos, Family, Lanczos, OneByOneState, Recurrence, ReseedingState):
+    record(_kind.__name__)(_kind)
 
 
 def encode(value: Any, arrays: dict[int, tuple[int, Any]]) -> Any:
@@ -59,7 +77,10 @@ def encode(value: Any, arrays: dict[int, tuple[int, Any]]) -> Any:
             for name, field in names.items()
             if field.compare
         }
-        return {"record": [type(value).__name__, fields]}
+        return {"record": [_NAMES.get(type(value), type(value).__name__), fields]}
+    if pack := _PACKERS.get(type(value)):
+        fields = {name: encode(field, arrays) for name, field in pack(value).items()}
+        return {"record": [_NAMES[type(value)], fields]}
     if isinstance(value, np.generic):
         return encode(value.item(), arrays)
     if isinstance(value, complex):
@@ -87,8 +108,8 @@ def decode(tree: Any, arrays: list[Any]) -> Any:
         case "dict":
             return dict(decode(body, arrays))
         case "record":
-            record = getattr(importlib.import_module(_RECORDS[body[0]]), body[0])
-            return record(**{name: decode(field, arrays) for name, field in body[1].items()})
+            fields = {name: decode(field, arrays) for name, field in body[1].items()}
+            return _reader(body[0])(**fields)
     raise ValueError(f"unknown entry {kind!r}")
 
 

@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 from mpsrixs._errors import Interrupted
 from mpsrixs.runtime._store import MISSING
-from mpsrixs.runtime._task import STOP_REQUESTS, Environment, T, Task, attribute, execute
+from mpsrixs.runtime._task import STOP_REQUESTS, RunResources, T, Task, attribute, execute
 
 
 class Runner(Protocol):
-    environment: Environment
+    environment: RunResources
 
     def compute(self, tasks: Sequence[Task], keep: Sequence[Task] = ()) -> list[Any]:
         """Return the results of tasks. Those of `keep` stay at hand for later calls."""
@@ -40,7 +40,7 @@ def graph(tasks: Sequence[Task], known: Any = ()) -> dict[str, Task]:
 class LocalRunner:
     """Works depth first, and drops each result as soon as nothing more needs it."""
 
-    def __init__(self, environment: Environment) -> None:
+    def __init__(self, environment: RunResources) -> None:
         self.environment = environment
         self._values: dict[str, Any] = {}
         self._kept: set[str] = set()

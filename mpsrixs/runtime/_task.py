@@ -56,7 +56,7 @@ def attribute(context: Context, value: Any, name: str) -> Any:
 
 
 @dataclass(frozen=True)
-class Environment:
+class RunResources:
     """What all the tasks of a run share."""
 
     run: str
@@ -69,7 +69,7 @@ class Environment:
 class Context:
     """One task's threads, memory, progress and saved state."""
 
-    def __init__(self, environment: Environment, state_key: str = "") -> None:
+    def __init__(self, environment: RunResources, state_key: str = "") -> None:
         self.threads, self.memory = environment.threads, environment.memory
         self._environment, self._key = environment, state_key
         saved = environment.store.load(state_key) if environment.store else MISSING
@@ -124,7 +124,7 @@ class _SlotMonitor(Monitor):
         self._context.tick(self._label, count, residual, self._target)
 
 
-def execute(environment: Environment, task: Task, key: str, state_key: str, *inputs: Any) -> Any:
+def execute(environment: RunResources, task: Task, key: str, state_key: str, *inputs: Any) -> Any:
     if stop := STOP_REQUESTS.get(environment.run):
         raise Interrupted(stop)
     value = task.function(Context(environment, state_key), *inputs, **task.settings, **task.late)

@@ -1,15 +1,16 @@
 """What the two-step formula asks of a backend. Nothing here names a spectroscopy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
 from typing import Any, Protocol
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import Charge, Operator
+from mpsrixs.krylov._space import Array, ComplexArray, RealArray
+from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, Symmetry, System
+from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
@@ -21,17 +22,20 @@ class Pole:
 
     energy: float | None = None
 
-    def at(self, shifts: Matrix) -> Matrix:
+    def at(self, shifts: Array) -> Array:
         return np.ones_like(shifts) if self.energy is None else 1 / (self.energy - shifts)
 
 
 @dataclass(frozen=True)
 class Excitation:
-    """The family x(z) = (H + potential - E_G - z)^-1 absorb |G>, and what is emitted from it."""
+    """The family x(z) = (H + potential - E_G - z)^-1 absorb |G>, and what is emitted from it.
 
-    absorb: Operator
-    potential: Operator | Pole
-    emissions: tuple[Operator, ...]
+    The operators are `Operator`s, or of another kind that the backend's model can apply.
+    """
+
+    absorb: Any
+    potential: Any  # an operator, or a Pole in place of the whole resolvent
+    emissions: tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,8 @@ class Amplitude:
     """
 
     images: tuple[tuple[int, int], ...]
-    weights: Matrix
-    bra: Matrix | None = None
+    weights: ComplexArray
+    bra: ComplexArray | None = None
 
 
 @dataclass(frozen=True)
@@ -58,8 +62,8 @@ class Scattering:
 
 @dataclass(frozen=True)
 class Grids:
-    shifts: Matrix  # omega_in - edge + i Gamma
-    frequencies: Matrix  # omega + i eta
+    shifts: ComplexArray  # omega_in - edge + i Gamma, [omega_in]
+    frequencies: ComplexArray  # omega + i eta, [omega]
     elastic: bool
 
 
@@ -71,6 +75,7 @@ class Settings:
     max_bond: int | None = None
 
 
+@record("GroundSummary")
 @dataclass(frozen=True)
 class GroundSummary:
     energy: float
@@ -80,32 +85,36 @@ class GroundSummary:
     details: dict[str, Any] = field(default_factory=dict)
 
 
+@record("Ground")
 @dataclass(frozen=True)
 class Ground:
     summary: GroundSummary
     states: list[Any]
 
 
+@record("SolveReport")
 @dataclass(frozen=True)
 class SolveReport:
-    absorption: Matrix  # <b|x(z)>, with b = absorb |G>
-    residuals: Matrix
+    absorption: ComplexArray  # <b|x(z)>, with b = absorb |G>; [omega_in]
+    residuals: RealArray  # relative, [omega_in]
     matvecs: int
     problems: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
-    absorption_error: Matrix | None = None  # a bound on that of Im <b|x(z)>
+    absorption_error: RealArray | None = None  # a bound on that of Im <b|x(z)>
 
 
+@record("Intermediate")
 @dataclass(frozen=True)
 class Intermediate:
     report: SolveReport
     images: list[Any]
 
 
+@record("Piece")
 @dataclass(frozen=True)
-class Piece:
-    intensity: Matrix  # [omega_in, omega]
-    error: Matrix  # an estimate of its absolute error, point by point
+class PartialSpectrum:
+    intensity: RealArray  # [omega_in, omega]
+    error: RealArray  # an estimate of its absolute error, point by point
     matvecs: int
     # For each further source of error, a bound on what it does to the map, from its equation.
     bounds: dict[str, float] = field(default_factory=dict)
@@ -113,7 +122,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Outcome:
-    pieces: list[Piece]  # one for each amplitude
+    pieces: list[PartialSpectrum]  # one for each amplitude
     reports: list[SolveReport]  # one for each excitation
     details: dict[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
@@ -134,6 +143,7 @@ class Backend(Protocol):
 
     name: str
     default_accuracy: float
+    records: str  # the module whose import registers all that its checkpoints hold
 
     def __init__(self, system: System, grids: Grids, settings: Settings) -> None: ...
 
@@ -162,6 +172,14 @@ class Backend(Protocol):
         self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]
     ) -> list[Outcome]:
         """Compute the intermediate states, and the spectrum of each amplitude."""
+
+
+def largest_of(*details: Mapping[str, Any]) -> dict[str, Any]:
+    """Merge what several stages say of their sizes and errors."""
+    merged: dict[str, Any] = {}
+    for each in details:
+        merged |= {name: max(value, merged.get(name, value)) for name, value in each.items()}
+    return merged
 
 
 def load_backend(name: str) -> type[Backend]:

@@ -4,13 +4,13 @@ import logging
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array
 
 _FALLEN = 0.9  # a bound must shrink by this factor before a comparison says anything about it
 _log = logging.getLogger("mpsrixs")
 
 
-def share_of_peak(error: Matrix, values: Matrix) -> float:
+def share_of_peak(error: Array, values: Array) -> float:
     """Return the largest error divided by its channel's peak. The channel is the first axis."""
     errors, peaks = (np.abs(array).reshape(len(array), -1).max(axis=1) for array in (error, values))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -29,12 +29,12 @@ class ErrorTracker:
     """
 
     def __init__(self) -> None:
-        self._before: Matrix | None = None
-        self._bounds: dict[str, Matrix] = {}
+        self._before: Array | None = None
+        self._bounds: dict[str, Array] = {}
         self._counted: dict[str, float] = {}  # the part of each bound that was taken to be real
 
     def estimate(
-        self, values: Matrix, error: Matrix, bounds: dict[str, Matrix], truncated: bool
+        self, values: Array, error: Array, bounds: dict[str, Array], truncated: bool
     ) -> tuple[float, str]:
         """Return the error as a share of the peak, and its largest source if a bound rules it.
 

@@ -1,8 +1,9 @@
 """The linear limit: S(q, omega), and the ultrashort-lifetime approximation."""
 
-from mpsrixs.model._operator import IDENTITY, NUMBER, Operator, S, added_charge, n, terms_of
+from mpsrixs.model._operator import IDENTITY, Operator, S, added_charge, n, terms_of
+from mpsrixs.model._sites import NUMBER
 from mpsrixs.spectra._backend import Pole
-from mpsrixs.spectra._process import Channel, Setup, Step
+from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
 
 CHANNELS = ("spin", "charge")
 
@@ -13,11 +14,16 @@ def structure_factor(setup: Setup, channel: str) -> Channel:
     root = len(cluster.core_sites) ** -0.5
     local = {j: S(j, "z") if channel == "spin" else n(j) for j in cluster.core_sites}
     return Channel(
-        [[Step(o, root * IDENTITY, Pole(), tuple(cluster.positions[j])) for j, o in local.items()]]
+        [
+            [
+                ScatteringPath(o, root * IDENTITY, Pole(), tuple(cluster.positions[j]))
+                for j, o in local.items()
+            ]
+        ]
     )
 
 
-def ultrashort(step: Step, site: int, hamiltonian: Operator) -> list[Step]:
+def ultrashort(step: ScatteringPath, site: int, hamiltonian: Operator) -> list[ScatteringPath]:
     """Let nothing move while the core hole lives: only the site's own energies stay in R.
 
     R is then one pole for each occupation of the site.
@@ -40,5 +46,5 @@ def ultrashort(step: Step, site: int, hamiltonian: Operator) -> list[Step]:
         )
         if absorb := step.absorb * up * down:
             pole = Pole(energy(hamiltonian + step.potential, after) - energy(hamiltonian, before))
-            steps.append(Step(absorb, step.emit, pole, step.position))
+            steps.append(ScatteringPath(absorb, step.emit, pole, step.position))
     return steps

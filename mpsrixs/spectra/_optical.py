@@ -1,7 +1,7 @@
 """Raman scattering and two-photon absorption: "ab" stands for N^-1/2 J_b R J_a |G>, with H' = H."""
 
 from mpsrixs.model._hubbard import current
-from mpsrixs.spectra._process import Channel, Setup, Step
+from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
 
 PAIRS = ("xx", "xy", "yx", "yy")
 SYMMETRIES = {
@@ -22,7 +22,7 @@ def two_currents(setup: Setup, channel: str) -> Channel:
     }
     # A chain carries no current along y.
     steps = [
-        Step(J[a], sign * J[b] / cluster.sites**0.5)
+        ScatteringPath(J[a], sign * J[b] / cluster.sites**0.5)
         for (a, b), sign in ((tuple(k), s) for k, s in signs.items())
         if a in J and b in J
     ]

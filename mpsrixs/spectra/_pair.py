@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpsrixs.model._operator import Operator, c, total
-from mpsrixs.spectra._process import Channel, Setup, Step
+from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
 
 
 def pair_photoemission(setup: Setup, channel: str) -> Channel:
@@ -15,4 +15,4 @@ def pair_photoemission(setup: Setup, channel: str) -> Channel:
 
     assert setup.k_over_pi
     first, second = setup.k_over_pi
-    return Channel([[Step(removal(first, "up"), removal(second, "down"))]])
+    return Channel([[ScatteringPath(removal(first, "up"), removal(second, "down"))]])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array
 from mpsrixs.model._operator import (
     IDENTITY,
     Operator,
@@ -15,9 +15,10 @@ from mpsrixs.model._operator import (
     normalized,
     terms_of,
 )
+from mpsrixs.model._sites import Charge, inverted
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.spectra._backend import Amplitude, Excitation, Pole, Scattering
-from mpsrixs.spectra._process import Channel, Step
+from mpsrixs.spectra._process import Channel, ScatteringPath
 
 _Path = tuple[int, int, int]  # absorb, potential and emit, as places in the table of operators
 _Sum = list[tuple[_Path, complex, tuple[float, ...] | None]]
@@ -55,26 +56,26 @@ class _Operators:
 
 
 @dataclass(frozen=True)
-class Recipe:
+class SymmetryReducedPlan:
     """A Scattering, and how its outcome adds into the result."""
 
     scattering: Scattering
     places: list[tuple[int, int]]  # the channel and q of each amplitude
-    absorption: Matrix  # [channel, excitation]
-    used: Matrix  # [channel, excitation]: whether the channel depends on that solve
+    absorption: Array  # [channel, excitation]
+    used: Array  # [channel, excitation]: whether the channel depends on that solve
 
 
 class Paths:
     """The steps of all channels, split so that each leads to one particle-number sector."""
 
-    def __init__(self, channels: Sequence[Channel], momenta: Matrix, centre: bool) -> None:
+    def __init__(self, channels: Sequence[Channel], momenta: Array, centre: bool) -> None:
         self._table, self._momenta, self._centre = _Operators(), momenta, centre
         self._channels = len(channels)
         self._sums: list[tuple[int, _Sum]] = []
         for index, channel in enumerate(channels):
             for steps in channel.amplitudes:
                 # Final states with different particle numbers cannot interfere.
-                sectors: dict[tuple[int, int], _Sum] = {}
+                sectors: dict[Charge, _Sum] = {}
                 for entry in self._split(steps):
                     sectors.setdefault(self._charge(entry[0]), []).append(entry)
                 self._sums += [(index, entries) for entries in sectors.values()]
@@ -82,7 +83,10 @@ class Paths:
             [
                 (path[:2], abs(factor) ** 2)
                 for path, factor, _ in self._split(
-                    [Step(s.absorb, IDENTITY, s.potential) for s in channel.absorption or []]
+                    [
+                        ScatteringPath(s.absorb, IDENTITY, s.potential)
+                        for s in channel.absorption or []
+                    ]
                 )
             ]
             for channel in channels
@@ -100,7 +104,7 @@ class Paths:
         )
         self._moved: dict[tuple[Symmetry, int, bool], tuple[complex, int]] = {}
 
-    def _split(self, steps: Sequence[Step]) -> _Sum:
+    def _split(self, steps: Sequence[ScatteringPath]) -> _Sum:
         entries: _Sum = []
         for step in steps:
             potential = self._table.place(step.potential)
@@ -109,9 +113,9 @@ class Paths:
                     entries.append(((absorb, potential, emit), before * after, step.position))
         return entries
 
-    def _charge(self, path: _Path) -> tuple[int, int]:
+    def _charge(self, path: _Path) -> Charge:
         first, second = (added_charge(self._table.operator(place)) for place in path[::2])
-        return first[0] + second[0], first[1] + second[1]
+        return tuple(a + b for a, b in zip(first, second, strict=True))
 
     def _move(self, g: Symmetry, path: tuple[int, ...]) -> tuple[complex, tuple[int, ...]]:
         """Return the phase and the path that g A g^-1 equals."""
@@ -132,14 +136,14 @@ class Paths:
     def _group(self, character: Character) -> tuple[Symmetry, ...]:
         """Return the symmetries of a ground state that only shuffle the paths."""
         known = {*self._paths, *self._solves}
-        balanced = all(up == down for up, down in map(self._charge, self._paths))
+        balanced = all(inverted(charge) == charge for charge in map(self._charge, self._paths))
         return tuple(
             g
             for g in character
             if (balanced or not g.flip) and all(self._move(g, path)[1] in known for path in known)
         )
 
-    def recipe(self, member: int, character: Character) -> Recipe:
+    def reduced(self, member: int, character: Character) -> SymmetryReducedPlan:
         group = self._group(character)
         solves: list[tuple[int, ...]] = []
         solve_of: dict[tuple[int, ...], int] = {}
@@ -148,7 +152,7 @@ class Paths:
                 solve_of |= {self._move(g, solve)[1]: len(solves) for g in group}
                 solves.append(solve)
         emissions: list[list[Operator]] = [[] for _ in solves]
-        images: dict[tuple[int, ...], tuple[tuple[int, int], Matrix]] = {}
+        images: dict[tuple[int, ...], tuple[tuple[int, int], Array]] = {}
         for path in self._paths:
             if path not in images and path[:2] in solves:
                 e = solves.index(path[:2])
@@ -173,9 +177,7 @@ class Paths:
                 [position or np.zeros(self._momenta.shape[1]) for _, _, position in entries]
             )
 
-            def summed(
-                factors: Matrix, row_of: list[int] = row_of, spread: Matrix = spread
-            ) -> Matrix:
+            def summed(factors: Array, row_of: list[int] = row_of, spread: Array = spread) -> Array:
                 weights = np.zeros((max(row_of) + 1, len(group)), dtype=complex)
                 np.add.at(weights, row_of, factors[:, None] * spread)
                 return weights
@@ -206,7 +208,7 @@ class Paths:
             Excitation(self._table.operator(absorb), self._table.items[potential], tuple(emitted))
             for (absorb, potential), emitted in zip(solves, emissions, strict=True)
         )
-        return Recipe(
+        return SymmetryReducedPlan(
             Scattering(member, group, excitations, tuple(amplitudes)),
             places,
             absorption,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array
 
 HBAR_C = 1973.269804  # eV angstrom
 # The parts along (pi, sigma).
@@ -29,7 +29,7 @@ class Geometry(NamedTuple):
     azimuth: float
 
 
-def _beam(geometry: Geometry, outgoing: bool) -> Matrix:
+def _beam(geometry: Geometry, outgoing: bool) -> Array:
     """Return the direction of a beam, its pi vector and its sigma vector, as rows."""
     elevation = np.radians(
         geometry.two_theta - geometry.incidence if outgoing else -geometry.incidence
@@ -42,17 +42,17 @@ def _beam(geometry: Geometry, outgoing: bool) -> Matrix:
     return np.round(np.array([[-cos, 0, sin], [sin, 0, cos], [0, 1, 0]]) @ rotation, 15)
 
 
-def polarization(geometry: Geometry, light: str, outgoing: bool) -> Matrix:
+def polarization(geometry: Geometry, light: str, outgoing: bool) -> Array:
     return np.array(_LIGHT[light]) @ _beam(geometry, outgoing)[1:]
 
 
-def momentum_over_pi(geometry: Geometry) -> Matrix:
+def momentum_over_pi(geometry: Geometry) -> Array:
     """Return (k_in - k_out) a / pi in the plane. The energy loss is small beside the photon's."""
     transfer = _beam(geometry, False)[0] - _beam(geometry, True)[0]
     return transfer[:2] * geometry.photon_energy / HBAR_C * geometry.lattice_constant / np.pi + 0.0
 
 
-def _spin_weights(incoming: Matrix, outgoing: Matrix) -> tuple[complex, complex]:
+def _spin_weights(incoming: Array, outgoing: Array) -> tuple[complex, complex]:
     conserved = 2 / 3 * (incoming[:2] @ outgoing[:2].conj())
     flip = 1j / 3 * np.cross(incoming, outgoing.conj())[2]
     return complex(conserved + flip), complex(conserved - flip)

@@ -10,7 +10,7 @@ from mpsrixs.spectra._polarization import Geometry
 
 
 @dataclass(frozen=True)
-class Step:
+class ScatteringPath:
     """One path of F: exp(i q.position) emit (H + potential - E_G - z)^-1 absorb |G>."""
 
     absorb: Operator
@@ -22,9 +22,9 @@ class Step:
 @dataclass(frozen=True)
 class Channel:
     # The steps of one list add as amplitudes, and the lists add as intensities.
-    amplitudes: list[list[Step]]
+    amplitudes: list[list[ScatteringPath]]
     # XAS = (1/pi) Im sum <G| absorb^+ R absorb |G>, over these. Their `emit` is not used.
-    absorption: list[Step] | None = None
+    absorption: list[ScatteringPath] | None = None
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Setup:
     ultrashort_lifetime: bool
     geometry: Geometry | None
     k_over_pi: tuple[list[float], list[float]] | None  # of the two photoelectrons
-    custom: dict[str, list[Step]]  # the user's own paths, by channel
+    custom: dict[str, list[ScatteringPath]]  # the user's own paths, by channel
 
 
 Spectroscopy = Callable[[Setup, str], Channel]  # the second argument names the channel

@@ -5,7 +5,7 @@ from dataclasses import replace
 from mpsrixs.model._operator import IDENTITY, SPIN_NAMES, c, cdag, n
 from mpsrixs.spectra._linear import ultrashort
 from mpsrixs.spectra._polarization import absorption_weights, scattering_weights
-from mpsrixs.spectra._process import Channel, Setup, Step
+from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
 
 # The weights of c_ju R c+_ju and of c_jd R c+_jd.
 DIRECT = {"spin-conserved": (1, 1), "spin-flip": (1, -1)}
@@ -16,7 +16,7 @@ def rixs(setup: Setup, channel: str) -> Channel:
     cluster = setup.cluster
     root = len(cluster.core_sites) ** -0.5
 
-    def steps(weights: tuple[complex, complex] | None) -> list[Step]:
+    def steps(weights: tuple[complex, complex] | None) -> list[ScatteringPath]:
         found = []
         for j in cluster.core_sites:
             pairs = [(IDENTITY, IDENTITY)]
@@ -25,7 +25,7 @@ def rixs(setup: Setup, channel: str) -> Channel:
                     (cdag(j, s), w * c(j, s)) for s, w in zip(SPIN_NAMES, weights, strict=True)
                 ]
             for absorb, emit in pairs:
-                step = Step(
+                step = ScatteringPath(
                     absorb,
                     root * emit,
                     -setup.core_potential * n(j),
@@ -36,7 +36,7 @@ def rixs(setup: Setup, channel: str) -> Channel:
                 )
         return found
 
-    def absorbing(weights: tuple[float, float] | None) -> list[Step]:
+    def absorbing(weights: tuple[float, float] | None) -> list[ScatteringPath]:
         spins = [None] if weights is None else [(1, 0), (0, 1)]
         return [
             replace(step, absorb=root * weight**0.5 * step.absorb)

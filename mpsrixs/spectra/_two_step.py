@@ -1,34 +1,36 @@
-"""The two-step formula, written once for every spectroscopy and backend.
-
-|F(w_in)> = sum_paths O1 (H' - E_G - w_in - i Gamma)^-1 O2 |G>
-I(w_in, w) = (1/pi) Im <F| (H - E_G - w - i eta)^-1 |F>
-"""
+"""The two-step formula over all ground states and twists, level by level, to an accuracy."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.model._symmetry import Character
 from mpsrixs.runtime._local import Runner
-from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome
+from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome, largest_of
 from mpsrixs.spectra._estimate import ErrorTracker
-from mpsrixs.spectra._paths import Paths, Recipe
+from mpsrixs.spectra._paths import SymmetryReducedPlan
 
 _log = logging.getLogger("mpsrixs")
 
 
+class PathSource(Protocol):
+    def reduced(self, member: int, character: Character) -> SymmetryReducedPlan:
+        """Return what to compute from a ground state with these eigenvalues."""
+
+
 @dataclass
 class Spectra:
-    intensity: Matrix  # [channel, q, omega_in, omega]
-    error: Matrix  # the same shape; absolute
-    xas: Matrix  # [channel, omega_in]
-    xas_error: Matrix  # the same shape; a bound
-    residual: Matrix  # [channel, omega_in]
-    bounds: dict[str, Matrix] = field(default_factory=dict)  # source -> [channel, q]
+    intensity: RealArray  # [channel, q, omega_in, omega]
+    error: RealArray  # the same shape; absolute
+    xas: RealArray  # [channel, omega_in]
+    xas_error: RealArray  # the same shape; a bound
+    residual: RealArray  # [channel, omega_in]
+    bounds: dict[str, Array] = field(default_factory=dict)  # source -> [channel, q]
     truncated: bool = False
     ground_energy: float = 0.0
     ground_degeneracy: int = 0
@@ -40,12 +42,10 @@ class Spectra:
 
     def note(self, problems: list[str], details: dict[str, Any]) -> None:
         self.problems += problems
-        self.details |= {
-            name: max(value, self.details.get(name, value)) for name, value in details.items()
-        }
+        self.details = largest_of(self.details, details)
 
-    def add(self, share: float, recipe: Recipe, outcome: Outcome) -> None:
-        for place, piece in zip(recipe.places, outcome.pieces, strict=True):
+    def add(self, share: float, reduced: SymmetryReducedPlan, outcome: Outcome) -> None:
+        for place, piece in zip(reduced.places, outcome.pieces, strict=True):
             self.intensity[place] += share * piece.intensity
             self.error[place] += share * piece.error
             self.matvecs_final += piece.matvecs
@@ -55,10 +55,12 @@ class Spectra:
                 )
         for e, report in enumerate(outcome.reports):
             assert report.absorption_error is not None
-            weights = share / np.pi * recipe.absorption[:, e]
+            weights = share / np.pi * reduced.absorption[:, e]
             self.xas += np.outer(weights, report.absorption.imag)
             self.xas_error += np.outer(weights, report.absorption_error)
-            self.residual = np.maximum(self.residual, np.outer(recipe.used[:, e], report.residuals))
+            self.residual = np.maximum(
+                self.residual, np.outer(reduced.used[:, e], report.residuals)
+            )
             self.matvecs_intermediate += report.matvecs
             self.note(report.problems, {})
         self.note(outcome.problems, outcome.details)
@@ -66,7 +68,7 @@ class Spectra:
 
 
 def _one_level(
-    runner: Runner, models: Sequence[tuple[Backend, Paths]], level: int, shape: tuple[int, ...]
+    runner: Runner, models: Sequence[tuple[Backend, PathSource]], level: int, shape: tuple[int, ...]
 ) -> Spectra:
     result = Spectra(np.zeros(shape), np.zeros(shape), *np.zeros((3, *shape[::2])))
     grounds = [backend.ground(level) for backend, _ in models]
@@ -74,26 +76,29 @@ def _one_level(
         [g.part("summary") for g in grounds], keep=grounds
     )
 
-    def scatter(k: int) -> list[tuple[Recipe, Outcome]]:
+    def scatter(k: int) -> list[tuple[SymmetryReducedPlan, Outcome]]:
         backend, paths = models[k]
-        recipes = [paths.recipe(*member) for member in enumerate(summaries[k].characters)]
+        reductions = [paths.reduced(*member) for member in enumerate(summaries[k].characters)]
         outcomes = backend.scatter(
-            runner, level, grounds[k], [recipe.scattering for recipe in recipes]
+            runner, level, grounds[k], [reduced.scattering for reduced in reductions]
         )
-        return list(zip(recipes, outcomes, strict=True))
+        return list(zip(reductions, outcomes, strict=True))
 
     for summary, members in zip(summaries, runner.each(len(models), scatter), strict=True):
         energy = min(summary.energy, *(outcome.ground_energy for _, outcome in members))
         result.ground_energy += energy / len(models)
         result.ground_degeneracy = max(result.ground_degeneracy, len(members))
         result.note(summary.problems, {})
-        for recipe, outcome in members:
-            result.add(1 / len(members) / len(models), recipe, outcome)
+        for reduced, outcome in members:
+            result.add(1 / len(members) / len(models), reduced, outcome)
     return result
 
 
 def two_step(
-    runner: Runner, models: Sequence[tuple[Backend, Paths]], shape: tuple[int, ...], accuracy: float
+    runner: Runner,
+    models: Sequence[tuple[Backend, PathSource]],
+    shape: tuple[int, ...],
+    accuracy: float,
 ) -> Spectra:
     """Average over the models (the twists) and their ground states, to the given accuracy."""
     backend = models[0][0]

@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.mps._environment import Environment
-from mpsrixs.mps._expansion import Expansion
-from mpsrixs.mps._mpo import Mpo, identity_mpo
-from mpsrixs.mps._state import Mps
-from mpsrixs.mps._tensor import (
+from mpsrixs.mps.blocks._environment import Environment
+from mpsrixs.mps.blocks._expansion import Expansion
+from mpsrixs.mps.blocks._mpo import Mpo, identity_mpo
+from mpsrixs.mps.blocks._state import Mps, legs_of
+from mpsrixs.mps.blocks._tensor import (
     NO_LEG,
-    SITE,
     Bond,
     Tensor,
     as_left,
@@ -21,7 +20,7 @@ from mpsrixs.mps._tensor import (
     reshaped,
     zeros,
 )
-from mpsrixs.mps._truncate import Truncation, isometry
+from mpsrixs.mps.blocks._truncate import Truncation, isometry
 
 # A multiple of a state, or of an MPO applied to it.
 Summand = tuple[complex, Mpo | None, Mps]
@@ -31,14 +30,13 @@ _ROUNDING = 1e-13  # a sum that cancels to this share of its terms is zero
 class Sweep:
     def __init__(self, state: Mps, limits: Truncation) -> None:
         self.state, self.limits = list(state), limits
+        self.legs = legs_of(state)
         self.expansion: Expansion | None = None
         self._environments: list[Environment] = []
 
     def against(self, mpo: Mpo | None, ket: Mps | None = None) -> Environment:
         """Return an environment that follows this state: <state| MPO |ket>, or its own mean."""
-        environment = Environment(
-            self.state, mpo or identity_mpo(len(self.state)), ket or self.state
-        )
+        environment = Environment(self.state, mpo or identity_mpo(self.legs), ket or self.state)
         self._environments.append(environment)
         return environment
 
@@ -52,7 +50,7 @@ class Sweep:
 
     def split(self, site: int, pairs: Sequence[Tensor], rightwards: bool) -> list[Tensor]:
         """Truncate the bond after `site` for all the pairs, and return their new centres."""
-        pairs = [reshaped(pair, SITE, negated(SITE)) for pair in pairs]
+        pairs = [reshaped(pair, self.legs[site], negated(self.legs[site + 1])) for pair in pairs]
         if self.expansion:
             basis = self.expansion.basis(site, pairs, rightwards, self.limits)
         else:
@@ -84,14 +82,14 @@ def fit(
         Bond(first[-1].right.keys + (mpo.channels[-1][0] if mpo else 0), first[-1].right.dims),
     )
     seeding = Truncation(limits.max_bond, min(1e-14, limits.cutoff))
-    sweep = Sweep([zeros(start, SITE, end, NO_LEG, float)] * sites, limits)
+    sweep = Sweep([zeros(start, leg, end, NO_LEG, float) for leg in legs_of(first)], limits)
     weights = [weight if weight.imag else weight.real for weight, _, _ in summands]
     environments = [sweep.against(mpo, state) for _, mpo, state in summands]
 
     def normalized(tensors: list[Tensor]) -> list[Tensor]:
         sizes = [np.linalg.norm(tensor.data) for tensor in tensors]
         return [
-            tensor.layout.holding(tensor.data * (abs(weight) / size))
+            tensor.layout.with_data(tensor.data * (abs(weight) / size))
             for tensor, weight, size in zip(tensors, weights, sizes, strict=True)
             if size and weight
         ]
@@ -109,7 +107,7 @@ def fit(
                 total: Any = sum(
                     weight * part.data for weight, part in zip(weights, parts, strict=True)
                 )
-                pairs = [parts[0].layout.holding(total)]
+                pairs = [parts[0].layout.with_data(total)]
                 if not np.linalg.norm(total):  # it cancels here, but may not further on
                     pairs += normalized(parts)
                     if len(pairs) == 1:

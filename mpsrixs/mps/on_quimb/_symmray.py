@@ -3,6 +3,7 @@
 Importing this module supplies them. Only calls that would otherwise raise are changed.
 """
 
+from collections import Counter
 from typing import Any
 
 import autoray
@@ -13,7 +14,7 @@ from quimb.tensor import decomp
 from quimb.tensor.tn1d import core as chains
 from quimb.tensor.tnag import core as networks
 
-from mpsrixs.krylov._space import Matrix
+from mpsrixs.krylov._space import Array
 
 _dense_sum, _dense_singular_values = quimb.tensor.tensor_network_ag_sum, decomp.svdvals
 
@@ -23,7 +24,7 @@ def _allclose(x: Any, y: Any, **limits: Any) -> bool:
     return x.shape == y.shape and np.allclose(x, y, **limits)
 
 
-def _singular_values(matrix: Any) -> Matrix:
+def _singular_values(matrix: Any) -> Array:
     if autoray.infer_backend(matrix) != "symmray":
         return np.asarray(_dense_singular_values(matrix))
     values = np.concatenate([_dense_singular_values(block) for block in matrix.blocks.values()])
@@ -47,16 +48,14 @@ def _relabelled(array: Any, axis: int, dual: bool, added: Any) -> Any:
     return array.copy_with(indices=tuple(indices), charge=charge, blocks=blocks)
 
 
-def _direct_sum(x: Any, y: Any, bonds: list[int]) -> Any:
-    """Stack the bonds charge by charge, and add over the other axes."""
+def _direct_sum(x: Any, y: Any, bonds: dict[int, dict[Any, int]]) -> Any:
+    """Stack the bonds, which get these sizes for each charge, and add over the other axes."""
     indices = []
     for axis, (first, second) in enumerate(zip(x.indices, y.indices, strict=True)):
-        sizes = first.chargemap | second.chargemap
-        if axis in bonds:
-            sizes = {c: first.chargemap.get(c, 0) + second.chargemap.get(c, 0) for c in sizes}
+        sizes = bonds.get(axis, first.chargemap | second.chargemap)
         whole = axis not in bonds and sizes == first.chargemap  # it knows the order of its states
         indices.append(first if whole else symmray.BlockIndex(sizes, first.dual))
-    blocks: dict[Any, Matrix] = {}
+    blocks: dict[Any, Array] = {}
     for array in (x, y):
         for sector, block in array.blocks.items():
             shape = [index.chargemap[c] for index, c in zip(indices, sector, strict=True)]
@@ -80,25 +79,34 @@ def _sum(
         return _dense_sum(a, b, site_tags, negate, compress, inplace, **options)
     b = b.reindex({b.bond(i, i + 1): a.bond(i, i + 1) for i in range(a.L - 1)})
     b.multiply_((-1 if negate else 1) * 10.0 ** (b.exponent - a.exponent), spread_over=1)
-    symmetry, arrays = a[0].data.symmetry, []
+    symmetry, pairs = a[0].data.symmetry, []
+    axes = [
+        {j: a[i].inds.index(a.bond(i, j)) for j in (i - 1, i + 1) if 0 <= j < a.L}
+        for i in range(a.L)
+    ]
     # The two may carry their charge on different sites. That of b is moved to where a has it.
     added = symmetry.combine()
-    for i in range(a.L):
-        x, y = a[i].data, b[i].transpose(*a[i].inds).data.copy()
-        bonds = {j: a[i].inds.index(a.bond(i, j)) for j in (i - 1, i + 1) if 0 <= j < a.L}
+    for i, bonds in enumerate(axes):
+        x, y = a[i].data, b[i].transpose(*a[i].inds).data
         for j, axis in bonds.items():
-            added = (
-                symmetry.sign(added)
-                if j < i
-                else symmetry.combine(x.charge, symmetry.sign(y.charge))
-            )
+            missing = symmetry.combine(x.charge, symmetry.sign(y.charge))
+            added = symmetry.sign(added) if j < i else missing
             y = _relabelled(y, axis, x.indices[axis].dual, added)
         if x.charge != y.charge:
             raise ValueError("Only states, or operators, of the same total charge can be added.")
-        arrays.append(_direct_sum(x, y, list(bonds.values())))
+        pairs.append((x, y))
+
+    def stacked(i: int, j: int) -> dict[Any, int]:
+        """After a cut, only one of the two tensors of a bond may list a charge."""
+        sizes: Counter[Any] = Counter()
+        for near, far in zip(pairs[i], pairs[j], strict=True):
+            sizes.update(near.indices[axes[i][j]].chargemap | far.indices[axes[j][i]].chargemap)
+        return dict(sizes)
+
     total = a if inplace else a.copy()
-    for i, array in enumerate(arrays):
-        total[i].modify(data=array)
+    for i, bonds in enumerate(axes):
+        sizes = {axis: stacked(i, j) for j, axis in bonds.items()}
+        total[i].modify(data=_direct_sum(*pairs[i], sizes))
     if compress:
         total.compress(**options)
     return total

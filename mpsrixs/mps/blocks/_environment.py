@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.mps._mpo import Mpo, identity_mpo
-from mpsrixs.mps._state import Bundle, Mps
-from mpsrixs.mps._tensor import (
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps.blocks._mpo import Mpo, identity_mpo
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, legs_of
+from mpsrixs.mps.blocks._tensor import (
     NO_LEG,
-    PAIR,
-    SITE,
     Layout,
     Tensor,
     Terms,
     as_left,
     as_right,
+    joined,
     layout_of,
     negated,
     plan_product,
@@ -105,10 +104,10 @@ class Environment:
 
 
 @lru_cache(maxsize=256)
-def _diagonal_mask(layout: Layout) -> Matrix:
+def _diagonal_mask(layout: Layout) -> Array:
     """Mark the entries of an environment that have the same state in the bra and the ket."""
     mask, rows = (
-        layout.holding(np.zeros(layout.size, dtype=bool)),
+        layout.with_data(np.zeros(layout.size, dtype=bool)),
         layout.left.fused(layout.row_leg),
     )
     blocks, neutral = dict(mask.matrices()), rows.offset[rows.leg == 0]
@@ -130,62 +129,65 @@ class LocalOperator:
             for side in (left, right)
         )
         terms = environment.mpo.terms(site, width, diagonal=diagonal)
-        columns = negated(SITE if width == 1 else PAIR)
+        columns = negated(joined(*environment.mpo.legs[site : site + width]))
         self.source = layout_of(left.right, NO_LEG, right.left, columns)
         self._first = plan_product(left.layout, self.source)
         self._middle = plan_regrouping(self._first.target, terms)
         self._second = plan_product(self._middle.target, right.layout)
         self._back = reshaping(self._second.target, NO_LEG, columns)
 
-    def flatten(self, tensor: Tensor) -> Matrix:
+    def flatten(self, tensor: Tensor) -> Array:
         return reshaped(tensor, NO_LEG, self.source.column_leg).data
 
-    def tensor(self, x: Matrix) -> Tensor:
-        return self.source.holding(x)
+    def tensor(self, x: Array) -> Tensor:
+        return self.source.with_data(x)
 
-    def __call__(self, x: Matrix) -> Matrix:
+    def __call__(self, x: Array) -> Array:
         return self._back(self._second(self._middle(self._first(self._left, x)), self._right))
 
 
-def local_diagonal(environment: Environment, site: int) -> Matrix:
+def local_diagonal(environment: Environment, site: int) -> Array:
     """Return the diagonal of the operator on a pair of sites."""
     h = LocalOperator(environment, site, 2, diagonal=True)
     return h(np.ones(h.source.size)).real
 
 
-def overlaps(bras: Sequence[Bundle], ket: Mps, mpo: Mpo | None = None) -> Matrix:
-    """Return <member| MPO |ket> for every member of every bundle."""
+def overlaps(bras: Sequence[MultiTargetMps], ket: Mps, mpo: Mpo | None = None) -> Array:
+    """Return <member| MPO |ket> for every member of every family."""
     memo: dict[Any, Tensor] | None = {} if len(bras) > 1 else None
     values = []
-    for bundle in bras:
-        around = Environment(bundle.tensors, mpo or identity_mpo(len(ket)), ket, memo)
-        centre = bundle.tensors[bundle.site]
+    for family in bras:
+        around = Environment(family.tensors, mpo or identity_mpo(legs_of(ket)), ket, memo)
+        centre = family.tensors[family.site]
         local = reshaped(
-            around.half(bundle.site, True) @ around.right(bundle.site),
+            around.half(family.site, True) @ around.right(family.site),
             centre.row_leg,
             centre.column_leg,
         )
-        values.append(bundle.centres.conj() @ local.data)
+        values.append(family.centres.conj() @ local.data)
     return np.concatenate(values)
 
 
 def overlap(bra: Mps, ket: Mps, mpo: Mpo | None = None) -> complex:
-    return overlaps([Bundle.of(bra, len(bra) - 1)], ket, mpo)[0].item()
+    return overlaps([MultiTargetMps.of(bra, len(bra) - 1)], ket, mpo)[0].item()
 
 
-def matrix_in(bundles: Sequence[Bundle], mpo: Mpo | None = None) -> Matrix:
+def matrix_in(families: Sequence[MultiTargetMps], mpo: Mpo | None = None) -> Array:
     """Return <k| MPO |l> over all the members."""
-    if len(bundles) > 1:
+    if len(families) > 1:
         return np.array(
-            [overlaps(bundles, member, mpo) for bundle in bundles for member in bundle.members()]
+            [overlaps(families, member, mpo) for family in families for member in family.members()]
         ).T
-    (bundle,) = bundles
+    (family,) = families
     local = LocalOperator(
-        Environment(bundle.tensors, mpo or identity_mpo(len(bundle.tensors)), bundle.tensors),
-        bundle.site,
+        Environment(family.tensors, mpo or identity_mpo(legs_of(family.tensors)), family.tensors),
+        family.site,
         1,
     )
     flat = np.array(
-        [local.flatten(bundle.tensors[bundle.site].layout.holding(data)) for data in bundle.centres]
+        [
+            local.flatten(family.tensors[family.site].layout.with_data(data))
+            for data in family.centres
+        ]
     )
     return np.asarray(flat.conj() @ np.array([local(x) for x in flat]).T)

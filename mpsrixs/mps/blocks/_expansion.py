@@ -11,16 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.mps._complete import complete_isometry, sectors_of
-from mpsrixs.mps._environment import Environment
-from mpsrixs.mps._state import electrons_of
-from mpsrixs.mps._tensor import Tensor, charge_of
-from mpsrixs.mps._truncate import Spectra, Truncation, from_columns, leading_states
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps.blocks._complete import sector_of
+from mpsrixs.mps.blocks._environment import Environment
+from mpsrixs.mps.blocks._state import total_charge
+from mpsrixs.mps.blocks._tensor import Tensor, unpacked
+from mpsrixs.mps.blocks._truncate import Spectra, Truncation, from_columns, leading_states
 
 _RESERVE = 0.15  # of the bond, where a term reaches past the next site
-_PROBE_CHARGES = 1.6  # how far from the mean number of each spin a probed sector may lie
-Columns = dict[int, Matrix]  # charge -> orthonormal states
+_PROBE_CHARGES = 1.6  # how far from the mean of each charge a probed sector may lie
+Columns = dict[int, Array]  # charge -> orthonormal states
 
 
 def _with_new_states(basis: Columns, wanted: Columns, room: int, floor: float) -> Columns:
@@ -56,8 +56,8 @@ class Expansion:
     ) -> Tensor:
         """Return the new tensor of the site that the sweep leaves."""
         state, mpo, pair = self.environment.ket, self.environment.mpo, pairs[0]
-        place = site + 1, len(state), electrons_of(state), rightwards
-        if whole := complete_isometry(pair, *place, limits):
+        sector, bond = sector_of(mpo.legs, total_charge(state)), site + 1
+        if whole := sector.complete_isometry(pair, bond, rightwards, limits):
             return whole
         site += not rightwards
         terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=False)
@@ -69,7 +69,7 @@ class Expansion:
         if room > reserve:  # a pair holds a term on neighbours, so those get only spare room
             terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=True)
         if terms and room:
-            sectors, floor = sectors_of(pair, *place), max(limits.cutoff, 1e-14)
+            sectors, floor = sector.sizes(pair, bond, rightwards), max(limits.cutoff, 1e-14)
             weight = sum(values.sum() for values, _ in own.values())
             roots = {key: v * np.sqrt(values / weight) for key, (values, v) in own.items()}
             acted = self.environment.acted(
@@ -82,7 +82,9 @@ class Expansion:
             }
             basis = _with_new_states(basis, wanted, room, floor)
         if self.probes:
-            lowest = self._lowest_states(site, pair, sectors_of(pair, *place), own, rightwards)
+            lowest = self._lowest_states(
+                site, pair, sector.sizes(pair, bond, rightwards), own, rightwards
+            )
             basis = _with_new_states(basis, lowest, len(lowest), 1e-6)
         limits.record(cut.discarded, sum(block.shape[1] for block in basis.values()))
         return from_columns(pair, rightwards, basis)
@@ -90,11 +92,11 @@ class Expansion:
     def _lowest_states(
         self, site: int, pair: Tensor, sectors: dict[int, int], own: Spectra, rightwards: bool
     ) -> Columns:
-        mean = np.average(list(map(charge_of, own)), 0, [w.sum() for w, _ in own.values()])
+        mean = np.average(list(map(unpacked, own)), 0, [w.sum() for w, _ in own.values()])
         near = {
             key: np.eye(size)
             for key, size in sectors.items()
-            if np.abs(charge_of(key) - mean).max() < _PROBE_CHARGES
+            if np.abs(unpacked(key) - mean).max() < _PROBE_CHARGES
         }
         if not near:
             return {}

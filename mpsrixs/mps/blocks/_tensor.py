@@ -1,4 +1,4 @@
-"""Tensors that conserve both particle numbers, held as block-diagonal matrices.
+"""Tensors that conserve some additive charges, held as block-diagonal matrices.
 
 Every tensor has two bonds and some small indices (physical, or channels of an MPO). The rows
 fuse the left bond with some of those, and the columns fuse the right bond with the rest. A
@@ -7,36 +7,40 @@ contraction is then a few matrix products, and `Regrouping` moves small indices 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix, real_if_possible
-from mpsrixs.model._operator import Charge
-from mpsrixs.mps import _kernels
+from mpsrixs.krylov._space import Array, IndexArray, real_if_possible
+from mpsrixs.mps.blocks import _kernels
+from mpsrixs.runtime._codec import record
 
 Leg = tuple[int, ...]  # the charge that each value of a small index adds to its bond
-_UP = 2**16
+_BASE, _MOST_CHARGES = 2**16, 3
 NO_LEG: Leg = (0,)
 # Equal bonds are one object, so that the plans made for them serve again on the next sweep.
 _PLANS = 4096
 
 
-def key_of(charge: Charge) -> int:
-    return charge[0] * _UP + charge[1]
+def key_of(charge: Iterable[int]) -> int:
+    """Pack some charges into one number, which adds as they do."""
+    return reduce(lambda key, part: key * _BASE + int(part), charge, 0)
 
 
-def charge_of(key: int) -> Charge:
-    up, down = divmod(int(key) + _UP // 2, _UP)
-    return up, down - _UP // 2
+@lru_cache(maxsize=_BASE)
+def unpacked(key: int, count: int = _MOST_CHARGES) -> tuple[int, ...]:
+    if not count:
+        return ()
+    rest, last = divmod(int(key) + _BASE // 2, _BASE)
+    return *unpacked(rest, count - 1), last - _BASE // 2
 
 
-# Empty, up, down, and c+_up c+_down |0>.
-SITE: Leg = tuple(key_of(charge) for charge in ((0, 0), (1, 0), (0, 1), (1, 1)))
-PAIR: Leg = tuple(a + b for a in SITE for b in SITE)
+@cache
+def joined(*legs: Leg) -> Leg:
+    return reduce(lambda first, second: tuple(a + b for a in first for b in second), legs)
 
 
 @cache
@@ -45,19 +49,20 @@ def negated(leg: Leg) -> Leg:
 
 
 class Fused(NamedTuple):
-    keys: Matrix
-    sizes: Matrix
-    sector: Matrix
-    offset: Matrix
-    leg: Matrix
+    keys: IndexArray
+    sizes: IndexArray
+    sector: IndexArray
+    offset: IndexArray
+    leg: IndexArray
 
 
+@record("Bond")
 @dataclass(eq=False)
 class Bond:
-    """A bond's sectors, labelled by the electrons to its left, in ascending order."""
+    """A bond's sectors, labelled by the charge to its left, in ascending order."""
 
-    keys: Matrix
-    dims: Matrix
+    keys: IndexArray
+    dims: IndexArray
 
     @staticmethod
     def of(dims: Mapping[int, int]) -> Bond:
@@ -88,7 +93,7 @@ class Layout:
         self.table, self.size = _kernels.lay_out(rows.keys, rows.sizes, columns.keys, columns.sizes)
         self.places = (self.table, rows.sector, rows.offset, columns.offset, columns.leg)
 
-    def holding(self, data: Matrix) -> Tensor:
+    def with_data(self, data: Array) -> Tensor:
         tensor = Tensor(self.left, self.row_leg, self.right, self.column_leg, data)
         tensor.__dict__["layout"] = self
         return tensor
@@ -97,13 +102,14 @@ class Layout:
 layout_of = lru_cache(_PLANS)(Layout)
 
 
+@record("Tensor")
 @dataclass(eq=False)
 class Tensor:
     left: Bond
     row_leg: Leg
     right: Bond
     column_leg: Leg
-    data: Matrix
+    data: Array
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Tensor, (self.left, self.row_leg, self.right, self.column_leg, self.data)
@@ -124,12 +130,12 @@ class Tensor:
             )
         )
 
-    def matrices(self) -> Iterator[tuple[int, Matrix]]:
+    def matrices(self) -> Iterator[tuple[int, Array]]:
         for key, start, height, width in self.layout.table.tolist():
             if width:
                 yield key, self.data[start : start + height * width].reshape(height, width)
 
-    def blocks(self) -> Iterator[tuple[int, int, int, Matrix]]:
+    def blocks(self) -> Iterator[tuple[int, int, int, Array]]:
         """Yield (left key, row index, right key, view), for a tensor with no column leg."""
         rows, matrices = self.left.fused(self.row_leg), dict(self.matrices())
         for a, charge in enumerate(self.row_leg):
@@ -149,7 +155,7 @@ class Tensor:
 class Terms:
     """out[new a, new b] += factor x[a, b], for each row (a, b, new a, new b) of the indices."""
 
-    def __init__(self, indices: Matrix, factors: Matrix, row_leg: Leg, column_leg: Leg) -> None:
+    def __init__(self, indices: Array, factors: Array, row_leg: Leg, column_leg: Leg) -> None:
         self.indices = np.ascontiguousarray(indices, dtype=np.int64).reshape(-1, 4)
         self.factors = real_if_possible(np.asarray(factors, dtype=complex))
         self.row_leg, self.column_leg = row_leg, column_leg
@@ -170,7 +176,7 @@ class Regrouping:
             self.target.places,
         )
 
-    def __call__(self, x: Matrix) -> Matrix:
+    def __call__(self, x: Array) -> Array:
         if self._factors.dtype.kind == "c":
             x = x.astype(np.result_type(x, np.complex64), copy=False)
             view, pitch = x.dtype, 1
@@ -188,7 +194,7 @@ plan_regrouping = lru_cache(_PLANS // 2)(Regrouping)
 
 def regroup(tensor: Tensor, terms: Terms) -> Tensor:
     move = plan_regrouping(tensor.layout, terms)
-    return move.target.holding(move(tensor.data))
+    return move.target.with_data(move(tensor.data))
 
 
 @cache
@@ -211,14 +217,19 @@ def reshaping(source: Layout, rows: Leg, columns: Leg) -> Regrouping:
     return plan_regrouping(source, _crossing(source.row_leg, source.column_leg, rows, columns))
 
 
+def leg_of(site: Tensor) -> Leg:
+    """Return the charges of a site's states, whichever side of its tensor holds them."""
+    return site.row_leg if site.column_leg == NO_LEG else negated(site.column_leg)
+
+
 def as_left(site: Tensor) -> Tensor:
     """Return a site's tensor as the matrix [(left, physical), right]."""
-    return reshaped(site, SITE, NO_LEG)
+    return reshaped(site, leg_of(site), NO_LEG)
 
 
 def as_right(site: Tensor) -> Tensor:
     """Return a site's tensor as the matrix [left, (physical, right)]."""
-    return reshaped(site, NO_LEG, negated(SITE))
+    return reshaped(site, NO_LEG, negated(leg_of(site)))
 
 
 class Product:
@@ -230,7 +241,7 @@ class Product:
         self.target, self._transposed = layout_of(*rows, *columns), transposed
         self._plan = _kernels.plan_products(x.table, y.table, self.target.table)
 
-    def __call__(self, x: Matrix, y: Matrix) -> Matrix:
+    def __call__(self, x: Array, y: Array) -> Array:
         if x.dtype != y.dtype:
             # Single precision wins: it is chosen on purpose, and doubles are the default.
             real = min(x.real.dtype, y.real.dtype)
@@ -252,9 +263,9 @@ def product(x: Tensor, y: Tensor, adjoint: int = 0) -> Tensor:
     data = multiply(
         x.data.conj() if adjoint == 1 else x.data, y.data.conj() if adjoint == 2 else y.data
     )
-    return multiply.target.holding(data)
+    return multiply.target.with_data(data)
 
 
 def zeros(left: Bond, row_leg: Leg, right: Bond, column_leg: Leg, dtype: Any) -> Tensor:
     layout = layout_of(left, row_leg, right, column_leg)
-    return layout.holding(np.zeros(layout.size, dtype=dtype))
+    return layout.with_data(np.zeros(layout.size, dtype=dtype))

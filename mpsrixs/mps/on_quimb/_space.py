@@ -1,27 +1,24 @@
 """Whole quimb states as the vectors of a Krylov solver, compressed after each sum and product."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from quimb.tensor import tensor_network_1d_compress
 
-from mpsrixs.mps import _symmray  # noqa: F401
-
 State = Any  # a MatrixProductState, or None for the zero vector
 
 
-def conjugated_entries(state: State) -> State:
-    """Unlike quimb's `conj`, this leaves a ket a ket."""
-    state = state.copy()
-    for tensor in state:
-        data = tensor.data.copy()
-        if isinstance(data, np.ndarray):
-            data = data.conj()
-        else:
-            data.apply_to_arrays(np.conj)
-        tensor.modify(data=data)
-    return state
+def with_entries(network: Any, change: Callable[[Any], Any]) -> Any:
+    """Return a copy with every block changed. Unlike quimb's `conj`, it leaves a ket a ket."""
+    network = network.copy()
+    for tensor in network:
+        if hasattr(data := tensor.data, "blocks"):
+            data = data.copy()
+            data.apply_to_arrays(change)
+        tensor.modify(data=data if hasattr(data, "blocks") else change(data))
+    return network
 
 
 @dataclass(frozen=True)
@@ -32,7 +29,12 @@ class QuimbSpace:
     def compressed(self, network: Any) -> State:
         with np.errstate(invalid="ignore", divide="ignore"):
             state = tensor_network_1d_compress(
-                network, max_bond=self.max_bond, cutoff=self.cutoff, cutoff_mode="rel"
+                network,
+                max_bond=self.max_bond,
+                cutoff=self.cutoff,
+                cutoff_mode="rel",
+                method="direct",
+                optimize="greedy",
             )
         return state if state[0].norm() else None
 
@@ -53,4 +55,4 @@ class QuimbSpace:
         return np.asarray(y.overlap(x)).item() if x and y else 0.0
 
     def bilinear(self, x: State, y: State) -> complex:
-        return self.inner(x and conjugated_entries(x), y)
+        return self.inner(x and with_entries(x, np.conj), y)

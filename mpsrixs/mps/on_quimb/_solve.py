@@ -4,58 +4,18 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from quimb.tensor import MatrixProductOperator, MatrixProductState
 
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._baselines import bicgstab, minres, one_by_one
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.krylov._solution import Counted, ShiftedSolution, verdict
-from mpsrixs.krylov._space import Matrix, combine
-from mpsrixs.mps._quimb_space import QuimbSpace, State
+from mpsrixs.krylov._space import Array, combine
+from mpsrixs.mps.on_quimb._foreign import checked, entries
+from mpsrixs.mps.on_quimb._space import QuimbSpace, State
 
 _MAX_MATVECS = 1000
 _CUTOFF = 1e-4  # of rtol: each of some hundred compressions adds its error
-
-
-def _entries(network: Any) -> Matrix:
-    blocks = (
-        block
-        for array in network.arrays
-        for block in (array.blocks.values() if hasattr(array, "blocks") else [array])
-    )
-    return np.concatenate([np.zeros(0), *map(np.ravel, blocks)])
-
-
-def _checked(A: Any, b: Any, max_bond: int | None) -> tuple[Any, Any]:
-    """Return copies in double precision."""
-    if not (isinstance(A, MatrixProductOperator) and isinstance(b, MatrixProductState)):
-        raise InputError(
-            f"A is a {type(A).__name__} and b a {type(b).__name__}. With quimb, they must be a "
-            "MatrixProductOperator and a MatrixProductState."
-        )
-    if A.L != b.L or b.L < 2:
-        raise InputError(f"A has {A.L} sites and b has {b.L}. They need the same, two at least.")
-    if A.backend != b.backend:
-        raise InputError(f"A is on {A.backend} arrays and b on {b.backend}. Use one kind for both.")
-    if A.cyclic or b.cyclic:
-        raise InputError("A or b is cyclic. Give them open ends, with any closing bond inside A.")
-    if getattr(b[0].data, "fermionic", False):
-        raise InputError("b is on fermionic arrays. Use abelian ones, with Jordan-Wigner strings.")
-    for site in range(b.L):
-        if b.backend != "symmray" and A.phys_dim(site) != b.phys_dim(site):
-            raise InputError(
-                f"Site {site} has {A.phys_dim(site)} states in A and {b.phys_dim(site)} in b."
-            )
-    if max_bond is not None and not (isinstance(max_bond, int | np.integer) and max_bond > 0):
-        raise InputError(f"max_bond = {max_bond} must be a positive whole number, or None.")
-    copies = []
-    for name, network in (("A", A), ("b", b)):
-        if not np.all(np.isfinite(entries := _entries(network))):
-            raise InputError(f"{name} holds NaN or infinity. Every entry must be finite.")
-        copies.append(network.astype(np.result_type(entries, float).name))
-        copies[-1].distribute_exponent()
-    return copies[0], copies[1]
 
 
 def _length(state: State) -> float:
@@ -80,14 +40,18 @@ def _is_hermitian(A: Any, b: State, space: QuimbSpace) -> bool:
 def solve_on_states(
     A: Any,
     b: Any,
-    shifts: Matrix,
+    shifts: Array,
     rtol: float,
     method: str,
     max_matvecs: int | None,
     max_bond: int | None,
 ) -> ShiftedSolution[State]:
     """Solve (A - s I) x = b for every shift s, with whole states as the solver's vectors."""
-    A, b = _checked(A, b, max_bond)
+    A = checked("A", A)
+    b = checked("b", b, ("A", A), state=True)
+    A.site_tag_id = b.site_tag_id
+    if max_bond is not None and not (isinstance(max_bond, int | np.integer) and max_bond > 0):
+        raise InputError(f"max_bond = {max_bond} must be a positive whole number, or None.")
     if not (size := _length(b)) or not len(shifts):
         return ShiftedSolution([b.copy() for _ in shifts], np.zeros(len(shifts)), 0)
     space, b = QuimbSpace(max_bond, max(_CUTOFF * rtol, 1e-15)), b / size
@@ -108,7 +72,7 @@ def solve_on_states(
             baseline = minres if method == "minres" else bicgstab
             found = one_by_one(baseline, space, apply, start, list(shifts), **limits)
         else:
-            dual = None if hermitian and np.isrealobj(_entries(A)) else adjoint
+            dual = None if hermitian and np.isrealobj(entries(A)) else adjoint
             # A new seed mends rounding, but not truncation.
             reseed = max_bond is None
             found = msbicg(space, apply, start, list(shifts), adjoint=dual, reseed=reseed, **limits)

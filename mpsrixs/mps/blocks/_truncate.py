@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.mps._tensor import NO_LEG, Bond, Tensor, product
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Tensor, product
 
 # A density matrix squares the singular values, so below this cutoff only an SVD resolves them.
 _DENSITY_RESOLVES = 1e-15
-Spectra = dict[int, tuple[Matrix, Matrix]]  # charge -> ascending weights, and states as columns
+Spectra = dict[int, tuple[Array, Array]]  # charge -> ascending weights, and states as columns
 
 
 @dataclass
@@ -42,7 +42,7 @@ def _from_density(tensors: Sequence[Tensor], rightwards: bool) -> Spectra:
     densities = [product(t, t, 2 if rightwards else 1) for t in tensors]
     density = densities[0]
     if len(densities) > 1:
-        density = density.layout.holding(np.sum([d.data for d in densities], axis=0))
+        density = density.layout.with_data(np.sum([d.data for d in densities], axis=0))
     (solve,) = scipy.linalg.get_lapack_funcs(
         ("heevd" if density.data.dtype.kind == "c" else "syevd",), (density.data,)
     )
@@ -55,7 +55,7 @@ def _from_density(tensors: Sequence[Tensor], rightwards: bool) -> Spectra:
 
 
 def _from_svd(tensors: Sequence[Tensor], rightwards: bool) -> Spectra:
-    stacks: dict[int, list[Matrix]] = {}
+    stacks: dict[int, list[Array]] = {}
     for tensor in tensors:
         for key, matrix in tensor.matrices():
             if matrix.any():
@@ -101,7 +101,7 @@ def leading_states(tensors: Sequence[Tensor], rightwards: bool, limits: Truncati
     }
 
 
-def from_columns(like: Tensor, rightwards: bool, columns: Mapping[int, Matrix]) -> Tensor:
+def from_columns(like: Tensor, rightwards: bool, columns: Mapping[int, Array]) -> Tensor:
     """Return the site tensor whose new bond lists these states of `like`'s rows or columns."""
     bond = Bond.of({key: block.shape[1] for key, block in columns.items()})
     blocks = (columns[key] for key in sorted(columns))

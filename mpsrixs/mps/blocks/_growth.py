@@ -9,15 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpsrixs.krylov._space import Matrix
-from mpsrixs.model._operator import Charge
-from mpsrixs.mps._complete import sectors_of
-from mpsrixs.mps._environment import overlaps
-from mpsrixs.mps._mpo import Mpo
-from mpsrixs.mps._state import Bundle, Mps, recentred
-from mpsrixs.mps._sweep import Sweep
-from mpsrixs.mps._tensor import NO_LEG, SITE, Bond, charge_of, key_of, negated, zeros
-from mpsrixs.mps._truncate import Truncation, from_columns
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps.blocks._complete import sector_of
+from mpsrixs.mps.blocks._environment import overlaps
+from mpsrixs.mps.blocks._mpo import Mpo
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, recentred
+from mpsrixs.mps.blocks._sweep import Sweep
+from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, negated, unpacked, zeros
+from mpsrixs.mps.blocks._truncate import Truncation, from_columns
 
 _MOST_FILLINGS = 81  # of one block, nearest to the given density
 _MOST_STATES = 2500  # of one block
@@ -25,8 +24,8 @@ _MOST_STATES = 2500  # of one block
 
 @dataclass(frozen=True)
 class LowStates:
-    energies: Matrix
-    states: Bundle
+    energies: Array
+    states: MultiTargetMps
 
     def lowest(self, avoid: Sequence[Mps], penalty: float, bond: int) -> Mps:
         """Return the best mixture once some states are penalized, with its centre on site 0."""
@@ -40,18 +39,23 @@ class LowStates:
 
 
 def grow(
-    mpo: Mpo, electrons: Charge, density: Matrix, kept: int, rightwards: bool, noise: float
+    mpo: Mpo, total: int, density: Array, kept: int, rightwards: bool, noise: float
 ) -> LowStates:
     """Keep so many states for each filling. `noise` makes the choice among equal ones generic."""
     sites, rng = len(density), np.random.default_rng(kept)
     filled = np.vstack([0 * density[0], np.cumsum(density, axis=0)])
-    ends = Bond.of({0: 1}), Bond.of({key_of(electrons): 1})
-    sweep = Sweep([zeros(ends[0], SITE, ends[1], NO_LEG, float)] * sites, Truncation(1, 0))
+    ends = Bond.of({0: 1}), Bond.of({total: 1})
+    sweep = Sweep(
+        [zeros(ends[0], leg, ends[1], NO_LEG, float) for leg in mpo.legs], Truncation(1, 0)
+    )
     environment, edge = sweep.against(mpo), ends[not rightwards]
     for site in range(sites)[:: 1 if rightwards else -1]:
-        bond, like = site + rightwards, zeros(edge, SITE, edge, negated(SITE), float)
-        sizes = sectors_of(like, bond, sites, electrons, rightwards)
-        distances = {key: np.linalg.norm(charge_of(key) - filled[bond]) for key in sizes}
+        bond, leg = site + rightwards, mpo.legs[site]
+        like = zeros(edge, leg, edge, negated(leg), float)
+        sizes = sector_of(mpo.legs, total).sizes(like, bond, rightwards)
+        distances = {
+            key: np.linalg.norm(unpacked(key, density.shape[1]) - filled[bond]) for key in sizes
+        }
         near = sorted(sizes, key=distances.__getitem__)[:_MOST_FILLINGS]
         whole = from_columns(like, rightwards, {key: np.eye(sizes[key]) for key in near})
         block = environment.acted(site, whole, mpo.block_terms(site, rightwards), rightwards)
@@ -63,5 +67,5 @@ def grow(
         edge = sweep.state[site].right if rightwards else sweep.state[site].left
     centres = [from_columns(like, rightwards, {key: v[:, None]}) for v in basis[key].T]
     sweep.put(site, centres[0])
-    states = Bundle(sweep.state, site, np.array([centre.data for centre in centres]))
+    states = MultiTargetMps(sweep.state, site, np.array([centre.data for centre in centres]))
     return LowStates(energies[: len(centres)], states)

@@ -1,0 +1,96 @@
+"""Modes, and the kinds of site that are made of them. A new kind of site goes here alone."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache, cached_property
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+Charge = tuple[int, ...]  # the conserved numbers of fermions
+# Each kind's value is the change that it makes to its mode's occupation.
+CREATE, NUMBER, DESTROY = 1, 0, -1
+
+
+@dataclass(frozen=True)
+class Mode:
+    name: str
+    charge: Charge  # of one quantum
+    partner: int  # the mode that spin inversion turns it into
+
+    @property
+    def fermionic(self) -> bool:
+        return any(self.charge)
+
+
+UP, DOWN, BOSON = range(3)
+MODES = (Mode("up", (1, 0), DOWN), Mode("down", (0, 1), UP), Mode("boson", (0, 0), BOSON))
+
+
+def charge_added(changes: Iterable[tuple[int, int]]) -> Charge:
+    """Return the charge of some (mode, number of quanta)."""
+    total = [0] * len(MODES[0].charge)
+    for mode, count in changes:
+        for k, unit in enumerate(MODES[mode].charge):
+            total[k] += count * unit
+    return tuple(total)
+
+
+def inverted(charge: Charge) -> Charge:
+    """Return what spin inversion makes of a charge."""
+    return charge[::-1]
+
+
+@dataclass(frozen=True)
+class LocalSpace:
+    """A site's states, as the occupations of its modes. Fermions are created in that order."""
+
+    modes: tuple[int, ...]  # ascending
+    states: tuple[tuple[int, ...], ...]
+
+    @cached_property
+    def charges(self) -> tuple[Charge, ...]:
+        return tuple(charge_added(zip(self.modes, state, strict=True)) for state in self.states)
+
+    @cached_property
+    def parity(self) -> NDArray[np.float64]:
+        return np.diag([(-1.0) ** sum(charge) for charge in self.charges])
+
+    def matrix(self, factors: Iterable[tuple[int, int]]) -> NDArray[np.float64]:
+        """Return a product of (mode, kind) as [out, in], projected on the states of the site."""
+        return _matrix(self, tuple(factors))
+
+    def spin_inversion(self) -> NDArray[np.float64]:
+        matrix = np.zeros((len(self.states),) * 2)
+        partners = [self.modes.index(MODES[mode].partner) for mode in self.modes]
+        for k, state in enumerate(self.states):
+            fermions = [
+                partner
+                for mode, partner, count in zip(self.modes, partners, state, strict=True)
+                if count and MODES[mode].fermionic
+            ]
+            swaps = sum(a > b for a, b in combinations(fermions, 2))
+            matrix[self.states.index(tuple(state[p] for p in partners)), k] = (-1) ** swaps
+        return matrix
+
+
+@cache
+def _matrix(space: LocalSpace, factors: tuple[tuple[int, int], ...]) -> NDArray[np.float64]:
+    matrix = np.zeros((len(space.states),) * 2)
+    fermionic = np.array([MODES[mode].fermionic for mode in space.modes])
+    for k, state in enumerate(space.states):
+        counts, amplitude = list(state), 1.0
+        for mode, kind in reversed(factors):
+            at = space.modes.index(mode)
+            before, counts[at] = counts[at], counts[at] + kind
+            amplitude *= math.sqrt(max(before, counts[at], 0)) if kind else before
+            if fermionic[at] and kind:
+                amplitude *= (counts[at] in (0, 1)) * (-1) ** int(fermionic[:at] @ counts[:at])
+        if tuple(counts) in space.states:
+            matrix[space.states.index(tuple(counts)), k] = amplitude
+    return matrix
+
+
+HUBBARD = LocalSpace((UP, DOWN), ((0, 0), (1, 0), (0, 1), (1, 1)))

@@ -1,0 +1,176 @@
+"""Which tasks make up one level, and in what order. The physics is in the functions they name."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.model._symmetry import identity
+from mpsrixs.mps._amplitudes import Amplitudes
+from mpsrixs.mps._chain import Chain
+from mpsrixs.mps._final import Evolution
+from mpsrixs.mps._ground import GroundCheck, adopt_ground, find_ground, ground_at
+from mpsrixs.mps._hamiltonian import build_hamiltonian
+from mpsrixs.mps._intermediate import solve_intermediate
+from mpsrixs.mps._level import Level
+from mpsrixs.mps._uncut import UncutSums, uncut_spectra
+from mpsrixs.mps.blocks._state import Mps
+from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._task import Task
+from mpsrixs.spectra._backend import (
+    Excitation,
+    Grids,
+    GroundSummary,
+    Outcome,
+    PartialSpectrum,
+    Pole,
+    Scattering,
+    Settings,
+    largest_of,
+)
+
+_FINAL_DETAILS = {
+    **dict.fromkeys(["time_step", "time_reached", "discarded_weight_final"], 0.0),
+    **dict.fromkeys(["bond_dimension_final", "rank"], 0),
+}
+# Below these shares, a contrast or a cancellation tightens the next level.
+_USUAL_CONTRAST, _USUAL_CANCELLATION = 0.2, 0.03
+
+
+def _tightened(ratio: float, base: int) -> float:
+    """Round down to a power, at most 1, so that a small change of the job renames no piece."""
+    return float(base ** min(0, math.floor(math.log(max(ratio, 1e-4), base))))
+
+
+class TaskGraph:
+    def __init__(self, chain: Chain, grids: Grids, settings: Settings) -> None:
+        self.chain, self.grids, self.settings = chain, grids, settings
+        self.hamiltonian = Task("mps-h", build_hamiltonian, (), {"chain": chain}, stored=False)
+        # What the levels so far have learnt.
+        self.cancellation = 1.0
+        self._contrasts: dict[tuple[int, int], float] = {}
+
+    def ground(self, stage: str, max_bond: int, start_from: str) -> Task:
+        settings = {
+            "accuracy": self.settings.accuracy,
+            "max_bond": max_bond,
+            "start_from": start_from,
+        }
+        return Task(stage, find_ground, (self.hamiltonian,), settings)
+
+    def given_ground(self, state: Mps) -> Task:
+        settings = {"state": state, "accuracy": self.settings.accuracy}
+        return Task("mps-given-ground", adopt_ground, (self.hamiltonian,), settings)
+
+    def scatter(
+        self,
+        runner: Runner,
+        level: Level,
+        ground: Task,
+        summary: GroundSummary,
+        scatterings: Sequence[Scattering],
+    ) -> list[Outcome]:
+        manifold = Task("mps-manifold", ground_at, (self.hamiltonian, ground), {"level": level})
+        (check,) = runner.compute([manifold.part("check")], keep=[self.hamiltonian, manifold])
+        outcomes = [
+            self._outcome(runner, level, manifold, summary, check, each) for each in scatterings
+        ]
+        runner.release([self.hamiltonian, manifold])
+        return outcomes
+
+    def _with_pole(self, path: Excitation) -> Excitation:
+        """If O2 commutes with H' = H, then O2 |G> is an eigenstate, and the resolvent a number."""
+        if isinstance(path.potential, Pole) or path.potential:
+            return path
+        conserved = self.chain.conserves([(1, identity(self.chain.sites), 1, path.absorb)])
+        return replace(path, potential=Pole(0.0)) if conserved else path
+
+    def _outcome(
+        self,
+        runner: Runner,
+        level: Level,
+        manifold: Task,
+        summary: GroundSummary,
+        check: GroundCheck,
+        scattering: Scattering,
+    ) -> Outcome:
+        paths = tuple(map(self._with_pole, scattering.excitations))
+        scattering, inputs = replace(scattering, excitations=paths), (self.hamiltonian, manifold)
+        shared = {
+            "member": scattering.member,
+            "shifts": self.grids.shifts,
+            "level": level,
+            "method": self.settings.method,
+            "tolerance": self.settings.tolerance,
+        }
+        solves = [
+            Task("mps-intermediate", solve_intermediate, inputs, shared | {"path": p})
+            for p in paths
+        ]
+        reports = runner.compute([task.part("report") for task in solves], keep=solves)
+        # With the centre site, all momenta of a channel share one ket.
+        by_ket: dict[Any, list[int]] = {}
+        for k, amplitude in enumerate(scattering.amplitudes):
+            ket = amplitude.images, amplitude.weights.tobytes(), amplitude.bra is None and k
+            by_ket.setdefault(ket, []).append(k)
+        groups = list(by_ket.values())
+
+        def final(number: int) -> tuple[list[PartialSpectrum], dict[str, Any]]:
+            amplitudes = Amplitudes(
+                self.chain, self.grids, summary, scattering, reports, groups[number]
+            )
+            sources = (*inputs, *(solves[e] for e in amplitudes.excitations))
+            inelastic, details = self._inelastic(runner, level, sources, amplitudes, number)
+            pieces = amplitudes.whole_spectra(inelastic, check.error)
+            if (visible := amplitudes.visible_share(pieces)) is not None:
+                wanted = _tightened(visible / _USUAL_CANCELLATION, 10)
+                self.cancellation = min(self.cancellation, wanted)
+            return pieces, _FINAL_DETAILS | details
+
+        finals = list(runner.each(len(groups), final))
+        runner.release(solves)
+        pieces = {
+            k: piece
+            for places, (found, _) in zip(groups, finals, strict=True)
+            for k, piece in zip(places, found, strict=True)
+        }
+        details = largest_of(
+            {"bond_dimension": level.bond, **summary.details},
+            *(report.solve.details for report in reports),
+            *(found for _, found in finals),
+        )
+        return Outcome(
+            [pieces[k] for k in sorted(pieces)],
+            [report.solve for report in reports],
+            details,
+            check.problems,
+            truncated=not level.complete,
+            ground_energy=check.energy,
+        )
+
+    def _inelastic(
+        self,
+        runner: Runner,
+        level: Level,
+        sources: tuple[Task, ...],
+        amplitudes: Amplitudes,
+        number: int,
+    ) -> tuple[list[PartialSpectrum], dict[str, Any]]:
+        """`sources` give H, the ground manifold, and the states of each image."""
+        if all(amplitudes.only_elastic) or not amplitudes.ket.any():
+            zero = np.zeros_like(amplitudes.elastic_lines[0])
+            return [PartialSpectrum(zero, zero, 0)] * amplitudes.count, {}
+        if level.complete:
+            settings = {"sums": UncutSums.of(amplitudes), "level": level}
+            late = {"frequencies": self.grids.frequencies}
+            (pieces,) = runner.compute([Task("mps-uncut", uncut_spectra, sources, settings, late)])
+            return pieces, {"bond_dimension_final": level.bond}
+        contrast = self._contrasts.get(name := (amplitudes.member, number), 1.0)
+        evolution = Evolution(
+            runner, self.chain, level.with_contrast(contrast), sources, amplitudes
+        )
+        pieces, found = evolution.pieces(), evolution.found_contrast
+        self._contrasts[name] = min(contrast, _tightened(found / _USUAL_CONTRAST, 2))
+        return pieces, evolution.details

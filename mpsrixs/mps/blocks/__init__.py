@@ -1,0 +1,1 @@
+"""Private. Block-sparse kernels for the inner loops of the sweeps: no model, no quimb."""

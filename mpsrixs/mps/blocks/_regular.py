@@ -1,0 +1,107 @@
+"""Bring any MPO that keeps the charge to its regular form, and measure it.
+
+At each bond, H = H_L (x) 1 + 1 (x) H_R + sum_k A_k (x) B_k with traceless A and B. Two passes find
+these parts, with tr(A^+ B) / dimension as inner product (Parker et al., PRB 102, 035147).
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps.blocks._mpo import Mpo
+from mpsrixs.mps.blocks._tensor import NO_LEG, Leg
+
+_ROUNDING = 1e-13
+
+
+def _orthonormal(rows: Array, keys: Sequence[int], floor: float) -> tuple[Array, Array, Leg]:
+    """Return coefficients and orthonormal rows whose product is `rows`, charge by charge."""
+    coefficients, basis, leg = [np.zeros((len(rows), 0))], [rows[:0]], []
+    for key in sorted(set(keys)):
+        chosen = np.equal(keys, key)
+        u, values, v = np.linalg.svd(rows[chosen], full_matrices=False)
+        kept = values > floor
+        coefficients.append(np.zeros((len(rows), kept.sum()), dtype=rows.dtype))
+        coefficients[-1][chosen] = (u * values)[:, kept]
+        basis.append(v[kept] * rows[chosen].any(axis=0))
+        leg += [key] * int(kept.sum())
+    return np.hstack(coefficients), np.vstack(basis), tuple(leg)
+
+
+def _with_waiting_channel(mpo: Mpo) -> Mpo:
+    """Make the left operators of each bond orthonormal, with the identity first."""
+    carried, tensors, channels = np.ones((1, 1)), [], [NO_LEG]
+    for w, keys in zip(mpo.tensors[:-1], mpo.channels[1:], strict=False):
+        root = len(w[0, 0]) ** 0.5
+        columns = np.einsum("na,abst->bnst", carried, w) / root
+        one = np.zeros(columns.shape[1:])
+        one[0] = np.eye(len(w[0, 0])) / root
+        rows = columns.reshape(len(columns), -1)
+        sizes, traces = np.linalg.norm(rows, axis=1, keepdims=True), rows @ one.ravel()
+        rest = (rows - np.outer(traces, one)) / np.where(sizes, sizes, 1)
+        coefficients, basis, leg = _orthonormal(rest, keys, _ROUNDING)
+        new = np.vstack([one.ravel(), basis]).reshape(-1, *one.shape)
+        tensors.append(root * new.swapaxes(0, 1))
+        channels.append((0, *leg))
+        carried = np.vstack([traces, (sizes * coefficients).T])
+    tensors.append(np.einsum("na,abst->nbst", carried, mpo.tensors[-1]))
+    return Mpo(mpo.legs, [*channels, NO_LEG], tensors)
+
+
+def regular_form(mpo: Mpo) -> Mpo:
+    """Return the same operator, with the channels waiting, crossing and done in that order."""
+    mpo = _with_waiting_channel(mpo)
+    floor = _ROUNDING * float(np.linalg.norm(mpo.tensors[-1])) / len(mpo.legs[-1]) ** 0.5
+    carried, channels = np.ones((1, 1)), [NO_LEG]
+    tensors: list[Array] = []
+    for w, keys in zip(mpo.tensors[:0:-1], mpo.channels[-2:0:-1], strict=True):
+        root = len(w[0, 0]) ** 0.5
+        w = np.einsum("abst,bn->anst", w, carried)
+        one = np.zeros(w.shape[1:])
+        one[-1] = np.eye(len(w[0, 0])) / root
+        rows = w[1:].reshape(len(w) - 1, one.size) / root
+        traces = rows @ one.ravel()
+        coefficients, basis, leg = _orthonormal(rows - np.outer(traces, one), keys[1:], floor)
+        basis[np.abs(basis) < _ROUNDING] = 0
+        w[0][np.abs(w[0]) < floor] = 0
+        if tensors:
+            w[0, 0] = np.eye(len(w[0, 0]))
+        new = np.vstack([w[0].ravel(), root * basis, np.sign(one).ravel()])
+        tensors.append(new.reshape(-1, *one.shape))
+        channels.append((0, *leg, 0))
+        carried = np.zeros((len(w), len(leg) + 2), dtype=w.dtype)
+        carried[0, 0], carried[1:, 1:] = 1, np.column_stack([coefficients, traces])
+    first = np.einsum("abst,bn->anst", mpo.tensors[0], carried)
+    first[np.abs(first) < floor] = 0
+    first[0, 0] = np.eye(len(first[0, 0]))
+    return Mpo(mpo.legs, [NO_LEG, *channels[::-1]], [first, *tensors[::-1]])
+
+
+def _transfer(environment: Array, x: Array, y: Array) -> Array:
+    return (
+        np.tensordot(x, np.tensordot(environment, y, (1, 0)), ((0, 2, 3), (0, 2, 3))) / x.shape[2]
+    )
+
+
+def mean_square(mpo: Mpo, adjoint: bool = True) -> float:
+    """Return tr(O^+ O) / dimension, or the real part of tr(O O) / dimension."""
+    environment = np.ones((1, 1))
+    for w in mpo.tensors:
+        environment = _transfer(environment, w.conj() if adjoint else w.swapaxes(2, 3), w)
+    return float(environment[0, 0].real)
+
+
+def acted_on(mpo: Mpo) -> list[int]:
+    """Return the sites where an operator is not the identity."""
+    lefts = [np.ones((1, 1))]
+    for w in mpo.tensors:
+        lefts.append(_transfer(lefts[-1], w.conj(), w))
+    right, sites = np.ones((1, 1)), []
+    for site, w in reversed(list(enumerate(mpo.tensors))):
+        size = w.shape[2]
+        rest = w - np.einsum("abss->ab", w)[:, :, None, None] * np.eye(size) / size
+        if np.sum(_transfer(lefts[site], rest.conj(), rest) * right).real > 1e-12 * abs(lefts[-1]):
+            sites.append(site)
+        right = _transfer(right, w.conj().swapaxes(0, 1), w.swapaxes(0, 1))
+    return sites[::-1]

@@ -1,0 +1,156 @@
+"""Matrix product states, and the exact operations on them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps.blocks._tensor import (
+    NO_LEG,
+    Bond,
+    Leg,
+    Tensor,
+    as_left,
+    as_right,
+    leg_of,
+    product,
+    unpacked,
+    zeros,
+)
+from mpsrixs.mps.blocks._truncate import Truncation, isometry
+from mpsrixs.runtime._codec import record
+
+Mps = list[Tensor]
+
+
+@record("Bundle")
+@dataclass(frozen=True)
+class MultiTargetMps:
+    """States that differ only in the tensor of one site: the family index rides on it."""
+
+    tensors: Mps
+    site: int
+    centres: Array  # [member, data], in the layout of tensors[site]
+
+    @staticmethod
+    def of(state: Mps, site: int = 0) -> "MultiTargetMps":
+        return MultiTargetMps(state, site, state[site].data[None])
+
+    def mixed(self, weights: Array) -> Mps:
+        centre = self.tensors[self.site].layout.with_data(weights @ self.centres)
+        return [*self.tensors[: self.site], centre, *self.tensors[self.site + 1 :]]
+
+    def members(self) -> list[Mps]:
+        return [self.mixed(row) for row in np.eye(len(self.centres))]
+
+
+def total_charge(state: Mps) -> int:
+    return int(state[-1].right.keys[0])
+
+
+def legs_of(state: Mps) -> tuple[Leg, ...]:
+    return tuple(map(leg_of, state))
+
+
+def bond_dimension(state: Mps) -> int:
+    return max(int(tensor.right.dims.sum()) for tensor in state)
+
+
+def scaled(state: Mps, factor: complex, site: int = 0) -> Mps:
+    return MultiTargetMps.of(state, site).mixed(np.array([factor if factor.imag else factor.real]))
+
+
+def converted(state: Mps, dtype: Any) -> Mps:
+    return [tensor.layout.with_data(tensor.data.astype(dtype)) for tensor in state]
+
+
+def conjugated(state: Mps) -> Mps:
+    return [tensor.layout.with_data(tensor.data.conj()) for tensor in state]
+
+
+def recentred(state: Mps, source: int, target: int, limits: Truncation | None = None) -> Mps:
+    """Move the orthogonality centre. Without limits, nothing is lost."""
+    state, limits = list(state), limits or Truncation(2**30, 1e-28)
+    for i in range(source, target):
+        centre = as_left(state[i])
+        state[i] = isometry([centre], True, limits)
+        state[i + 1] = product(state[i], centre, 1) @ as_right(state[i + 1])
+    for i in range(source, target, -1):
+        centre = as_right(state[i])
+        state[i] = isometry([centre], False, limits)
+        state[i - 1] = as_left(state[i - 1]) @ product(centre, state[i], 2)
+    return state
+
+
+def _keys_near(legs: Sequence[Leg], filled: Array, total: int, spread: int) -> list[set[int]]:
+    """Return each bond's charges that lie near `filled`, and on a way from zero to `total`."""
+    levels = [np.unique(column) for leg in legs for column in np.array([*map(unpacked, leg)]).T]
+    reach = (1 + spread) * max(np.diff(column).max(initial=1) for column in levels)
+    bonds = [{0}]
+    for leg, mean in zip(legs, filled, strict=True):
+        reached = {key + step for key in bonds[-1] for step in leg}
+        bonds.append({key for key in reached if np.abs(unpacked(key) - mean).max() < reach})
+    bonds[-1] &= {total}
+    for site in reversed(range(len(legs))):
+        bonds[site] &= {key - step for key in bonds[site + 1] for step in legs[site]}
+    return bonds
+
+
+def random_state(
+    legs: Sequence[Leg], total: int, density: Array, seed: int, spread: int = 0
+) -> Mps:
+    """Return a state whose charges follow a density [site, charge]. It is not canonical.
+
+    Each bond holds the charges next to the density's sum, and `spread` more on each side.
+    """
+    rng, filled = np.random.default_rng(seed), np.round(np.cumsum(density, axis=0), 6)
+    filled = np.pad(filled, [(0, 0), (len(unpacked(0)) - filled.shape[1], 0)])
+    widening = (_keys_near(legs, filled, total, spread + more) for more in range(len(legs) + 1))
+    keys = next(bonds for bonds in widening if bonds[0])
+    bonds = [
+        Bond.of(dict.fromkeys(each, 2 if 0 < bond < len(legs) else 1))
+        for bond, each in enumerate(keys)
+    ]
+    state = [
+        zeros(left, leg, right, NO_LEG, float)
+        for leg, (left, right) in zip(legs, pairwise(bonds), strict=True)
+    ]
+    for tensor in state:
+        tensor.data[:] = rng.normal(size=len(tensor.data)) / 2
+    return state
+
+
+def transformed(
+    family: MultiTargetMps, mirror: bool, on_site: Array, relabel: Callable[[int], int]
+) -> MultiTargetMps:
+    """Permute the states of every site, with signs, and reverse the line if `mirror` is set.
+
+    `on_site` is that permutation as [out, in], and `relabel` what it does to a charge.
+    """
+    total, images = total_charge(family.tensors), np.abs(on_site).argmax(axis=0).tolist()
+
+    def label(key: int) -> int:
+        return relabel(total - key if mirror else key)
+
+    def moved(tensor: Tensor) -> Tensor:
+        blocks = {
+            (label(right if mirror else left), images[s]): on_site[images[s], s] * block
+            for left, s, right, block in as_left(tensor).blocks()
+        }
+        left, right = (
+            Bond.of(dict(zip(map(label, bond.keys.tolist()), bond.dims.tolist(), strict=True)))
+            for bond in (tensor.left, tensor.right)[:: -1 if mirror else 1]
+        )
+        new = zeros(left, leg_of(tensor), right, NO_LEG, tensor.data.dtype)
+        for key, s, _, view in new.blocks():
+            view[:] = blocks[key, s].T if mirror else blocks[key, s]
+        return new
+
+    tensors, layout = list(map(moved, family.tensors)), family.tensors[family.site].layout
+    centres = np.array([moved(layout.with_data(data)).data for data in family.centres])
+    if mirror:
+        return MultiTargetMps(tensors[::-1], len(tensors) - 1 - family.site, centres)
+    return MultiTargetMps(tensors, family.site, centres)

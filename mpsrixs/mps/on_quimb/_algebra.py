@@ -1,0 +1,54 @@
+"""Apply, add, compress and overlap, by quimb. A result of None is the zero state.
+
+A compressed state has its orthogonality centre on site 0.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+from typing import Any
+
+import numpy as np
+from quimb.tensor import tensor_network_1d_compress
+
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.on_quimb._convert import QuimbMpo, QuimbMps, restored
+
+_ROUNDING = 1e-13  # of a weight
+
+
+def overlap(bra: QuimbMps, ket: QuimbMps) -> complex:
+    """Return <bra|ket>."""
+    bra = bra.conj(mangle_inner=True)
+    total: Any = bra[0] @ ket[0]
+    for site in range(1, ket.L):  # the best order is known, so none is searched for
+        total = total @ bra[site] @ ket[site]
+    return np.asarray(total).item()
+
+
+def applied(operator: QuimbMpo, state: QuimbMps) -> QuimbMps | None:
+    """Return operator |state>, exactly. The state may be a family."""
+    network = operator.apply(state, fuse_multibonds=False)
+    if not all(getattr(array, "num_blocks", 1) for array in network.arrays):
+        return None
+    return restored(network.fuse_multibonds_(), state)
+
+
+def compressed(state: QuimbMps | None, limits: Truncation, floor: float = 0.0) -> QuimbMps | None:
+    """Cut each bond by SVD. `limits` records the weight lost. A norm up to `floor` is zero."""
+    if state is None or not (before := overlap(state, state).real) > 0:
+        return None
+    network = tensor_network_1d_compress(
+        state, max_bond=limits.max_bond, cutoff=limits.cutoff, method="direct", optimize="greedy"
+    )
+    if not (size := network[0].norm()) > floor:
+        return None
+    lost = 1 - size**2 / before
+    limits.record(lost if lost > _ROUNDING else 0.0, network.max_bond())
+    return restored(network, state)
+
+
+def summed(weights: Sequence[complex], states: Sequence[QuimbMps]) -> QuimbMps | None:
+    """Return sum_k weights[k] |states[k]>, exactly."""
+    parts = [x.multiply(w, spread_over=1) for w, x in zip(weights, states, strict=True) if w]
+    return restored(reduce(add, parts), states[0]) if parts else None
