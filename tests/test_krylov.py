@@ -9,7 +9,6 @@ from mpsrixs.krylov._baselines import bicgstab, minres, one_by_one
 from mpsrixs.krylov._block import block_spectrum, intensities
 from mpsrixs.krylov._family import Family, compress
 from mpsrixs.krylov._hermitian import hermitian_msbicg
-from mpsrixs.krylov._lanczos import exponential
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.krylov._solution import Failure
 
@@ -221,12 +220,3 @@ def test_compression_finds_the_rank_and_keeps_the_members():
     family = compress(BareSpace(), Family(list(map(Bare, basis)), coefficients, coefficients), 1e-6)
     assert len(family.basis) == 3
     np.testing.assert_allclose(members(family), coefficients.T @ basis, atol=1e-9)
-
-
-def test_the_exponential_matches_the_eigenbasis():
-    a, b, _ = problem(9, 60, "hermitian")
-    energies, states = np.linalg.eigh(a)
-    expected = states @ (np.exp(-2j * energies) * (states.conj().T @ b))
-    np.testing.assert_allclose(
-        exponential(BareSpace(), times(a), Bare(b), -2j, 1e-11).hidden, expected, atol=1e-9
-    )

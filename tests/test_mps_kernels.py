@@ -4,13 +4,15 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.linalg
 from oracle import fock
 
 from mpsrixs.model._sites import HUBBARD
 from mpsrixs.model._symmetry import Symmetry
 from mpsrixs.mps import _mpo_builder
 from mpsrixs.mps._lattice_chain import LatticeChain
-from mpsrixs.mps.blocks._environment import Environment, LocalOperator, local_diagonal, overlap
+from mpsrixs.mps.blocks._environment import Environment, overlap
+from mpsrixs.mps.blocks._local import LocalOperator, local_diagonal
 from mpsrixs.mps.blocks._mpo import shifted
 from mpsrixs.mps.blocks._regular import acted_on, mean_square, regular_form
 from mpsrixs.mps.blocks._state import MultiTargetMps, random_state, recentred
@@ -28,7 +30,7 @@ from mpsrixs.mps.blocks._tensor import (
     reshaped,
     zeros,
 )
-from mpsrixs.mps.blocks._truncate import Truncation, isometry
+from mpsrixs.mps.blocks._truncate import Truncation, isometry, leading_states
 from mpsrixs.mps.on_quimb import _algebra
 from mpsrixs.mps.on_quimb._convert import (
     family_blocks,
@@ -69,9 +71,7 @@ def matrix(tensor):
 
 def filled(tensor, rng, dtype):
     data = rng.normal(size=(len(tensor.data), 2)) @ [1, 1j]
-    return tensor.layout.with_data(
-        (data if np.dtype(dtype).kind == "c" else data.real).astype(dtype)
-    )
+    return tensor.with_data((data if np.dtype(dtype).kind == "c" else data.real).astype(dtype))
 
 
 def random_bond(rng):
@@ -143,6 +143,18 @@ def test_products(adjoint, dtypes):
 
 
 @pytest.mark.parametrize("dtype", "dDF")
+def test_products_of_every_width_on_both_sides_of_the_switch_to_blas(dtype):
+    rng = np.random.default_rng(0)
+    sizes = [*rng.integers(1, 24, (60, 3)).tolist(), [48, 60, 70], [49, 50, 51], [3, 90, 65]]
+    for m, k, width in sizes:
+        left, inner, right = (Bond.of({0: size}) for size in (m, k, width))
+        x = random_tensor(rng, left, NO_LEG, inner, NO_LEG, dtype)
+        y = random_tensor(rng, inner, NO_LEG, right, NO_LEG, dtype)
+        error = np.abs(matrix(x @ y) - matrix(x) @ matrix(y)).max()
+        assert error < (1e-4 if dtype == "F" else 1e-12)
+
+
+@pytest.mark.parametrize("dtype", "dDF")
 @pytest.mark.parametrize("factor", [1, 1 + 2j])
 def test_regrouping(factor, dtype):
     rng = np.random.default_rng(0)
@@ -176,6 +188,19 @@ def test_truncation_keeps_the_leading_singular_vectors(rightwards, max_bond, cut
     assert limits.discarded == pytest.approx(beyond[kept], abs=1e-12)
     leading = vectors[:, :kept]
     assert basis @ basis.conj().T == pytest.approx(leading @ leading.conj().T, abs=1e-8)
+
+
+@pytest.mark.parametrize("room", [1, 7])
+def test_a_widened_basis_gains_the_leading_directions_outside_it(room):
+    rng = np.random.default_rng(room)
+    left = random_bond(rng)
+    pair, wanted = (random_tensor(rng, left, SITE, random_bond(rng), negated(SITE)) for _ in "ab")
+    basis = leading_states([pair], True, Truncation(20, 1e-12), complete=True)
+    allowed = np.ones(len(basis.counts), dtype=bool)
+    old, new = (matrix(x.tensor(True)) for x in (basis, basis.widened(wanted, allowed, room, 0)))
+    outside = matrix(wanted) - old @ old.conj().T @ matrix(wanted)
+    both = np.hstack([old, np.linalg.svd(outside)[0][:, :room]])
+    assert new @ new.conj().T == pytest.approx(both @ both.conj().T, abs=1e-8)
 
 
 def whole(mpo):
@@ -233,7 +258,7 @@ def test_the_local_operator_is_the_projection_of_the_whole(site, width):
     for tensor in reversed(state[site + width :]):
         after = np.tensordot(dense(tensor)[..., 0], after, 1)
         after = after.reshape(len(after), -1)
-    units = np.eye(local.source.size)
+    units = np.eye(local.size)
     columns = [
         np.einsum("xl,lrp,ry->xpy", before, dense(local.tensor(x))[:, 0], after, optimize=True)
         for x in units
@@ -246,6 +271,21 @@ def test_the_local_operator_is_the_projection_of_the_whole(site, width):
         assert local_diagonal(environment, site) == pytest.approx(
             expected.diagonal().real, abs=limit
         )
+
+
+@pytest.mark.parametrize("time", [0.05, -0.4, 3.0])
+@pytest.mark.parametrize(("site", "width"), [(2, 1), (0, 2), (2, 2)])
+def test_the_local_exponential(site, width, time):
+    operator, state = operators(site)[0], recentred(random_mps(width), 0, SITES - 1)
+    state = recentred(state, SITES - 1, site)
+    environment = Environment(state, build_mpo(operator + operator.dagger(), SITES), state)
+    local = LocalOperator(environment, site, width)
+    x = filled(local.tensor(np.zeros(local.size)), np.random.default_rng(site), complex)
+    twin = np.array([local(unit) for unit in np.eye(local.size)]).T
+    expected = scipy.linalg.expm(-1j * time * twin) @ x.data
+    assert np.linalg.norm(expected - x.data) > 0.01 * np.linalg.norm(expected)
+    error = np.linalg.norm(local.evolved(x, time, 1e-10).data - expected)
+    assert error < 1e-9 * np.linalg.norm(expected)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

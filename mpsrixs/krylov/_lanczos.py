@@ -1,12 +1,10 @@
 """The Hermitian three-term recurrence, which can give its vectors a second time."""
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic
 
-import numpy as np
 import scipy.linalg
 
 from mpsrixs.krylov._solution import SILENT, Monitor
@@ -166,26 +164,3 @@ def ritz_vector(
         space, apply, run, sums, lambda _: monitor.step(run.matvecs, residual, run), 2
     )[0][0]
     return space.scale(1 / norm(space, vector), vector)
-
-
-def exponential(space: VectorSpace[V], apply: Apply[V], x: V, factor: complex, rtol: float) -> V:
-    """Return exp(factor A) x for a Hermitian A and an imaginary factor."""
-    run = begin(space, x, capacity=sys.maxsize)
-    taylor, check = 1.0, 16
-    while True:
-        extend(space, apply, run)
-        steps = len(run.alphas)
-        # The first term left out of the Taylor series: cheap, and never too small.
-        taylor = min(taylor * abs(factor) * run.betas[-1] / steps, 1e100)
-        if taylor < 10 * rtol or run.exhausted or steps >= check:
-            values, vectors = np.linalg.eigh(np.diag(run.alphas) + np.diag(run.betas[:-1], -1))
-            weights = vectors @ (np.exp(factor * values) * vectors[0])
-            if taylor < 10 * rtol:
-                left = abs(weights[-1]) / steps
-            else:
-                # Narrow bands far apart, as at large U, converge long before that series does.
-                times = factor * np.linspace(0.1, 1, 10)[:, None]
-                left = np.abs(np.exp(times * values) @ (vectors[0] * vectors[-1])).mean()
-            if left * abs(factor) * run.betas[-1] < rtol or run.exhausted:
-                return combine(space, run.stored[:steps], run.size * weights[:, None])[0]
-            check = steps + steps // 4

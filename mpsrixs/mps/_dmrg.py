@@ -8,8 +8,9 @@ import numpy as np
 from mpsrixs.krylov._davidson import davidson
 from mpsrixs.krylov._space import Array
 from mpsrixs.mps._hamiltonian import Hamiltonian
-from mpsrixs.mps.blocks._environment import LocalOperator, local_diagonal, overlap
+from mpsrixs.mps.blocks._environment import overlap
 from mpsrixs.mps.blocks._expansion import Expansion
+from mpsrixs.mps.blocks._local import LocalOperator, local_diagonal
 from mpsrixs.mps.blocks._state import Mps, recentred, scaled
 from mpsrixs.mps.blocks._sweep import Sweep, bonds
 from mpsrixs.mps.blocks._truncate import Truncation

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from mpsrixs.krylov._lanczos import begin, exponential, extend
+from mpsrixs.krylov._lanczos import begin, extend
 from mpsrixs.krylov._space import Array, ArraySpace
 from mpsrixs.mps._ground import Manifold
 from mpsrixs.mps._hamiltonian import Hamiltonian
 from mpsrixs.mps._intermediate import ScatteredStates
 from mpsrixs.mps._level import local_exponential
 from mpsrixs.mps._sum import Probes
-from mpsrixs.mps.blocks._environment import LocalOperator, overlaps
+from mpsrixs.mps.blocks._environment import overlaps
 from mpsrixs.mps.blocks._expansion import Expansion
+from mpsrixs.mps.blocks._local import LocalOperator
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, conjugated, converted, recentred
 from mpsrixs.mps.blocks._sweep import Summand, Sweep, bonds, fit
@@ -112,7 +113,7 @@ class Tdvp:
     def advance(self, states: list[Mps], excess: Mpo, note: Callable[[], None]) -> Truncation:
         """Append to `states` until they span a segment. They can be resumed at each `note`."""
         sweep, expansion = self._sweep(states[-1], excess)
-        space, step = ArraySpace(), self.step / self.substeps
+        step = self.step / self.substeps
         rtol = local_exponential(self.tolerance, self.substeps)
         for turn in range((len(states) - 1) * self.substeps, SEGMENT * self.substeps):
             if turn % self.substeps == 0:
@@ -121,13 +122,12 @@ class Tdvp:
             route = bonds(len(sweep.state), rightwards)
             for site in route:
                 h = LocalOperator(expansion.environment, site, 2)
-                pair = exponential(space, h, h.flatten(sweep.pair(site)), -1j * step, rtol)
+                pair = h.evolved(sweep.pair(site), step, rtol)
                 # The norm is not restored: what is cut lies mostly far from the energies asked for.
-                (centre,) = sweep.split(site, [h.tensor(pair)], rightwards)
+                (centre,) = sweep.split(site, [pair], rightwards)
                 if site != route[-1]:
                     h = LocalOperator(expansion.environment, site + rightwards, 1)
-                    back = exponential(space, h, h.flatten(centre), 1j * step, rtol)
-                    sweep.put(site + rightwards, h.tensor(back))
+                    sweep.put(site + rightwards, h.evolved(centre, -step, rtol))
             if (turn + 1) % self.substeps == 0:
                 states.append(list(sweep.state))
         return sweep.limits

@@ -10,7 +10,8 @@ import numpy as np
 
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._space import Array, ArraySpace
-from mpsrixs.mps.blocks._environment import LocalOperator, matrix_in, overlap, overlaps
+from mpsrixs.mps.blocks._environment import matrix_in, overlap, overlaps
+from mpsrixs.mps.blocks._local import LocalOperator
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, recentred
 from mpsrixs.mps.blocks._sweep import Summand, Sweep, fit

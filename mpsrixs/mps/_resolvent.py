@@ -12,8 +12,8 @@ from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._methods import solve_family
 from mpsrixs.krylov._solution import Monitor
 from mpsrixs.krylov._space import Array, ArraySpace
-from mpsrixs.mps.blocks._environment import LocalOperator
 from mpsrixs.mps.blocks._expansion import Expansion
+from mpsrixs.mps.blocks._local import LocalOperator
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps
 from mpsrixs.mps.blocks._sweep import Sweep

@@ -14,7 +14,8 @@ from mpsrixs.mps._intermediate import ScatteredStates
 from mpsrixs.mps._level import Level
 from mpsrixs.mps._sum import Probes
 from mpsrixs.mps.blocks._complete import middle
-from mpsrixs.mps.blocks._environment import Environment, LocalOperator
+from mpsrixs.mps.blocks._environment import Environment
+from mpsrixs.mps.blocks._local import LocalOperator
 from mpsrixs.mps.blocks._mpo import identity_mpo
 from mpsrixs.mps.blocks._state import Mps, total_charge
 from mpsrixs.runtime._task import Context

@@ -1,12 +1,21 @@
 """Bases that hold every state of a block. Where one fits in the bond, nothing is cut there."""
 
 from collections import Counter
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from mpsrixs.mps.blocks._state import Mps
-from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, negated, unpacked, zeros
+from mpsrixs.mps.blocks._tensor import (
+    NO_LEG,
+    Bond,
+    Leg,
+    Tensor,
+    negated,
+    sectors_of,
+    unpacked,
+    zeros,
+)
 from mpsrixs.mps.blocks._truncate import Truncation, from_columns
 
 _TOO_MANY = 10**6
@@ -30,9 +39,10 @@ class Sector:
         # The least and the most charge before each bond that the other sites can make up.
         self._low = np.maximum(low, unpacked(total) - (high[-1] - high)).tolist()
         self._high = np.minimum(high, unpacked(total) - (low[-1] - low)).tolist()
+        self.allows = cache(self._allows)
         self._counts = {rightwards: self._count(rightwards) for rightwards in (True, False)}
 
-    def allows(self, bond: int, key: int) -> bool:
+    def _allows(self, bond: int, key: int) -> bool:
         limits = zip(self._low[bond], unpacked(key), self._high[bond], strict=True)
         return all(low <= charge <= high for low, charge, high in limits)
 
@@ -68,9 +78,9 @@ class Sector:
 
     def sizes(self, pair: Tensor, bond: int, rightwards: bool) -> dict[int, int]:
         """Return the sizes of those sectors of the rows, or columns, that a state can have."""
-        fused = pair.left.fused(pair.row_leg) if rightwards else pair.right.fused(pair.column_leg)
-        sizes = zip(fused.keys.tolist(), fused.sizes.tolist(), strict=True)
-        return {key: size for key, size in sizes if self.allows(bond, key)}
+        keys, sizes = sectors_of(pair.rows if rightwards else pair.columns)
+        found = zip(keys.tolist(), sizes.tolist(), strict=True)
+        return {key: size for key, size in found if self.allows(bond, key)}
 
     def complete_isometry(
         self, pair: Tensor, bond: int, rightwards: bool, limits: Truncation

@@ -1,7 +1,6 @@
-"""Partial contractions of <bra| MPO |ket>, and the local operators that they make."""
+"""Partial contractions of <bra| MPO |ket>."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -11,20 +10,14 @@ from mpsrixs.mps.blocks._mpo import Mpo, identity_mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, legs_of
 from mpsrixs.mps.blocks._tensor import (
     NO_LEG,
-    Layout,
     Tensor,
     Terms,
     as_left,
     as_right,
-    joined,
-    layout_of,
     negated,
-    plan_product,
-    plan_regrouping,
     product,
     regroup,
     reshaped,
-    reshaping,
     zeros,
 )
 
@@ -98,58 +91,14 @@ class Environment:
             self._halves[site, rightwards] = self.acted(site, self.ket[site], terms, rightwards)
         return self._halves[site, rightwards]
 
+    def applied(self, site: int, ket: Tensor) -> Tensor:
+        """Return the MPO on one site's tensor, in the bra's basis around that site."""
+        image = self.acted(site, ket, self.mpo.terms(site), True) @ self.right(site)
+        return reshaped(image, ket.row_leg, ket.column_leg)
+
     def projected(self, site: int) -> Tensor:
         """Return MPO |ket> in the bra's basis around this site and the next."""
         return self.half(site, True) @ self.half(site + 1, False)
-
-
-@lru_cache(maxsize=256)
-def _diagonal_mask(layout: Layout) -> Array:
-    """Mark the entries of an environment that have the same state in the bra and the ket."""
-    mask, rows = (
-        layout.with_data(np.zeros(layout.size, dtype=bool)),
-        layout.left.fused(layout.row_leg),
-    )
-    blocks, neutral = dict(mask.matrices()), rows.offset[rows.leg == 0]
-    for key, offsets in zip(layout.left.keys.tolist(), neutral.T, strict=True):
-        states = np.arange(blocks[key].shape[1])
-        blocks[key][offsets[:, None] + states, states] = True
-    return mask.data
-
-
-class LocalOperator:
-    """The MPO on the flat data of one or two sites, in the layout [left, (physical, right)]."""
-
-    def __init__(
-        self, environment: Environment, site: int, width: int, diagonal: bool = False
-    ) -> None:
-        left, right = environment.left(site), environment.right(site + width - 1)
-        self._left, self._right = (
-            side.data * _diagonal_mask(side.layout) if diagonal else side.data
-            for side in (left, right)
-        )
-        terms = environment.mpo.terms(site, width, diagonal=diagonal)
-        columns = negated(joined(*environment.mpo.legs[site : site + width]))
-        self.source = layout_of(left.right, NO_LEG, right.left, columns)
-        self._first = plan_product(left.layout, self.source)
-        self._middle = plan_regrouping(self._first.target, terms)
-        self._second = plan_product(self._middle.target, right.layout)
-        self._back = reshaping(self._second.target, NO_LEG, columns)
-
-    def flatten(self, tensor: Tensor) -> Array:
-        return reshaped(tensor, NO_LEG, self.source.column_leg).data
-
-    def tensor(self, x: Array) -> Tensor:
-        return self.source.with_data(x)
-
-    def __call__(self, x: Array) -> Array:
-        return self._back(self._second(self._middle(self._first(self._left, x)), self._right))
-
-
-def local_diagonal(environment: Environment, site: int) -> Array:
-    """Return the diagonal of the operator on a pair of sites."""
-    h = LocalOperator(environment, site, 2, diagonal=True)
-    return h(np.ones(h.source.size)).real
 
 
 def overlaps(bras: Sequence[MultiTargetMps], ket: Mps, mpo: Mpo | None = None) -> Array:
@@ -179,15 +128,9 @@ def matrix_in(families: Sequence[MultiTargetMps], mpo: Mpo | None = None) -> Arr
             [overlaps(families, member, mpo) for family in families for member in family.members()]
         ).T
     (family,) = families
-    local = LocalOperator(
-        Environment(family.tensors, mpo or identity_mpo(legs_of(family.tensors)), family.tensors),
-        family.site,
-        1,
+    around = Environment(
+        family.tensors, mpo or identity_mpo(legs_of(family.tensors)), family.tensors
     )
-    flat = np.array(
-        [
-            local.flatten(family.tensors[family.site].layout.with_data(data))
-            for data in family.centres
-        ]
-    )
-    return np.asarray(flat.conj() @ np.array([local(x) for x in flat]).T)
+    site, centre = family.site, family.tensors[family.site]
+    images = [around.applied(site, centre.with_data(data)).data for data in family.centres]
+    return np.asarray(family.centres.conj() @ np.array(images).T)

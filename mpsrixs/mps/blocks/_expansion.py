@@ -15,32 +15,11 @@ from mpsrixs.krylov._space import Array
 from mpsrixs.mps.blocks._complete import sector_of
 from mpsrixs.mps.blocks._environment import Environment
 from mpsrixs.mps.blocks._state import total_charge
-from mpsrixs.mps.blocks._tensor import Tensor, unpacked
-from mpsrixs.mps.blocks._truncate import Spectra, Truncation, from_columns, leading_states
+from mpsrixs.mps.blocks._tensor import Tensor, sectors_of, unpacked
+from mpsrixs.mps.blocks._truncate import Basis, Truncation, from_columns, leading_states
 
 _RESERVE = 0.15  # of the bond, where a term reaches past the next site
 _PROBE_CHARGES = 1.6  # how far from the mean of each charge a probed sector may lie
-Columns = dict[int, Array]  # charge -> orthonormal states
-
-
-def _with_new_states(basis: Columns, wanted: Columns, room: int, floor: float) -> Columns:
-    """Add the leading directions of `wanted` that the basis lacks, down to the weight `floor`."""
-    found = {}
-    for key, block in wanted.items():
-        known = basis.get(key, block[:, :0])
-        if known.shape[1] < len(block):
-            others = np.linalg.qr(known, mode="complete")[0][:, known.shape[1] :]
-            outside = others.conj().T @ block
-            found[key] = known, others, *np.linalg.eigh(outside @ outside.conj().T)
-    ranked = sorted(
-        ((-weight, key) for key, (_, _, weights, _) in found.items() for weight in weights.tolist())
-    )
-    chosen = [key for weight, key in ranked[:room] if -weight > floor]
-    return basis | {
-        key: np.hstack([known, others @ vectors[:, -count:]])
-        for key, (known, others, _, vectors) in found.items()
-        if (count := chosen.count(key))
-    }
 
 
 @dataclass(frozen=True)
@@ -63,36 +42,34 @@ class Expansion:
         terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=False)
         reserve = int(_RESERVE * limits.max_bond + 0.5) if terms else 0
         cut = Truncation(limits.max_bond - reserve, limits.cutoff)
-        own = leading_states(pairs, rightwards, cut)
-        basis = {key: vectors for key, (_, vectors) in own.items()}
+        basis = own = leading_states(pairs, rightwards, cut, complete=True)
         room = limits.max_bond - cut.largest
         if room > reserve:  # a pair holds a term on neighbours, so those get only spare room
             terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=True)
+        if (terms and room) or self.probes:
+            keys = sectors_of(own.side)[0].tolist()
+            allowed = np.array([sector.allows(bond, key) for key in keys])
         if terms and room:
-            sectors, floor = sector.sizes(pair, bond, rightwards), max(limits.cutoff, 1e-14)
-            weight = sum(values.sum() for values, _ in own.values())
-            roots = {key: v * np.sqrt(values / weight) for key, (values, v) in own.items()}
-            acted = self.environment.acted(
-                site, from_columns(pair, rightwards, roots), terms, rightwards
-            )
-            wanted = {
-                key: block if rightwards else block.conj().T
-                for key, block in acted.matrices()
-                if key in sectors
-            }
-            basis = _with_new_states(basis, wanted, room, floor)
-        if self.probes:
-            lowest = self._lowest_states(
+            roots = own.tensor(rightwards, np.sqrt(np.abs(own.weights / own.weights.sum())))
+            acted = self.environment.acted(site, roots, terms, rightwards)
+            wanted = acted if rightwards else acted.adjoint()
+            basis = basis.widened(wanted, allowed, room, max(limits.cutoff, 1e-14))
+        if self.probes and (
+            lowest := self._lowest_states(
                 site, pair, sector.sizes(pair, bond, rightwards), own, rightwards
             )
-            basis = _with_new_states(basis, lowest, len(lowest), 1e-6)
-        limits.record(cut.discarded, sum(block.shape[1] for block in basis.values()))
-        return from_columns(pair, rightwards, basis)
+        ):
+            wanted = from_columns(pair, rightwards, lowest)
+            wanted = wanted if rightwards else wanted.adjoint()
+            basis = basis.widened(wanted, allowed, len(lowest), 1e-6)
+        limits.record(cut.discarded, int(basis.kept.sum()))
+        return basis.tensor(rightwards)
 
     def _lowest_states(
-        self, site: int, pair: Tensor, sectors: dict[int, int], own: Spectra, rightwards: bool
-    ) -> Columns:
-        mean = np.average(list(map(unpacked, own)), 0, [w.sum() for w, _ in own.values()])
+        self, site: int, pair: Tensor, sectors: dict[int, int], own: Basis, rightwards: bool
+    ) -> dict[int, Array]:
+        charges = list(map(unpacked, sectors_of(own.side)[0].tolist()))
+        mean = np.average(np.repeat(charges, own.counts, axis=0), 0, own.weights)
         near = {
             key: np.eye(size)
             for key, size in sectors.items()

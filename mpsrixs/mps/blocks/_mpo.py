@@ -216,6 +216,6 @@ def identity_mpo(legs: tuple[Leg, ...]) -> Mpo:
 
 @lru_cache(maxsize=8)
 def shifted(mpo: Mpo, energy: float) -> Mpo:
-    """Return MPO - energy. It is cached, so that the plans made for it serve again."""
+    """Return MPO - energy. It is cached, so that its compiled form serves again."""
     one = identity_mpo(mpo.legs)
     return mpo + Mpo(one.legs, one.channels, [-energy * one.tensors[0], *one.tensors[1:]])

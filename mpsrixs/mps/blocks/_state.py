@@ -40,7 +40,7 @@ class MultiTargetMps:
         return MultiTargetMps(state, site, state[site].data[None])
 
     def mixed(self, weights: Array) -> Mps:
-        centre = self.tensors[self.site].layout.with_data(weights @ self.centres)
+        centre = self.tensors[self.site].with_data(weights @ self.centres)
         return [*self.tensors[: self.site], centre, *self.tensors[self.site + 1 :]]
 
     def members(self) -> list[Mps]:
@@ -64,11 +64,11 @@ def scaled(state: Mps, factor: complex, site: int = 0) -> Mps:
 
 
 def converted(state: Mps, dtype: Any) -> Mps:
-    return [tensor.layout.with_data(tensor.data.astype(dtype)) for tensor in state]
+    return [tensor.with_data(tensor.data.astype(dtype)) for tensor in state]
 
 
 def conjugated(state: Mps) -> Mps:
-    return [tensor.layout.with_data(tensor.data.conj()) for tensor in state]
+    return [tensor.with_data(tensor.data.conj()) for tensor in state]
 
 
 def recentred(state: Mps, source: int, target: int, limits: Truncation | None = None) -> Mps:
@@ -149,8 +149,8 @@ def transformed(
             view[:] = blocks[key, s].T if mirror else blocks[key, s]
         return new
 
-    tensors, layout = list(map(moved, family.tensors)), family.tensors[family.site].layout
-    centres = np.array([moved(layout.with_data(data)).data for data in family.centres])
+    tensors, centre = list(map(moved, family.tensors)), family.tensors[family.site]
+    centres = np.array([moved(centre.with_data(data)).data for data in family.centres])
     if mirror:
         return MultiTargetMps(tensors[::-1], len(tensors) - 1 - family.site, centres)
     return MultiTargetMps(tensors, family.site, centres)

@@ -89,7 +89,7 @@ def fit(
     def normalized(tensors: list[Tensor]) -> list[Tensor]:
         sizes = [np.linalg.norm(tensor.data) for tensor in tensors]
         return [
-            tensor.layout.with_data(tensor.data * (abs(weight) / size))
+            tensor.with_data(tensor.data * (abs(weight) / size))
             for tensor, weight, size in zip(tensors, weights, sizes, strict=True)
             if size and weight
         ]
@@ -107,7 +107,7 @@ def fit(
                 total: Any = sum(
                     weight * part.data for weight, part in zip(weights, parts, strict=True)
                 )
-                pairs = [parts[0].layout.with_data(total)]
+                pairs = [parts[0].with_data(total)]
                 if not np.linalg.norm(total):  # it cancels here, but may not further on
                     pairs += normalized(parts)
                     if len(pairs) == 1:

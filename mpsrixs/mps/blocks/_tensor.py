@@ -2,27 +2,26 @@
 
 Every tensor has two bonds and some small indices (physical, or channels of an MPO). The rows
 fuse the left bond with some of those, and the columns fuse the right bond with the rest. A
-contraction is then a few matrix products, and `Regrouping` moves small indices across.
+contraction is then a few matrix products, and `regroup` moves small indices across.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, cached_property, lru_cache, reduce
-from typing import Any, NamedTuple
+from functools import cache, lru_cache, reduce
+from typing import Any
 
 import numpy as np
 
 from mpsrixs.krylov._space import Array, IndexArray, real_if_possible
-from mpsrixs.mps.blocks import _kernels
-from mpsrixs.runtime._codec import record
+from mpsrixs.mps.blocks import _kernels, _plans
+from mpsrixs.mps.blocks._plans import COUNTS, DIMS, FUSED, KEYS, SIZES, Side
+from mpsrixs.runtime._codec import record, register_type
 
 Leg = tuple[int, ...]  # the charge that each value of a small index adds to its bond
 _BASE, _MOST_CHARGES = 2**16, 3
 NO_LEG: Leg = (0,)
-# Equal bonds are one object, so that the plans made for them serve again on the next sweep.
-_PLANS = 4096
 
 
 def key_of(charge: Iterable[int]) -> int:
@@ -48,14 +47,6 @@ def negated(leg: Leg) -> Leg:
     return tuple(-charge for charge in leg)
 
 
-class Fused(NamedTuple):
-    keys: IndexArray
-    sizes: IndexArray
-    sector: IndexArray
-    offset: IndexArray
-    leg: IndexArray
-
-
 @record("Bond")
 @dataclass(eq=False)
 class Bond:
@@ -66,90 +57,81 @@ class Bond:
 
     @staticmethod
     def of(dims: Mapping[int, int]) -> Bond:
-        return _interned(tuple(sorted(dims.items())))
+        return Bond(*np.array(sorted(dims.items()), dtype=np.int64).T.copy())
 
-    def __post_init__(self) -> None:
-        self._fused: dict[Leg, Fused] = {}
+    @staticmethod
+    def within(side: Side) -> Bond:
+        return Bond(side[KEYS, : side[COUNTS, 0]], side[DIMS, : side[COUNTS, 0]])
+
+    def fused(self, leg: Leg) -> Side:
+        return _plans.fuse(self.keys, self.dims, np.array(leg, dtype=np.int64))
+
+
+def sectors_of(side: Side) -> tuple[IndexArray, IndexArray]:
+    """Return the keys and sizes of a tensor's rows or columns."""
+    return side[FUSED, : side[COUNTS, 2]], side[SIZES, : side[COUNTS, 2]]
+
+
+class Tensor:
+    __slots__ = ("_digest", "column_leg", "columns", "data", "row_leg", "rows")
+
+    def __init__(self, packed: _kernels.Packed, row_leg: Leg, column_leg: Leg) -> None:
+        self.rows, self.columns, self.data = packed
+        self.row_leg, self.column_leg, self._digest = row_leg, column_leg, 0
+
+    @staticmethod
+    def between(left: Bond, row_leg: Leg, right: Bond, column_leg: Leg, data: Array) -> Tensor:
+        return Tensor((left.fused(row_leg), right.fused(column_leg), data), row_leg, column_leg)
+
+    def fields(self) -> dict[str, Any]:
+        """Return the arguments of `between`."""
+        names = "left", "row_leg", "right", "column_leg", "data"
+        return {name: getattr(self, name) for name in names}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _interned, (tuple(zip(self.keys.tolist(), self.dims.tolist(), strict=True)),)
+        return Tensor.between, tuple(self.fields().values())
 
-    def fused(self, leg: Leg) -> Fused:
-        if leg not in self._fused:
-            charges = np.array(leg, dtype=np.int64)
-            self._fused[leg] = Fused(*_kernels.fuse(self.keys, self.dims, charges), charges)  # type: ignore[call-arg]
-        return self._fused[leg]
+    @property
+    def left(self) -> Bond:
+        return Bond.within(self.rows)
 
+    @property
+    def right(self) -> Bond:
+        return Bond.within(self.columns)
 
-@lru_cache(maxsize=_PLANS // 4)
-def _interned(sectors: tuple[tuple[int, int], ...]) -> Bond:
-    return Bond(*np.array(sectors, dtype=np.int64).T.copy())
-
-
-class Layout:
-    def __init__(self, left: Bond, row_leg: Leg, right: Bond, column_leg: Leg) -> None:
-        self.left, self.row_leg, self.right, self.column_leg = left, row_leg, right, column_leg
-        rows, columns = left.fused(row_leg), right.fused(column_leg)
-        self.table, self.size = _kernels.lay_out(rows.keys, rows.sizes, columns.keys, columns.sizes)
-        self.places = (self.table, rows.sector, rows.offset, columns.offset, columns.leg)
+    def packed(self, dtype: Any) -> _kernels.Packed:
+        return self.rows, self.columns, np.ascontiguousarray(self.data, dtype)
 
     def with_data(self, data: Array) -> Tensor:
-        tensor = Tensor(self.left, self.row_leg, self.right, self.column_leg, data)
-        tensor.__dict__["layout"] = self
-        return tensor
+        return Tensor((self.rows, self.columns, data), self.row_leg, self.column_leg)
 
-
-layout_of = lru_cache(_PLANS)(Layout)
-
-
-@record("Tensor")
-@dataclass(eq=False)
-class Tensor:
-    left: Bond
-    row_leg: Leg
-    right: Bond
-    column_leg: Leg
-    data: Array
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Tensor, (self.left, self.row_leg, self.right, self.column_leg, self.data)
-
-    @cached_property
-    def layout(self) -> Layout:
-        return layout_of(self.left, self.row_leg, self.right, self.column_leg)
-
-    @cached_property
+    @property
     def digest(self) -> int:
-        return hash(
-            (
-                self.data.tobytes(),
-                self.left.keys.tobytes(),
-                self.left.dims.tobytes(),
-                self.right.dims.tobytes(),
-                self.row_leg,
-            )
-        )
+        if not self._digest:
+            parts = self.data, self.rows[: _plans.LEG], self.columns[: _plans.LEG]
+            self._digest = hash((self.row_leg, *(part.tobytes() for part in parts)))
+        return self._digest
 
     def matrices(self) -> Iterator[tuple[int, Array]]:
-        for key, start, height, width in self.layout.table.tolist():
+        keys, table = sectors_of(self.rows)[0], _plans.lay_out(self.rows, self.columns)[0]
+        for key, (_, start, height, width) in zip(keys.tolist(), table.tolist(), strict=True):
             if width:
                 yield key, self.data[start : start + height * width].reshape(height, width)
 
     def blocks(self) -> Iterator[tuple[int, int, int, Array]]:
         """Yield (left key, row index, right key, view), for a tensor with no column leg."""
-        rows, matrices = self.left.fused(self.row_leg), dict(self.matrices())
-        for a, charge in enumerate(self.row_leg):
-            for key, dim, at in zip(
-                self.left.keys.tolist(),
-                self.left.dims.tolist(),
-                rows.offset[a].tolist(),
-                strict=True,
-            ):
-                if key + charge in matrices:
-                    yield key, a, key + charge, matrices[key + charge][at : at + dim]
+        table = _plans.site_blocks(self.rows, self.columns).tolist()
+        for left, a, right, start, height, width in table:
+            yield left, a, right, self.data[start : start + height * width].reshape(height, width)
+
+    def adjoint(self) -> Tensor:
+        return Tensor(_kernels.adjoint(self.packed(None)), self.column_leg, self.row_leg)
 
     def __matmul__(self, other: Tensor) -> Tensor:
         return product(self, other)
+
+
+register_type("Tensor", Tensor, Tensor.fields, Tensor.between)
 
 
 class Terms:
@@ -157,48 +139,37 @@ class Terms:
 
     def __init__(self, indices: Array, factors: Array, row_leg: Leg, column_leg: Leg) -> None:
         self.indices = np.ascontiguousarray(indices, dtype=np.int64).reshape(-1, 4)
-        self.factors = real_if_possible(np.asarray(factors, dtype=complex))
+        self._factors = real_if_possible(np.asarray(factors, dtype=complex))
         self.row_leg, self.column_leg = row_leg, column_leg
+        self.legs = np.array(row_leg, dtype=np.int64), np.array(column_leg, dtype=np.int64)
+        self._packed: dict[Any, _kernels.PackedTerms] = {}
 
+    def promoted(self, dtype: Any) -> Any:
+        """Return the type of the result."""
+        return common_type(dtype, self._factors.dtype)
 
-class Regrouping:
-    def __init__(self, source: Layout, terms: Terms) -> None:
-        left, right = source.left, source.right
-        self.target, self._factors = (
-            layout_of(left, terms.row_leg, right, terms.column_leg),
-            terms.factors,
-        )
-        self._plan = _kernels.plan_moves(
-            terms.indices,
-            (left.keys, left.dims),
-            (right.keys, right.dims),
-            source.places,
-            self.target.places,
-        )
-
-    def __call__(self, x: Array) -> Array:
-        if self._factors.dtype.kind == "c":
-            x = x.astype(np.result_type(x, np.complex64), copy=False)
-            view, pitch = x.dtype, 1
-        else:
-            view, pitch = x.real.dtype, 2 if x.dtype.kind == "c" else 1
-        out = np.zeros(self.target.size, dtype=x.dtype)
-        _kernels.run_moves(
-            self._plan, self._factors.astype(view), x.view(view), out.view(view), pitch
-        )
-        return out
-
-
-plan_regrouping = lru_cache(_PLANS // 2)(Regrouping)
-
-
-def regroup(tensor: Tensor, terms: Terms) -> Tensor:
-    move = plan_regrouping(tensor.layout, terms)
-    return move.target.with_data(move(tensor.data))
+    def packed(self, dtype: Any) -> _kernels.PackedTerms:
+        if dtype not in self._packed:
+            self._packed[dtype] = self.indices, self._factors.astype(dtype), *self.legs
+        return self._packed[dtype]
 
 
 @cache
-def _crossing(row_leg: Leg, column_leg: Leg, rows: Leg, columns: Leg) -> Terms:
+def common_type(first: Any, second: Any) -> Any:
+    """Single precision wins: it is chosen on purpose, and doubles are the default."""
+    real = min(np.finfo(first).dtype, np.finfo(second).dtype)
+    return np.result_type(real, np.complex64) if "c" in (first.kind, second.kind) else real
+
+
+def regroup(tensor: Tensor, terms: Terms) -> Tensor:
+    kind = terms.promoted(tensor.data.dtype)
+    packed = _kernels.regroup(tensor.packed(kind), terms.packed(kind))
+    return Tensor(packed, terms.row_leg, terms.column_leg)
+
+
+@cache
+def crossing(row_leg: Leg, column_leg: Leg, rows: Leg, columns: Leg) -> Terms:
+    """Return the terms that divide the same small indices anew between rows and columns."""
     indices = [
         (*divmod(k, len(column_leg)), *divmod(k, len(columns)))
         for k in range(len(rows) * len(columns))
@@ -207,14 +178,9 @@ def _crossing(row_leg: Leg, column_leg: Leg, rows: Leg, columns: Leg) -> Terms:
 
 
 def reshaped(tensor: Tensor, rows: Leg, columns: Leg) -> Tensor:
-    """Divide the same small indices anew between rows and columns."""
     if (rows, columns) == (tensor.row_leg, tensor.column_leg):
         return tensor
-    return regroup(tensor, _crossing(tensor.row_leg, tensor.column_leg, rows, columns))
-
-
-def reshaping(source: Layout, rows: Leg, columns: Leg) -> Regrouping:
-    return plan_regrouping(source, _crossing(source.row_leg, source.column_leg, rows, columns))
+    return regroup(tensor, crossing(tensor.row_leg, tensor.column_leg, rows, columns))
 
 
 def leg_of(site: Tensor) -> Leg:
@@ -232,40 +198,16 @@ def as_right(site: Tensor) -> Tensor:
     return reshaped(site, NO_LEG, negated(leg_of(site)))
 
 
-class Product:
-    """x y, x^T y (transposed = 1) or x y^T (transposed = 2), for fixed layouts."""
-
-    def __init__(self, x: Layout, y: Layout, transposed: int = 0) -> None:
-        rows = (x.right, x.column_leg) if transposed == 1 else (x.left, x.row_leg)
-        columns = (y.left, y.row_leg) if transposed == 2 else (y.right, y.column_leg)
-        self.target, self._transposed = layout_of(*rows, *columns), transposed
-        self._plan = _kernels.plan_products(x.table, y.table, self.target.table)
-
-    def __call__(self, x: Array, y: Array) -> Array:
-        if x.dtype != y.dtype:
-            # Single precision wins: it is chosen on purpose, and doubles are the default.
-            real = min(x.real.dtype, y.real.dtype)
-            dtype = (
-                np.result_type(real, np.complex64) if "c" in (x.dtype.kind, y.dtype.kind) else real
-            )
-            x, y = x.astype(dtype, copy=False), y.astype(dtype, copy=False)
-        out = np.zeros(self.target.size, dtype=x.dtype)
-        _kernels.run_products(self._plan, x, y, out, self._transposed)
-        return out
-
-
-plan_product = lru_cache(_PLANS)(Product)
-
-
 def product(x: Tensor, y: Tensor, adjoint: int = 0) -> Tensor:
     """Return x y, x^+ y (adjoint = 1) or x y^+ (adjoint = 2)."""
-    multiply = plan_product(x.layout, y.layout, adjoint)
-    data = multiply(
-        x.data.conj() if adjoint == 1 else x.data, y.data.conj() if adjoint == 2 else y.data
-    )
-    return multiply.target.with_data(data)
+    kind = common_type(x.data.dtype, y.data.dtype)
+    data = _kernels.product(x.packed(kind), y.packed(kind), adjoint)
+    rows, row_leg = (x.columns, x.column_leg) if adjoint == 1 else (x.rows, x.row_leg)
+    columns, column_leg = (y.rows, y.row_leg) if adjoint == 2 else (y.columns, y.column_leg)
+    return Tensor((rows, columns, data), row_leg, column_leg)
 
 
 def zeros(left: Bond, row_leg: Leg, right: Bond, column_leg: Leg, dtype: Any) -> Tensor:
-    layout = layout_of(left, row_leg, right, column_leg)
-    return layout.with_data(np.zeros(layout.size, dtype=dtype))
+    rows, columns = left.fused(row_leg), right.fused(column_leg)
+    data = np.zeros(_plans.lay_out(rows, columns)[1], dtype=dtype)
+    return Tensor((rows, columns, data), row_leg, column_leg)

@@ -1,17 +1,19 @@
 """Cut a bond down to the states that a set of tensors needs most."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
 
-from mpsrixs.krylov._space import Array
-from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Tensor, product
+from mpsrixs.krylov._space import Array, IndexArray, RealArray
+from mpsrixs.mps.blocks._plans import Side
+from mpsrixs.mps.blocks._spectrum import diagonalize, last_columns, share_out
+from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, product, sectors_of
 
 # A density matrix squares the singular values, so below this cutoff only an SVD resolves them.
 _DENSITY_RESOLVES = 1e-15
-Spectra = dict[int, tuple[Array, Array]]  # charge -> ascending weights, and states as columns
 
 
 @dataclass
@@ -38,79 +40,112 @@ class Truncation:
         }
 
 
-def _from_density(tensors: Sequence[Tensor], rightwards: bool) -> Spectra:
+@dataclass(frozen=True)
+class Basis:
+    """Orthonormal states of a pair's rows or columns. The last `kept` of each sector stay."""
+
+    side: Side
+    leg: Leg
+    weights: RealArray  # sector by sector, ascending
+    states: Array  # a matrix for each sector, with `counts` columns
+    counts: IndexArray
+    kept: IndexArray
+
+    def tensor(self, rightwards: bool, scales: RealArray | None = None) -> Tensor:
+        """Return the site tensor whose new bond lists the kept states, each times its scale."""
+        scales = np.ones(len(self.weights)) if scales is None else scales
+        packed = last_columns(self.side, self.states, self.counts, self.kept, scales)
+        columns = Tensor(packed, self.leg, NO_LEG)
+        return columns if rightwards else columns.adjoint()
+
+    def widened(self, wanted: Tensor, allowed: Array, room: int, floor: float) -> "Basis":
+        """Also keep the leading directions that the columns of `wanted` have outside.
+
+        They must lie in allowed sectors, and weigh more than `floor`. The basis must be complete.
+        """
+        states = Tensor((self.side, self.side, self.states), self.leg, self.leg)
+        outside = product(states, wanted, 1)
+        density = product(outside, outside, 2)
+        fixed = np.where(allowed, self.kept, self.counts)
+        weights, rotation = diagonalize(self.side, density.data, fixed)
+        edge = np.sort(weights)[-min(room, len(weights))]
+        more = share_out(weights, self.counts, max(edge, floor), room)
+        return replace(
+            self, states=(states @ density.with_data(rotation)).data, kept=self.kept + more
+        )
+
+
+def _from_density(tensors: Sequence[Tensor], rightwards: bool) -> tuple[Array, Array, Array]:
     densities = [product(t, t, 2 if rightwards else 1) for t in tensors]
-    density = densities[0]
-    if len(densities) > 1:
-        density = density.layout.with_data(np.sum([d.data for d in densities], axis=0))
-    (solve,) = scipy.linalg.get_lapack_funcs(
-        ("heevd" if density.data.dtype.kind == "c" else "syevd",), (density.data,)
-    )
-    blocks = {}
-    for key, matrix in density.matrices():
-        if matrix.trace().real > 0:
-            values, vectors, failed = solve(matrix)
-            blocks[key] = np.linalg.eigh(matrix) if failed else (values, vectors)
-    return blocks
+    side, total = densities[0].rows, sum((d.data for d in densities[1:]), densities[0].data)
+    counts = sectors_of(side)[1]
+    weights, states = diagonalize(side, total, np.zeros_like(counts))
+    return weights, states, counts
 
 
-def _from_svd(tensors: Sequence[Tensor], rightwards: bool) -> Spectra:
-    stacks: dict[int, list[Array]] = {}
+def _from_svd(
+    tensors: Sequence[Tensor], rightwards: bool, complete: bool
+) -> tuple[Array, Array, Array]:
+    keys, sizes = sectors_of(tensors[0].rows if rightwards else tensors[0].columns)
+    stacks: dict[int, list[Array]] = {key: [] for key in keys.tolist()}
     for tensor in tensors:
         for key, matrix in tensor.matrices():
             if matrix.any():
-                stacks.setdefault(key, []).append(matrix if rightwards else matrix.conj().T)
-    blocks = {}
-    for key, stack in sorted(stacks.items()):
-        try:
-            vectors, values, _ = np.linalg.svd(np.hstack(stack), full_matrices=False)
-        except np.linalg.LinAlgError:  # the slower driver converges where the usual one fails
-            vectors, values, _ = scipy.linalg.svd(np.hstack(stack), False, lapack_driver="gesvd")
-        blocks[key] = values[::-1] ** 2, vectors[:, ::-1]
-    return blocks
+                stacks[key].append(matrix if rightwards else matrix.conj().T)
+    weights, states = [], []
+    for size, stack in zip(sizes.tolist(), stacks.values(), strict=True):
+        vectors, values = np.eye(size, size * complete), np.zeros(0)
+        if stack:
+            matrix = np.hstack(stack)
+            full = complete and matrix.shape[1] < size
+            try:
+                vectors, values, _ = np.linalg.svd(matrix, full)
+            except np.linalg.LinAlgError:  # the slower driver converges where the usual one fails
+                vectors, values, _ = scipy.linalg.svd(matrix, full, lapack_driver="gesvd")
+        weights.append(
+            np.concatenate([np.zeros(vectors.shape[1] - len(values)), values[::-1] ** 2])
+        )
+        states.append(vectors[:, ::-1].ravel())
+    kind = np.result_type(*(tensor.data for tensor in tensors))
+    counts = np.array(list(map(len, weights)))
+    return np.concatenate(weights), np.concatenate(states, dtype=kind), counts
 
 
-def leading_states(tensors: Sequence[Tensor], rightwards: bool, limits: Truncation) -> Spectra:
-    """Return the leading eigenpairs of the summed density matrix, of the rows or the columns."""
+def leading_states(
+    tensors: Sequence[Tensor], rightwards: bool, limits: Truncation, complete: bool = False
+) -> Basis:
+    """Keep the leading eigenvectors of the summed density matrix, of the rows or the columns."""
     epsilon = max(np.finfo(tensor.data.dtype).eps for tensor in tensors)
-    by_svd = limits.cutoff < _DENSITY_RESOLVES and epsilon < 1e-10
-    finite = all(np.isfinite(tensor.data.sum()) for tensor in tensors)
-    if not (finite and (blocks := (_from_svd if by_svd else _from_density)(tensors, rightwards))):
+    by_svd, found = limits.cutoff < _DENSITY_RESOLVES and epsilon < 1e-10, None
+    if not by_svd:
+        with suppress(ValueError):  # LAPACK has failed, or met a number that is not finite
+            found = _from_density(tensors, rightwards)
+    if not found and all(np.isfinite(tensor.data.sum()) for tensor in tensors):
+        found = _from_svd(tensors, rightwards, complete)
+    ordered = np.sort(found[0] if found else [])
+    if not (found and len(ordered) and 0 < ordered[-1] < np.inf):
         raise FloatingPointError("a state of the sweep has no weight, or is not finite")
-    weights = np.sort(np.concatenate([values for values, _ in blocks.values()]).astype(float))
-    lost = np.cumsum(np.maximum(weights, 0))
-    noise = weights[-1] * (epsilon**2 if by_svd else epsilon / 500)
+    lost = np.maximum(ordered, 0).cumsum()
     dropped = max(
-        len(weights) - limits.max_bond,
-        np.searchsorted(lost, limits.cutoff * lost[-1]),
-        np.searchsorted(weights, noise),
+        len(ordered) - limits.max_bond,
+        lost.searchsorted(limits.cutoff * lost[-1]),
+        ordered.searchsorted(ordered[-1] * (epsilon**2 if by_svd else epsilon / 500)),
     )
-    dropped = min(dropped, len(weights) - 1)
-    room, kept = len(weights) - dropped, {}
-    for key, (values, _) in blocks.items():
-        above = len(values) - int(np.searchsorted(values, weights[dropped], side="right"))
-        kept[key], room = above, room - above
-    for key, (values, _) in blocks.items():  # ties at the edge, while there is room
-        tied = min(room, int(np.count_nonzero(values == weights[dropped])))
-        kept[key], room = kept[key] + tied, room - tied
-    limits.record(float(lost[dropped - 1] / lost[-1]) if dropped else 0.0, sum(kept.values()))
-    return {
-        key: (values[-kept[key] :], vectors[:, -kept[key] :])
-        for key, (values, vectors) in blocks.items()
-        if kept[key]
-    }
+    room = max(len(ordered) - int(dropped), 1)
+    limits.record(float(lost[-room - 1] / lost[-1]) if room < len(lost) else 0.0, room)
+    first, kept = tensors[0], share_out(found[0], found[2], ordered[-room], room)
+    side, leg = (first.rows, first.row_leg) if rightwards else (first.columns, first.column_leg)
+    return Basis(side, leg, *found, kept)
 
 
 def from_columns(like: Tensor, rightwards: bool, columns: Mapping[int, Array]) -> Tensor:
     """Return the site tensor whose new bond lists these states of `like`'s rows or columns."""
-    bond = Bond.of({key: block.shape[1] for key, block in columns.items()})
-    blocks = (columns[key] for key in sorted(columns))
-    data = np.concatenate([(c if rightwards else c.conj().T).ravel() for c in blocks])
+    bond = Bond.of({key: block.shape[1] for key, block in columns.items()}).fused(NO_LEG)
+    data = np.concatenate([columns[key].ravel() for key in sorted(columns)])
     if rightwards:
-        return Tensor(like.left, like.row_leg, bond, NO_LEG, data)
-    return Tensor(bond, NO_LEG, like.right, like.column_leg, data)
+        return Tensor((like.rows, bond, data), like.row_leg, NO_LEG)
+    return Tensor((like.columns, bond, data), like.column_leg, NO_LEG).adjoint()
 
 
 def isometry(tensors: Sequence[Tensor], rightwards: bool, limits: Truncation) -> Tensor:
-    states = leading_states(tensors, rightwards, limits)
-    return from_columns(tensors[0], rightwards, {key: v for key, (_, v) in states.items()})
+    return leading_states(tensors, rightwards, limits).tensor(rightwards)

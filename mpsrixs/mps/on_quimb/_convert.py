@@ -4,7 +4,7 @@ A family of states is one MPS whose centre tensor has the further index MEMBER.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cache, lru_cache
+from functools import cache
 from operator import itemgetter
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -56,7 +56,6 @@ def _physical_index(leg: Leg, charges: int) -> Any:
     return symmray.BlockIndex(linearmap=order)
 
 
-@lru_cache(maxsize=1024)
 def _bond_index(bond: Bond, charges: int, dual: bool) -> Any:
     sizes = zip(bond.keys.tolist(), bond.dims.tolist(), strict=True)
     return symmray.BlockIndex({_label(key, charges): size for key, size in sizes}, dual)
@@ -113,7 +112,7 @@ def to_quimb(state: Mps) -> QuimbMps:
 
 def family_to_quimb(family: MultiTargetMps) -> QuimbMps:
     network, site = to_quimb(family.tensors), family.site
-    centres = [as_left(family.tensors[site].layout.with_data(data)) for data in family.centres]
+    centres = [as_left(family.tensors[site].with_data(data)) for data in family.centres]
     array = _site_array(centres, _charges(legs_of(family.tensors)), [*_axes(site, network.L), 3])
     network[site].modify(data=array, inds=(*network[site].inds, MEMBER))
     _BLOCKS[network] = MultiTargetMps(

@@ -1,0 +1,139 @@
+"""Compiled bookkeeping: where the charge blocks of a tensor lie, and which an operation pairs.
+
+A side is a bond fused with a small index. It is one array of integers, so that it passes into
+compiled code at no cost. A plan lists the blocks of one operation, and the size of its result.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.runtime._jit import kernel
+
+Side = Any
+Table = Any
+Plan = tuple[Table, int]
+# The rows of a side: how many sectors the bond, the leg and their fusion have; the bond's keys
+# and sizes; the leg; the fusion's keys and sizes. For each value of the leg, three more follow.
+COUNTS, KEYS, DIMS, LEG, FUSED, SIZES, _MAPS = range(7)
+# From a sector of the bond to the fused one; back, or -1; and its first state in the fused one.
+_TO_FUSED, _TO_BOND, _OFFSET = _MAPS, _MAPS + 1, _MAPS + 2
+
+
+@kernel
+def fuse(keys: Table, dims: Table, leg: Table) -> Side:
+    fused, merged = np.empty((2, len(keys) * len(leg)), np.int64)
+    count = 0
+    for charge in leg:
+        old = new = 0
+        for key in keys:
+            while old < count and fused[old] <= key + charge:
+                merged[new] = fused[old]
+                new += fused[old] < key + charge
+                old += 1
+            merged[new] = key + charge
+            new += 1
+        for rest in range(old, count):
+            merged[new + rest - old] = fused[rest]
+        fused, merged, count = merged, fused, new + count - old
+    side = np.zeros((_MAPS + 3 * len(leg), max(3, count, len(leg))), np.int64)
+    side[COUNTS, 0], side[COUNTS, 1], side[COUNTS, 2] = len(keys), len(leg), count
+    for i in range(len(keys)):
+        side[KEYS, i], side[DIMS, i] = keys[i], dims[i]
+    for a in range(len(leg)):
+        side[LEG, a], i = leg[a], 0
+        for f in range(count):
+            side[FUSED, f], side[_TO_BOND + 3 * a, f] = fused[f], -1
+            if i < len(keys) and keys[i] + leg[a] == fused[f]:
+                side[_TO_FUSED + 3 * a, i], side[_TO_BOND + 3 * a, f] = f, i
+                side[_OFFSET + 3 * a, f] = side[SIZES, f]
+                side[SIZES, f] += dims[i]
+                i += 1
+    return side
+
+
+@kernel
+def with_leg(side: Side, leg: Table) -> Side:
+    """Return the same bond, fused with another small index."""
+    return fuse(side[KEYS, : side[COUNTS, 0]], side[DIMS, : side[COUNTS, 0]], leg)
+
+
+@kernel
+def lay_out(rows: Side, columns: Side) -> Plan:
+    """List (column sector, start, height, width) for each row sector. Width 0: no block."""
+    table, size, g = np.zeros((rows[COUNTS, 2], 4), np.int64), 0, 0
+    for f in range(len(table)):
+        while g < columns[COUNTS, 2] - 1 and columns[FUSED, g] < rows[FUSED, f]:
+            g += 1
+        table[f, 0], table[f, 1], table[f, 2] = g, size, rows[SIZES, f]
+        table[f, 3] = columns[SIZES, g] if columns[FUSED, g] == rows[FUSED, f] else 0
+        size += table[f, 2] * table[f, 3]
+    return table, size
+
+
+@kernel
+def site_blocks(rows: Side, columns: Side) -> Table:
+    """List (left key, row index, right key, start, height, width), if there is no column leg."""
+    table = lay_out(rows, columns)[0]
+    found, count = np.empty((rows[COUNTS, 0] * rows[COUNTS, 1], 6), np.int64), 0
+    for a in range(rows[COUNTS, 1]):
+        for i in range(rows[COUNTS, 0]):
+            f, row = rows[_TO_FUSED + 3 * a, i], found[count]
+            row[0], row[1], row[2] = rows[KEYS, i], a, rows[FUSED, f]
+            row[3] = table[f, 1] + rows[_OFFSET + 3 * a, f] * table[f, 3]
+            row[4], row[5] = rows[DIMS, i], table[f, 3]
+            count += table[f, 3] > 0
+    return found[:count]
+
+
+@kernel
+def plan_moves(rows: Side, columns: Side, new_rows: Side, new_columns: Side, terms: Table) -> Plan:
+    """List (term, start, stride, new start, new stride, height, width) for each block to move."""
+    old, (new, size) = lay_out(rows, columns)[0], lay_out(new_rows, new_columns)
+    plan, count = np.empty((len(terms) * rows[COUNTS, 0], 7), np.int64), 0
+    for i in range(rows[COUNTS, 0]):
+        for t in range(len(terms)):
+            a, b, new_a, new_b = 3 * terms[t, 0], 3 * terms[t, 1], 3 * terms[t, 2], 3 * terms[t, 3]
+            f, h = rows[_TO_FUSED + a, i], new_rows[_TO_FUSED + new_a, i]
+            j = columns[_TO_BOND + b, old[f, 0]]
+            if old[f, 3] and j >= 0:
+                plan[count, 0], plan[count, 2], plan[count, 4] = t, old[f, 3], new[h, 3]
+                plan[count, 1] = (
+                    old[f, 1] + rows[_OFFSET + a, f] * old[f, 3] + columns[_OFFSET + b, old[f, 0]]
+                )
+                plan[count, 3] = (
+                    new[h, 1]
+                    + new_rows[_OFFSET + new_a, h] * new[h, 3]
+                    + new_columns[_OFFSET + new_b, new[h, 0]]
+                )
+                plan[count, 5], plan[count, 6] = rows[DIMS, i], columns[DIMS, j]
+                count += 1
+    return plan[:count], size
+
+
+@kernel
+def plan_products(rows: Side, inner: Side, other_inner: Side, columns: Side) -> Plan:
+    """List where both factors and the result start, and (m, k, n), for each row sector."""
+    first, second = lay_out(rows, inner)[0], lay_out(other_inner, columns)[0]
+    result, size = lay_out(rows, columns)
+    plan, g = np.empty((len(result), 6), np.int64), 0
+    for f in range(len(result)):
+        while g < len(second) - 1 and other_inner[FUSED, g] < rows[FUSED, f]:
+            g += 1
+        plan[f, 0], plan[f, 1], plan[f, 2] = first[f, 1], second[g, 1], result[f, 1]
+        plan[f, 3], plan[f, 5] = result[f, 2], result[f, 3]
+        plan[f, 4] = first[f, 3] if other_inner[FUSED, g] == rows[FUSED, f] else 0
+    return plan, size
+
+
+@kernel
+def diagonal_mask(rows: Side, columns: Side) -> Table:
+    """Mark the entries of an environment that have the same state in the bra and the ket."""
+    table, size = lay_out(rows, columns)
+    mask = np.zeros(size, np.bool_)
+    for a in range(rows[COUNTS, 1]):
+        for i in range(0 if rows[LEG, a] else rows[COUNTS, 0]):
+            f = rows[_TO_FUSED + 3 * a, i]
+            for state in range(table[f, 3]):
+                mask[table[f, 1] + (rows[_OFFSET + 3 * a, f] + state) * table[f, 3] + state] = True
+    return mask

@@ -1,0 +1,71 @@
+"""Compiled steps of a truncation, on the eigenvectors of a density matrix.
+
+A spectrum lists, for each sector of a side, `counts` weights in ascending order, and their
+states as the columns of a matrix. So the states to keep are always a sector's last ones.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.mps.blocks._kernels import Packed
+from mpsrixs.mps.blocks._plans import COUNTS, FUSED, SIZES, Side, fuse
+from mpsrixs.runtime._jit import kernel
+
+Array = Any
+
+
+@kernel
+def diagonalize(side: Side, density: Array, fixed: Array) -> tuple[Array, Array]:
+    """Return all weights and states. The last `fixed` states of a sector stay, with no weight."""
+    weights, states = np.zeros(side[SIZES].sum()), np.zeros(len(density), density.dtype)
+    first = start = 0
+    for f in range(side[COUNTS, 2]):
+        size, free, trace = side[SIZES, f], side[SIZES, f] - fixed[f], 0.0
+        block = density[start : start + size * size].reshape(size, size)
+        for i in range(size):
+            states[start + i * size + i] = 1
+            trace += block[i, i].real if i < free else 0.0
+        if free == 1 or trace == 0:
+            weights[first] = trace
+        else:
+            values, vectors = np.linalg.eigh(block[:free, :free])
+            for i in range(free):
+                weights[first + i] = values[i]
+                for j in range(free):
+                    states[start + i * size + j] = vectors[i, j]
+        first, start = first + size, start + size * size
+    return weights, states
+
+
+@kernel
+def share_out(weights: Array, counts: Array, edge: float, room: int) -> Array:
+    """Count each sector's weights above an edge, and those at the edge while there is room."""
+    kept = np.zeros(len(counts), np.int64)
+    for ties in (False, True):
+        first = 0
+        for f in range(len(counts)):
+            for weight in weights[first : first + counts[f]]:
+                if room and (weight == edge if ties else weight > edge):
+                    kept[f] += 1
+                    room -= 1
+            first += counts[f]
+    return kept
+
+
+@kernel
+def last_columns(side: Side, states: Array, counts: Array, kept: Array, scales: Array) -> Packed:
+    """Return the tensor whose new bond lists the last `kept` states of each sector, scaled."""
+    keys, dims = np.empty((2, len(kept)), np.int64)
+    size = sectors = 0
+    for f in range(len(kept)):
+        keys[sectors], dims[sectors] = side[FUSED, f], kept[f]
+        sectors, size = sectors + (kept[f] > 0), size + side[SIZES, f] * kept[f]
+    out, at, first, start = np.empty(size, states.dtype), 0, 0, 0
+    for f in range(len(kept)):
+        for i in range(side[SIZES, f]):
+            for j in range(counts[f] - kept[f], counts[f]):
+                out[at] = scales[first + j] * states[start + i * counts[f] + j]
+                at += 1
+        first, start = first + counts[f], start + side[SIZES, f] * counts[f]
+    return side, fuse(keys[:sectors], dims[:sectors], np.zeros(1, np.int64)), out
