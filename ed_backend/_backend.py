@@ -148,6 +148,9 @@ class ExactBackend:
     def levels(self) -> int:
         return 3
 
+    def tasks_at_once(self, level: int, memory: int) -> int:
+        return 1  # each task uses all threads
+
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
         return len(errors) > 1 and not errors[-1] < errors[-2] / 2
 

@@ -76,7 +76,8 @@ def test_a_killed_run_resumes_and_repeats_next_to_nothing(
     resumed, steps = traced(JOBS[backend], tmp_path / "saved")
     expected, all_steps = whole(backend)
     assert error(resumed.intensity, expected.intensity) < 1e-8
-    assert len(killed.stdout.splitlines()) + len(steps) <= len(all_steps) + 2
+    tasks_at_once = 1 if backend == "ed" else 2
+    assert len(killed.stdout.splitlines()) + len(steps) <= len(all_steps) + 2 * tasks_at_once
 
 
 def test_a_run_resumes_inside_the_second_pass(monkeypatch, tmp_path):
@@ -125,6 +126,10 @@ def test_the_command_stops_on_sigterm_and_saves(workers, job_file, tmp_path):
 def test_downstream_changes_reuse_what_they_can(backend, tmp_path):
     traced(JOBS[backend], tmp_path)
     assert traced(JOBS[backend], tmp_path)[1] == []
+    # Weak vectors set out at times that depend on eta, so one may need a further segment.
+    steps = traced(changed(backend, "spectrum", eta=1.0), tmp_path)[1]
+    assert steps == ["time steps"] * len(steps)
+    assert len(steps) <= whole(backend)[1].count("time steps") / 4
     for keys, stages in [
         ({"eta": 1.0, "omega": [1.0, 2.0]}, set()),
         ({"eta": 0.2}, {"final state", "time steps"}),

@@ -15,6 +15,7 @@ from mpsrixs.mps.blocks._environment import Environment, overlap
 from mpsrixs.mps.blocks._local import LocalOperator, local_diagonal
 from mpsrixs.mps.blocks._mpo import shifted
 from mpsrixs.mps.blocks._regular import acted_on, mean_square, regular_form
+from mpsrixs.mps.blocks._spectrum import diagonalize
 from mpsrixs.mps.blocks._state import MultiTargetMps, random_state, recentred
 from mpsrixs.mps.blocks._sweep import fit
 from mpsrixs.mps.blocks._tensor import (
@@ -288,6 +289,54 @@ def test_the_local_exponential(site, width, time):
     assert error < 1e-9 * np.linalg.norm(expected)
 
 
+@pytest.mark.parametrize("avoided", [0, 2])
+@pytest.mark.parametrize("site", [0, 1, 2])
+def test_the_lowest_local_level(site, avoided):
+    operator, state = operators(site)[0], recentred(random_mps(site), 0, SITES - 1)
+    state = recentred(state, SITES - 1, site)
+    environment = Environment(state, build_mpo(operator + operator.dagger(), SITES), state)
+    local, rng = LocalOperator(environment, site, 2), np.random.default_rng(site)
+    twin = np.array([local(unit) for unit in np.eye(local.size)]).T
+    avoid = 3 * np.linalg.eigh(twin)[1].T[:avoided]
+    twin += avoid.T @ avoid.conj()
+    guess, diagonal = rng.normal(size=local.size), local_diagonal(environment, site)
+    energy, x = local.lowest(guess, list(avoid), diagonal, 3.0, 1e-9)
+    assert energy == pytest.approx(np.linalg.eigvalsh(twin)[0], abs=1e-9)
+    assert np.linalg.norm(x) == pytest.approx(1) and twin @ x == pytest.approx(energy * x, abs=1e-6)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.complex64, np.complex128])
+@pytest.mark.parametrize("spectrum", ["falling", "equal", "rank 1", "diagonal"])
+def test_density_matrices_of_every_size_on_both_sides_of_the_switch_to_lapack(spectrum, dtype):
+    rng, sizes = np.random.default_rng(0), [1, 2, 3, 4, 7, 16, 33, 56, 57]
+    bond = Bond.of(dict(enumerate(sizes)))
+    density, limit = zeros(bond, NO_LEG, bond, NO_LEG, dtype), 100 * float(np.finfo(dtype).eps)
+    expected = []
+    for _, block in density.matrices():
+        size = len(block)
+        mixed = rng.normal(size=(size, size, 2)) @ [1, 1j if dtype != np.float64 else 0]
+        vectors = np.eye(size)[::-1] if spectrum == "diagonal" else np.linalg.qr(mixed)[0]
+        weights = {"equal": np.ones(size), "rank 1": np.eye(size)[-1]}.get(
+            spectrum, np.geomspace(1e-20, 1, size)
+        )
+        block[:] = (vectors * weights) @ vectors.conj().T
+        expected.append(weights)
+    weights, states = diagonalize(density.rows, density.data, np.zeros(len(sizes), int), 1e-18)
+    assert weights == pytest.approx(np.concatenate(expected), abs=limit)
+    vectors = matrix(density.with_data(states))
+    assert np.abs(vectors.conj().T @ vectors - np.eye(len(weights))).max() < limit
+    assert np.abs(matrix(density) @ vectors - vectors * weights).max() < limit
+
+
+def test_a_fit_in_a_window_keeps_the_bases_outside():
+    x = recentred(recentred(random_mps(0), 0, SITES - 1), SITES - 1, 1)
+    rng = np.random.default_rng(1)
+    y = [x[0], *(filled(tensor, rng, complex) for tensor in x[1:4]), x[4]]
+    total = fit([(1, None, x), (2j, None, y)], Truncation(100, 1e-24), 0, 1, (1, 3))
+    assert total[0] is x[0] and total[4] is x[4]
+    assert vector(total) == pytest.approx(vector(x) + 2j * vector(y))
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_sums_and_moves_of_the_centre(seed):
     (operator, twin), x, y = operators(seed, (0, 1)), random_mps(seed), random_mps(seed, (3, 3))
@@ -315,12 +364,13 @@ def test_operators_on_one_site_carry_their_strings(site):
         (cdag(site, "down") * c(site, "up"), f.cdag(site, 1) @ f.c(site, 0)),
     ]:
         family = MultiTargetMps(x, 2, np.array([x[2].data, x[2].data.conj()]))
-        image = _algebra.applied(mpo_to_quimb(build_mpo(ours, SITES)), family_to_quimb(family))
+        image = _algebra.gated(build_mpo(ours, SITES), family_to_quimb(family))
         # A copy has no blocks at hand, as after a journey to a worker.
         for found, member in zip(
             family_blocks(image.copy()).members(), family.members(), strict=True
         ):
             assert vector(found) == pytest.approx(theirs @ vector(member))
+    assert _algebra.gated(build_mpo(c(site, "up"), SITES), to_quimb(random_mps(0, (0, 2)))) is None
 
 
 @pytest.mark.parametrize("electrons", [(2, 2), (3, 2), (3, 3), (1, 2)])

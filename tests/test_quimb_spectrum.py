@@ -11,7 +11,7 @@ from helpers import chain, error
 
 import mpsrixs
 from mpsrixs.mps.blocks._tensor import Tensor
-from mpsrixs.runtime import _local
+from mpsrixs.runtime import _local, _threads
 
 GRIDS = {"omega_in": [-1.0, 1.5], "omega": np.linspace(-1, 7, 33), "gamma": 1.0, "eta": 0.6}
 ROOT2 = 2**0.5
@@ -217,7 +217,8 @@ def test_all_that_crosses_between_the_stages_of_a_job_is_quimbs(monkeypatch):
         given.setdefault(task.stage, set()).update(held(value))
         return value
 
-    monkeypatch.setattr(_local, "execute", watched)
+    for runner in (_local, _threads):
+        monkeypatch.setattr(runner, "execute", watched)
     solver = {"backend": "mps", "core_sum": "centre"}
     assert mpsrixs.run(chain(4, [2, 2], channels=["spin-flip"], solver=solver)).converged == 1
     state, operator = qtn.MatrixProductState, qtn.MatrixProductOperator

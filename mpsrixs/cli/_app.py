@@ -1,5 +1,6 @@
 """The command line's options. The work is imported late, so that --help is quick."""
 
+import gc
 import logging
 import sys
 import warnings
@@ -212,6 +213,7 @@ def export(result: ResultFile, output: Output) -> None:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # sweeps make many small objects, and next to no cycles
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     logging.getLogger("mpsrixs").addHandler(handler)

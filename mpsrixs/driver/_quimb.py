@@ -19,7 +19,7 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
     with open_session(None, False, None, None, None) as session:
         problem, memory = Problem(typed), session.memory(typed)
         backend: Any = choose_plan(problem, memory).models()[0][0]
-        tasks = [backend.ground(0), backend.graph.hamiltonian]
+        tasks = [backend.ground(0, for_itself=True), backend.graph.hamiltonian]
         ground, hamiltonian = session.runner(typed, memory, None).compute(tasks)
     if len(ground.states) > 1:
         raise InputError(
@@ -48,7 +48,8 @@ def quimb_site_operators(job: JobLike) -> dict[str, Any]:
         named |= {f"S{component}": S(0, component) for component in "z+-"}
         named |= {f"c_{spin}": c(0, spin) for spin in SPIN_NAMES}
         named |= {f"cdag_{spin}": cdag(0, spin) for spin in SPIN_NAMES}
+    legs = (leg_of_space(space),)
     return {
-        name: site_operator(site_matrix(o, space), leg_of_space(space), key_of(added_charge(o)))
+        name: site_operator(site_matrix(o, space), legs, 0, key_of(added_charge(o)))
         for name, o in named.items()
     }

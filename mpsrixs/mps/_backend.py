@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._lattice_chain import LatticeChain
-from mpsrixs.mps._level import LARGEST_BOND, Level, bond_ladder
+from mpsrixs.mps._level import LARGEST_BOND, Level, bond_ladder, polish_bond
 from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.blocks._tensor import key_of
 from mpsrixs.runtime._local import Runner
@@ -29,11 +29,12 @@ if TYPE_CHECKING:
     from mpsrixs.mps._graph import TaskGraph
 
 # Every other piece is named after the ground state's. So a new number here renames them all.
-GROUND_STAGE, _EARLIER_STAGE = "mps-ground-3", "mps-ground"
+GROUND_STAGE, _EARLIER_STAGE = "mps-ground-4", "mps-ground"
 _CHEAP_COMPLETE_BOND = 300  # up to here, one uncut level is faster than two cut ones
 # Steps in time multiply as the largest term over eta, and Lanczos steps far more slowly.
 _WIDE_BAND, _WIDE_BAND_COMPLETE_BOND = 200, 1024
 _BASELINE = 0.4 * GIB
+_BOND_FOR_A_THREAD = 25
 _WHOLE_BOND = 128  # MSBiCG on whole states gets no further than this unless asked to
 
 
@@ -104,6 +105,15 @@ class MpsBackend:
     def levels(self) -> int:
         return len(self._bonds)
 
+    def tasks_at_once(self, level: int, memory: int) -> int:
+        """Python's share of the time, which threads cannot divide, falls as the bond grows."""
+        if self.settings.method == "msbicg-whole":  # that is all Python
+            return 1
+        bond = self._bonds[level]
+        # A running task holds about a tenth as much as all the results that are kept.
+        fitting = 1 + 10 * (memory - self._bytes(bond)) / (self._bytes(bond) - _BASELINE)
+        return int(max(1, min(max(2, bond / _BOND_FOR_A_THREAD), fitting)))
+
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
         whole_states = self.settings.method == "msbicg-whole"
         if self._now.complete and not whole_states:
@@ -148,12 +158,13 @@ class MpsBackend:
             "computed again. Nothing is deleted."
         )
 
-    def ground(self, level: int) -> Task:
+    def ground(self, level: int, for_itself: bool = False) -> Task:
+        """A map needs only differences of energy, and each level refines the state anyway."""
         if self._given:
             return self.graph.given_ground(self._given)
-        return self.graph.ground(
-            GROUND_STAGE, self.settings.max_bond or LARGEST_BOND, _EARLIER_STAGE
-        )
+        top = self.settings.max_bond or LARGEST_BOND
+        polished = top if for_itself else polish_bond(self.settings.accuracy)
+        return self.graph.ground(GROUND_STAGE, top, polished, _EARLIER_STAGE)
 
     def _level(
         self, number: int, summary: GroundSummary, scatterings: Sequence[Scattering]

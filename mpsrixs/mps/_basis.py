@@ -46,7 +46,7 @@ def _sums(
             settings = {
                 "paths": _sum.PathSum(emissions, images.group, part, mode, images.members, real),
                 "limits": level.limits(min(1, 3 * share)),
-                "passes": 3 if share > 5 * level.tolerance else 1,
+                "passes": level.passes if share > 5 * level.tolerance else 1,
             }
             sums.append(Task("mps-sum", _sum.summed_state, inputs, settings))
             coefficients.append(factor * mode)
@@ -72,10 +72,12 @@ def evolved_basis(
     mixing, ket, _ = reduction(gram, coefficients, coefficients, level.evolved_rank)
     left_out = np.sqrt(left_out**2 + np.abs(whole - np.linalg.norm(ket, axis=0) ** 2))
     sizes, initial_states = np.linalg.norm(ket, axis=1), []
+    lengths = np.sqrt(np.abs(np.diag(gram)))
     for column, size in zip(mixing.T, sizes, strict=True):
         settings = {
             "member": amplitudes.member,
-            "mixing": column,
+            "mixing": column * (np.abs(column) * lengths * size > level.unmixed * sizes[0]),
+            "passes": level.passes,
             "limits": level.limits(min(1, size / sizes[0] / level.contrast)),
         }
         initial_states.append(

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpsrixs.krylov._davidson import davidson
 from mpsrixs.krylov._space import Array
 from mpsrixs.mps._hamiltonian import Hamiltonian
 from mpsrixs.mps.blocks._environment import overlap
@@ -17,7 +16,7 @@ from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.runtime._codec import record
 
 PENALTY = 4.0  # on a state to avoid, in units of the hopping
-_LOCAL_STEPS = 100
+_BELOW_CUT = 0.3
 MOST_SWEEPS = 60
 
 
@@ -43,15 +42,21 @@ class Dmrg:
     rival: float = np.inf  # the lowest energy known. A level far above it needs less care.
 
     def _lowest(
-        self, h: LocalOperator, diagonal: Array, guess: Array, avoid: list[Array], seed: int
+        self,
+        h: LocalOperator,
+        diagonal: Array,
+        guess: Array,
+        avoid: list[Array],
+        seed: int,
+        cut: float,
     ) -> tuple[float, Array]:
+        """`cut` is the weight that the last cut took. The next undoes all that is much finer."""
         hopping = self.h.chain.hopping
-
-        def apply(x: Array) -> Array:
-            return sum((PENALTY * hopping * np.vdot(y, x) * y for y in avoid), h(x))
+        atol = max(self.atol, _BELOW_CUT * hopping * cut**0.5)
+        avoid = [(PENALTY * hopping) ** 0.5 * other for other in avoid]
 
         def solve(start: Array) -> tuple[float, Array]:
-            return davidson(apply, diagonal, start, hopping / 10, self.atol, _LOCAL_STEPS)
+            return h.lowest(start, avoid, diagonal, hopping / 10, atol)
 
         energy, vector = solve(guess)
         if self.explore:  # the guess may be an eigenvector, but not the lowest
@@ -67,7 +72,7 @@ class Dmrg:
         environment = sweep.against(self.h.blocks)
         sweep.expansion = Expansion(environment, self.h.chain.hopping, self.explore)
         others = [sweep.against(None, other) for other in self.avoid]
-        lowest = np.inf
+        lowest, cut = np.inf, 0.0
         for rightwards in (True, False):
             for site in bonds(len(state), rightwards):
                 h = LocalOperator(environment, site, 2)
@@ -77,9 +82,11 @@ class Dmrg:
                     h.flatten(sweep.pair(site)),
                     [h.flatten(other.projected(site)) for other in others],
                     2 * (seed * len(state) + site) + rightwards,
+                    cut,
                 )
-                lowest = min(lowest, energy)
+                lowest, before = min(lowest, energy), sweep.limits.lost
                 sweep.split(site, [h.tensor(vector)], rightwards)
+                cut = sweep.limits.lost - before
         return energy, energy - lowest, sweep
 
     def run(

@@ -15,6 +15,7 @@ from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
 
 _MOST_ROUNDS = 6
+_MARGIN = 2  # hops past the window, where too narrow a one leaves its residual
 
 
 @record("CheckedSolution")
@@ -53,10 +54,13 @@ class Equation:
     shifts: Array
     level: Level
 
-    def checked(self, solved: Solved, details: dict[str, float]) -> CheckedSolution:
-        family = solved.families, solved.coefficients
+    def checked(
+        self, solved: Solved, details: dict[str, float], window: tuple[int, int] | None = None
+    ) -> CheckedSolution:
+        family, limits = (solved.families, solved.coefficients), self.level.limits()
         norms = residual_norms(*family, self.b.tensors, self.mpo, self.shifts)
-        error = solution_error(*family, self.b, self.mpo, self.shifts, norms, self.level.limits())
+        window = window or (0, self.chain.sites - 1)
+        error = solution_error(*family, self.b, self.mpo, self.shifts, norms, limits, window)
         return CheckedSolution(solved, *norms, error, details)
 
     def on_whole_states(self, rtol: float) -> CheckedSolution:
@@ -91,9 +95,8 @@ class Equation:
             solved = replace(
                 solved, matvecs=solved.matvecs + (before.solved.matvecs if before else 0)
             )
-            return self.checked(
-                solved, limits.details("intermediate") | {"window_sites": last - first + 1}
-            )
+            details = limits.details("intermediate") | {"window_sites": last - first + 1}
+            return self.checked(solved, details, chain.window(touched, distance + _MARGIN))
 
         distance = self.level.window(chain.hopping / self.shifts.imag.min())
         done, found = context.state.get("round", (0, None))

@@ -60,13 +60,14 @@ def initial_state(
     *states: QuimbMps | None,
     member: int,
     mixing: Array,
+    passes: int,
     limits: Truncation,
 ) -> InitialState:
     """Mix one basis vector, and see which energies it holds."""
     summands: list[Summand] = [
         (w, None, to_blocks(s)) for w, s in zip(mixing.tolist(), states, strict=True) if s and w
     ]
-    state = fit(summands, limits.fresh(), 0, 3)
+    state = fit(summands, limits.fresh(), 0, passes)
     assert state
     site, space = (len(state) - 1) // 2, ArraySpace()
     sweep = Sweep(recentred(state, 0, site), limits.fresh())
@@ -156,18 +157,22 @@ def evolve(
     return TimeSegment(crossing, limits.details("final") | {"lost": lost})
 
 
-def doubled_correlations(context: Context, first: TimeSegment, *others: TimeSegment) -> Array:
-    """Return <a| exp(-i H t) |b> as [time, b], at the times up to twice those reached.
+def doubled_correlations(
+    context: Context, first: InitialState | TimeSegment, *others: TimeSegment
+) -> Array:
+    """Return <a| exp(-i H t) |b> as [time, b], over the time by which a and b together advance.
 
     For real states and a real H, that is the unconjugated product of a(t1) and b(t2), t1 + t2 = t.
     """
+    if isinstance(first, TimeSegment):
+        states, pairs = first.states, [((k + 1) // 2, k // 2) for k in range(2 * SEGMENT)]
+    else:
+        states, pairs = [first.state], [(0, k) for k in range(SEGMENT)]
     # Going leftwards, the kets need no regrouping, and each bra needs it only once.
-    bras = [MultiTargetMps.of([*map(as_right, conjugated(to_blocks(x)))]) for x in first.states]
-    rows = [
-        [overlaps([bras[(k + 1) // 2]], to_blocks(other.states[k // 2]))[0] for other in others]
-        for k in range(2 * SEGMENT)
-    ]
-    return np.array(rows)
+    bras = [MultiTargetMps.of([*map(as_right, conjugated(to_blocks(x)))]) for x in states]
+    return np.array(
+        [[overlaps([bras[i]], to_blocks(b.states[j]))[0] for b in others] for i, j in pairs]
+    )
 
 
 def initial_probes(context: Context, *initial_states: InitialState) -> list[QuimbMps]:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from mpsrixs.mps import _evolve, _evolve_check
 from mpsrixs.mps._amplitudes import Amplitudes
 from mpsrixs.mps._basis import EvolvedBasis, evolved_basis
 from mpsrixs.mps._chain import Chain
+from mpsrixs.mps._correlations import Correlations
 from mpsrixs.mps._evolve import SEGMENT, Tdvp
 from mpsrixs.mps._fourier import Band, broadened, choose_band, fourier_weights
 from mpsrixs.mps._level import Level
@@ -43,7 +43,7 @@ class Evolution:
         self.eta = float(self.frequencies.imag.min())
         self.details: dict[str, Any] = {}
         self.found_contrast = 1.0
-        self._steps, self._lost = 0, 0.0
+        self._lost = 0.0
         self._held: list[Task] = []
 
     def _hold(self, tasks: list[Task]) -> list[Task]:
@@ -91,76 +91,73 @@ class Evolution:
             best, tdvp = (tdvp, error), replace(tdvp, substeps=2 * tdvp.substeps)
 
     def _advance(
-        self, heads: list[Task], integrators: list[Tdvp], probes: Task | None, segments: int
-    ) -> tuple[list[Task], Array]:
-        """Evolve for some segments, and return the new correlations as [time, bra, ket]."""
-        wanted, reports, before = [], [], heads if self._steps else []
-        times = integrators[0].step * (self._steps + SEGMENT * np.arange(segments))
-        for _ in range(segments):
-            heads = [
-                self._task("mps-evolve", _evolve.evolve, head, tdvp, start=self._steps)
-                for head, tdvp in zip(heads, integrators, strict=True)
-            ]
-            self._steps += SEGMENT
+        self, series: Correlations, integrators: list[Tdvp], probes: Task | None, rounds: int
+    ) -> None:
+        """Evolve the vectors that have set out by one segment in each round."""
+        wanted, places, reports, heads = [], [], [], series.heads
+        before = [head for head in heads if head.stage == "mps-evolve"]
+        for _ in range(rounds):
+            moving = series.begin_round()
+            for k in range(moving):
+                start = SEGMENT * (series.segments(k) - 1)
+                heads[k] = self._task(
+                    "mps-evolve", _evolve.evolve, heads[k], integrators[k], start=start
+                )
             reports.append(heads[0].part("details"))
-            for k, head in enumerate(heads):
-                if probes:
-                    wanted.append(Task("mps-probed", _evolve.probed_correlations, (probes, head)))
-                else:
-                    wanted.append(
-                        Task("mps-doubled", _evolve.doubled_correlations, (head, *heads[: k + 1]))
+            for k, head in enumerate(heads[:moving] if probes else heads):
+                places.append(k)
+                wanted.append(
+                    Task("mps-probed", _evolve.probed_correlations, (probes, head))
+                    if probes
+                    else Task(
+                        "mps-doubled",
+                        _evolve.doubled_correlations,
+                        (head, *heads[: min(k + 1, moving)]),
                     )
+                )
         results = self.runner.compute(
             [*wanted, *reports], keep=self._hold([*heads, *([probes] if probes else [])])
         )
         self.runner.release(before)
-        for time, report in zip(times, results[len(wanted) :], strict=True):
-            self._lost += report["lost"] * math.exp(-self.eta * time * (1 if probes else 2))
+        for k, block in zip(places, results, strict=False):
+            series.extend(k, block)
+        for done, report in enumerate(results[len(wanted) :], series.segments(0) - rounds):
+            time = done * SEGMENT * integrators[0].step * (1 if probes else 2)
+            self._lost += report["lost"] * math.exp(-self.eta * time)
             self.details = largest_of(self.details, report)
             del self.details["lost"]
-        blocks = []
-        for start in range(0, len(wanted), len(heads)):
-            rows = results[start : start + len(heads)]
-            if probes:
-                blocks.append(np.stack(rows, axis=2))
-            else:
-                blocks.append(np.zeros((2 * SEGMENT, len(heads), len(heads)), dtype=complex))
-                for k, row in enumerate(rows):
-                    blocks[-1][:, k, : k + 1] = blocks[-1][:, : k + 1, k] = row
-        return heads, np.concatenate(blocks)
 
     def _maps(
-        self, basis: EvolvedBasis, band: Band, tdvp: Tdvp, elastic: Array
-    ) -> tuple[Array, Array, Task]:
+        self, basis: EvolvedBasis, band: Band, tdvp: Tdvp, elastic: Array, floors: Array
+    ) -> tuple[Array, Array, Correlations]:
         """Evolve until the last stretch, which is as large as all that is left, no longer matters.
 
-        Returns the maps, what that stretch added to them, and the leading vector's last segment.
+        Returns the maps, and what that stretch added to them. `floors` are their least heights.
         """
         probes, bras = self._probes(basis.initial_states)
         integrators = [
             replace(tdvp, limits=task.settings["limits"]) for task in basis.initial_states
         ]
-        eta, tolerance = self.eta, self.level.tolerance
-        span, stretch = band.step * SEGMENT * (1 if probes else 2), math.ceil(0.7 / eta / band.step)
-        segments = math.ceil(max(2, 0.6 * math.log(1 / tolerance)) / eta / span)
-        weights = partial(fourier_weights, band, self.frequencies)
-        heads, blocks = basis.initial_states, []
+        eta, level, power = self.eta, self.level, 1 if probes else 2
+        damping, stretch = eta * band.step * SEGMENT, math.ceil(0.7 / eta / band.step)
+        sizes = np.abs(basis.ket).max(axis=1) / level.contrast
+        series = Correlations(basis.initial_states, sizes / basis.weight**0.5, damping, not probes)
+        rounds = math.ceil(max(2, 0.6 * math.log(1 / level.tolerance)) / damping / power)
         while True:
-            for done in range(0, segments, _BATCH):
-                heads, block = self._advance(
-                    heads, integrators, probes, min(_BATCH, segments - done)
-                )
-                blocks.append(block)
-            series = np.concatenate(blocks)
-            shorter = series[:-stretch]
-            maps = broadened(series, weights(len(series)), basis.ket, bras)
-            tail = np.abs(maps - broadened(shorter, weights(len(shorter)), basis.ket, bras))
-            excess = tail.max() / (self.level.tail_tolerance * np.abs(maps + elastic).max())
-            decayed = eta * band.step * len(series) > math.log(1 / tdvp.tolerance) + 3
-            if not excess > 1 or (decayed and len(series) >= _TAPER_SAMPLES):
-                self.details["time_reached"] = band.step * len(series)
-                return maps, tail, heads[0]
-            segments = math.ceil(0.5 * min(math.log(excess), 3) / eta / span)
+            for done in range(0, rounds, _BATCH):
+                self._advance(series, integrators, probes, min(_BATCH, rounds - done))
+            whole, last = series.padded(stretch)
+            weights = fourier_weights(band, self.frequencies, len(whole))
+            maps, tail = (broadened(part, weights, basis.ket, bras) for part in (whole, last))
+            waiting = np.linalg.norm(basis.ket[series.moving :], axis=0) / basis.weight**0.5
+            heights = np.maximum(np.abs(maps).max(axis=(1, 2)), floors)
+            tail = np.abs(tail) + heights[:, None, None] * waiting[:, None] ** power
+            excess = tail.max() / (level.tail_tolerance * np.abs(maps + elastic).max())
+            decayed = eta * band.step * len(whole) > math.log(1 / tdvp.tolerance) + 3
+            if not excess > 1 or (decayed and len(whole) >= _TAPER_SAMPLES):
+                self.details["time_reached"] = band.step * len(whole)
+                return maps, tail, series
+            rounds = math.ceil(0.5 * min(math.log(excess), 3) / damping / power)
 
     def _leak(self, sources: list[Task], tdvp: Tdvp) -> float:
         if self.chain.reach == 1:  # a pair of sites holds every term
@@ -186,8 +183,8 @@ class Evolution:
             return [PartialSpectrum(zero, zero + ceilings[0], 0)]
         band, folded = self._band(basis)
         tdvp, step_error = self._integrator(basis.initial_states[0], band)
-        maps, tails, last = self._maps(basis, band, tdvp, elastic)
-        leak = self._leak([basis.initial_states[0], last], tdvp)
+        maps, tails, series = self._maps(basis, band, tdvp, elastic, _SHARPNESS * ceilings)
+        leak = self._leak([basis.initial_states[0], series.heads[0]], tdvp)
         self.details |= {"time_step": band.step / tdvp.substeps, "rank": len(basis.initial_states)}
         self.found_contrast = float(np.abs(maps + elastic).max() / ceilings.max()) ** 0.5
 
@@ -203,6 +200,10 @@ class Evolution:
                 "truncation": self._lost * height,
                 "projection": (leak / self.eta) ** 2 * height,
             }
-            steps = 0 if pieces else self._steps * tdvp.substeps * len(basis.initial_states)
+            steps = (
+                0
+                if pieces
+                else SEGMENT * tdvp.substeps * sum(map(series.segments, range(series.moving)))
+            )
             pieces.append(PartialSpectrum(found, error, steps, bounds))
         return pieces

@@ -52,10 +52,11 @@ class TaskGraph:
         self.cancellation = 1.0
         self._contrasts: dict[tuple[int, int], float] = {}
 
-    def ground(self, stage: str, max_bond: int, start_from: str) -> Task:
+    def ground(self, stage: str, max_bond: int, polish_bond: int, start_from: str) -> Task:
         settings = {
             "accuracy": self.settings.accuracy,
             "max_bond": max_bond,
+            "polish_bond": polish_bond,
             "start_from": start_from,
         }
         return Task(stage, find_ground, (self.hamiltonian,), settings)
@@ -77,7 +78,7 @@ class TaskGraph:
         outcomes = [
             self._outcome(runner, level, manifold, summary, check, each) for each in scatterings
         ]
-        runner.release([self.hamiltonian, manifold])
+        runner.release([manifold])
         return outcomes
 
     def _with_pole(self, path: Excitation) -> Excitation:

@@ -109,7 +109,12 @@ def _summary(
 
 
 def find_ground(
-    context: Context, h: Hamiltonian, accuracy: float, max_bond: int, start_from: str
+    context: Context,
+    h: Hamiltonian,
+    accuracy: float,
+    max_bond: int,
+    polish_bond: float,
+    start_from: str,
 ) -> GroundSearch:
     """Search the sectors that symmetry leaves, and complete the manifold by that symmetry.
 
@@ -121,7 +126,8 @@ def find_ground(
         states = (state for piece in context.stored(start_from) for state in states_within(piece))
         return [state for state in states if len(state) == chain.sites]
 
-    search = Search(context, h, accuracy, max_bond, Starts(h, context.remember("starts", stored)))
+    starts = Starts(h, context.remember("starts", stored))
+    search = Search(context, h, accuracy, max_bond, starts, polish_bond)
     levels = search.run(chain.ground_sectors())
     lowest, states = levels[0], [to_quimb(level.state) for level in levels]
     nearby = [

@@ -15,7 +15,7 @@ from mpsrixs.mps.blocks._environment import matrix_in, overlap, overlaps
 from mpsrixs.mps.blocks._state import MultiTargetMps, recentred, total_charge
 from mpsrixs.mps.blocks._sweep import fit
 from mpsrixs.mps.blocks._truncate import Truncation
-from mpsrixs.mps.on_quimb._algebra import applied, compressed
+from mpsrixs.mps.on_quimb._algebra import applied, compressed, gated
 from mpsrixs.mps.on_quimb._convert import (
     QuimbMps,
     family_blocks,
@@ -143,7 +143,9 @@ class _MpsStates:
         if width > 1 and width * self.ground.max_bond() > _LARGEST_PRODUCT:
             b = fit([(1, mpo, to_blocks(self.ground))], limits, limits.cutoff)
         else:
-            product = applied(mpo_to_quimb(mpo), self.ground)
+            product = (
+                applied(mpo_to_quimb(mpo), self.ground) if width > 1 else gated(mpo, self.ground)
+            )
             # An operator of the centre's site alone leaves the ground state's bases as they are.
             if width > 1 or not set(self._support(operator)) <= {site}:
                 product = compressed(product, limits, floor)
@@ -172,8 +174,7 @@ class _MpsStates:
     def _emitted(self, operator: Any, x: Solved, limits: Truncation) -> EmittedStates:
         mpo = self.h.chain.mpo_of(operator)
         if max(map(len, mpo.channels)) == 1:  # a product keeps the members' common bases
-            product = mpo_to_quimb(mpo)
-            states = [applied(product, family_to_quimb(family)) for family in x.families]
+            states = [gated(mpo, family_to_quimb(family)) for family in x.families]
             alive = np.repeat(list(map(bool, states)), [len(f.centres) for f in x.families])
         else:
             fitted = (

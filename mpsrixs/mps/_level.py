@@ -22,6 +22,11 @@ def bond_ladder(sites: int, max_bond: int | None) -> list[int]:
     return [*(ladder or [max(1, int(top / _GROWTH))]), top]
 
 
+def polish_bond(accuracy: float) -> int:
+    """Return the bond up to which the search improves the ground energy for its own sake."""
+    return round(80 * (1e-2 / accuracy) ** 0.7)
+
+
 @dataclass(frozen=True)
 class Level:
     """All settings tighten from one level to the next."""
@@ -70,6 +75,16 @@ class Level:
     def evolved_rank(self) -> float:
         """For the vectors that are evolved. It is large, as each costs a whole evolution."""
         return 0.8 * self.tolerance * self.contrast
+
+    @property
+    def unmixed(self) -> float:
+        """A sum that adds less than this to a vector is left out of it."""
+        return self.incident_rank / 25
+
+    @property
+    def passes(self) -> int:
+        """A fit starts from bases that hold each term. One pass will do, unless they cancel."""
+        return 1 if min(self.cancellation, self.contrast) == 1 else 3
 
     @property
     def correlation_tolerance(self) -> float:

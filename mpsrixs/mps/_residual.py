@@ -28,16 +28,17 @@ def _resolved(
     shift: complex,
     site: int,
     limits: Truncation,
+    window: tuple[int, int],
 ) -> float:
     """Estimate |(H - shift)^-1 r|, from a fit of r and a solve in that fit's own bases.
 
     `norm` is |r| as far as rounding lets H^2 give it. It restores what the fit has missed.
     """
     wider = Truncation(round(_ROOM * limits.max_bond) + 8, min(limits.cutoff, 1e-12))
-    if not (fitted := fit(residual, wider, 0, 1)):
+    if not (fitted := fit(residual, wider, 0, 1, window)):
         return norm / shift.imag
-    site = min(site, len(fitted) - 2)
-    sweep = Sweep(recentred(fitted, 0, site, wider), wider)
+    site = min(site, window[1] - 1)
+    sweep = Sweep(recentred(fitted, window[0], site, wider), wider)
     h = LocalOperator(sweep.against(mpo), site, 2)
     local = h.flatten(sweep.pair(site))
     family = hermitian_msbicg(ArraySpace(), h, local, [shift], rtol=0.05, max_matvecs=300).family
@@ -48,10 +49,8 @@ def _resolved(
 def ground_error(state: Mps, excess: Mpo, gap: float, limits: Truncation) -> float:
     """Estimate the distance of a normalized state from an eigenvector. `excess` is H - <H>."""
     variance = overlap(state, state, excess.squared).real - _ROUNDING * excess.bound**2
-    middle = (len(state) - 1) // 2
-    return _resolved(
-        [(1, excess, state)], max(variance, 0) ** 0.5, excess, 1j * gap, middle, limits
-    )
+    norm, last = max(variance, 0) ** 0.5, len(state) - 1
+    return _resolved([(1, excess, state)], norm, excess, 1j * gap, last // 2, limits, (0, last))
 
 
 def residual_norms(
@@ -80,17 +79,21 @@ def solution_error(
     shifts: Array,
     norms: tuple[Array, Array],
     limits: Truncation,
+    window: tuple[int, int],
 ) -> float:
-    """Estimate |x - (H - z)^-1 b| at the shift whose residual is largest."""
+    """Estimate |x - (H - z)^-1 b| at the shift whose residual is largest.
+
+    What of the residual lies outside the window of sites counts by its norm alone.
+    """
     residuals, sizes = norms
     worst = int(np.argmax(residuals))
     shift, parts = complex(shifts[worst]), np.split(coefficients[:, worst], len(families))
     exact = Truncation(2**30, min(limits.cutoff, 1e-14))
-    residual: list[Summand] = [(1, None, recentred(b.tensors, b.site, 0, exact))]
+    residual: list[Summand] = [(1, None, recentred(b.tensors, b.site, window[0], exact))]
     for family, part in zip(families, parts, strict=True):
         if part.any():
-            x = recentred(family.mixed(part), family.site, 0, exact)
+            x = recentred(family.mixed(part), family.site, window[0], exact)
             residual += [(-1, mpo, x), (shift, None, x)]
     rounding = _ROUNDING * ((mpo.bound + abs(shift)) * sizes[worst]) ** 2
     norm = max(residuals[worst] ** 2 - rounding, 0) ** 0.5
-    return _resolved(residual, norm, mpo, shift, b.site, limits)
+    return _resolved(residual, norm, mpo, shift, b.site, limits, window)

@@ -27,6 +27,7 @@ _COMPLETE_GAP_BOND = 1024  # or than this, if that holds every state and so sett
 _DEGENERATE = 1e-9  # of the largest term in H, as on ED
 _UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as none at that bond
 _NEAR = 1e-3  # of the hopping: a level this close to the lowest is refined along with it
+_GAP_OVER_NOISE = 8
 _MOST_REPLACEMENTS = 8
 _MOST_SECTORS, _ROUGH_BOND = 20, 16  # more sectors are first screened, at that bond dimension
 _FAR = 1.5  # in units of the hopping; well above the error of such a run
@@ -54,8 +55,16 @@ class Search:
     """Each sector has a list of levels, each found from its own start with those below avoided."""
 
     def __init__(
-        self, context: Context, h: Hamiltonian, accuracy: float, max_bond: int, starts: Starts
+        self,
+        context: Context,
+        h: Hamiltonian,
+        accuracy: float,
+        max_bond: int,
+        starts: Starts,
+        polish_bond: float = np.inf,
     ) -> None:
+        """Past `polish_bond`, the bond grows only to tell levels apart, and not for the energy."""
+        self.polish_bond = polish_bond
         self.context, self.h, self.accuracy = context, h, accuracy
         self.chain = chain = h.chain
         self.max_bond, self.starts = max_bond, starts
@@ -273,17 +282,18 @@ class Search:
             close, gap = self.close(), self.gap()
             noise, blur = max(x.noise for x in close), max(map(self._blur, close))
             may_grow = self.bonds[-1] < min(self.max_bond, gap_bond)
-            action = self._proof(close)
             sure = (
                 len(close) == 1
                 or blur <= max(self.tie, 0 if may_grow else _UNRESOLVED * self.chain.hopping)
-                or action.irreducible
+                or self._proof(close).irreducible
             )
             if (sector := self._unfinished(sure)) is not None:
                 self._add_level(sector)
                 continue
             if sure:  # errors of energy must be small beside the gap, or levels mix
                 allowed = min(self.noise_allowed, gap * self.accuracy if may_grow else np.inf)
+                if self.bonds[-1] >= self.polish_bond:
+                    allowed = gap / _GAP_OVER_NOISE if may_grow else np.inf
                 grow = noise > allowed and self.bonds[-1] < self.max_bond
                 settled = gap * self.accuracy**2
             else:
@@ -299,14 +309,14 @@ class Search:
                     for _ in range(_MISSES):
                         self._add_level(sector)
                 continue
-            elif action.outside > 0.1 and searched_for_partner < _MOST_REPLACEMENTS:
+            elif self._proof(close).outside > 0.1 and searched_for_partner < _MOST_REPLACEMENTS:
                 searched_for_partner += 1
                 self._add_level(total_charge(self.lowest.state))
                 continue
             else:
                 break
             self._refine(grow)
-        self._judge(close, sure, blur, action)
+        self._judge(close, sure, blur, self._proof(close))
         return sorted(close, key=lambda level: level.energy) if sure else [self.lowest]
 
     def _judge(

@@ -162,7 +162,7 @@ class ClusterRunner:
     """Large results stay on the workers; only those asked for come back."""
 
     def __init__(self, environment: RunResources, cluster: DaskCluster) -> None:
-        self.environment, self._cluster = environment, cluster
+        self.environment, self._cluster, self.at_once = environment, cluster, 1
         self._kept: dict[str, Any] = {}
         self._wanted: set[str] = set()
         self._attempt = 0

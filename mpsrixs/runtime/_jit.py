@@ -8,6 +8,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
+
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 @cache
@@ -18,8 +21,13 @@ def _compiled_sources(folder: Path) -> str:
     return hashlib.sha256(b"".join(compiled)).hexdigest()
 
 
+def inner(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Mark a function that only kernels call. It then compiles in half the time."""
+    return register_jitable(**_OPTIONS)(function)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+    options = {**_OPTIONS, "nogil": True, "no_cfunc_wrapper": True}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # neither the package's folder nor the user's cache can be written

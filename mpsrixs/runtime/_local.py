@@ -10,10 +10,12 @@ from typing import Any, Protocol
 from mpsrixs._errors import Interrupted
 from mpsrixs.runtime._store import MISSING
 from mpsrixs.runtime._task import STOP_REQUESTS, RunResources, T, Task, attribute, execute
+from mpsrixs.runtime._threads import Overlapped
 
 
 class Runner(Protocol):
     environment: RunResources
+    at_once: int  # how many tasks would gain from running side by side in one process
 
     def compute(self, tasks: Sequence[Task], keep: Sequence[Task] = ()) -> list[Any]:
         """Return the results of tasks. Those of `keep` stay at hand for later calls."""
@@ -41,12 +43,21 @@ class LocalRunner:
     """Works depth first, and drops each result as soon as nothing more needs it."""
 
     def __init__(self, environment: RunResources) -> None:
-        self.environment = environment
+        self.environment, self.at_once = environment, 1
         self._values: dict[str, Any] = {}
         self._kept: set[str] = set()
 
     def compute(self, tasks: Sequence[Task], keep: Sequence[Task] = ()) -> list[Any]:
         self._kept |= {task.key for task in keep}
+        if (threads := min(self.at_once, self.environment.threads)) > 1:
+            Overlapped(self.environment, self._values, self._kept).evaluate(tasks, threads)
+        else:
+            self._in_turn(tasks)
+        results = [self._values[task.key] for task in tasks]
+        self.release([])
+        return results
+
+    def _in_turn(self, tasks: Sequence[Task]) -> None:
         pending = graph(tasks, self._values)
         users = Counter(needed.key for task in pending.values() for needed in task.inputs)
         users.update(task.key for task in tasks)
@@ -82,9 +93,6 @@ class LocalRunner:
 
         for task in tasks:
             evaluate(task)
-        results = [self._values[task.key] for task in tasks]
-        self.release([])
-        return results
 
     def each(self, count: int, work: Callable[[int], T]) -> Iterable[T]:
         return map(work, range(count))

@@ -156,6 +156,9 @@ class Backend(Protocol):
     def levels(self) -> int:
         """Return how many levels there are."""
 
+    def tasks_at_once(self, level: int, memory: int) -> int:
+        """Return how many tasks to run side by side, if there are threads for them."""
+
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
         """Tell from the error of each level so far whether a higher one is hopeless."""
 

@@ -108,6 +108,7 @@ def two_step(
     before: Spectra | None = None
     of_map, of_xas = ErrorTracker(), ErrorTracker()
     for level in range(backend.levels()):
+        runner.at_once = backend.tasks_at_once(level, runner.environment.memory)
         try:
             result = _one_level(runner, models, level, shape)
         except InputError as refusal:  # a finer level may not fit; the last one is then kept

@@ -6,20 +6,10 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.krylov._space import Array
+from mpsrixs.mps.blocks import _kernels
 from mpsrixs.mps.blocks._mpo import Mpo, identity_mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, legs_of
-from mpsrixs.mps.blocks._tensor import (
-    NO_LEG,
-    Tensor,
-    Terms,
-    as_left,
-    as_right,
-    negated,
-    product,
-    regroup,
-    reshaped,
-    zeros,
-)
+from mpsrixs.mps.blocks._tensor import NO_LEG, Tensor, Terms, common_type, negated, reshaped, zeros
 
 
 def _edge(*shape: Any) -> Tensor:
@@ -44,26 +34,30 @@ class Environment:
     def forget(self, site: int) -> None:
         del self._lefts[site + 1 :], self._rights[len(self.bra) - site :]
         # A half holds the ket's tensor of its site, but not the bra's.
-        own = self.bra is not self.ket
-        self._halves = {key: half for key, half in self._halves.items() if own and key[0] == site}
+        for key in list(self._halves):
+            if key[0] != site or self.bra is self.ket:
+                del self._halves[key]
+
+    def _grown(self, behind: Tensor, site: int, rightwards: bool) -> Tensor:
+        bra, terms = self.bra[site], self.mpo.terms(site, 1, rightwards)
+        if half := self._halves.pop((site, rightwards), None):
+            kind = common_type(half.data.dtype, bra.data.dtype)
+            packed = _kernels.closed(half.packed(kind), bra.packed(kind), rightwards)
+        else:
+            ket = self.ket[site]
+            kind = terms.promoted(behind.data.dtype, ket.data.dtype, bra.data.dtype)
+            operands = behind.packed(kind), ket.packed(kind), terms.packed(kind), bra.packed(kind)
+            packed = _kernels.grown(*operands, rightwards)
+        return Tensor(packed, negated(terms.column_leg) if rightwards else terms.row_leg, NO_LEG)
 
     def _grow(self, known: list[Tensor], site: int, rightwards: bool) -> None:
-        key = self._memo is not None and (
-            id(known[-1]) if len(known) > 1 else 0,
-            rightwards,
-            self.bra[site].digest,
-        )
-        if self._memo and key in self._memo:
-            known.append(self._memo[key])
+        if self._memo is None:
+            known.append(self._grown(known[-1], site, rightwards))
             return
-        if rightwards:
-            grown = product(as_left(self.bra[site]), self.half(site, True), 1)
-            known.append(reshaped(grown, negated(grown.column_leg), NO_LEG))
-        else:
-            known.append(product(self.half(site, False), as_right(self.bra[site]), 2))
-        self._halves.pop((site, rightwards))
-        if self._memo is not None:
-            self._memo[key] = known[-1]
+        key = id(known[-1]) if len(known) > 1 else 0, rightwards, self.bra[site].digest
+        if key not in self._memo:
+            self._memo[key] = self._grown(known[-1], site, rightwards)
+        known.append(self._memo[key])
 
     def left(self, site: int) -> Tensor:
         """Return all that lies before a site, as [(bra, channel), ket]."""
@@ -79,10 +73,10 @@ class Environment:
 
     def acted(self, site: int, ket: Tensor, terms: Terms, rightwards: bool) -> Tensor:
         """Return the environment behind a site, joined with a ket's tensor and the MPO's terms."""
-        if rightwards:
-            return regroup(self.left(site) @ as_right(ket), terms)
-        right = self.right(site)
-        return regroup(as_left(ket) @ reshaped(right, NO_LEG, negated(right.row_leg)), terms)
+        behind = self.left(site) if rightwards else self.right(site)
+        kind = terms.promoted(behind.data.dtype, ket.data.dtype)
+        operands = behind.packed(kind), ket.packed(kind), terms.packed(kind)
+        return Tensor(_kernels.acted(*operands, rightwards), terms.row_leg, terms.column_leg)
 
     def half(self, site: int, rightwards: bool) -> Tensor:
         """Return `acted` for the ket itself: [(bra, physical), (ket, channel)], or its mirror."""

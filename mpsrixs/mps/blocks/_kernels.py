@@ -4,9 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.mps.blocks._plans import Plan, Side, lay_out, plan_moves, plan_products, with_leg
+from mpsrixs.mps.blocks._plans import (
+    COUNTS,
+    LEG,
+    Plan,
+    Side,
+    lay_out,
+    plan_moves,
+    plan_products,
+    with_leg,
+)
 from mpsrixs.mps.blocks._simd import add_block, multiply_blocks
-from mpsrixs.runtime._jit import kernel
+from mpsrixs.runtime._jit import inner, kernel
 
 Array = Any
 Packed = tuple[Side, Side, Array]  # a tensor's rows, columns and data
@@ -14,7 +23,7 @@ PackedTerms = tuple[Array, Array, Array, Array]  # indices, factors, and the two
 _BLAS_ABOVE = 48  # in each of the three sizes of a product
 
 
-@kernel
+@inner
 def run_moves(plan: Plan, factors: Array, x: Array) -> Array:
     moves, out = plan[0], np.zeros(plan[1], x.dtype)
     for k in range(len(moves)):
@@ -23,7 +32,7 @@ def run_moves(plan: Plan, factors: Array, x: Array) -> Array:
     return out
 
 
-@kernel
+@inner
 def run_products(plan: Plan, x: Array, y: Array) -> Array:
     blocks, out = plan[0], np.empty(plan[1], x.dtype)
     for f in range(len(blocks)):
@@ -50,13 +59,70 @@ def adjoint(tensor: Packed) -> Packed:
 
 
 @kernel
+def copy_blocks(x: Array, old: Array, new: Array, factors: Array, transposed: bool) -> Array:
+    """Move whole blocks, each times a factor. The tables are those of `site_blocks`."""
+    out = np.empty(len(x), x.dtype)
+    for k in range(len(old)):
+        height, width = old[k, 4], old[k, 5]
+        down, across = (1, height) if transposed else (width, 1)
+        for i in range(height):
+            for j in range(width):
+                out[new[k, 3] + i * down + j * across] = factors[k] * x[old[k, 3] + i * width + j]
+    return out
+
+
+@inner
+def times(x: Packed, y: Packed) -> Packed:
+    return x[0], y[1], run_products(plan_products(x[0], x[1], y[0], y[1]), x[2], y[2])
+
+
+@kernel
 def product(x: Packed, y: Packed, conjugated: int) -> Array:
     """Return the data of x y, x^+ y (conjugated = 1) or x y^+ (conjugated = 2)."""
-    x, y = adjoint(x) if conjugated == 1 else x, adjoint(y) if conjugated == 2 else y
-    return run_products(plan_products(x[0], x[1], y[0], y[1]), x[2], y[2])
+    return times(adjoint(x) if conjugated == 1 else x, adjoint(y) if conjugated == 2 else y)[2]
 
 
 @kernel
 def regroup(x: Packed, terms: PackedTerms) -> Packed:
     rows, columns = with_leg(x[0], terms[2]), with_leg(x[1], terms[3])
     return rows, columns, run_moves(plan_moves(x[0], x[1], rows, columns, terms[0]), terms[1], x[2])
+
+
+@inner
+def gathered(x: Packed, in_rows: bool) -> Packed:
+    """Return a tensor with one small index, with that index in its rows or in its columns."""
+    side = x[1] if in_rows else x[0]
+    count = side[COUNTS, 1]
+    if count == 1 and side[LEG, 0] == 0:
+        return x
+    indices, leg = np.zeros((count, 4), np.int64), np.empty(count, np.int64)
+    factors, none = np.empty(count, x[2].dtype), np.zeros(1, np.int64)
+    for k in range(count):
+        indices[k, 1 if in_rows else 0] = indices[k, 2 if in_rows else 3] = k
+        leg[k], factors[k] = -side[LEG, k], 1
+    return regroup(x, (indices, factors, leg if in_rows else none, none if in_rows else leg))
+
+
+@kernel
+def joined_sites(first: Packed, second: Packed) -> Packed:
+    return times(gathered(first, True), gathered(second, False))
+
+
+@kernel
+def acted(behind: Packed, ket: Packed, terms: PackedTerms, rightwards: bool) -> Packed:
+    """Join an environment with the ket's next tensor, and apply the MPO's."""
+    first, second = (behind, ket) if rightwards else (ket, behind)
+    return regroup(joined_sites(first, second), terms)
+
+
+@kernel
+def closed(half: Packed, bra: Packed, rightwards: bool) -> Packed:
+    """Join the result of `acted` with the bra's tensor, to the next environment."""
+    bra = adjoint(gathered(bra, rightwards))
+    first, second = (bra, half) if rightwards else (half, bra)
+    return gathered(times(first, second), True)
+
+
+@kernel
+def grown(behind: Packed, ket: Packed, terms: PackedTerms, bra: Packed, rightwards: bool) -> Packed:
+    return closed(acted(behind, ket, terms, rightwards), bra, rightwards)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.runtime._jit import kernel
+from mpsrixs.runtime._jit import inner, kernel
 
 Side = Any
 Table = Any
@@ -52,7 +52,7 @@ def fuse(keys: Table, dims: Table, leg: Table) -> Side:
     return side
 
 
-@kernel
+@inner
 def with_leg(side: Side, leg: Table) -> Side:
     """Return the same bond, fused with another small index."""
     return fuse(side[KEYS, : side[COUNTS, 0]], side[DIMS, : side[COUNTS, 0]], leg)
@@ -86,7 +86,7 @@ def site_blocks(rows: Side, columns: Side) -> Table:
     return found[:count]
 
 
-@kernel
+@inner
 def plan_moves(rows: Side, columns: Side, new_rows: Side, new_columns: Side, terms: Table) -> Plan:
     """List (term, start, stride, new start, new stride, height, width) for each block to move."""
     old, (new, size) = lay_out(rows, columns)[0], lay_out(new_rows, new_columns)
@@ -111,18 +111,18 @@ def plan_moves(rows: Side, columns: Side, new_rows: Side, new_columns: Side, ter
     return plan[:count], size
 
 
-@kernel
-def plan_products(rows: Side, inner: Side, other_inner: Side, columns: Side) -> Plan:
+@inner
+def plan_products(rows: Side, middle: Side, other_middle: Side, columns: Side) -> Plan:
     """List where both factors and the result start, and (m, k, n), for each row sector."""
-    first, second = lay_out(rows, inner)[0], lay_out(other_inner, columns)[0]
+    first, second = lay_out(rows, middle)[0], lay_out(other_middle, columns)[0]
     result, size = lay_out(rows, columns)
     plan, g = np.empty((len(result), 6), np.int64), 0
     for f in range(len(result)):
-        while g < len(second) - 1 and other_inner[FUSED, g] < rows[FUSED, f]:
+        while g < len(second) - 1 and other_middle[FUSED, g] < rows[FUSED, f]:
             g += 1
         plan[f, 0], plan[f, 1], plan[f, 2] = first[f, 1], second[g, 1], result[f, 1]
         plan[f, 3], plan[f, 5] = result[f, 2], result[f, 3]
-        plan[f, 4] = first[f, 3] if other_inner[FUSED, g] == rows[FUSED, f] else 0
+        plan[f, 4] = first[f, 3] if other_middle[FUSED, g] == rows[FUSED, f] else 0
     return plan, size
 
 

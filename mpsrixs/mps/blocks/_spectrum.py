@@ -8,32 +8,42 @@ from typing import Any
 
 import numpy as np
 
+from mpsrixs.mps.blocks._eigen import eigenvectors
 from mpsrixs.mps.blocks._kernels import Packed
 from mpsrixs.mps.blocks._plans import COUNTS, FUSED, SIZES, Side, fuse
 from mpsrixs.runtime._jit import kernel
 
 Array = Any
+_NO_WEIGHT = 1e-290  # its inverse is still a number
 
 
 @kernel
-def diagonalize(side: Side, density: Array, fixed: Array) -> tuple[Array, Array]:
-    """Return all weights and states. The last `fixed` states of a sector stay, with no weight."""
+def diagonalize(side: Side, density: Array, fixed: Array, resolution: float) -> tuple[Array, Array]:
+    """Return all weights and states. The last `fixed` states of a sector stay, with no weight.
+
+    A weight may be wrong by `resolution` times those of its sector.
+    """
     weights, states = np.zeros(side[SIZES].sum()), np.zeros(len(density), density.dtype)
     first = start = 0
     for f in range(side[COUNTS, 2]):
         size, free, trace = side[SIZES, f], side[SIZES, f] - fixed[f], 0.0
-        block = density[start : start + size * size].reshape(size, size)
         for i in range(size):
             states[start + i * size + i] = 1
-            trace += block[i, i].real if i < free else 0.0
-        if free == 1 or trace == 0:
-            weights[first] = trace
+            trace += density[start + i * size + i].real if i < free else 0.0
+        if not trace < np.inf:
+            raise ValueError("not finite")
+        if free == 1 or trace < _NO_WEIGHT:
+            weights[first] = trace if free == 1 else 0
         else:
-            values, vectors = np.linalg.eigh(block[:free, :free])
+            block = np.empty(free * free, density.dtype)
             for i in range(free):
-                weights[first + i] = values[i]
                 for j in range(free):
-                    states[start + i * size + j] = vectors[i, j]
+                    block[i * free + j] = density[start + i * size + j] * (1 / trace)
+            values, vectors = eigenvectors(block, free, resolution)
+            for i in range(free):
+                weights[first + i] = trace * values[i]
+                for j in range(free):
+                    states[start + i * size + j] = vectors[j * free + i]
         first, start = first + size, start + size * size
     return weights, states
 
@@ -51,6 +61,28 @@ def share_out(weights: Array, counts: Array, edge: float, room: int) -> Array:
                     room -= 1
             first += counts[f]
     return kept
+
+
+@kernel
+def cut(
+    weights: Array, ordered: Array, counts: Array, max_bond: int, cutoff: float, floor: float
+) -> tuple[Array, int, float]:
+    """Return how many states each sector keeps, their number, and the share of weight that goes.
+
+    A weight below `floor` times the largest is rounding. No state is kept if there is no weight.
+    """
+    total = 0.0
+    for weight in ordered:
+        total += max(weight, 0)
+    if not 0 < total < np.inf:
+        return 0 * counts, 0, 0.0
+    room, lost = len(ordered), 0.0
+    for weight in ordered[:-1]:
+        needed = lost + max(weight, 0) >= cutoff * total and weight >= floor * ordered[-1]
+        if needed and room <= max_bond:
+            break
+        room, lost = room - 1, lost + max(weight, 0)
+    return share_out(weights, counts, ordered[-room], room), room, lost / total
 
 
 @kernel

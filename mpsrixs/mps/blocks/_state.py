@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from mpsrixs.krylov._space import Array
+from mpsrixs.mps.blocks._kernels import copy_blocks
 from mpsrixs.mps.blocks._tensor import (
     NO_LEG,
     Bond,
@@ -130,24 +132,20 @@ def transformed(
 
     `on_site` is that permutation as [out, in], and `relabel` what it does to a charge.
     """
-    total, images = total_charge(family.tensors), np.abs(on_site).argmax(axis=0).tolist()
-
-    def label(key: int) -> int:
-        return relabel(total - key if mirror else key)
+    total, images = total_charge(family.tensors), np.abs(on_site).argmax(axis=0)
+    signs = on_site[images, np.arange(len(images))]
+    label = cache(lambda key: relabel(total - key if mirror else key))
 
     def moved(tensor: Tensor) -> Tensor:
-        blocks = {
-            (label(right if mirror else left), images[s]): on_site[images[s], s] * block
-            for left, s, right, block in as_left(tensor).blocks()
-        }
+        tensor = as_left(tensor)
         left, right = (
             Bond.of(dict(zip(map(label, bond.keys.tolist()), bond.dims.tolist(), strict=True)))
             for bond in (tensor.left, tensor.right)[:: -1 if mirror else 1]
         )
-        new = zeros(left, leg_of(tensor), right, NO_LEG, tensor.data.dtype)
-        for key, s, _, view in new.blocks():
-            view[:] = blocks[key, s].T if mirror else blocks[key, s]
-        return new
+        new, old = zeros(left, leg_of(tensor), right, NO_LEG, tensor.data.dtype), tensor.table()
+        lefts = list(map(label, old[:, 2 if mirror else 0].tolist()))
+        old = old[np.lexsort([lefts, images[old[:, 1]]])]
+        return new.with_data(copy_blocks(tensor.data, old, new.table(), signs[old[:, 1]], mirror))
 
     tensors, centre = list(map(moved, family.tensors)), family.tensors[family.site]
     centres = np.array([moved(centre.with_data(data)).data for data in family.centres])

@@ -13,9 +13,8 @@ from mpsrixs.mps.blocks._tensor import (
     NO_LEG,
     Bond,
     Tensor,
-    as_left,
-    as_right,
     negated,
+    pair_of,
     product,
     reshaped,
     zeros,
@@ -46,7 +45,7 @@ class Sweep:
             environment.forget(site)
 
     def pair(self, site: int) -> Tensor:
-        return as_left(self.state[site]) @ as_right(self.state[site + 1])
+        return pair_of(self.state[site], self.state[site + 1])
 
     def split(self, site: int, pairs: Sequence[Tensor], rightwards: bool) -> list[Tensor]:
         """Truncate the bond after `site` for all the pairs, and return their new centres."""
@@ -68,21 +67,25 @@ def bonds(sites: int, rightwards: bool) -> range:
 
 
 def fit(
-    summands: Sequence[Summand], limits: Truncation, rtol: float, passes: int = 7
+    summands: Sequence[Summand],
+    limits: Truncation,
+    rtol: float,
+    passes: int = 7,
+    window: tuple[int, int] | None = None,
 ) -> Mps | None:
     """Return the best MPS for a sum, with its centre on site 0; or None if the sum is zero.
 
     It makes an odd number of passes, and fewer if the norm has settled to rtol. If the sum is
-    zero only in bases that were cut, `limits` records that cut.
+    zero only in bases that were cut, `limits` records that cut. Outside a `window` of sites the
+    first summand's bases stay; all centres are then on the window's first site.
     """
-    sites = len(summands[0][2])
     _, mpo, first = summands[0]
-    start, end = (
-        Bond.of({0: 1}),
-        Bond(first[-1].right.keys + (mpo.channels[-1][0] if mpo else 0), first[-1].right.dims),
-    )
+    low, high = window or (0, len(first) - 1)
+    start, end = first[low].left, first[high].right
+    end = Bond(end.keys + (mpo.channels[-1][0] if mpo else 0), end.dims)
+    inside = [zeros(start, leg, end, NO_LEG, float) for leg in legs_of(first[low : high + 1])]
     seeding = Truncation(limits.max_bond, min(1e-14, limits.cutoff))
-    sweep = Sweep([zeros(start, leg, end, NO_LEG, float) for leg in legs_of(first)], limits)
+    sweep = Sweep([*first[:low], *inside, *first[high + 1 :]], limits)
     weights = [weight if weight.imag else weight.real for weight, _, _ in summands]
     environments = [sweep.against(mpo, state) for _, mpo, state in summands]
 
@@ -96,13 +99,13 @@ def fit(
 
     def sweeps() -> bool:
         # The first bases hold every summand. From one alone, a fit misses those orthogonal to it.
-        for site in range(sites - 2):
+        for site in range(low, high - 1):
             if not (seeds := normalized([each.half(site, True) for each in environments])):
                 return False
             sweep.put(site, isometry(seeds, True, seeding))
         before = -1.0
         for turn in range(passes):
-            for site in bonds(sites, rightwards=turn % 2 == 1):
+            for site in range(low, high)[:: 1 if turn % 2 else -1]:
                 parts = [environment.projected(site) for environment in environments]
                 total: Any = sum(
                     weight * part.data for weight, part in zip(weights, parts, strict=True)

@@ -100,10 +100,11 @@ class Tensor:
         return Bond.within(self.columns)
 
     def packed(self, dtype: Any) -> _kernels.Packed:
-        return self.rows, self.columns, np.ascontiguousarray(self.data, dtype)
+        return self.rows, self.columns, self.data.astype(dtype, copy=False)
 
     def with_data(self, data: Array) -> Tensor:
-        return Tensor((self.rows, self.columns, data), self.row_leg, self.column_leg)
+        packed = self.rows, self.columns, np.ascontiguousarray(data)
+        return Tensor(packed, self.row_leg, self.column_leg)
 
     @property
     def digest(self) -> int:
@@ -118,14 +119,20 @@ class Tensor:
             if width:
                 yield key, self.data[start : start + height * width].reshape(height, width)
 
+    def table(self) -> IndexArray:
+        """List (left key, row index, right key, start, height, width), by row index and then key.
+
+        The tensor must have no column leg.
+        """
+        return _plans.site_blocks(self.rows, self.columns)
+
     def blocks(self) -> Iterator[tuple[int, int, int, Array]]:
         """Yield (left key, row index, right key, view), for a tensor with no column leg."""
-        table = _plans.site_blocks(self.rows, self.columns).tolist()
-        for left, a, right, start, height, width in table:
+        for left, a, right, start, height, width in self.table().tolist():
             yield left, a, right, self.data[start : start + height * width].reshape(height, width)
 
     def adjoint(self) -> Tensor:
-        return Tensor(_kernels.adjoint(self.packed(None)), self.column_leg, self.row_leg)
+        return Tensor(_kernels.adjoint(self.packed(self.data.dtype)), self.column_leg, self.row_leg)
 
     def __matmul__(self, other: Tensor) -> Tensor:
         return product(self, other)
@@ -144,9 +151,9 @@ class Terms:
         self.legs = np.array(row_leg, dtype=np.int64), np.array(column_leg, dtype=np.int64)
         self._packed: dict[Any, _kernels.PackedTerms] = {}
 
-    def promoted(self, dtype: Any) -> Any:
+    def promoted(self, *dtypes: Any) -> Any:
         """Return the type of the result."""
-        return common_type(dtype, self._factors.dtype)
+        return common_type(self._factors.dtype, *dtypes)
 
     def packed(self, dtype: Any) -> _kernels.PackedTerms:
         if dtype not in self._packed:
@@ -155,10 +162,10 @@ class Terms:
 
 
 @cache
-def common_type(first: Any, second: Any) -> Any:
+def common_type(*dtypes: Any) -> Any:
     """Single precision wins: it is chosen on purpose, and doubles are the default."""
-    real = min(np.finfo(first).dtype, np.finfo(second).dtype)
-    return np.result_type(real, np.complex64) if "c" in (first.kind, second.kind) else real
+    real = min(np.finfo(dtype).dtype for dtype in dtypes)
+    return np.result_type(real, np.complex64) if any(t.kind == "c" for t in dtypes) else real
 
 
 def regroup(tensor: Tensor, terms: Terms) -> Tensor:
@@ -205,6 +212,13 @@ def product(x: Tensor, y: Tensor, adjoint: int = 0) -> Tensor:
     rows, row_leg = (x.columns, x.column_leg) if adjoint == 1 else (x.rows, x.row_leg)
     columns, column_leg = (y.rows, y.row_leg) if adjoint == 2 else (y.columns, y.column_leg)
     return Tensor((rows, columns, data), row_leg, column_leg)
+
+
+def pair_of(first: Tensor, second: Tensor) -> Tensor:
+    """Return two sites as the matrix [(left, physical), (physical, right)]."""
+    kind = common_type(first.data.dtype, second.data.dtype)
+    packed = _kernels.joined_sites(first.packed(kind), second.packed(kind))
+    return Tensor(packed, leg_of(first), negated(leg_of(second)))
 
 
 def zeros(left: Bond, row_leg: Leg, right: Bond, column_leg: Leg, dtype: Any) -> Tensor:

@@ -3,14 +3,16 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from mpsrixs.krylov._space import Array, IndexArray, RealArray
 from mpsrixs.mps.blocks._plans import Side
-from mpsrixs.mps.blocks._spectrum import diagonalize, last_columns, share_out
-from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, product, sectors_of
+from mpsrixs.mps.blocks._spectrum import cut, diagonalize, last_columns, share_out
+from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, common_type, product, sectors_of
 
 # A density matrix squares the singular values, so below this cutoff only an SVD resolves them.
 _DENSITY_RESOLVES = 1e-15
@@ -67,7 +69,7 @@ class Basis:
         outside = product(states, wanted, 1)
         density = product(outside, outside, 2)
         fixed = np.where(allowed, self.kept, self.counts)
-        weights, rotation = diagonalize(self.side, density.data, fixed)
+        weights, rotation = diagonalize(self.side, density.data, fixed, _DENSITY_RESOLVES)
         edge = np.sort(weights)[-min(room, len(weights))]
         more = share_out(weights, self.counts, max(edge, floor), room)
         return replace(
@@ -75,11 +77,13 @@ class Basis:
         )
 
 
-def _from_density(tensors: Sequence[Tensor], rightwards: bool) -> tuple[Array, Array, Array]:
+def _from_density(
+    tensors: Sequence[Tensor], rightwards: bool, resolution: float
+) -> tuple[Array, Array, Array]:
     densities = [product(t, t, 2 if rightwards else 1) for t in tensors]
     side, total = densities[0].rows, sum((d.data for d in densities[1:]), densities[0].data)
     counts = sectors_of(side)[1]
-    weights, states = diagonalize(side, total, np.zeros_like(counts))
+    weights, states = diagonalize(side, total, np.zeros(len(counts), np.int64), resolution)
     return weights, states, counts
 
 
@@ -111,29 +115,31 @@ def _from_svd(
     return np.concatenate(weights), np.concatenate(states, dtype=kind), counts
 
 
+@cache
+def _epsilon(dtype: Any) -> float:
+    return float(np.finfo(dtype).eps)
+
+
 def leading_states(
     tensors: Sequence[Tensor], rightwards: bool, limits: Truncation, complete: bool = False
 ) -> Basis:
     """Keep the leading eigenvectors of the summed density matrix, of the rows or the columns."""
-    epsilon = max(np.finfo(tensor.data.dtype).eps for tensor in tensors)
+    first = tensors[0]
+    epsilon = _epsilon(common_type(*{tensor.data.dtype for tensor in tensors}))
     by_svd, found = limits.cutoff < _DENSITY_RESOLVES and epsilon < 1e-10, None
     if not by_svd:
         with suppress(ValueError):  # LAPACK has failed, or met a number that is not finite
-            found = _from_density(tensors, rightwards)
+            resolution = max(min(limits.cutoff, 1e-9), epsilon) / 1000
+            found = _from_density(tensors, rightwards, resolution)
     if not found and all(np.isfinite(tensor.data.sum()) for tensor in tensors):
         found = _from_svd(tensors, rightwards, complete)
-    ordered = np.sort(found[0] if found else [])
-    if not (found and len(ordered) and 0 < ordered[-1] < np.inf):
+    if found:
+        weights, _, counts = found
+        bounds = limits.max_bond, float(limits.cutoff), epsilon**2 if by_svd else epsilon / 500
+        kept, room, discarded = cut(weights, np.sort(weights), counts, *bounds)
+    if not (found and room):
         raise FloatingPointError("a state of the sweep has no weight, or is not finite")
-    lost = np.maximum(ordered, 0).cumsum()
-    dropped = max(
-        len(ordered) - limits.max_bond,
-        lost.searchsorted(limits.cutoff * lost[-1]),
-        ordered.searchsorted(ordered[-1] * (epsilon**2 if by_svd else epsilon / 500)),
-    )
-    room = max(len(ordered) - int(dropped), 1)
-    limits.record(float(lost[-room - 1] / lost[-1]) if room < len(lost) else 0.0, room)
-    first, kept = tensors[0], share_out(found[0], found[2], ordered[-room], room)
+    limits.record(discarded, room)
     side, leg = (first.rows, first.row_leg) if rightwards else (first.columns, first.column_leg)
     return Basis(side, leg, *found, kept)
 

@@ -3,20 +3,37 @@
 A compressed state has its orthogonality centre on site 0.
 """
 
-from collections.abc import Sequence
-from functools import reduce
+import threading
+from collections.abc import Callable, Sequence
+from functools import reduce, wraps
 from operator import add
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from quimb.tensor import tensor_network_1d_compress
 
+from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._truncate import Truncation
-from mpsrixs.mps.on_quimb._convert import QuimbMpo, QuimbMps, restored
+from mpsrixs.mps.on_quimb._convert import QuimbMpo, QuimbMps, restored, site_operator
 
 _ROUNDING = 1e-13  # of a weight
+_LOCK = threading.RLock()
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
+def _one_at_a_time(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """symmray's caches are not made for threads."""
+
+    @wraps(function)
+    def locked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
+        with _LOCK:
+            return function(*arguments, **keywords)
+
+    return locked
+
+
+@_one_at_a_time
 def overlap(bra: QuimbMps, ket: QuimbMps) -> complex:
     """Return <bra|ket>."""
     bra = bra.conj(mangle_inner=True)
@@ -26,6 +43,7 @@ def overlap(bra: QuimbMps, ket: QuimbMps) -> complex:
     return np.asarray(total).item()
 
 
+@_one_at_a_time
 def applied(operator: QuimbMpo, state: QuimbMps) -> QuimbMps | None:
     """Return operator |state>, exactly. The state may be a family."""
     network = operator.apply(state, fuse_multibonds=False)
@@ -34,6 +52,20 @@ def applied(operator: QuimbMpo, state: QuimbMps) -> QuimbMps | None:
     return restored(network.fuse_multibonds_(), state)
 
 
+@_one_at_a_time
+def gated(product: Mpo, state: QuimbMps) -> QuimbMps | None:
+    """Like `applied`, for a product over the sites. Only those where it acts are touched."""
+    network = state.copy()
+    for site, ((matrix,),) in enumerate(product.tensors):
+        if not np.array_equal(matrix, np.eye(len(matrix))):
+            added = product.channels[site + 1][0] - product.channels[site][0]
+            gate = site_operator(matrix, product.legs, site, added)
+            if not getattr(network[site].gate_(gate, network.site_ind(site)).data, "num_blocks", 1):
+                return None
+    return restored(network, state)
+
+
+@_one_at_a_time
 def compressed(state: QuimbMps | None, limits: Truncation, floor: float = 0.0) -> QuimbMps | None:
     """Cut each bond by SVD. `limits` records the weight lost. A norm up to `floor` is zero."""
     if state is None or not (before := overlap(state, state).real) > 0:
@@ -48,6 +80,7 @@ def compressed(state: QuimbMps | None, limits: Truncation, floor: float = 0.0) -
     return restored(network, state)
 
 
+@_one_at_a_time
 def summed(weights: Sequence[complex], states: Sequence[QuimbMps]) -> QuimbMps | None:
     """Return sum_k weights[k] |states[k]>, exactly."""
     parts = [x.multiply(w, spread_over=1) for w, x in zip(weights, states, strict=True) if w]

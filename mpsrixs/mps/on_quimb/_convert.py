@@ -4,7 +4,7 @@ A family of states is one MPS whose centre tensor has the further index MEMBER.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cache
+from functools import cache, lru_cache
 from operator import itemgetter
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -56,9 +56,33 @@ def _physical_index(leg: Leg, charges: int) -> Any:
     return symmray.BlockIndex(linearmap=order)
 
 
-def _bond_index(bond: Bond, charges: int, dual: bool) -> Any:
-    sizes = zip(bond.keys.tolist(), bond.dims.tolist(), strict=True)
+@lru_cache(maxsize=1024)
+def _index_of(keys: bytes, dims: bytes, charges: int, dual: bool) -> Any:
+    sizes = zip(*(np.frombuffer(each, np.int64).tolist() for each in (keys, dims)), strict=True)
     return symmray.BlockIndex({_label(key, charges): size for key, size in sizes}, dual)
+
+
+def _bond_index(bond: Bond, charges: int, dual: bool) -> Any:
+    return _index_of(bond.keys.tobytes(), bond.dims.tobytes(), charges, dual)
+
+
+def _sparse_blocks(tensors: Sequence[Tensor], charges: int, axes: list[int]) -> dict[Any, Array]:
+    first, zero, pick = tensors[0], _label(0, charges), itemgetter(*axes)
+    states, data = [_label(key, charges) for key in first.row_leg], first.data
+    if axes == [0, 1, 2] and len(set(states)) == len(states):  # the usual case needs no copies
+        keys = first.left.keys.tolist() + first.right.keys.tolist()
+        label = {key: _label(key, charges) for key in keys}
+        return {
+            (label[left], label[right], states[s]): data[at : at + m * n].reshape(m, n, 1)
+            for left, s, right, at, m, n in first.table().tolist()
+        }
+    parts: dict[tuple[Any, ...], list[Array]] = {}
+    data = np.array([tensor.data for tensor in tensors]).T
+    for left, s, right, at, m, n in first.table().tolist():
+        labels = _label(left, charges), _label(right, charges), states[s], zero
+        parts.setdefault(pick(labels), []).append(data[at : at + m * n].reshape(m, n, -1))
+    dropped = tuple(slice(None) if axis in axes else 0 for axis in range(4))
+    return {labels: np.stack(stack, axis=2)[dropped] for labels, stack in parts.items()}
 
 
 def _site_array(tensors: Sequence[Tensor], charges: int, axes: list[int]) -> Any:
@@ -68,24 +92,13 @@ def _site_array(tensors: Sequence[Tensor], charges: int, axes: list[int]) -> Any
         shape = len(first.row_leg), first.left.dims[0], first.right.dims[0]
         whole = np.array([t.data.reshape(shape) for t in tensors]).transpose(2, 3, 1, 0)
         return whole.reshape([whole.shape[axis] for axis in axes])
-    parts: dict[tuple[int, int, int], list[Array]] = {}
-    for tensor in tensors:
-        for left, s, right, block in tensor.blocks():
-            parts.setdefault((left, right, first.row_leg[s]), []).append(block)
-    blocks, zero, pick = {}, _label(0, charges), itemgetter(*axes)
-    dropped = tuple(slice(None) if axis in axes else 0 for axis in range(4))
-    for (left, right, state), stack in parts.items():
-        if len(stack) == 1:
-            block = stack[0][:, :, None, None]
-        else:
-            block = np.reshape(stack, (len(tensors), -1, *stack[0].shape)).transpose(2, 3, 1, 0)
-        labels = _label(left, charges), _label(right, charges), _label(state, charges), zero
-        blocks[pick(labels)] = block[dropped]
     bonds = _bond_index(first.left, charges, False), _bond_index(first.right, charges, True)
-    members = symmray.BlockIndex({zero: len(tensors)}) if 3 in axes else None
+    members = symmray.BlockIndex({_label(0, charges): len(tensors)}) if 3 in axes else None
     indices = *bonds, _physical_index(first.row_leg, charges), members
-    total = 0 if 1 in axes else int(first.right.keys[0])
-    return _ARRAYS[charges](pick(indices), _label(total, charges), blocks)
+    total = _label(0 if 1 in axes else int(first.right.keys[0]), charges)
+    return _ARRAYS[charges](
+        itemgetter(*axes)(indices), total, _sparse_blocks(tensors, charges, axes)
+    )
 
 
 def _axes(site: int, sites: int) -> list[int]:
@@ -234,10 +247,11 @@ def restored(network: QuimbMps, like: QuimbMps) -> QuimbMps | None:
     return family and to_quimb(family.tensors)
 
 
-def site_operator(matrix: Array, leg: Leg, added: int) -> Any:
+def site_operator(matrix: Array, legs: tuple[Leg, ...], site: int, added: int) -> Any:
     """Return an operator of one site as the array [out, in]."""
-    charges = _charges((leg,))
-    labels = [_label(key, charges) for key in leg]
+    if not (charges := _charges(legs)):
+        return matrix
+    labels = labels_of(legs)[site]
     return _ARRAYS[charges].from_dense(matrix, [labels] * 2, [False, True], _label(added, charges))
 
 
