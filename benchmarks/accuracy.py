@@ -1,6 +1,7 @@
 """Checks that take too long for the test suite."""
 
 import json
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -22,6 +23,9 @@ from mpsrixs.runtime._task import Context, RunResources
 from mpsrixs.spectra._backend import Settings
 from mpsrixs.spectra._estimate import share_of_peak
 from mpsrixs.spectra._polarization import momentum_over_pi, polarization
+
+sys.path.append(str(ROOT / "tests"))
+from free_fermions import infinite
 
 CHAIN = "benchmarks/chain32.toml"
 FIGURE = Path("out/benchmarks/bond_dimension.png")
@@ -98,6 +102,16 @@ def free_fermions() -> Iterator[Row]:
             expected[None, None],
             2e-2,
         )
+
+
+def infinite_free() -> Iterator[Row]:
+    data = job("tests/reference/infinite_free.toml")
+    expected = json.loads((ROOT / "tests/reference/infinite_free.json").read_text())["intensity"]
+    yield from _compared("the infinite chain, U = 0", mpsrixs.run(data), expected, 2e-2)
+    data["model"]["hole_doping"] = 0.125
+    data["spectrum"]["omega"] = np.linspace(0, 5, 41)
+    expected = [infinite(data, 0.875)[0]]
+    yield from _compared("the same with 12.5% of holes", mpsrixs.run(data), expected, 2e-2)
 
 
 def _ground_energy(data: dict) -> float:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
-from measure import Row, job, process
+from measure import Row, first_release, job, planned, process
 
 CHAIN = "benchmarks/chain32.toml"
 CORRECTION_VECTORS = 100 * (16 + 100)
@@ -37,6 +37,35 @@ def chain32() -> Iterator[Row]:
     yield Row(
         "speed-up over block2", CORRECTION_VECTORS * np.mean(times) / seconds, low=50, note=note
     )
+
+
+def against_release() -> Iterator[Row]:
+    release, six = first_release(), {"lattice.sites": 6, "model.electrons": [3, 3]}
+    small, cut = job(CHAIN, six), job(CHAIN, six | {"solver.max_bond": 40, "spectrum.eta": 2.0})
+    for code in (release, None):  # so that the kernels are compiled
+        process(cut | {"solver": cut["solver"] | {"accuracy": 0.2}}, code=code)
+    for name, data in (("6 sites", small), ("32 sites", job(CHAIN))):
+        (old, before, _), (new, now, _) = (
+            process(data, threads=1, code=c) for c in (release, None)
+        )
+        note = f"{before:.1f} s, {now:.1f} s"
+        yield Row(f"{name}, one core, 0.1.0 over this version", before / now, low=3, note=note)
+        difference = abs(old["intensity"] - new["intensity"]).max() / old["intensity"].max()
+        yield Row("their difference over the peak", float(difference), high=1e-2)
+        yield planned(name, data, 1, now)
+    two = process(data, threads=2)[1]
+    yield Row("32 sites, one thread over two", now / two, low=1.6, note=f"{two:.1f} s")
+
+
+def infinite_chain() -> Iterator[Row]:
+    data = job("benchmarks/infinite_chain.toml")
+    result, seconds, memory = process(data, threads=2)
+    note = (
+        f"{memory:.1f} GiB, {result.length} sites, bond dimension {result.bond_dimension}, "
+        f"error estimate {result.error_estimate:.1e}"
+    )
+    yield Row("the infinite chain at eta = 20 meV, two threads (s)", seconds, note=note)
+    yield planned("the infinite chain", data, 2, seconds)
 
 
 def chain_energies() -> Iterator[Row]:

@@ -13,9 +13,12 @@ from pathlib import Path
 import tomli_w
 
 import mpsrixs
-from mpsrixs.job._read import job_data, with_changes
+from mpsrixs.driver._plan import choose_plan
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import job_data, read_job, with_changes
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).resolve().parent.parent
+_FIRST_RELEASE = "ab18187"
 # A child's ru_maxrss starts from its parent's, so a small launcher stands between them.
 _LAUNCHER = (
     "import json, resource, subprocess, sys, time; t = time.perf_counter(); "
@@ -49,12 +52,32 @@ def job(path: str, changes: dict | None = None) -> dict:
     return with_changes(job_data(ROOT / path), changes or {})
 
 
-def process(data: dict, *flags: str, threads: int | None = None) -> tuple:
-    """Run the command in a new process. Return the result, the seconds and the peak GiB."""
+def first_release() -> Path:
+    """Install version 0.1.0 from the history, beside this one and on the same libraries."""
+    folder = ROOT / "out/benchmarks/release"
+    if not folder.exists():
+        source = f"git+{ROOT.as_uri()}@{_FIRST_RELEASE}"
+        install = ["-m", "pip", "install", "-q", "--no-deps", "--target", folder, source]
+        subprocess.run([sys.executable, *install], check=True)
+    return folder
+
+
+def planned(name: str, data: dict, threads: int, seconds: float) -> Row:
+    guess = choose_plan(Problem(read_job(data)), 16 * 2**30).seconds(threads)
+    note = f"{guess:.0f} s planned, {seconds:.0f} s taken"
+    return Row(f"{name}, planned time over the real", guess / seconds, 1 / 3, 3, note)
+
+
+def process(data: dict, *flags: str, threads: int | None = None, code: Path | None = None) -> tuple:
+    """Run the command in a new process. Return the result, the seconds and the peak GiB.
+
+    `code` is a folder that holds another version of the package.
+    """
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "job.toml").write_text(tomli_w.dumps(data))
         command = [sys.executable, "-m", "mpsrixs", "run", "job.toml", "-o", "map.nc", *flags]
         environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
+        environment |= {"PYTHONPATH": str(code)} if code else {}
         seconds, peak = json.loads(
             subprocess.check_output(
                 [sys.executable, "-c", _LAUNCHER, *command], cwd=folder, env=environment

@@ -26,6 +26,7 @@ from mpsrixs.spectra._backend import (
     Scattering,
     Settings,
     SolveReport,
+    Timeline,
 )
 
 
@@ -189,7 +190,9 @@ class ExactBackend:
             each = "" if strategy.shared else ", solved again for each final sector"
             sizes["to save memory"] = f"{len(strategy.windows)} window(s) of incident energy{each}"
         refusal = planner.too_large(strategy.memory, memory) if strategy.memory > memory else None
-        return Estimate(strategy.memory, strategy.seconds, sizes, refusal)
+        whole, accuracy = strategy.seconds, self.settings.accuracy
+        timeline = Timeline([(0, 0.25 * whole, 0.5 * whole)] * 3, 1, accuracy, 0.25 * whole)
+        return Estimate(strategy.memory, timeline, sizes, refusal, parallel=0.9)
 
     def ground(self, level: int) -> Task:
         return Task("ed-ground", find_ground, settings={"system": self.system})

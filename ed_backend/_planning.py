@@ -145,7 +145,7 @@ class Planner:
             work = (1 if shared else len(sectors)) * sum(
                 vector for vector, _ in solves
             ) + final_rank * sum(finals)
-            seconds = 2e-7 * (len(windows) * work + ground)
+            seconds = 6.6e-7 * (len(windows) * work + ground)
             largest = max((vector for vector, _ in solves), default=0) / item / (1 + twisted)
             return Strategy(windows, shared, _budget.BASELINE + peak, seconds, largest, final_rank)
 

@@ -5,7 +5,8 @@ from helpers import REFERENCE, error, reference
 
 import mpsrixs
 
-SMALL = sorted(path.stem for path in REFERENCE.glob("*.toml") if "12" not in path.stem)
+LARGE = ("betts12D", "chain12", "infinite_free")
+SMALL = sorted(path.stem for path in REFERENCE.glob("*.toml") if path.stem not in LARGE)
 
 
 def check(result, expected, limit):

@@ -12,7 +12,9 @@ import numpy as np
 
 from mpsrixs._errors import InputError, Interrupted
 from mpsrixs._files import check_writable
-from mpsrixs.cli._progress import progress_display
+from mpsrixs.cli._partial import PartialFile
+from mpsrixs.cli._progress import duration, progress_display
+from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
 from mpsrixs.driver._scan import scan_job
@@ -36,14 +38,21 @@ def changed_job(
 
 
 @contextmanager
-def _watched() -> Iterator[Progress]:
+def _watched(partial: PartialFile | None = None) -> Iterator[tuple[Progress, Forecast]]:
+    forecast = Forecast()
     try:
-        with progress_display() as progress:
-            yield progress
+        with progress_display(forecast) as progress:
+            yield progress, forecast
     except Interrupted as stop:
-        name = signal.Signals(stop.signal_number).name
-        print(f"Stopped by {name}. Progress is saved: the same command resumes.", file=sys.stderr)
+        name, hint = signal.Signals(stop.signal_number).name, partial.hint() if partial else ""
+        print(
+            f"Stopped by {name}. Progress is saved: the same command resumes.{hint}",
+            file=sys.stderr,
+        )
         sys.exit(128 + stop.signal_number)
+    except KeyboardInterrupt:
+        print(f"Stopped.{partial.hint() if partial else ''}", file=sys.stderr)
+        raise
 
 
 def _finish(result: ResultContents, output: Path) -> int:
@@ -65,6 +74,10 @@ def _finish(result: ResultContents, output: Path) -> int:
         else ""
     )
     print(f"Wrote {output}: {ground}error estimate {attrs['error_estimate']:.1e} of the peak.")
+    if "edge_error" in attrs:
+        print(
+            f"The ends of the lattice may add up to about {attrs['edge_error']:.1e} to that error."
+        )
     if attrs["converged"]:
         return 0
     print(f"Not converged; the result is marked so.\n{attrs['problems']}", file=sys.stderr)
@@ -81,9 +94,12 @@ def run(
 ) -> int:
     job = read_job(data)
     check_writable(output, source)
-    with _watched() as progress:
-        result = run_job(job, checkpoint, workers, scheduler, progress)
-    return _finish(result, output)
+    partial = PartialFile(output)
+    with _watched(partial) as (progress, forecast):
+        result = run_job(job, checkpoint, workers, scheduler, progress, forecast, partial.write)
+    status = _finish(result, output)
+    partial.remove()
+    return status
 
 
 def scan(
@@ -99,8 +115,8 @@ def scan(
     if len(axes) < len(over):
         raise InputError("--over names a key twice. List all its values at once.")
     check_writable(output, source)
-    with _watched() as progress:
-        result = scan_job(data, axes, checkpoint, workers, scheduler, progress)
+    with _watched() as (progress, forecast):
+        result = scan_job(data, axes, checkpoint, workers, scheduler, progress, forecast)
     return _finish(result, output)
 
 
@@ -114,13 +130,15 @@ def plan(data: dict[str, Any]) -> int:
             "(" + ", ".join(f"{x:.12g}" for x in q) + ")" for q in momenta[:64]
         ) + " ..." * (len(momenta) > 64)
 
-    boundary = "periodic" if cluster.periodic else "open"
+    size = f"{cluster.sites} sites, {'periodic' if cluster.periodic else 'open'}"
+    size = f"infinite; first {size}" if problem.lengths else size
+    accuracy = (problem.lengths or chosen.settings).accuracy
     rows = {
-        "lattice": f"{job.lattice.kind}, {cluster.sites} sites, {boundary}",
+        "lattice": f"{job.lattice.kind}, {size}",
         "allowed q / pi": listed(cluster.momenta()) if cluster.periodic else "any",
         "this job's q / pi": listed(problem.momenta),
         "map": "{} channel(s), {} q, {} incident energies, {} losses".format(*problem.shape),
-        "backend": f"{chosen.backend.name}, accuracy {chosen.settings.accuracy:g}",
+        "backend": f"{chosen.backend.name}, accuracy {accuracy:g}",
         "threads": str(available_threads()),
         **({"twists": str(len(problem.twists))} if len(problem.twists) > 1 else {}),
         **chosen.estimate.sizes,
@@ -129,6 +147,8 @@ def plan(data: dict[str, Any]) -> int:
         rows["peak memory"] = (
             f"{chosen.estimate.memory / GIB:.2f} GiB (limit {memory / GIB:.2f} GiB)"
         )
+    if not chosen.estimate.refusal:
+        rows["time"] = f"about {duration(chosen.seconds(available_threads()))}"
     print("\n".join(f"{name:20} {value}" for name, value in rows.items()))
     if chosen.estimate.refusal:
         raise InputError(chosen.estimate.refusal)
@@ -149,8 +169,10 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
     for job in (mps, ed):
         if refusal := choose_plan(Problem(job), Session(None).memory(job)).estimate.refusal:
             raise InputError(refusal)
-    with _watched() as progress:
-        other, exact = (run_job(job, progress=progress).dataset() for job in (mps, ed))
+    with _watched() as (progress, forecast):
+        other, exact = (
+            run_job(job, progress=progress, forecast=forecast).dataset() for job in (mps, ed)
+        )
     differences = {
         label: share_of_peak((other[name] - exact[name]).values, exact[name].values)
         for label, name in (("XAS", "xas"), ("map", "intensity"))

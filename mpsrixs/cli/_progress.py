@@ -1,4 +1,4 @@
-"""Progress on standard error: bars on a terminal, plain lines elsewhere."""
+"""Progress on standard error: a bar on a terminal, plain lines elsewhere."""
 
 import math
 import sys
@@ -6,62 +6,67 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from mpsrixs.driver._forecast import Forecast, Outlook
 from mpsrixs.runtime._task import Progress
 
 _LINE_SECONDS = 10
 
 
-def _status(count: int, residual: float, target: float) -> str:
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{max(1, round(seconds))} s"
+
+
+def _summary(outlook: Outlook) -> str:
+    error = f", error estimate {outlook.error:.1e}" * (outlook.error < math.inf)
+    length = f"length {outlook.length}, " * bool(outlook.length)
     return (
-        f"{count} products, residual {residual:.1e} (target {target:.0e})" if target else str(count)
+        f"{length}level {outlook.level}, {outlook.share:.0%} done, about "
+        f"{duration(outlook.seconds_left)} left{error}"
     )
 
 
-def _lines() -> Progress:
+def _activity(stage: str, residual: float, target: float) -> str:
+    return f"{stage}, residual {residual:.1e} (target {target:.0e})" if target else stage
+
+
+def _lines(forecast: Forecast) -> Progress:
     started = time.monotonic()
-    printed: dict[str, float] = {}
+    printed: dict[tuple[int, int, str], float] = {}
 
     def report(stage: str, count: int, residual: float, target: float) -> None:
-        now = time.monotonic()
-        if now - printed.get(stage, -math.inf) > _LINE_SECONDS:
-            printed[stage] = now
-            print(
-                f"[{now - started:7.1f} s] {stage}: {_status(count, residual, target)}",
-                file=sys.stderr,
-                flush=True,
-            )
+        forecast.step(stage)
+        now, outlook = time.monotonic(), forecast.outlook()
+        key = outlook.length, outlook.level, stage.partition(":")[0]
+        if key not in printed or now - max(printed.values()) > _LINE_SECONDS:
+            printed[key] = now
+            line = f"{_summary(outlook)}: {_activity(stage, residual, target)}"
+            print(f"[{now - started:7.1f} s] {line}", file=sys.stderr, flush=True)
 
     return report
 
 
 @contextmanager
-def progress_display() -> Iterator[Progress]:
+def progress_display(forecast: Forecast) -> Iterator[Progress]:
     if not sys.stderr.isatty():
-        yield _lines()
+        yield _lines(forecast)
         return
-    from rich import console, progress
+    from rich import console, live, progress_bar, table, text
 
-    columns = (
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(16),
-        progress.TextColumn("{task.fields[status]}"),
-    )
-    with progress.Progress(
-        *columns, console=console.Console(stderr=True), refresh_per_second=5
-    ) as bars:
-        tasks: dict[str, progress.TaskID] = {}
+    activity = ""
 
-        def report(stage: str, count: int, residual: float, target: float) -> None:
-            if stage not in tasks:
-                tasks[stage] = bars.add_task(stage, total=1 if target else None, status="")
-            # Residuals fall about exponentially, so their logarithm moves evenly.
-            done = (
-                math.log(max(residual, target)) / math.log(target)
-                if 0 < target < 1 and residual < 1
-                else 0
-            )
-            bars.update(tasks[stage], completed=done, status=_status(count, residual, target))
+    def report(stage: str, count: int, residual: float, target: float) -> None:
+        nonlocal activity
+        forecast.step(stage)
+        activity = _activity(stage, residual, target)
 
+    def picture() -> console.RenderableType:
+        outlook, row = forecast.outlook(), table.Table.grid(padding=(0, 1))
+        row.add_row(progress_bar.ProgressBar(1, outlook.share, width=16), _summary(outlook))
+        return console.Group(row, text.Text(activity))
+
+    terminal = console.Console(stderr=True)
+    with live.Live(console=terminal, get_renderable=picture, refresh_per_second=5, transient=True):
         yield report
-        for task in tasks.values():
-            bars.update(task, total=1, completed=1)

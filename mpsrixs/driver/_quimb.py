@@ -5,6 +5,7 @@ from typing import Any
 from mpsrixs._errors import InputError
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._session import open_session
+from mpsrixs.job._infinite import length_key
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
 from mpsrixs.model._operator import IDENTITY, SPIN_NAMES, S, added_charge, c, cdag, n
@@ -16,6 +17,8 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
     `solver.accuracy` and `solver.max_bond` set the bond dimension. docs/mps.md gives the basis.
     """
     typed = read_job(job, {"solver.backend": "mps"})
+    if key := length_key(typed.lattice):
+        raise InputError(f"A quimb state has a length. Give lattice.{key} as a number.")
     with open_session(None, False, None, None, None) as session:
         problem, memory = Problem(typed), session.memory(typed)
         backend: Any = choose_plan(problem, memory).models()[0][0]

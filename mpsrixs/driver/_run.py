@@ -3,9 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpsrixs._errors import InputError
+from mpsrixs.driver._forecast import Forecast
+from mpsrixs.driver._lengths import infinite_limit
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._session import Session, memory_limit, open_session
 from mpsrixs.job._problem import Problem
@@ -13,22 +18,54 @@ from mpsrixs.job._read import JobLike, read_job
 from mpsrixs.job._tables import Job
 from mpsrixs.results._dataset import ResultContents, result_contents
 from mpsrixs.runtime._task import Progress
-from mpsrixs.spectra._two_step import two_step
+from mpsrixs.spectra._two_step import Spectra, two_step
 
 if TYPE_CHECKING:
     import xarray
 
+_UNFINISHED = "The run had not finished when this was written."
 
-def run_in(session: Session, job: Job, checkpoint: Path | None) -> ResultContents:
+
+def run_in(
+    session: Session,
+    job: Job,
+    checkpoint: Path | None,
+    interim: Callable[[ResultContents], None] | None = None,
+) -> ResultContents:
+    """`interim` sees the result of each level but the last."""
     problem, memory = Problem(job), session.memory(job)
     plan = choose_plan(problem, memory)
-    models = plan.models()
-    accuracy = plan.settings.accuracy
-    spectra = two_step(session.runner(job, memory, checkpoint), models, problem.shape, accuracy)
-    solver = job.solver.model_copy(update={"backend": plan.backend.name, "accuracy": accuracy})
-    return result_contents(
-        job.model_copy(update={"solver": solver}), problem.channels, problem.momenta, spectra
-    )
+    if plan.estimate.refusal:
+        raise InputError(plan.estimate.refusal)
+    runner, forecast = session.runner(job, memory, checkpoint), session.forecast
+    chosen = {"backend": plan.backend.name, "accuracy": plan.settings.accuracy}
+    job = job.model_copy(update={"solver": job.solver.model_copy(update=chosen)})
+    job = problem.lengths.job if problem.lengths else job
+
+    def report(spectra: Spectra) -> None:
+        if interim:
+            marked = replace(spectra, problems=[_UNFINISHED, *spectra.problems])
+            interim(result_contents(job, problem.channels, problem.momenta, marked))
+
+    def compute(
+        finite: Problem, first: int, alone: bool, each: Callable[[Spectra], None]
+    ) -> Spectra:
+        own, threads = choose_plan(finite, memory) if finite.lengths else plan, session.threads()
+        afterwards = own.comparison_seconds(threads) * (finite.cells == problem.cells)
+        forecast.expect(own.timeline(threads), first, alone, afterwards, finite.cells)
+
+        def finished(spectra: Spectra) -> None:
+            forecast.level_done(spectra.error_estimate)
+            each(spectra)
+
+        accuracy = own.settings.accuracy
+        return two_step(runner, own.models(), finite.shape, accuracy, first, alone, finished)
+
+    if problem.lengths:
+        spectra = infinite_limit(problem, compute, report)
+    else:
+        spectra = compute(problem, 0, False, report)
+    return result_contents(job, problem.channels, problem.momenta, spectra)
 
 
 def run_job(
@@ -37,9 +74,12 @@ def run_job(
     workers: int | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
+    forecast: Forecast | None = None,
+    interim: Callable[[ResultContents], None] | None = None,
 ) -> ResultContents:
     with open_session(memory_limit(job), bool(checkpoint), workers, scheduler, progress) as session:
-        return run_in(session, job, checkpoint)
+        session.forecast = forecast or session.forecast
+        return run_in(session, job, checkpoint, interim)
 
 
 def run(

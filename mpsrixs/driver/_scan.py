@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpsrixs._errors import InputError
+from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._run import run_in
 from mpsrixs.driver._session import ground_identity, memory_limit, open_session
 from mpsrixs.job._keys import resolve_key
@@ -152,6 +153,7 @@ def scan_job(
     workers: int | None = None,
     scheduler: Any = None,
     progress: Progress | None = None,
+    forecast: Forecast | None = None,
 ) -> ResultContents:
     axes = _axes(over)
     jobs: list[Job | str] = []
@@ -172,6 +174,8 @@ def scan_job(
     limit = memory_limit(sound[order[0]]) if order else None
 
     with open_session(limit, bool(checkpoint), workers, scheduler, progress) as session:
+        session.forecast, finished = forecast or session.forecast, itertools.count(1)
+        session.forecast.scanned(0, len(order))
 
         def point(index: int) -> ResultContents | str:
             k = order[index]
@@ -183,6 +187,8 @@ def scan_job(
                     if isinstance(error, InputError)
                     else f"{type(error).__name__}: {error}"
                 )
+            finally:
+                session.forecast.scanned(next(finished), len(order))
 
         done = dict(zip(order, session.each(len(order), point), strict=True))
     points = [done.get(k) or str(job) for k, job in enumerate(jobs)]

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from mpsrixs._errors import InputError
+from mpsrixs.driver._forecast import Forecast
 from mpsrixs.job._tables import Job
 from mpsrixs.runtime._local import LocalRunner, Runner, stopping_on_signals
 from mpsrixs.runtime._resources import GIB, available_threads, free_memory, single_threaded_blas
@@ -37,7 +38,11 @@ class Session:
     progress: Progress | None
     cluster: Any = None
     run: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+    forecast: Forecast = field(default_factory=Forecast)
     _last: tuple[Any, Runner] | None = None
+
+    def threads(self) -> int:
+        return self.cluster.threads() if self.cluster else available_threads()
 
     def memory(self, job: Job) -> int:
         free = int(self.cluster.memory()) if self.cluster else free_memory()

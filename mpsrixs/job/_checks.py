@@ -1,10 +1,11 @@
 """Check the keys of a job against each other, before any work starts."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from mpsrixs._errors import InputError
-from mpsrixs.job import _resolve
+from mpsrixs.job import _infinite, _resolve
 from mpsrixs.job._keys import Partial, shown
 from mpsrixs.job._tables import Grid, Job, Spectrum, energies
 from mpsrixs.model._lattice import Cluster
@@ -45,6 +46,18 @@ def _geometry(spectrum: Spectrum) -> Iterator[str]:
             f"{geometry.incidence}, so the light would leave into the sample. Both are in "
             "degrees; incidence is from the surface."
         )
+
+
+def _resolution(job: Job) -> Iterator[str]:
+    if job.spectrum.q_resolution_over_pi is None:
+        return
+    if job.lattice.kind not in ("chain", "ladder", "cuo-chain", "custom"):
+        yield (
+            "spectrum.q_resolution_over_pi acts along a chain or ladder, and lattice.kind = "
+            f"'{job.lattice.kind}' is neither. Remove it."
+        )
+    if job.spectrum.kind == "custom" and job.spectrum.q_over_pi is None:
+        yield "spectrum.q_resolution_over_pi needs spectrum.q_over_pi. Add that, or remove it."
 
 
 def _hoppings(job: Job) -> Iterator[str]:
@@ -142,21 +155,30 @@ def check_job(job: Any) -> list[str]:
                 raise
         return None
 
-    cluster = attempt(lambda: _resolve.cluster_of(job.lattice))
+    def on_sites(key: str) -> None:
+        if not (infinite and isinstance(getattr(job.model, key), list)):
+            _resolve.per_site(job.model, key, cluster)
+
+    infinite = attempt(lambda: _infinite.length_key(job.lattice))
+    cluster = attempt(lambda: _resolve.cluster_of(_infinite.typical(job.lattice)))
+    attempt(lambda: _resolution(job))
     attempt(lambda: _hoppings(job))
     attempt(lambda: _spectrum_keys(job.spectrum))
     attempt(lambda: _grid(job.spectrum, "omega_in"))
     attempt(lambda: _grid(job.spectrum, "omega"))
     attempt(lambda: _geometry(job.spectrum))
     channels = attempt(lambda: _resolve.channels_of(job.spectrum))
-    if cluster:
-        attempt(lambda: _resolve.per_site(job.model, "U", cluster))
-        attempt(lambda: _resolve.per_site(job.model, "onsite", cluster))
+    if infinite:
+        attempt(lambda: _infinite.faults(job))
+    for key in ("U", "onsite") if cluster else ():
+        attempt(partial(on_sites, key))
+    if cluster and not infinite:
         attempt(lambda: _resolve.filling(job.model, cluster))
         attempt(lambda: _resolve.twists(job.model, cluster))
         attempt(lambda: _operator(job, "model.extra", job.model.extra, cluster, True))
         attempt(lambda: _paths(job, cluster))
         attempt(lambda: _resolve.check_momenta("k_over_pi", job.spectrum.k_over_pi or [], cluster))
+    if cluster:
         momenta = attempt(lambda: _resolve.momenta_of(job.spectrum, cluster))
         if channels and momenta is not None:
             attempt(lambda: _size(job.spectrum, channels, momenta))

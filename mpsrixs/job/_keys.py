@@ -20,6 +20,7 @@ _EXPECTED = {
     "periodic": "true, false, or one of those for each axis",
     "bonds": "a list of [i, j, t], with sites counted from 0",
 }
+_EXPECTED |= dict.fromkeys(["sites", "rungs", "cells"], 'a whole number, or "infinite"')
 _EXPECTED |= {"onsite": _EXPECTED["U"], "omega_in": _EXPECTED["omega"]}
 _RANGES = {
     "greater_than": "must be greater than {gt}",

@@ -4,12 +4,14 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from mpsrixs.job import _resolve
+from mpsrixs.job._infinite import Lengths, length_key
 from mpsrixs.job._tables import Job, energies
 from mpsrixs.model._hubbard import hubbard
 from mpsrixs.model._operator import Operator, by_charge, interleaved
 from mpsrixs.model._symmetry import System, analyse
 from mpsrixs.spectra._backend import Grids
 from mpsrixs.spectra._kinds import KINDS
+from mpsrixs.spectra._momentum import CoreSum, gaussian_width
 from mpsrixs.spectra._paths import Paths
 from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
 
@@ -24,7 +26,11 @@ def _rewritten(channel: Channel, change: Callable[[Operator], Operator]) -> Chan
 
 
 class Problem:
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, cells: int = 0) -> None:
+        """An infinite lattice is cut to so many cells, or else to the first length to try."""
+        self.lengths = Lengths(job) if length_key(job.lattice) else None
+        self.cells = cells or (self.lengths.first() if self.lengths else 0)
+        job = self.lengths.finite(self.cells) if self.lengths else job
         self.job, model, spectrum = job, job.model, job.spectrum
         self.cluster = _resolve.cluster_of(job.lattice, model.t, model.t_prime, model.t_rung)
         self.channels = _resolve.channels_of(spectrum)
@@ -78,6 +84,17 @@ class Problem:
             self._systems[twist] = system.as_one_species() if self.turns_spins else system
         return self._systems[twist]
 
+    def _core_sum(self) -> CoreSum:
+        solver, periods = self.job.solver, self.cluster.periods
+        return CoreSum(
+            # On a torus every site is the centre, and the exact sum costs no more.
+            centre=solver.core_sum == "centre" and not self.cluster.periodic,
+            width=gaussian_width(self.job.spectrum.q_resolution_over_pi or 0),
+            period=float(periods[0, 0]) if len(periods) else 0.0,
+            negligible=(solver.accuracy or (1e-2 if solver.backend == "mps" else 1e-5)) / 100,
+            offsets=self.lengths.offsets() if self.lengths else (),
+        )
+
     def paths(self, twist: tuple[float, ...]) -> Paths:
         """Return the operators of the spectroscopy."""
         if twist not in self._paths:
@@ -85,9 +102,7 @@ class Problem:
             channels = [KINDS[self.job.spectrum.kind].build(setup, name) for name in self.channels]
             if self.turns_spins:
                 channels = [_rewritten(channel, interleaved) for channel in channels]
-            # On a torus every site is the centre, and the exact sum costs no more.
-            centre = self.job.solver.core_sum == "centre" and not self.cluster.periodic
-            self._paths[twist] = Paths(channels, self.momenta, centre)
+            self._paths[twist] = Paths(channels, self.momenta, self._core_sum())
         return self._paths[twist]
 
     @property

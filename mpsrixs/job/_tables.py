@@ -22,6 +22,7 @@ from mpsrixs.model._operator import IDENTITY, Operator, norm_bound
 MAX_SITES = 1024
 MAX_POINTS = 100_000  # on one axis
 MAX_ENERGY = 1e12
+INFINITE = "infinite"
 
 
 def plain(value: Any) -> Any:
@@ -68,6 +69,7 @@ Index = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole)]
 Count = Annotated[int, Field(strict=True, ge=1, le=MAX_POINTS), BeforeValidator(_whole)]
 Text = Annotated[str, Field(max_length=1000, pattern=r"^[^\x00]*$")]
 Name = BeforeValidator(_name)
+Length = Count | Annotated[Literal["infinite"], Name]
 Vector = Annotated[list[Number], Field(min_length=1, max_length=3), BeforeValidator(_listed)]
 Vectors = Annotated[list[Vector], Field(min_length=1, max_length=MAX_POINTS)]
 OperatorField = Annotated[Operator, PlainValidator(_operator), PlainSerializer(str)]
@@ -106,9 +108,9 @@ class Lattice(Table):
     name: str | None = None
     vectors: tuple[tuple[Whole, Whole], tuple[Whole, Whole]] | None = None
     shape: tuple[Count, Count] | None = None
-    sites: Count | None = None
-    rungs: Count | None = None
-    cells: Count | None = None
+    sites: Length | None = None
+    rungs: Length | None = None
+    cells: Length | None = None
     periodic: bool | tuple[bool, bool] | None = None
     positions: Vectors | None = None
     bonds: list[tuple[Index, Index, Number]] | None = None
@@ -166,6 +168,7 @@ class Spectrum(Table):
     omega_in: Axis | None = None
     omega: Axis
     q_over_pi: Annotated[Literal["all"], Name] | Vectors | None = None
+    q_resolution_over_pi: Annotated[Positive, Field(le=2)] | None = None
     k_over_pi: tuple[Vector, Vector] | None = None
     elastic: bool = True
     approximation: Annotated[Literal["ultrashort-lifetime"], Name] | None = None

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps._chain import Chain
+from mpsrixs.mps._cost import Cost
 from mpsrixs.mps._lattice_chain import LatticeChain
 from mpsrixs.mps._level import LARGEST_BOND, Level, bond_ladder, polish_bond
 from mpsrixs.mps.blocks._state import Mps
@@ -20,7 +21,6 @@ from mpsrixs.spectra._backend import (
     Grids,
     GroundSummary,
     Outcome,
-    Pole,
     Scattering,
     Settings,
 )
@@ -73,34 +73,20 @@ class MpsBackend:
         return _BASELINE + entries * sites * 8 * (200 + 3 * sites)
 
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:
-        operators = []
-        for excitation in scattering.excitations:
-            operators += [
-                excitation.absorb,
-                *excitation.emissions,
-                *([] if isinstance(excitation.potential, Pole) else [excitation.potential]),
-            ]
-        centre = any(amplitude.bra is not None for amplitude in scattering.amplitudes)
-        bond = min(
-            self._bonds[-1], round(100 * self.chain.reach * (1e-2 / self.settings.accuracy) ** 0.3)
-        )
-        refusal = None
-        if centre and not (self.chain.real and all(self.chain.facts(o).real for o in operators)):
-            refusal = (
-                "solver.core_sum = 'centre' on the mps backend needs real operators. Use 'exact'."
-            )
-        elif self._bytes(self._bonds[1]) > memory:
+        cost = Cost(self.chain, self.grids, scattering, self.settings.accuracy)
+        whole = max(self.chain.sector(total).complete_bond for total in self.chain.ground_sectors())
+        uncut = whole if self._within_reach(whole, 0) else None
+        bond, refusal = uncut or min(self._bonds[-1], cost.bond), None
+        if self._bytes(self._bonds[1]) > memory:
             refusal = (
                 f"The mps backend needs {self._bytes(self._bonds[1]) / GIB:.3g} GiB of memory at "
                 f"least, and {memory / GIB:.3g} GiB is the limit. Raise solver.memory_limit; a "
-                "shorter chain would fit."
+                "shorter chain would fit. An infinite one is cut shorter at a larger spectrum.eta "
+                "or solver.accuracy."
             )
-        kets = len({a.weights.tobytes() for a in scattering.amplitudes})
-        rank = min(2 * len(self.grids.shifts), 10)
-        steps = 10 * self.chain.hopping / self.grids.frequencies.imag.min()
-        seconds = 1e-2 * kets * rank * steps * self.chain.sites * (bond / 100) ** 2
         sizes = {"bond dimension": f"about {bond}; at most {self._bonds[-1]}"}
-        return Estimate(min(self._bytes(bond), memory), seconds, sizes, refusal)
+        timeline, parallel = cost.timeline(self._bonds, uncut), bond / (bond + 120)
+        return Estimate(min(self._bytes(bond), memory), timeline, sizes, refusal, parallel)
 
     def levels(self) -> int:
         return len(self._bonds)
@@ -118,7 +104,7 @@ class MpsBackend:
         whole_states = self.settings.method == "msbicg-whole"
         if self._now.complete and not whole_states:
             return True
-        following = self._bonds[min(len(errors), len(self._bonds) - 1)]
+        following = self._bonds[min(self._now.number + 1, len(self._bonds) - 1)]
         stalled = len(errors) > 4 and not min(errors[-2:]) < 0.9 * min(errors[:-2])
         # A wider bond cannot mend a doubtful ground state, once the map itself has settled.
         settled = errors[-1] <= self.settings.accuracy and not whole_states
@@ -166,6 +152,11 @@ class MpsBackend:
         polished = top if for_itself else polish_bond(self.settings.accuracy)
         return self.graph.ground(GROUND_STAGE, top, polished, _EARLIER_STAGE)
 
+    def _within_reach(self, whole: int, level: int) -> bool:
+        wide = self.chain.scale > _WIDE_BAND * self.grids.frequencies.imag.min()
+        cheap = _WIDE_BAND_COMPLETE_BOND if wide else _CHEAP_COMPLETE_BOND
+        return whole <= min(max(*self._bonds[level : level + 2], cheap), self._bonds[-1])
+
     def _level(
         self, number: int, summary: GroundSummary, scatterings: Sequence[Scattering]
     ) -> Level:
@@ -176,11 +167,8 @@ class MpsBackend:
                 inside = key_of(summary.electrons[scattering.member]) + facts(path.absorb).charge
                 sectors |= {inside, *(inside + facts(emit).charge for emit in path.emissions)}
         whole = max(self.chain.sector(total).complete_bond for total in sectors)
-        bond, *later = self._bonds[number:]
-        wide = self.chain.scale > _WIDE_BAND * self.grids.frequencies.imag.min()
-        cheap = _WIDE_BAND_COMPLETE_BOND if wide else _CHEAP_COMPLETE_BOND
-        within_reach = min(max(bond, *later[:1], cheap), self._bonds[-1])
-        if whole <= within_reach and self._bytes(whole) <= self._memory:
+        bond = self._bonds[number]
+        if self._within_reach(whole, number) and self._bytes(whole) <= self._memory:
             return Level(number, max(bond, whole), self.settings.accuracy, complete=True)
         return Level(number, bond, self.settings.accuracy, cancellation=self.graph.cancellation)
 

@@ -21,9 +21,11 @@ class Correlations:
         self, vectors: Sequence[Task], sizes: RealArray, damping: float, doubled: bool
     ) -> None:
         self.heads = list(vectors)  # each one's latest state
-        sizes = np.minimum(np.maximum.accumulate(sizes[::-1])[::-1] / min(1, sizes.max()), 1)
+        sizes = np.maximum.accumulate(sizes[::-1])[::-1]  # none sets out before one ahead of it
+        sizes = np.minimum(sizes / min(1, sizes[0]), 1)  # and the first sets out at once
         self._delays, self._rounds = (-np.log(sizes) / damping).astype(int), 0
         self._doubled = doubled
+        # By (bra, ket). A bra of None stands for all of them, which then share one length.
         self._parts: defaultdict[tuple[int | None, int], list[Array]] = defaultdict(list)
 
     @property

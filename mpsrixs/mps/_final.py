@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -135,21 +136,37 @@ class Evolution:
         Returns the maps, and what that stretch added to them. `floors` are their least heights.
         """
         probes, bras = self._probes(basis.initial_states)
+        # Only a real state, or one that is its own bra, gives the negative times for free.
+        # Else each vector is listed twice, and the odd ones go backwards.
+        signs = (1, -1) if bras and not self.amplitudes.real else (1,)
+        vectors = [task for task in basis.initial_states for _ in signs]
         integrators = [
-            replace(tdvp, limits=task.settings["limits"]) for task in basis.initial_states
+            replace(tdvp, step=sign * tdvp.step, limits=task.settings["limits"])
+            for task, sign in zip(vectors, cycle(signs))
         ]
         eta, level, power = self.eta, self.level, 1 if probes else 2
         damping, stretch = eta * band.step * SEGMENT, math.ceil(0.7 / eta / band.step)
-        sizes = np.abs(basis.ket).max(axis=1) / level.contrast
-        series = Correlations(basis.initial_states, sizes / basis.weight**0.5, damping, not probes)
+        sizes = np.repeat(np.abs(basis.ket).max(axis=1), len(signs)) / level.contrast
+        series = Correlations(vectors, sizes / basis.weight**0.5, damping, not probes)
         rounds = math.ceil(max(2, 0.6 * math.log(1 / level.tolerance)) / damping / power)
         while True:
             for done in range(0, rounds, _BATCH):
                 self._advance(series, integrators, probes, min(_BATCH, rounds - done))
             whole, last = series.padded(stretch)
             weights = fourier_weights(band, self.frequencies, len(whole))
-            maps, tail = (broadened(part, weights, basis.ket, bras) for part in (whole, last))
-            waiting = np.linalg.norm(basis.ket[series.moving :], axis=0) / basis.weight**0.5
+            maps, tail = (
+                broadened(
+                    part[..., :: len(signs)],
+                    part[..., 1::2] if len(signs) > 1 else None,
+                    weights,
+                    basis.ket,
+                    bras,
+                )
+                for part in (whole, last)
+            )
+            # The vectors that have not set out are missing: only among themselves, if doubled.
+            waiting = np.linalg.norm(basis.ket[series.moving // len(signs) :], axis=0)
+            waiting /= basis.weight**0.5
             heights = np.maximum(np.abs(maps).max(axis=(1, 2)), floors)
             tail = np.abs(tail) + heights[:, None, None] * waiting[:, None] ** power
             excess = tail.max() / (level.tail_tolerance * np.abs(maps + elastic).max())

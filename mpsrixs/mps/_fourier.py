@@ -59,15 +59,17 @@ def fourier_weights(band: Band, frequencies: Array, samples: int) -> Array:
     return weights
 
 
-def broadened(series: Array, weights: Array, ket: Array, bras: list[Array]) -> Array:
+def broadened(
+    series: Array, earlier: Array | None, weights: Array, ket: Array, bras: list[Array]
+) -> Array:
     """Return (1/pi) Re int dt exp(i w t - eta t) <bra| exp(-i (H - E_G) t) |ket>, for each bra.
 
-    `series` is [time, probe, vector], and the result [bra, omega_in, omega]. With no bras, the
-    probes are the vectors, and the ket is its own bra.
+    `series` is [time, probe, vector], and `earlier` the same at negative times. The result is
+    [bra, omega_in, omega]. With no bras, the probes are the vectors, and the ket is its own bra.
     """
-    forward = series @ ket
-    # Negative times: the conjugate in a real basis, the adjoint in the ket's own.
-    backward = series.conj() @ ket if bras else series.conj().mT @ ket
+    if earlier is None:  # it is the conjugate in a real basis, and the adjoint in the ket's own
+        earlier = series.conj() if bras else series.conj().mT
+    forward, backward = series @ ket, earlier @ ket
     return np.array(
         [
             (

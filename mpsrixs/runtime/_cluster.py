@@ -105,6 +105,9 @@ class DaskCluster:
         finally:
             pool.shutdown(cancel_futures=True)
 
+    def threads(self) -> int:
+        return max(1, sum(self.client.nthreads().values()) * (self.share.threads or 1))
+
     def runner(self, environment: RunResources) -> "ClusterRunner":
         return ClusterRunner(environment, self)
 

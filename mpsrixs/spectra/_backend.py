@@ -131,11 +131,31 @@ class Outcome:
 
 
 @dataclass(frozen=True)
+class Timeline:
+    """The seconds that a run is likely to take on one core."""
+
+    # For each level: its ground state, its intermediate states and its final states.
+    stages: Sequence[tuple[float, float, float]]
+    levels: int  # how many of them the accuracy will need
+    accuracy: float
+    search: float = 0.0  # for the ground state, before the first level
+
+    @property
+    def seconds(self) -> float:
+        return self.search + sum(map(sum, self.stages[: self.levels]))
+
+    def times(self, factor: float) -> "Timeline":
+        stages = [(factor * a, factor * b, factor * c) for a, b, c in self.stages]
+        return Timeline(stages, self.levels, self.accuracy, factor * self.search)
+
+
+@dataclass(frozen=True)
 class Estimate:
     memory: float  # peak bytes, with the working set fitted to the limit
-    seconds: float  # a rough guess, good only for choosing a backend
+    timeline: Timeline
     sizes: dict[str, str]
     refusal: str | None = None  # why the job does not fit
+    parallel: float = 0.0  # the share of the time that threads divide among them
 
 
 class Backend(Protocol):

@@ -16,12 +16,13 @@ class Kind:
 
 
 _RESONANT = ("gamma", "omega_in")
+_RESOLUTION = "q_resolution_over_pi"
 KINDS = {
     "rixs": Kind(
         _rixs.rixs,
         (*_rixs.CHANNELS, *_polarization.CHANNELS),
         ("channels", *_RESONANT),
-        ("q_over_pi", "core_potential", "edge", "geometry", "approximation"),
+        ("q_over_pi", "core_potential", "edge", "geometry", "approximation", _RESOLUTION),
     ),
     "raman": Kind(
         _optical.two_currents, (*_optical.SYMMETRIES, *_optical.PAIRS), ("channels", *_RESONANT), ()
@@ -37,7 +38,7 @@ KINDS = {
         _linear.structure_factor,
         _linear.CHANNELS,
         ("channels", "q_over_pi"),
-        ("core_potential", "edge", *_RESONANT),
+        ("core_potential", "edge", _RESOLUTION, *_RESONANT),
     ),
-    "custom": Kind(_custom.custom, (), ("paths", *_RESONANT), ("q_over_pi", "edge")),
+    "custom": Kind(_custom.custom, (), ("paths", *_RESONANT), ("q_over_pi", "edge", _RESOLUTION)),
 }

@@ -1,7 +1,7 @@
 """From a spectroscopy's steps to the few solves that symmetry leaves."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from mpsrixs.model._operator import (
 from mpsrixs.model._sites import Charge, inverted
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.spectra._backend import Amplitude, Excitation, Pole, Scattering
+from mpsrixs.spectra._momentum import CoreSum
 from mpsrixs.spectra._process import Channel, ScatteringPath
 
 _Path = tuple[int, int, int]  # absorb, potential and emit, as places in the table of operators
@@ -63,13 +64,14 @@ class SymmetryReducedPlan:
     places: list[tuple[int, int]]  # the channel and q of each amplitude
     absorption: Array  # [channel, excitation]
     used: Array  # [channel, excitation]: whether the channel depends on that solve
+    edges: frozenset[int] = frozenset()  # the amplitudes that only measure an edge error
 
 
 class Paths:
     """The steps of all channels, split so that each leads to one particle-number sector."""
 
-    def __init__(self, channels: Sequence[Channel], momenta: Array, centre: bool) -> None:
-        self._table, self._momenta, self._centre = _Operators(), momenta, centre
+    def __init__(self, channels: Sequence[Channel], momenta: Array, core_sum: CoreSum) -> None:
+        self._table, self._momenta, self._core_sum = _Operators(), momenta, core_sum
         self._channels = len(channels)
         self._sums: list[tuple[int, _Sum]] = []
         for index, channel in enumerate(channels):
@@ -79,18 +81,7 @@ class Paths:
                 for entry in self._split(steps):
                     sectors.setdefault(self._charge(entry[0]), []).append(entry)
                 self._sums += [(index, entries) for entries in sectors.values()]
-        self._absorbing = [
-            [
-                (path[:2], abs(factor) ** 2)
-                for path, factor, _ in self._split(
-                    [
-                        ScatteringPath(s.absorb, IDENTITY, s.potential)
-                        for s in channel.absorption or []
-                    ]
-                )
-            ]
-            for channel in channels
-        ]
+        self._absorbing = list(map(self._absorption, channels))
         self._paths = list(
             dict.fromkeys(path for _, entries in self._sums for path, _, _ in entries)
         )
@@ -103,6 +94,19 @@ class Paths:
             )
         )
         self._moved: dict[tuple[Symmetry, int, bool], tuple[complex, int]] = {}
+
+    def _positions(self, entries: _Sum) -> Array:
+        origin = np.zeros(self._momenta.shape[1])
+        return np.array([position or origin for _, _, position in entries])
+
+    def _absorption(self, channel: Channel) -> list[tuple[tuple[int, int], float]]:
+        """Return each solve of a channel's XAS, and its weight."""
+        entries = self._split([replace(s, emit=IDENTITY) for s in channel.absorption or []])
+        shares = self._core_sum.absorbing(self._positions(entries))
+        return [
+            (path[:2], share * abs(factor) ** 2)
+            for (path, factor, _), share in zip(entries, shares, strict=True)
+        ]
 
     def _split(self, steps: Sequence[ScatteringPath]) -> _Sum:
         entries: _Sum = []
@@ -166,39 +170,25 @@ class Paths:
                     entry[1][k] = 1 / (phase * character[g] * repeats)
                 emissions[e].append(self._table.operator(path[2]))
 
-        amplitudes, places = [], []
+        amplitudes: list[Amplitude] = []
+        places, edges = [], set[int]()
         used = np.zeros((self._channels, len(solves)), dtype=bool)
         for channel, entries in self._sums:
             rows = list(dict.fromkeys(images[path][0] for path, _, _ in entries))
             used[channel, [e for e, _ in rows]] = True
             row_of = [rows.index(images[path][0]) for path, _, _ in entries]
             spread = np.array([weight * images[path][1] for path, weight, _ in entries])
-            positions = np.array(
-                [position or np.zeros(self._momenta.shape[1]) for _, _, position in entries]
-            )
 
             def summed(factors: Array, row_of: list[int] = row_of, spread: Array = spread) -> Array:
                 weights = np.zeros((max(row_of) + 1, len(group)), dtype=complex)
                 np.add.at(weights, row_of, factors[:, None] * spread)
                 return weights
 
-            sites = np.unique(positions, axis=0)
-            centre = sites[
-                np.argmin(np.round(np.linalg.norm(sites - sites.mean(axis=0), axis=1), 9))
-            ]
-            for k, q in enumerate(self._momenta):
-                places.append((channel, k))
-                if self._centre and len(sites) > 1:
-                    ket = summed(len(sites) * np.all(positions == centre, axis=1))
-                    amplitudes.append(
-                        Amplitude(
-                            tuple(rows), ket, summed(np.cos(np.pi * (positions - centre) @ q))
-                        )
-                    )
-                else:
-                    amplitudes.append(
-                        Amplitude(tuple(rows), summed(np.exp(1j * np.pi * positions @ q)))
-                    )
+            for term in self._core_sum.terms(self._positions(entries), self._momenta):
+                places.append((channel, term.q))
+                edges |= {len(amplitudes)} if term.edge else set()
+                bra = None if term.bra is None else summed(term.bra)
+                amplitudes.append(Amplitude(tuple(rows), summed(term.ket), bra))
 
         absorption = np.zeros(used.shape)
         for channel, row in enumerate(self._absorbing):
@@ -213,4 +203,5 @@ class Paths:
             places,
             absorption,
             used | (absorption > 0),
+            frozenset(edges),
         )

@@ -1,7 +1,7 @@
 """The two-step formula over all ground states and twists, level by level, to an accuracy."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -12,9 +12,10 @@ from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.model._symmetry import Character
 from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome, largest_of
-from mpsrixs.spectra._estimate import ErrorTracker
+from mpsrixs.spectra._estimate import ErrorTracker, share_of_peak
 from mpsrixs.spectra._paths import SymmetryReducedPlan
 
+_EDGE_FACTOR = 2  # with it, the edge error of free fermions is covered
 _log = logging.getLogger("mpsrixs")
 
 
@@ -37,7 +38,10 @@ class Spectra:
     matvecs_intermediate: int = 0
     matvecs_final: int = 0
     error_estimate: float = np.inf
+    edge: RealArray | None = None  # what the sites near the ends add to a centre-site sum
+    level: int = 0
     problems: list[str] = field(default_factory=list)
+    shortfall: str = ""  # the problem which says that the accuracy was missed
     details: dict[str, Any] = field(default_factory=dict)
 
     def note(self, problems: list[str], details: dict[str, Any]) -> None:
@@ -45,10 +49,15 @@ class Spectra:
         self.details = largest_of(self.details, details)
 
     def add(self, share: float, reduced: SymmetryReducedPlan, outcome: Outcome) -> None:
-        for place, piece in zip(reduced.places, outcome.pieces, strict=True):
+        if reduced.edges and self.edge is None:
+            self.edge = np.zeros_like(self.intensity)
+        for k, (place, piece) in enumerate(zip(reduced.places, outcome.pieces, strict=True)):
+            self.matvecs_final += piece.matvecs
+            if k in reduced.edges and self.edge is not None:
+                self.edge[place] += share * piece.intensity
+                continue
             self.intensity[place] += share * piece.intensity
             self.error[place] += share * piece.error
-            self.matvecs_final += piece.matvecs
             for source, bound in piece.bounds.items():
                 self.bounds.setdefault(source, np.zeros(self.error.shape[:2]))[place] += (
                     share * bound
@@ -71,6 +80,7 @@ def _one_level(
     runner: Runner, models: Sequence[tuple[Backend, PathSource]], level: int, shape: tuple[int, ...]
 ) -> Spectra:
     result = Spectra(np.zeros(shape), np.zeros(shape), *np.zeros((3, *shape[::2])))
+    result.level = level
     grounds = [backend.ground(level) for backend, _ in models]
     summaries: list[GroundSummary] = runner.compute(
         [g.part("summary") for g in grounds], keep=grounds
@@ -91,6 +101,11 @@ def _one_level(
         result.note(summary.problems, {})
         for reduced, outcome in members:
             result.add(1 / len(members) / len(models), reduced, outcome)
+    if result.edge is not None:
+        shown = result.intensity.any(axis=(1, 2, 3), keepdims=True)
+        result.details["edge_error"] = share_of_peak(
+            _EDGE_FACTOR * result.edge * shown, result.intensity
+        )
     return result
 
 
@@ -99,15 +114,24 @@ def two_step(
     models: Sequence[tuple[Backend, PathSource]],
     shape: tuple[int, ...],
     accuracy: float,
+    first: int = 0,
+    alone: bool = False,
+    interim: Callable[[Spectra], None] = lambda _: None,
 ) -> Spectra:
-    """Average over the models (the twists) and their ground states, to the given accuracy."""
+    """Average over the models (the twists) and their ground states, to the given accuracy.
+
+    It begins at the `first` level, and may do that `alone`. `interim` sees each level but the last.
+    """
     backend = models[0][0]
     if (store := runner.environment.store) and (notice := backend.outdated(store)):
         _log.warning("%s", notice)
     errors: list[float] = []
     before: Spectra | None = None
     of_map, of_xas = ErrorTracker(), ErrorTracker()
-    for level in range(backend.levels()):
+    first = min(first, backend.levels() - (1 if alone else 2))
+    for level in range(first, first + 1 if alone else backend.levels()):
+        if before:
+            interim(before)
         runner.at_once = backend.tasks_at_once(level, runner.environment.memory)
         try:
             result = _one_level(runner, models, level, shape)
@@ -135,9 +159,10 @@ def two_step(
             break
         before = result
     if not result.error_estimate <= accuracy:
-        result.problems.append(
+        result.shortfall = (
             f"The error estimate is {result.error_estimate:.2g} of the peak, above "
-            f"solver.accuracy = {accuracy:g}. {backend.advice(len(errors) - 1, source)}"
+            f"solver.accuracy = {accuracy:g}. {backend.advice(result.level, source)}"
         )
+        result.problems.append(result.shortfall)
     result.problems = list(dict.fromkeys(result.problems))
     return result

@@ -1,0 +1,196 @@
+"""The finite lattices that stand for an infinite chain or ladder."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.job._tables import INFINITE, MAX_SITES, Job, Lattice
+from mpsrixs.spectra._momentum import gaussian_width
+
+LENGTH_KEYS = ("sites", "rungs", "cells")
+DEFAULT_RESOLUTION, DEFAULT_ACCURACY = 0.05, 1e-2
+BOND_SHARE = 0.7  # of the accuracy; the length gets what that leaves
+_GROWTH, _LEAST_GROWTH, _SHORTEST = 1.45, 1.3, 16
+_MISMATCH_SHARE = 0.15  # of the accuracy, since the number of holes is whole
+# Fitted to free fermions: the power of the length by which the error falls, and the change of
+# the map over that of the doping, apart from the resolution and over its width.
+_POWER_UNDOPED, _POWER_DOPED = 1.7, 1.0
+_SMOOTH_RESPONSE, _RESOLVED_RESPONSE = 1.0, 0.4
+# What a further centre costs, and a step away from the middle, beside the waves that are left.
+_PRICE_OF_A_CENTRE, _PRICE_OF_A_STEP = 0.15, 0.02
+
+
+def _most_holes(lattice: Lattice) -> int:
+    """Return the doping that empties the lattice."""
+    return 3 if lattice.kind == "cuo-chain" else 1
+
+
+def _largest(value: Any) -> float:
+    return float(np.max(list(value.values()) if isinstance(value, dict) else value))
+
+
+def length_key(lattice: Lattice) -> str | None:
+    """Return the key that says "infinite", if one does."""
+    return next((key for key in LENGTH_KEYS if getattr(lattice, key) == INFINITE), None)
+
+
+def _with_length(lattice: Lattice, cells: int, core: list[int] | None) -> Lattice:
+    given = {key: cells for key in LENGTH_KEYS if getattr(lattice, key) == INFINITE}
+    return lattice.model_copy(update=given | {"core_sites": core, "periodic": None})
+
+
+def typical(lattice: Lattice) -> Lattice:
+    """Return a lattice on which to check a job: itself, or a short piece of an infinite one."""
+    return _with_length(lattice, 4, None) if length_key(lattice) else lattice
+
+
+def faults(job: Any) -> Iterator[str]:
+    """Yield what in a job needs a lattice of a known size."""
+    lattice, model, spectrum = job.lattice, job.model, job.spectrum
+    infinite = f'lattice.{length_key(lattice)} = "{INFINITE}"'
+    finite_only = {
+        "lattice.periodic": lattice.periodic,
+        "lattice.core_sites": lattice.core_sites,
+        "model.extra": model.extra,
+        "model.twist_over_pi": model.twist_over_pi,
+        "model.twist_grid": model.twist_grid,
+    }
+    for key, value in finite_only.items():
+        if value:
+            yield f"{key} does not go with {infinite}. Remove it, or give a length."
+    for key in ("U", "onsite"):
+        if isinstance(getattr(model, key), list):
+            yield f"model.{key} is a list, which does not go with {infinite}. Give one number."
+    most = _most_holes(lattice)
+    if model.hole_doping is None or model.electrons is not None:
+        yield f"{infinite} needs model.hole_doping, and no model.electrons."
+    elif not -1 < model.hole_doping < most:
+        yield f"model.hole_doping = {model.hole_doping} must lie between -1 and {most}."
+    if spectrum.kind not in ("rixs", "structure-factor"):
+        yield f"{infinite} needs spectrum.kind = 'rixs' or 'structure-factor'. Else give a length."
+    if spectrum.q_over_pi == "all":
+        yield f"spectrum.q_over_pi = 'all' has no end with {infinite}. List the momenta."
+    if job.solver.backend == "ed":
+        yield f"{infinite} needs the mps backend. For solver.backend = 'ed', give a length."
+
+
+class Lengths:
+    """Which lengths to take, counted in cells, and the finite job at each."""
+
+    def __init__(self, job: Job) -> None:
+        resolution = job.spectrum.q_resolution_over_pi or DEFAULT_RESOLUTION
+        self.accuracy = job.solver.accuracy or DEFAULT_ACCURACY
+        self.job = job.model_copy(
+            update={
+                "spectrum": job.spectrum.model_copy(update={"q_resolution_over_pi": resolution}),
+                "solver": job.solver.model_copy(
+                    update={"backend": "mps", "accuracy": self.accuracy, "core_sum": "centre"}
+                ),
+            }
+        )
+        self._width, self._doping = gaussian_width(resolution), job.model.hole_doping or 0.0
+        self._legs = 1 + (job.lattice.kind == "ladder")
+        self._longest = (MAX_SITES - 1) // (1 if job.lattice.kind == "chain" else 2)
+        # At half filling most of the weight moves as spinons, with the velocity pi J / 2.
+        t, U = abs(job.model.t) or 1.0, _largest(job.model.U)
+        slow = not self._doping and U / t > math.pi
+        self._decay = job.spectrum.eta / (2 * math.pi * t**2 / U if slow else 2 * t)  # per cell
+        # A change of the doping moves 2 k_F, and scales the map of a nearly empty or full band.
+        carriers = min(1 + self._doping, _most_holes(job.lattice) - self._doping)
+        resolved = _RESOLVED_RESPONSE / math.hypot(self._width, self._decay)
+        self._sensitivity = _SMOOTH_RESPONSE + resolved + 1 / carriers
+
+    def _holes(self, cells: int) -> int:
+        """An even number, so that the ground state can be a singlet."""
+        return 2 * round(self._doping * self._legs * cells / 2)
+
+    def excess_doping(self, cells: int) -> float:
+        return self._holes(cells) / (self._legs * cells) - self._doping
+
+    def energy_mismatch(self, cells: int) -> float:
+        """Return the excess doping times the most that an electron can cost."""
+        model = self.job.model
+        bonds = abs(model.t) + abs(model.t_prime) + abs(model.t_rung or 0) + 2 * abs(model.V)
+        on_site = abs(_largest(model.U)) + abs(_largest(model.onsite))
+        return abs(self.excess_doping(cells)) * (on_site + 3 * bonds)
+
+    def _mismatch(self, cells: int) -> float:
+        """Estimate the error from a doping that the length cannot hold.
+
+        Within a Mott gap, the charge's weight is in proportion to the doping itself.
+        """
+        wrong = abs(self.excess_doping(cells))
+        return wrong and wrong * (self._sensitivity + 1 / abs(self._doping))
+
+    def _near(self, target: float, least: float, most: float = math.inf) -> int | None:
+        """Return the length nearest to a target that holds the doping, or else the best."""
+        lengths = range(2 * math.ceil(least / 2), int(min(most, self._longest)) + 1, 2)
+        allowed = _MISMATCH_SHARE * self.accuracy
+        return min(
+            lengths, key=lambda n: (max(self._mismatch(n), allowed), abs(n - target)), default=None
+        )
+
+    def _echo(self, cells: int) -> float:
+        """Return what is left of an excitation that an end has sent back into the window."""
+        x = np.arange(cells // 2 + 1)
+        return float(np.exp(-((self._width * x) ** 2) / 2 - self._decay * (cells - x)).max())
+
+    def first(self) -> int:
+        """Guess a length such that the shorter one, which checks it, is nearly enough."""
+        most = int(self._longest / _GROWTH**2)
+        enough = next((n for n in range(_SHORTEST, most) if self._echo(n) < self.accuracy), most)
+        shifted = self._sensitivity * abs(self._doping) / (self.accuracy / 2)
+        target = max(_GROWTH * enough, min(shifted, _GROWTH * most))
+        found = self._near(target, target)
+        assert found
+        return found
+
+    def shorter(self, cells: int) -> int:
+        found = self._near(cells / _GROWTH, cells / 2, cells / _LEAST_GROWTH)
+        assert found
+        return found
+
+    def longer(self, cells: int) -> int | None:
+        return self._near(_GROWTH * cells, _LEAST_GROWTH * cells)
+
+    def error(self, change: float, short: int, long: int) -> float:
+        """Return the error at the longer length, from the change between the two.
+
+        With holes it falls only as 1 / length, because the ends shift the density of the bulk.
+        Two lengths may hide that shift behind an oscillation, so it counts in any case.
+        """
+        left = change / ((long / short) ** (_POWER_DOPED if self._doping else _POWER_UNDOPED) - 1)
+        return max(left, self._sensitivity * abs(self._doping) / long) + self._mismatch(long)
+
+    def offsets(self) -> tuple[float, ...]:
+        """Return one or two centres, over which the density's waves at 2 k_F and 4 k_F cancel."""
+        waves = np.pi * (1 - self._doping) * np.array([1, 2 * bool(self._doping)])
+        places = np.arange(5) + 0.5
+
+        def badness(chosen: tuple[float, ...]) -> float:
+            left = np.abs(np.cos(np.outer(waves, chosen)).mean(axis=1)) @ [1, 0.5]
+            return float(left + _PRICE_OF_A_CENTRE * len(chosen) + _PRICE_OF_A_STEP * max(chosen))
+
+        options = (itertools.combinations(places.tolist(), count) for count in (1, 2))
+        return min(itertools.chain(*options), key=badness)
+
+    def finite(self, cells: int) -> Job:
+        job, legs = self.job, self._legs
+        # Core holes that the window does not reach need no solve.
+        reach = math.sqrt(2 * math.log(100 / self.accuracy)) / self._width + max(self.offsets())
+        inside = [x for x in range(cells) if abs(x - (cells - 1) / 2) <= reach]
+        if job.lattice.kind == "cuo-chain":
+            core, electrons = [2 * x + 1 for x in inside], 3 * cells + 2
+        else:
+            core, electrons = [legs * x + y for x in inside for y in range(legs)], legs * cells
+        filling = {"electrons": electrons - self._holes(cells), "hole_doping": None}
+        return job.model_copy(
+            update={
+                "lattice": _with_length(job.lattice, cells, core),
+                "model": job.model.model_copy(update=filling),
+                "solver": job.solver.model_copy(update={"accuracy": BOND_SHARE * self.accuracy}),
+            }
+        )

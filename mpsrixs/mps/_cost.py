@@ -1,0 +1,76 @@
+"""How long each level takes on one core. The constants are fitted to runs, not derived."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpsrixs.mps._chain import Chain
+from mpsrixs.mps._level import Level
+from mpsrixs.mps.blocks._tensor import unpacked
+from mpsrixs.spectra._backend import Grids, Pole, Scattering, Timeline
+
+
+@dataclass(frozen=True)
+class Cost:
+    chain: Chain
+    grids: Grids
+    scattering: Scattering
+    accuracy: float
+
+    @property
+    def bond(self) -> int:
+        """Guess the last level's bond. Where charges are frozen, only the spins are entangled."""
+        chain = self.chain
+        electrons = sum(unpacked(chain.ground_sectors()[0]))
+        frozen = electrons == chain.sites and chain.scale > 5 * chain.hopping
+        length = max(1, chain.sites / 32) ** (1 / 3) if frozen else min(1, chain.sites / 32) ** 0.7
+        base = (60 if frozen else 200) * chain.reach**0.6
+        return round(base * length * (1e-2 / self.accuracy) ** 0.35)
+
+    def _step(self, bond: int) -> float:
+        """Return the seconds of one step in time, on one pair of sites."""
+        return 7e-4 * (1 + (bond / 60) ** 1.8) * self.chain.reach**0.8
+
+    def _sweep(self, bond: int) -> float:
+        """The bonds near the ends are smaller."""
+        sites = self.chain.sites
+        return self._step(bond) * max(2, sites - math.log2(bond))
+
+    def _intermediate(self, level: Level) -> float:
+        chain, paths = self.chain, self.scattering.excitations
+        solves = sum(not isinstance(path.potential, Pole) for path in paths)
+        hops = level.window(chain.hopping / self.grids.shifts.imag.min())
+        window = min(chain.sites, (2 * hops + 1) * chain.reach)
+        return 18 * solves * window * self._step(level.bond) + len(paths) * self._sweep(level.bond)
+
+    def _final(self, level: Level) -> float:
+        amplitudes, eta = self.scattering.amplitudes, float(self.grids.frequencies.imag.min())
+        centre = amplitudes[0].bra is not None
+        kets = len({amplitude.weights.tobytes() for amplitude in amplitudes})
+        rank = min(2 * len(self.grids.shifts), 10) if self._resonant else 1
+        steps = 4 / eta / level.longest_step(self.chain.hopping, eta)
+        if centre:  # each step is followed by an overlap with every core hole's image
+            sweeps = steps * (rank**0.6 + rank * len(self.scattering.excitations) / 60)
+        else:
+            sweeps = steps * rank**0.5 + rank * len(self.scattering.excitations) / 2
+        return kets * sweeps * (2 - self.chain.real) * self._sweep(level.bond)
+
+    @property
+    def _resonant(self) -> bool:
+        return not all(isinstance(path.potential, Pole) for path in self.scattering.excitations)
+
+    def timeline(self, bonds: Sequence[int], uncut: int | None) -> Timeline:
+        """`uncut` is the bond that holds every state, if one level at that bond is to do."""
+        search = 0.5 + 4 * self.chain.sites * self._step(50) * 25
+        if uncut:
+            paths, amplitudes = self.scattering.excitations, self.scattering.amplitudes
+            each = 0.05 + 25 * self._step(uncut)
+            return Timeline(
+                [(each, len(paths) * each, len(amplitudes) * each)], 1, self.accuracy, search / 2
+            )
+        levels = [Level(k, bond, self.accuracy) for k, bond in enumerate(bonds)]
+        stages = [(15 * self._sweep(x.bond), self._intermediate(x), self._final(x)) for x in levels]
+        needed = 1 + int(np.argmin([abs(math.log(bond / self.bond)) for bond in bonds]))
+        return Timeline(stages, max(2, needed), self.accuracy, search)
