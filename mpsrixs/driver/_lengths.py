@@ -47,9 +47,10 @@ def _compared(lengths: Lengths, short: _Run | None, long: _Run) -> Spectra:
     result.error_estimate, result.details["length_error"] = now.error_estimate + error, error
     # The energy of the ends cancels from the difference, which is the bulk's if the added sites
     # hold the same doping.
-    added = (now.ground_energy - before.ground_energy) / (large.cluster.sites - small.cluster.sites)
-    result.details["ground_energy_error"] += abs(added - result.ground_energy)
-    result.details["ground_energy_error"] += lengths.energy_mismatch(large.cells)
+    sites = large.cluster.sites - small.cluster.sites
+    added = (now.ground_energy - before.ground_energy) / sites
+    wrong = sum(lengths.energy_mismatch(x.cells) * x.cluster.sites for x in (small, large)) / sites
+    result.details["ground_energy_error"] += abs(added - result.ground_energy) + wrong
     if all(abs(lengths.excess_doping(each.cells)) < 1e-9 for each in (small, large)):
         result.ground_energy = added
     return result
