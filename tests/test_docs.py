@@ -72,6 +72,7 @@ def test_the_new_spectroscopy_is_short_shown_in_full_and_right(tmp_path, monkeyp
 SMALL = {
     "two_spinon": {"lattice.sites": 4},
     "spin_charge": {"lattice.sites": 4},
+    "ladder": {"lattice.rungs": 3, "model.electrons": [2, 2]},
     "paramagnon": {"lattice.name": "8A", "model.electrons": [3, 3]},
     "two_magnon": {"lattice.name": "8A"},
     "polarization": {"lattice.cells": 2},
@@ -87,6 +88,16 @@ def test_the_gallery_at_a_small_size(name):
     )
     assert result.converged == 1 and result.intensity.max() > 1e-4
     assert overview(result, View()).axes[0].collections
+
+
+def test_the_spinon_edges_are_the_heisenberg_chains_at_large_U(tmp_path, monkeypatch):
+    job = job_data(ROOT / "examples/gallery/two_spinon.toml")
+    small = mpsrixs.run(with_changes(job, {"lattice.sites": 2, "model.U": 10.0}))
+    mpsrixs.save(small, tmp_path / "map.nc")
+    monkeypatch.setattr(sys, "argv", ["", str(tmp_path / "map.nc"), str(tmp_path / "map.png")])
+    found = runpy.run_path(str(ROOT / "examples/gallery/spinon_edges.py"))
+    heisenberg = np.pi / 2 * 0.1 * np.sin(np.pi * found["momentum"])
+    assert found["energy"] == pytest.approx(heisenberg, abs=3e-3)
 
 
 def test_the_lifetime_study_at_a_small_size(tmp_path):

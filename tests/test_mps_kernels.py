@@ -16,7 +16,7 @@ from mpsrixs.mps.blocks._local import LocalOperator, local_diagonal
 from mpsrixs.mps.blocks._mpo import shifted
 from mpsrixs.mps.blocks._regular import acted_on, mean_square, regular_form
 from mpsrixs.mps.blocks._spectrum import diagonalize
-from mpsrixs.mps.blocks._state import MultiTargetMps, random_state, recentred
+from mpsrixs.mps.blocks._state import MultiTargetMps, emitted, random_state, recentred
 from mpsrixs.mps.blocks._sweep import fit
 from mpsrixs.mps.blocks._tensor import (
     NO_LEG,
@@ -364,13 +364,17 @@ def test_operators_on_one_site_carry_their_strings(site):
         (cdag(site, "down") * c(site, "up"), f.cdag(site, 1) @ f.c(site, 0)),
     ]:
         family = MultiTargetMps(x, 2, np.array([x[2].data, x[2].data.conj()]))
-        image = _algebra.gated(build_mpo(ours, SITES), family_to_quimb(family))
+        mpo = build_mpo(ours, SITES)
+        assert vector(_algebra.gated(mpo, to_quimb(x))) == pytest.approx(theirs @ vector(x))
+        image = family_to_quimb(emitted(*mpo.factors(), family))
         # A copy has no blocks at hand, as after a journey to a worker.
         for found, member in zip(
             family_blocks(image.copy()).members(), family.members(), strict=True
         ):
             assert vector(found) == pytest.approx(theirs @ vector(member))
-    assert _algebra.gated(build_mpo(c(site, "up"), SITES), to_quimb(random_mps(0, (0, 2)))) is None
+    absent, x = build_mpo(c(site, "up"), SITES), random_mps(0, (0, 2))
+    assert _algebra.gated(absent, to_quimb(x)) is None
+    assert emitted(*absent.factors(), MultiTargetMps.of(x)) is None
 
 
 @pytest.mark.parametrize("electrons", [(2, 2), (3, 2), (3, 3), (1, 2)])

@@ -14,7 +14,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.driver._session import open_session
 from mpsrixs.job._keys import read_table
 from mpsrixs.job._tables import Solver, Spectrum, energies, plain
-from mpsrixs.model._symmetry import Character
+from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.mps._backend import MpsBackend
 from mpsrixs.mps._mpo_chain import MpoChain, MpoOperator
 from mpsrixs.mps.blocks._mpo import Mpo
@@ -42,7 +42,9 @@ class _GivenPaths:
 
     paths: Sequence[_Path]
 
-    def reduced(self, member: int, character: Character) -> SymmetryReducedPlan:
+    def reduced(
+        self, member: int, character: Character, broken: Symmetry | None = None
+    ) -> SymmetryReducedPlan:
         solves: dict[tuple[Any, Any], list[MpoOperator]] = {}
         by_charge: dict[int, list[tuple[int, int]]] = {}  # only these interfere
         for absorb, potential, emit in self.paths:

@@ -43,6 +43,9 @@ def _compared(lengths: Lengths, short: _Run | None, long: _Run) -> Spectra:
         share_of_peak(now.intensity - before.intensity, now.intensity),
         share_of_peak(now.xas - before.xas, now.xas),
     )
+    further = lengths.extrapolation(small.cells, large.cells)
+    result.intensity = now.intensity + further * (now.intensity - before.intensity)
+    result.xas = now.xas + further * (now.xas - before.xas)
     error = lengths.error(change, small.cells, large.cells)
     result.error_estimate, result.details["length_error"] = now.error_estimate + error, error
     # The energy of the ends cancels from the difference, which is the bulk's if the added sites

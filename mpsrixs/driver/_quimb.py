@@ -1,5 +1,6 @@
 """A job's ground state and operators, for further work in quimb."""
 
+import logging
 from typing import Any
 
 from mpsrixs._errors import InputError
@@ -29,6 +30,8 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
             f"The ground state is {len(ground.states)}-fold degenerate. Choose a member with "
             "model.electrons = [up, down], or split it with model.extra."
         )
+    for doubt in ground.summary.problems:
+        logging.getLogger("mpsrixs").warning("%s", doubt)
     return ground.states[0].copy(deep=True), hamiltonian.mpo
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.job._tables import INFINITE, MAX_SITES, Job, Lattice
+from mpsrixs.job._tables import INFINITE, MAX_SITES, Job, Lattice, energies
 from mpsrixs.spectra._momentum import gaussian_width
 
 LENGTH_KEYS = ("sites", "rungs", "cells")
@@ -19,6 +19,7 @@ _MISMATCH_SHARE = 0.15  # of the accuracy, since the number of holes is whole
 # the map over that of the doping, apart from the resolution and over its width.
 _POWER_UNDOPED, _POWER_DOPED = 1.7, 1.0
 _SMOOTH_RESPONSE, _RESOLVED_RESPONSE = 1.0, 0.4
+_CRITICAL_LENGTH = 1.25  # times v / eta / sqrt(accuracy); fitted to U = 8 t
 # What a further centre costs, and a step away from the middle, beside the waves that are left.
 _PRICE_OF_A_CENTRE, _PRICE_OF_A_STEP = 0.15, 0.02
 
@@ -96,7 +97,7 @@ class Lengths:
         self._longest = (MAX_SITES - 1) // (1 if job.lattice.kind == "chain" else 2)
         # At half filling most of the weight moves as spinons, with the velocity pi J / 2.
         t, U = abs(job.model.t) or 1.0, _largest(job.model.U)
-        slow = not self._doping and U / t > math.pi
+        self._spinons = slow = not self._doping and U / t > math.pi
         self._decay = job.spectrum.eta / (2 * math.pi * t**2 / U if slow else 2 * t)  # per cell
         # A change of the doping moves 2 k_F, and scales the map of a nearly empty or full band.
         carriers = min(1 + self._doping, _most_holes(job.lattice) - self._doping)
@@ -138,12 +139,21 @@ class Lengths:
         x = np.arange(cells // 2 + 1)
         return float(np.exp(-((self._width * x) ** 2) / 2 - self._decay * (cells - x)).max())
 
+    def _sees_neel_peak(self) -> bool:
+        """At q = pi and no loss, the spins of an undoped chain feel the ends as 1 / length^2."""
+        spectrum, momenta = self.job.spectrum, self.job.spectrum.q_over_pi
+        if not (self._spinons and self._legs == 1 and isinstance(momenta, list)):
+            return False
+        near = any(math.pi * abs(q[0] % 2 - 1) < self._width for q in momenta)
+        return near and bool(np.abs(energies(spectrum.omega)).min() < 2 * spectrum.eta)
+
     def first(self) -> int:
         """Guess a length such that the shorter one, which checks it, is nearly enough."""
         most = int(self._longest / _GROWTH**2)
         enough = next((n for n in range(_SHORTEST, most) if self._echo(n) < self.accuracy), most)
         shifted = self._sensitivity * abs(self._doping) / (self.accuracy / 2)
-        target = max(_GROWTH * enough, min(shifted, _GROWTH * most))
+        critical = self._sees_neel_peak() * _CRITICAL_LENGTH / self._decay / self.accuracy**0.5
+        target = max(_GROWTH * enough, min(max(shifted, critical), _GROWTH * most))
         found = self._near(target, target)
         assert found
         return found
@@ -156,13 +166,24 @@ class Lengths:
     def longer(self, cells: int) -> int | None:
         return self._near(_GROWTH * cells, _LEAST_GROWTH * cells)
 
+    def _left(self, short: int, long: int) -> float:
+        """Return the most that is left at the longer length, over the change between the two."""
+        return float(1 / ((long / short) ** (_POWER_DOPED if self._doping else _POWER_UNDOPED) - 1))
+
+    def extrapolation(self, short: int, long: int) -> float:
+        """Return the share of the change to add once more. With holes it oscillates, so none.
+
+        With none, what is left lies between nothing, if there is a gap, and the most: take half.
+        """
+        return 0.0 if self._doping else self._left(short, long) / 2
+
     def error(self, change: float, short: int, long: int) -> float:
-        """Return the error at the longer length, from the change between the two.
+        """Return the error after that, from the change between the two lengths.
 
         With holes it falls only as 1 / length, because the ends shift the density of the bulk.
         Two lengths may hide that shift behind an oscillation, so it counts in any case.
         """
-        left = change / ((long / short) ** (_POWER_DOPED if self._doping else _POWER_UNDOPED) - 1)
+        left = change * (self._left(short, long) - self.extrapolation(short, long))
         return max(left, self._sensitivity * abs(self._doping) / long) + self._mismatch(long)
 
     def offsets(self) -> tuple[float, ...]:

@@ -65,10 +65,13 @@ class Amplitudes:
         self.real = chain.real and all(o.real for o in self.families)
         self.members = self.families[0].members if alive else []  # in the final sector
         self._eigenvalues = np.array(
-            [[summary.characters[m][g] for g in self.group] for m in self.members]
+            [[summary.characters[m].get(g, 0) for g in self.group] for m in self.members]
         ).reshape(-1, len(self.group))
 
-        own = np.array([summary.characters[self.member][g] for g in self.group])
+        # What a doublet breaks follows in the same order, and acts on the other state.
+        character, self._doublet = summary.characters[self.member], summary.doublet
+        self._kept = [character[g] for g in self.group if g in character]
+        own = np.resize(self._kept, len(self.group))
         spread = [a.weights if a.bra is None else a.bra for a in amplitudes]
         self.only_elastic = [_conserved(chain, scattering, first.images, w * own) for w in spread]
         # The errors of the images are local to their core holes, and so add as squares.
@@ -84,9 +87,13 @@ class Amplitudes:
 
     @cached_property
     def elastic_lines(self) -> Array:
+        return self._elastic * self.grids.elastic
+
+    @cached_property
+    def _elastic(self) -> Array:
         """Return sum_m |<m|F>|^2 times a Lorentzian, as [amplitude, omega_in, omega]."""
         weights = np.zeros((self.count, len(self.grids.shifts)))
-        if self.members and self.grids.elastic:
+        if self.members:
             images = np.array([family.elastic for family in self.families])
             ket, *bras = (
                 np.einsum("tg,mg,tmz->mz", w, self._eigenvalues, images)
@@ -131,7 +138,12 @@ class Amplitudes:
                 piece = PartialSpectrum(0 * line, 0 * line, piece.matvecs)
             total = piece.intensity + line if self.centre else np.maximum(piece.intensity + line, 0)
             bounds = piece.bounds | self._bounds(k, float(np.abs(total).max()), ground_error)
-            pieces.append(PartialSpectrum(total, piece.error, piece.matvecs, bounds))
+            error = piece.error
+            if self._doublet:
+                # Its level lies half the splitting off, and what leads to the other is inelastic.
+                shift = self._doublet.splitting / 2 / self.grids.frequencies.imag
+                error = error + shift * np.abs(total) + np.abs(self._elastic[k] - line)
+            pieces.append(PartialSpectrum(total, error, piece.matvecs, bounds))
         return pieces
 
     def visible_share(self, pieces: Sequence[PartialSpectrum]) -> float | None:
@@ -149,7 +161,7 @@ class Amplitudes:
         ]
         # The images' elastic parts add up over all sites at q = 0, and would magnify the
         # least trace of the ground state in the ket. So they are taken out of the probes.
-        used = np.flatnonzero(np.abs(stack).max(axis=(0, 1))).tolist()
+        used = np.flatnonzero(np.abs(stack).max(axis=(0, 1))[: len(self._kept)]).tolist()
         elastic = np.array([family.elastic for family in self.families])
         coefficients = [
             np.vstack(

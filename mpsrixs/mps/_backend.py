@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from mpsrixs.mps._graph import TaskGraph
 
 # Every other piece is named after the ground state's. So a new number here renames them all.
-GROUND_STAGE, _EARLIER_STAGE = "mps-ground-4", "mps-ground"
+GROUND_STAGE, _EARLIER_STAGE = "mps-ground-5", "mps-ground"
 _CHEAP_COMPLETE_BOND = 300  # up to here, one uncut level is faster than two cut ones
 # Steps in time multiply as the largest term over eta, and Lanczos steps far more slowly.
 _WIDE_BAND, _WIDE_BAND_COMPLETE_BOND = 200, 1024
@@ -49,8 +49,7 @@ class MpsBackend:
         self.chain = system if isinstance(system, Chain) else LatticeChain.of(system)
         self.grids, self.settings, self._given = grids, settings, ground
         self._bonds = bond_ladder(
-            system.sites,
-            settings.max_bond or (_WHOLE_BOND if settings.method == "msbicg-whole" else None),
+            settings.max_bond or (_WHOLE_BOND if settings.method == "msbicg-whole" else None)
         )
         self._memory = math.inf
         self._now = Level(0, self._bonds[0], settings.accuracy)

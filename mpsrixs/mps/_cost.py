@@ -31,7 +31,7 @@ class Cost:
 
     def _step(self, bond: int) -> float:
         """Return the seconds of one step in time, on one pair of sites."""
-        return 7e-4 * (1 + (bond / 60) ** 1.8) * self.chain.reach**0.8
+        return 6.5e-4 * (1 + (bond / 60) ** 1.8 + (bond / 110) ** 3) * self.chain.reach**1.3
 
     def _sweep(self, bond: int) -> float:
         """The bonds near the ends are smaller."""

@@ -1,6 +1,6 @@
-"""Real-time evolution by two-site TDVP, which takes any MPO."""
+"""The steps that evolve a state in real time, and take its correlations."""
 
-from collections.abc import Callable
+import cmath
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,14 +11,12 @@ from mpsrixs.krylov._space import Array, ArraySpace
 from mpsrixs.mps._ground import Manifold
 from mpsrixs.mps._hamiltonian import Hamiltonian
 from mpsrixs.mps._intermediate import ScatteredStates
-from mpsrixs.mps._level import local_exponential
 from mpsrixs.mps._sum import Probes
-from mpsrixs.mps.blocks._environment import overlaps
-from mpsrixs.mps.blocks._expansion import Expansion
+from mpsrixs.mps._tdvp import SEGMENT, Tdvp
+from mpsrixs.mps.blocks._environment import overlap, overlaps
 from mpsrixs.mps.blocks._local import LocalOperator
-from mpsrixs.mps.blocks._mpo import Mpo
-from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, conjugated, converted, recentred
-from mpsrixs.mps.blocks._sweep import Summand, Sweep, bonds, fit
+from mpsrixs.mps.blocks._state import MultiTargetMps, conjugated, recentred
+from mpsrixs.mps.blocks._sweep import Summand, Sweep, fit
 from mpsrixs.mps.blocks._tensor import as_right
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.on_quimb._convert import (
@@ -31,8 +29,7 @@ from mpsrixs.mps.on_quimb._convert import (
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
 
-SEGMENT = 4  # steps; even, so that every segment starts with its centre on site 0
-_SINGLE_ABOVE = 1e-4  # the tolerance down to which single precision does
+_NO_LEVELS = np.zeros((2, 0))
 
 
 @record("InitialState")
@@ -79,61 +76,6 @@ def initial_state(
     return InitialState(to_quimb(state), np.array([energies, vectors[0] ** 2]))
 
 
-@dataclass(frozen=True)
-class Tdvp:
-    """exp(-i (H - E_G) step), in `substeps` passes along the chain that alternate in direction.
-
-    Its methods take the MPO of H - E_G as `excess`.
-    """
-
-    hopping: float
-    step: float
-    substeps: int
-    limits: Truncation
-    tolerance: float
-
-    def _sweep(self, state: Mps, excess: Mpo) -> tuple[Sweep, Expansion]:
-        sweep = Sweep(state, self.limits.fresh())
-        environment = sweep.against(excess)
-        sweep.expansion = Expansion(environment, self.hopping)
-        return sweep, sweep.expansion
-
-    def expanded(self, state: Mps, excess: Mpo, passes: int = 2) -> Mps:
-        """Return the same state, with its bases grown by passes that take no time."""
-        sweep, _ = self._sweep(state, excess)
-        for turn in range(passes):
-            for site in bonds(len(state), turn % 2 == 0):
-                sweep.split(site, [sweep.pair(site)], turn % 2 == 0)
-        return sweep.state
-
-    def prepared(self, state: Mps, excess: Mpo) -> Mps:
-        rounding = 1e-7 * excess.bound / self.hopping
-        single = self.tolerance > max(_SINGLE_ABOVE, 10 * rounding)
-        return converted(self.expanded(state, excess), np.complex64 if single else np.complex128)
-
-    def advance(self, states: list[Mps], excess: Mpo, note: Callable[[], None]) -> Truncation:
-        """Append to `states` until they span a segment. They can be resumed at each `note`."""
-        sweep, expansion = self._sweep(states[-1], excess)
-        step = self.step / self.substeps
-        rtol = local_exponential(self.tolerance, self.substeps)
-        for turn in range((len(states) - 1) * self.substeps, SEGMENT * self.substeps):
-            if turn % self.substeps == 0:
-                note()
-            rightwards = turn % 2 == 0
-            route = bonds(len(sweep.state), rightwards)
-            for site in route:
-                h = LocalOperator(expansion.environment, site, 2)
-                pair = h.evolved(sweep.pair(site), step, rtol)
-                # The norm is not restored: what is cut lies mostly far from the energies asked for.
-                (centre,) = sweep.split(site, [pair], rightwards)
-                if site != route[-1]:
-                    h = LocalOperator(expansion.environment, site + rightwards, 1)
-                    sweep.put(site + rightwards, h.evolved(centre, -step, rtol))
-            if (turn + 1) % self.substeps == 0:
-                states.append(list(sweep.state))
-        return sweep.limits
-
-
 def evolve(
     context: Context,
     h: Hamiltonian,
@@ -147,14 +89,24 @@ def evolve(
     """Take SEGMENT steps of i d/dt psi = (H - E_G) psi."""
     excess, state = h.minus(manifold.energies[member]), to_blocks(before.state)
     states = context.remember("states", lambda: [state if start else tdvp.prepared(state, excess)])
-    limits = tdvp.advance(
-        states, excess, lambda: context.tick("time steps", start + len(states) - 1)
-    )
-    # The norm shows all that was cut, also before a checkpoint.
-    first, last = (float(np.linalg.norm(states[k][0].data)) ** 2 for k in (0, -1))
-    lost = max(limits.lost, 1 - last / first - 1e-5)
+    limits = tdvp.advance(context.state, excess, lambda k: context.tick("time steps", start + k))
     crossing = [before.state if start else to_quimb(states[0]), *map(to_quimb, states[1:])]
-    return TimeSegment(crossing, limits.details("final") | {"lost": lost})
+    return TimeSegment(crossing, limits.details("final") | {"lost": limits.lost})
+
+
+def cooled(context: Context, segment: TimeSegment, *, limits: Truncation) -> InitialState:
+    """Take the end of a segment in imaginary time as a new start."""
+    return InitialState(segment.state, _NO_LEVELS)
+
+
+def ground_start(context: Context, manifold: Manifold, *, member: int) -> InitialState:
+    return InitialState(manifold.states[member], _NO_LEVELS)
+
+
+def drift(context: Context, segment: TimeSegment, *, step: complex) -> complex:
+    """Return the e in <psi(0)|psi(t)> = exp(-i e t), which would be 0 for the ground state."""
+    first, last = to_blocks(segment.states[0]), to_blocks(segment.state)
+    return 1j * cmath.log(overlap(first, last) / overlap(first, first)) / (SEGMENT * step)
 
 
 def doubled_correlations(

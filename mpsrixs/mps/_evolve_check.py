@@ -1,12 +1,14 @@
 """Checks of the evolution against i d/dt psi = H psi, for the errors that a wider bond leaves."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from mpsrixs.mps._evolve import InitialState, Tdvp, TimeSegment
+from mpsrixs.mps._evolve import InitialState, TimeSegment
 from mpsrixs.mps._ground import Manifold
 from mpsrixs.mps._hamiltonian import Hamiltonian
+from mpsrixs.mps._tdvp import Tdvp
 from mpsrixs.mps.blocks._environment import Environment, overlap, overlaps
 from mpsrixs.mps.blocks._state import MultiTargetMps, converted
 from mpsrixs.mps.on_quimb._convert import to_blocks
@@ -37,7 +39,7 @@ def step_error(
     finer, earlier = replace(tdvp, substeps=2 * tdvp.substeps), list(map(to_blocks, segment.states))
     first, excess = earlier[0], h.minus(manifold.energies[member])
     states = context.state.setdefault("states", [first])
-    limits = finer.advance(states, excess, lambda: context.tick("time steps: check", len(states)))
+    limits = finer.advance(context.state, excess, partial(context.tick, "time steps: check"))
     bras = [MultiTargetMps.of(state) for state in earlier]
     changes = [
         overlaps(bras, fine) - overlaps(bras, coarse)

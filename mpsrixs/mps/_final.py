@@ -1,30 +1,26 @@
 """The tasks that evolve one final state, until its spectrum no longer changes."""
 
 import math
-from dataclasses import replace
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 
 from mpsrixs.krylov._space import Array
-from mpsrixs.mps import _evolve, _evolve_check
+from mpsrixs.mps import _evolve
 from mpsrixs.mps._amplitudes import Amplitudes
 from mpsrixs.mps._basis import EvolvedBasis, evolved_basis
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._correlations import Correlations
-from mpsrixs.mps._evolve import SEGMENT, Tdvp
-from mpsrixs.mps._fourier import Band, broadened, choose_band, fourier_weights
+from mpsrixs.mps._fourier import SHARPNESS, Band, broadened, fourier_weights
 from mpsrixs.mps._level import Level
+from mpsrixs.mps._stepping import Stepping
+from mpsrixs.mps._tdvp import SEGMENT, Tdvp
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Task
 from mpsrixs.spectra._backend import PartialSpectrum, largest_of
 
-_MOST_SUBSTEPS = 16
 _TAPER_SAMPLES = 48  # the edges of the band ring for so many steps, whatever eta is
 _BATCH = 50  # segments in one graph of tasks, which runners walk by recursion
-# What is neglected is taken to have at least this share of its weight within one line width.
-_SHARPNESS = 0.1
 
 
 class Evolution:
@@ -38,7 +34,7 @@ class Evolution:
         sources: tuple[Task, ...],
         amplitudes: Amplitudes,
     ) -> None:
-        self.runner, self.chain, self.level = runner, chain, level
+        self.runner, self.level = runner, level
         self.model, self.solves, self.amplitudes = sources[:2], sources[2:], amplitudes
         self.frequencies = amplitudes.grids.frequencies
         self.eta = float(self.frequencies.imag.min())
@@ -46,19 +42,11 @@ class Evolution:
         self.found_contrast = 1.0
         self._lost = 0.0
         self._held: list[Task] = []
+        self.stepping = Stepping(runner, chain, level, self.model, amplitudes, self._held)
 
     def _hold(self, tasks: list[Task]) -> list[Task]:
         self._held += tasks
         return tasks
-
-    def _band(self, basis: EvolvedBasis) -> tuple[Band, float]:
-        shares = np.linalg.norm(basis.ket, axis=1) ** 2
-        nodes = np.hstack(
-            [x * [[1], [share]] for x, share in zip(basis.levels, shares, strict=True)]
-        )
-        tolerance = self.level.correlation_tolerance / 2
-        longest = self.level.longest_step(self.chain.hopping, self.eta)
-        return choose_band(nodes[0], nodes[1], tolerance, longest, self.level.number)
 
     def _probes(self, initial_states: list[Task]) -> tuple[Task | None, list[Array]]:
         """Return the bras to take overlaps with, and each amplitude's coefficients in them."""
@@ -70,27 +58,6 @@ class Evolution:
         inputs, settings = (*self.model, *self.solves), {"probes": probes}
         return Task("mps-probes", _evolve.image_probes, inputs, settings, stored=False), bras
 
-    def _task(self, stage: str, function: Any, source: Task, tdvp: Tdvp, **more: Any) -> Task:
-        settings = {"member": self.amplitudes.member, "tdvp": tdvp, **more}
-        return Task(stage, function, (*self.model, source), settings)
-
-    def _integrator(self, initial_state: Task, band: Band) -> tuple[Tdvp, float]:
-        """Halve the step until a correlation's error over 1 / eta is small; return that too."""
-        tolerance = self.level.correlation_tolerance
-        tdvp = Tdvp(self.chain.hopping, band.step, 1, initial_state.settings["limits"], tolerance)
-        best = tdvp, math.inf
-        while True:
-            first = self._task("mps-evolve", _evolve.evolve, initial_state, tdvp, start=0)
-            task = self._task("mps-step", _evolve_check.step_error, first, tdvp)
-            (check,) = self.runner.compute([task], keep=self._hold([first]))
-            # Truncation moves the correlations too, and is judged apart.
-            error = max(check.error - check.lost, 0) * max(1, 1 / (self.eta * SEGMENT * band.step))
-            if error > best[1]:
-                return best
-            if error <= tolerance / 2 or tdvp.substeps >= _MOST_SUBSTEPS:
-                return tdvp, error
-            best, tdvp = (tdvp, error), replace(tdvp, substeps=2 * tdvp.substeps)
-
     def _advance(
         self, series: Correlations, integrators: list[Tdvp], probes: Task | None, rounds: int
     ) -> None:
@@ -101,9 +68,7 @@ class Evolution:
             moving = series.begin_round()
             for k in range(moving):
                 start = SEGMENT * (series.segments(k) - 1)
-                heads[k] = self._task(
-                    "mps-evolve", _evolve.evolve, heads[k], integrators[k], start=start
-                )
+                heads[k] = self.stepping.segment(heads[k], integrators[k], start)
             reports.append(heads[0].part("details"))
             for k, head in enumerate(heads[:moving] if probes else heads):
                 places.append(k)
@@ -123,7 +88,7 @@ class Evolution:
         for k, block in zip(places, results, strict=False):
             series.extend(k, block)
         for done, report in enumerate(results[len(wanted) :], series.segments(0) - rounds):
-            time = done * SEGMENT * integrators[0].step * (1 if probes else 2)
+            time = done * SEGMENT * integrators[0].step.real * (1 if probes else 2)
             self._lost += report["lost"] * math.exp(-self.eta * time)
             self.details = largest_of(self.details, report)
             del self.details["lost"]
@@ -141,8 +106,9 @@ class Evolution:
         signs = (1, -1) if bras and not self.amplitudes.real else (1,)
         vectors = [task for task in basis.initial_states for _ in signs]
         integrators = [
-            replace(tdvp, step=sign * tdvp.step, limits=task.settings["limits"])
-            for task, sign in zip(vectors, cycle(signs))
+            forward if sign > 0 else forward.backward()
+            for forward in self.stepping.for_each(tdvp, basis.initial_states)
+            for sign in signs
         ]
         eta, level, power = self.eta, self.level, 1 if probes else 2
         damping, stretch = eta * band.step * SEGMENT, math.ceil(0.7 / eta / band.step)
@@ -176,12 +142,6 @@ class Evolution:
                 return maps, tail, series
             rounds = math.ceil(0.5 * min(math.log(excess), 3) / damping / power)
 
-    def _leak(self, sources: list[Task], tdvp: Tdvp) -> float:
-        if self.chain.reach == 1:  # a pair of sites holds every term
-            return 0.0
-        tasks = [self._task("mps-leak", _evolve_check.leak, source, tdvp) for source in sources]
-        return float(max(self.runner.compute(tasks)))
-
     def pieces(self) -> list[PartialSpectrum]:
         """Return the inelastic part of each amplitude. The elastic lines set what is negligible."""
         try:
@@ -198,22 +158,23 @@ class Evolution:
         ceilings = basis.weight * self.amplitudes.weight_ratios / (np.pi * self.eta)
         if not self.amplitudes.centre and ceilings[0] < self.level.negligible * elastic.max():
             return [PartialSpectrum(zero, zero + ceilings[0], 0)]
-        band, folded = self._band(basis)
-        tdvp, step_error = self._integrator(basis.initial_states[0], band)
-        maps, tails, series = self._maps(basis, band, tdvp, elastic, _SHARPNESS * ceilings)
-        leak = self._leak([basis.initial_states[0], series.heads[0]], tdvp)
+        band, folded = self.stepping.band(basis)
+        basis, cooling_error = self.stepping.cooled(basis, band)
+        tdvp, step_error = self.stepping.integrator(basis.initial_states[0], band)
+        maps, tails, series = self._maps(basis, band, tdvp, elastic, SHARPNESS * ceilings)
+        leak = self.stepping.leak([basis.initial_states[0], series.heads[0]], tdvp)
         self.details |= {"time_step": band.step / tdvp.substeps, "rank": len(basis.initial_states)}
         self.found_contrast = float(np.abs(maps + elastic).max() / ceilings.max()) ** 0.5
 
         missed = basis.left_out[:, None] / basis.weight**0.5
         pieces: list[PartialSpectrum] = []
         for found, tail, ceiling in zip(maps, tails, ceilings, strict=True):
-            height = max(float(np.abs(found).max()), _SHARPNESS * ceiling)
+            height = max(float(np.abs(found).max()), SHARPNESS * ceiling)
             error = (
                 tail + missed * np.sqrt(np.abs(found) * height) + (missed**2 + folded / 2) * height
             )
             bounds = {
-                "time step": step_error * height,
+                "time step": (step_error + cooling_error) * height,
                 "truncation": self._lost * height,
                 "projection": (leak / self.eta) ** 2 * height,
             }

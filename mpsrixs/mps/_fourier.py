@@ -7,18 +7,35 @@ import numpy as np
 from mpsrixs.krylov._space import Array
 
 _MARGIN = 0.08  # of the period, left empty at each end of the band
+# What is neglected is taken to have at least this share of its weight within one line width.
+SHARPNESS = 0.1
+_UNDONE = 2.0  # undoing a tilt magnifies the errors at the highest loss by exp of this
+_WORTH_A_TILT = 1.4  # the least factor by which it must lengthen the step
 
 
 @dataclass(frozen=True)
 class Band:
-    """Samples at this step tell energies apart within [low, low + period)."""
+    """Samples at this step tell energies apart within [low, low + period).
+
+    They are samples of a spectrum that was multiplied by exp(-tilt E).
+    """
 
     low: float
     step: float
+    tilt: float = 0.0
 
     @property
     def period(self) -> float:
         return 2 * np.pi / self.step
+
+
+def _rounded_up(period: float, level: int) -> float:
+    """So that the last digits of a rough spectrum do not rename the time series.
+
+    Odd and even levels round to different values, and so cannot share what folds back.
+    """
+    offset = level % 2 / 2
+    return float(1.1 ** (np.ceil(np.log(period) / np.log(1.1) - offset) + offset))
 
 
 def choose_band(
@@ -31,14 +48,42 @@ def choose_band(
         np.minimum(np.searchsorted(below, [tolerance / 30, 1 - tolerance]), len(order) - 1)
     ]
     low = min(low, 0.0) if low < high - low else low
-    period = max((high - low) / (1 - 2 * _MARGIN), 2 * np.pi / longest_step)
-    # Rounded, so that the last digits of a rough spectrum do not rename the time series.
-    # Odd and even levels round to different values, and so cannot share what folds back.
-    offset = level % 2 / 2
-    period = float(1.1 ** (np.ceil(np.log(period) / np.log(1.1) - offset) + offset))
+    period = _rounded_up(max((high - low) / (1 - 2 * _MARGIN), 2 * np.pi / longest_step), level)
     outside = np.abs(energies - (low + high) / 2) > (0.5 - _MARGIN) * period * (1 + 1e-9)
     band = Band(float(low - (period - (high - low)) / 2), 2 * np.pi / period)
     return band, float(weights[outside].sum() / weights.sum())
+
+
+def focused_band(
+    energies: Array,
+    weights: Array,
+    frequencies: Array,
+    tolerance: float,
+    steps: tuple[float, float],
+    level: int,
+) -> tuple[Band, float] | None:
+    """Return a band that leaves out the energies far above the frequencies, and its error.
+
+    The tilt takes exp(-tilt period) from all that folds back, and the Lorentzian tails of what is
+    left out go missing. `steps` are the one to beat and the longest allowed. No energy is negative.
+    """
+    eta, shares = float(frequencies.imag.max()), weights / weights.sum()
+    top = max(float(frequencies.real.max()), 0.0)
+    if frequencies.real.min() > top / 3:  # the tilt would favour the weight below them
+        return None
+    clear = top + 10 * eta
+    period = _rounded_up(max(clear / (1 - 2 * _MARGIN), 2 * np.pi / steps[1]), level)
+    while period * _WORTH_A_TILT * steps[0] < 2 * np.pi:
+        end = (1 - 2 * _MARGIN) * period
+        # Undone, the tilt must not lift a Lorentzian's tail above its peak.
+        tilt = min(_UNDONE / (top + 2 * eta), 2 * float(np.log((end - top) / eta)) / period)
+        above = energies > end
+        tails = shares[above] @ (eta / (energies[above] - top)) ** 2
+        error = float(shares[above].sum() * np.exp(-tilt * period) + 2 * tails / SHARPNESS)
+        if error <= tolerance:
+            return Band(-_MARGIN * period, 2 * np.pi / period, tilt), error
+        period *= 1.1
+    return None
 
 
 def fourier_weights(band: Band, frequencies: Array, samples: int) -> Array:
@@ -50,6 +95,7 @@ def fourier_weights(band: Band, frequencies: Array, samples: int) -> Array:
     points = int(max(16 * band.period / frequencies.imag.min(), 4 * samples, 512))
     place = np.arange(points) / points
     taper = np.sin(np.pi / 2 * np.minimum(np.minimum(place, 1 - place) / _MARGIN, 1)) ** 2
+    taper *= np.exp(band.tilt * (band.low + band.period * place))
     rows = []
     for chunk in np.array_split(frequencies, 1 + len(frequencies) * points // 2**22):
         lorentzians = (1 / (band.low + band.period * place - chunk[:, None])).imag / np.pi

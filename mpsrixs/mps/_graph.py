@@ -102,19 +102,31 @@ class TaskGraph:
         shared = {
             "member": scattering.member,
             "shifts": self.grids.shifts,
-            "level": level,
             "method": self.settings.method,
             "tolerance": self.settings.tolerance,
         }
+        # With the centre site, the other core holes serve only as bras and for the XAS.
+        amplitudes = scattering.amplitudes
+        kets = {a.images[t][0] for a in amplitudes for t in np.flatnonzero(a.weights.any(axis=1))}
+        spare = level.for_bras() if any(a.bra is not None for a in amplitudes) else level
         solves = [
-            Task("mps-intermediate", solve_intermediate, inputs, shared | {"path": p})
-            for p in paths
+            Task(
+                "mps-intermediate",
+                solve_intermediate,
+                inputs,
+                shared | {"path": path, "level": level if e in kets else spare},
+            )
+            for e, path in enumerate(paths)
         ]
         reports = runner.compute([task.part("report") for task in solves], keep=solves)
         # With the centre site, all momenta of a channel share one ket.
         by_ket: dict[Any, list[int]] = {}
         for k, amplitude in enumerate(scattering.amplitudes):
-            ket = amplitude.images, amplitude.weights.tobytes(), amplitude.bra is None and k
+            ket = (
+                amplitude.images,
+                amplitude.weights.tobytes(),
+                k if amplitude.bra is None else None,
+            )
             by_ket.setdefault(ket, []).append(k)
         groups = list(by_ket.values())
 
@@ -149,6 +161,7 @@ class TaskGraph:
             check.problems,
             truncated=not level.complete,
             ground_energy=check.energy,
+            doublet_overlap=check.doublet_overlap,
         )
 
     def _inelastic(

@@ -1,7 +1,7 @@
 """The ground manifold, H |G> = E_G |G>: found once, then fitted to the bond of each level."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -10,10 +10,11 @@ import numpy as np
 from mpsrixs.model._symmetry import Character, Symmetry, identity
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._dmrg import MOST_SWEEPS, Dmrg
+from mpsrixs.mps._doublet import broken_state
 from mpsrixs.mps._hamiltonian import Hamiltonian
 from mpsrixs.mps._level import Level
 from mpsrixs.mps._residual import ground_error
-from mpsrixs.mps._search import Search
+from mpsrixs.mps._search import NEAR, Search
 from mpsrixs.mps._start import Starts, states_within
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, total_charge
 from mpsrixs.mps.blocks._tensor import unpacked
@@ -22,7 +23,7 @@ from mpsrixs.mps.on_quimb._algebra import applied, compressed, overlap, summed
 from mpsrixs.mps.on_quimb._convert import QuimbMps, to_blocks, to_quimb
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import GroundSummary
+from mpsrixs.spectra._backend import Doublet, GroundSummary
 
 _NEARBY = 0.02  # of the hopping: truncation can mix in a level that lies this close
 
@@ -42,6 +43,7 @@ class GroundCheck:
     energy: float
     error: float  # an estimate of the distance from the true manifold, for the worst member
     problems: list[str]
+    doublet_overlap: float = 0.0
 
 
 @record("GroundManifold")
@@ -56,6 +58,7 @@ class Manifold:
     energies: list[float]
     states: list[QuimbMps]
     check: GroundCheck
+    image: QuimbMps | None = None  # the other state of a doublet
 
     def members_with(self, charge: int) -> list[int]:
         return [k for k, state in enumerate(self.states) if _charge(state) == charge]
@@ -130,6 +133,13 @@ def find_ground(
     search = Search(context, h, accuracy, max_bond, starts, polish_bond)
     levels = search.run(chain.ground_sectors())
     lowest, states = levels[0], [to_quimb(level.state) for level in levels]
+    states += [x for ladder in chain.ladder_operators() for x in _multiplets(h, states, ladder)]
+    if g := chain.inversion():
+        states += [y for x in states if _charge(y := _moved(chain, g, x)) != _charge(x)]
+    doublet, pair = None, [level.state for level in search.undecided]
+    if (len(states), len(pair)) == (1, 2) and (found := broken_state(h, pair, search.bonds[-1])):
+        levels, states = search.undecided, [to_quimb(found[0])]
+        doublet = Doublet(*found[1:], search.doubt)
     nearby = [
         to_quimb(level.state)
         for each in search.levels.values()
@@ -137,9 +147,6 @@ def find_ground(
         if level.energy < lowest.energy + _NEARBY * chain.hopping
         and not any(level is member for member in levels)
     ]
-    states += [x for ladder in chain.ladder_operators() for x in _multiplets(h, states, ladder)]
-    if g := chain.inversion():
-        states += [y for x in states if _charge(y := _moved(chain, g, x)) != _charge(x)]
     summary = _summary(
         chain,
         states,
@@ -148,7 +155,7 @@ def find_ground(
         discarded_weight_ground=lowest.found.discarded,
         ground_energy_error=lowest.noise,
     )
-    return GroundSearch(summary, states, search.gap(), nearby)
+    return GroundSearch(replace(summary, doublet=doublet), states, search.gap(), nearby)
 
 
 def adopt_ground(context: Context, h: Hamiltonian, state: Mps, accuracy: float) -> GroundSearch:
@@ -177,9 +184,14 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, level: Lev
     gap, rounding = max(ground.gap, 1e-6 * chain.hopping), 1e-14 * h.blocks.bound
     limits = Truncation(level.limits().max_bond, level.cutoff / 10)
     states, energies, errors, problems = list(ground.states), [], [], []
+    # To avoid a nearby level freezes the search's error in. So do it only while the bond could
+    # mix that level in: below the bond that told the two apart, or if they lie very close.
+    apart = ground.gap > NEAR * chain.hopping and not ground.summary.problems
+    wide = level.bond >= ground.summary.details["bond_dimension_ground"]
+    nearby = [] if level.complete or (apart and wide) else ground.nearby
 
     def member(k: int) -> tuple[float, QuimbMps, float, bool]:
-        others = [*states[:k], *states[k + 1 :], *([] if level.complete else ground.nearby)]
+        others = [*states[:k], *states[k + 1 :], *nearby]
         avoid = [to_blocks(x) for x in others if _charge(x) == _charge(states[k])]
         settled, atol = max(gap * wanted**2 / 10, rounding), max(gap * wanted / 10, rounding)
         found = Dmrg(h, limits, settled, atol, avoid).run(to_blocks(states[k]))
@@ -205,4 +217,8 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, level: Lev
                 f"The ground state is uncertain: at bond dimension {level.bond} its energy still "
                 f"fell after {MOST_SWEEPS} sweeps of DMRG."
             )
-    return Manifold(energies, states, GroundCheck(min(energies), max(errors), problems))
+    doublet = ground.summary.doublet
+    image = _moved(chain, doublet.symmetry, states[0]) if doublet else None
+    shared = overlap(states[0], image).real if image else 0.0
+    check = GroundCheck(min(energies), max(errors), problems, shared)
+    return Manifold(energies, states, check, image)

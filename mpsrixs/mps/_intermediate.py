@@ -1,6 +1,6 @@
 """O1 (H' - E_G - z)^-1 O2 |G> on matrix product states, for one excitation."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from mpsrixs.mps._hamiltonian import Hamiltonian
 from mpsrixs.mps._level import Level
 from mpsrixs.mps._resolvent import Solved
 from mpsrixs.mps.blocks._environment import matrix_in, overlap, overlaps
-from mpsrixs.mps.blocks._state import MultiTargetMps, recentred, total_charge
+from mpsrixs.mps.blocks._state import MultiTargetMps, emitted, recentred, total_charge
 from mpsrixs.mps.blocks._sweep import fit
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.on_quimb._algebra import applied, compressed, gated
@@ -136,19 +136,22 @@ class _MpsStates:
         )
 
     def absorb(self, operator: Any) -> MultiTargetMps | None:
+        return self._absorbed(operator, self.ground, self._absorbing)
+
+    def _absorbed(
+        self, operator: Any, ground: QuimbMps, limits: Truncation
+    ) -> MultiTargetMps | None:
         """Return O2 |G>, with its centre where O2 or the core hole acts."""
         near = self._support(operator) or self._support(self.path.potential) or [0]
-        site, mpo, limits = near[len(near) // 2], self.h.chain.mpo_of(operator), self._absorbing
+        site, mpo = near[len(near) // 2], self.h.chain.mpo_of(operator)
         width, floor = max(map(len, mpo.channels)), ANNIHILATED * self.facts(operator).size
-        if width > 1 and width * self.ground.max_bond() > _LARGEST_PRODUCT:
-            b = fit([(1, mpo, to_blocks(self.ground))], limits, limits.cutoff)
-        else:
-            product = (
-                applied(mpo_to_quimb(mpo), self.ground) if width > 1 else gated(mpo, self.ground)
-            )
+        if width > 1 and width * ground.max_bond() > _LARGEST_PRODUCT:
+            b = fit([(1, mpo, to_blocks(ground))], limits, limits.cutoff)
+        elif width == 1 and set(self._support(operator)) <= {site}:
             # An operator of the centre's site alone leaves the ground state's bases as they are.
-            if width > 1 or not set(self._support(operator)) <= {site}:
-                product = compressed(product, limits, floor)
+            b = gated(mpo, ground)
+        else:
+            product = compressed(applied(mpo_to_quimb(mpo), ground), limits, floor)
             b = product and to_blocks(product)
         if not b or overlap(b, b).real <= floor**2:
             return None
@@ -174,7 +177,8 @@ class _MpsStates:
     def _emitted(self, operator: Any, x: Solved, limits: Truncation) -> EmittedStates:
         mpo = self.h.chain.mpo_of(operator)
         if max(map(len, mpo.channels)) == 1:  # a product keeps the members' common bases
-            states = [gated(mpo, family_to_quimb(family)) for family in x.families]
+            images = (emitted(*mpo.factors(), family) for family in x.families)
+            states = [image and family_to_quimb(image) for image in images]
             alive = np.repeat(list(map(bool, states)), [len(f.centres) for f in x.families])
         else:
             fitted = (
@@ -210,6 +214,10 @@ class _MpsStates:
         report = SolveReport(
             absorption, x.residuals / size, x.solved.matvecs, problems, x.details, absorption_error
         )
+        image = self.manifold.image
+        if image and (other := self._absorbed(self.path.absorb, image, self.level.limits())):
+            cross = overlaps(x.solved.families, other.tensors).conj() @ x.solved.coefficients
+            report = replace(report, cross_absorption=cross)
         return ScatteredStates(ExcitationReport(report, emissions), images)
 
     def nothing(self) -> ScatteredStates:

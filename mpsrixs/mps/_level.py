@@ -13,11 +13,10 @@ LARGEST_BOND = 1400
 _COMPLETE_TOLERANCE = 1e-10  # where nothing is cut, a tight solve costs next to nothing
 
 
-def bond_ladder(sites: int, max_bond: int | None) -> list[int]:
+def bond_ladder(max_bond: int | None) -> list[int]:
     """Return the bond dimension of each level: two at least, so that there is a comparison."""
     top = max_bond or LARGEST_BOND
-    # A gapless chain needs a bond that grows as a small power of its length.
-    bonds = [_FIRST_BOND * max(1, sites / 32) ** (1 / 3) * _GROWTH**k for k in range(40)]
+    bonds = [_FIRST_BOND * _GROWTH**k for k in range(40)]
     ladder = [round(bond) for bond in bonds if 1.4 * bond <= top]
     return [*(ladder or [max(1, int(top / _GROWTH))]), top]
 
@@ -43,6 +42,10 @@ class Level:
 
     def with_contrast(self, contrast: float) -> "Level":
         return replace(self, contrast=contrast)
+
+    def for_bras(self) -> "Level":
+        """A state that is never evolved is as good at the bond of the level before."""
+        return self if self.complete else replace(self, bond=max(1, round(self.bond / _GROWTH)))
 
     @property
     def tolerance(self) -> float:

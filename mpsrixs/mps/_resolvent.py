@@ -37,6 +37,14 @@ class Solved:
     local_residual: float = 0.0  # the largest that a solve within the sweep was left with
 
 
+def _spaced(shifts: Array) -> Array:
+    """Return shifts half a width apart. Bases that hold their solutions hold those between."""
+    ordered, chosen = np.sort_complex(shifts), list[complex]()
+    for z in ordered[:-1].tolist():
+        chosen += [z] * (not chosen or abs(z - chosen[-1]) >= abs(z.imag) / 2)
+    return np.array([*chosen, ordered[-1]])
+
+
 @dataclass(frozen=True)
 class LocalResolvent:
     """Solve all shifts at each pair of sites, and keep the bases that the whole family needs."""
@@ -48,11 +56,13 @@ class LocalResolvent:
     rtol: float
     hopping: float
 
-    def _solve(self, h: LocalOperator, local: Array) -> tuple[Family[Array], int, float]:
+    def _solve(
+        self, h: LocalOperator, local: Array, shifts: Array
+    ) -> tuple[Family[Array], int, float]:
         arrays = (*self.mpo.tensors, *(tensor.data for tensor in self.b))
         space, real = ArraySpace(), not any(map(np.iscomplexobj, arrays))
         solution = solve_family(
-            self.method, space, h, local, self.shifts, rtol=self.rtol, symmetric=real
+            self.method, space, h, local, shifts, rtol=self.rtol, symmetric=real
         )
         family = solution.family
         if self.method != "msbicg":
@@ -78,12 +88,15 @@ class LocalResolvent:
         sweep = Sweep(state, limits)
         environment, source = sweep.against(self.mpo), sweep.against(None, self.b)
         sweep.expansion = Expansion(environment, self.hopping)
+        sample = _spaced(self.shifts)
         for step, (i, rightwards) in enumerate(route[done:], done):
             saved["sweep"] = step, sweep.state, matvecs, worst
             note(matvecs)
             h = LocalOperator(environment, i, 2)
             local = h.flatten(source.projected(i))
-            family, count, residual = self._solve(h, local)
+            family, count, residual = self._solve(
+                h, local, self.shifts if step == len(route) - 1 else sample
+            )
             matvecs, worst = matvecs + count, max(worst, residual)
             # Every shift counts alike, however strongly it absorbs.
             shares = np.abs(family.coefficients / np.linalg.norm(family.coefficients, axis=0))

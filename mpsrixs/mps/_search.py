@@ -14,7 +14,7 @@ from mpsrixs.mps._dmrg import MOST_SWEEPS, PENALTY, Dmrg, Optimized
 from mpsrixs.mps._hamiltonian import Hamiltonian
 from mpsrixs.mps._start import Starts, explores
 from mpsrixs.mps.blocks._environment import matrix_in, overlap
-from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, scaled, total_charge
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, bond_dimension, scaled, total_charge
 from mpsrixs.mps.blocks._sweep import Summand, fit
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.runtime._task import Context
@@ -26,7 +26,7 @@ _GAP_BOND = 256  # a small gap raises the bond dimension no further than this,
 _COMPLETE_GAP_BOND = 1024  # or than this, if that holds every state and so settles the matter
 _DEGENERATE = 1e-9  # of the largest term in H, as on ED
 _UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as none at that bond
-_NEAR = 1e-3  # of the hopping: a level this close to the lowest is refined along with it
+NEAR = 1e-3  # of the hopping: a level this close to the lowest is refined along with it
 _GAP_OVER_NOISE = 8
 _MOST_REPLACEMENTS = 8
 _MOST_SECTORS, _ROUGH_BOND = 20, 16  # more sectors are first screened, at that bond dimension
@@ -74,6 +74,8 @@ class Search:
         self.bonds = [min(_FIRST_BOND, max_bond)]  # all so far
         self.levels: dict[int, list[Candidate]] = {}
         self.problems: list[str] = []
+        self.undecided: list[Candidate] = []  # levels of unknown order
+        self.doubt = ""  # the problem that says so
         self._dismissed: defaultdict[int, list[Mps]] = defaultdict(list)
         self._runs = self._replacements = 0
         self._turns: Counter[int] = Counter()
@@ -212,7 +214,8 @@ class Search:
             for level in levels:
                 if id(level) in close or not grown:
                     lower = [each.state for each in better]
-                    bond = self.bonds[-1] if id(level) in close else self.bonds[0]
+                    own = max(self.bonds[0], min(bond_dimension(level.state), self.bonds[-1]))
+                    bond = self.bonds[-1] if id(level) in close else own
                     new = self._optimize(level.state, bond, lower, level.energy)
                     new = self._candidate(new.found, max(new.noise, 0 if grown else level.noise))
                     level = replace(new, turn=level.turn)
@@ -231,7 +234,7 @@ class Search:
         return level.energy - self.lowest.energy <= self.tie + (blur if blur > self.tie else 0)
 
     def _near(self, level: Candidate) -> bool:
-        return self._close(level) or level.energy - self.lowest.energy < _NEAR * self.chain.hopping
+        return self._close(level) or level.energy - self.lowest.energy < NEAR * self.chain.hopping
 
     def close(self) -> list[Candidate]:
         """Return the levels that cannot be told from the lowest."""
@@ -324,12 +327,14 @@ class Search:
     ) -> None:
         if not sure:
             gap = sorted(level.energy for level in close)[1] - self.lowest.energy
-            self.problems.append(
+            self.undecided = close
+            self.doubt = (
                 f"The ground state may be degenerate: at bond dimension {self.bonds[-1]} the gap "
-                f"is {gap:.1e}, within the error of {blur:.1e}. Only one state was used. Raise "
-                "solver.max_bond if it is that low, fix the electrons of each spin, or add a "
-                "pinning term in model.extra."
+                f"is {gap:.1e}, within the error of {blur:.1e}, and the result may depend on which "
+                "level is the lowest. Raise solver.max_bond if it is that low, fix the electrons "
+                "of each spin, or add a pinning term in model.extra."
             )
+            self.problems.append(self.doubt)
         elif action.outside > 0.1:
             self.problems.append(
                 "The ground state is uncertain: it lacks a symmetry of H, and DMRG found no "

@@ -55,7 +55,7 @@ class Scattering:
     """All that is to be computed from one ground state."""
 
     member: int  # of the ground manifold
-    group: tuple[Symmetry, ...]  # abelian; the identity comes first
+    group: tuple[Symmetry, ...]  # abelian; the identity is first, and what a doublet breaks last
     excitations: tuple[Excitation, ...]
     amplitudes: tuple[Amplitude, ...]
 
@@ -75,6 +75,16 @@ class Settings:
     max_bond: int | None = None
 
 
+@record("Doublet")
+@dataclass(frozen=True)
+class Doublet:
+    """The only member, a, stands for a + g a or a - g a. Which of them is lower is not known."""
+
+    symmetry: Symmetry  # g, whose square is 1
+    splitting: float  # a rough one
+    problem: str  # the one that stands unless both give the same spectra
+
+
 @record("GroundSummary")
 @dataclass(frozen=True)
 class GroundSummary:
@@ -83,6 +93,7 @@ class GroundSummary:
     characters: list[Character]  # each member's eigenvalues under an abelian group
     problems: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    doublet: Doublet | None = None
 
 
 @record("Ground")
@@ -101,6 +112,7 @@ class SolveReport:
     problems: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     absorption_error: RealArray | None = None  # a bound on that of Im <b|x(z)>
+    cross_absorption: ComplexArray | None = None  # in a doublet, with b = absorb g |G>
 
 
 @record("Intermediate")
@@ -128,6 +140,7 @@ class Outcome:
     problems: list[str] = field(default_factory=list)
     truncated: bool = False  # if so, its error is known only beside the level before
     ground_energy: float = np.inf  # if the level has refined the ground state
+    doublet_overlap: float = 0.0  # <G|g|G>
 
 
 @dataclass(frozen=True)

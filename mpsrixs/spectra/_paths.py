@@ -1,6 +1,6 @@
 """From a spectroscopy's steps to the few solves that symmetry leaves."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,11 +18,13 @@ from mpsrixs.model._operator import (
 from mpsrixs.model._sites import Charge, inverted
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.spectra._backend import Amplitude, Excitation, Pole, Scattering
-from mpsrixs.spectra._momentum import CoreSum
+from mpsrixs.spectra._momentum import CoreSum, Term
 from mpsrixs.spectra._process import Channel, ScatteringPath
 
 _Path = tuple[int, int, int]  # absorb, potential and emit, as places in the table of operators
 _Sum = list[tuple[_Path, complex, tuple[float, ...] | None]]
+# For each path: the image that is computed in its place, and the weight of each symmetry on that.
+_Images = dict[tuple[int, ...], tuple[tuple[int, int], Array]]
 
 
 class _Operators:
@@ -65,6 +67,43 @@ class SymmetryReducedPlan:
     absorption: Array  # [channel, excitation]
     used: Array  # [channel, excitation]: whether the channel depends on that solve
     edges: frozenset[int] = frozenset()  # the amplitudes that only measure an edge error
+    crosses: frozenset[int] = frozenset()  # those between the two states of a doublet
+
+
+def _spread(
+    entries: _Sum, images: _Images, rows: tuple[tuple[int, int], ...]
+) -> Callable[[Array], Array]:
+    """Return the map from a factor for each path to the weights [image, symmetry]."""
+    row_of = [rows.index(images[path][0]) for path, _, _ in entries]
+    spread = np.array([weight * images[path][1] for path, weight, _ in entries])
+
+    def summed(factors: Array) -> Array:
+        weights = np.zeros((len(rows), spread.shape[1]), dtype=complex)
+        np.add.at(weights, row_of, factors[:, None] * spread)
+        return weights
+
+    return summed
+
+
+def _weights(
+    term: Term, spreads: Sequence[Callable[[Array], Array]]
+) -> Iterator[tuple[Array, Array | None, bool]]:
+    """Yield the kets and bras of a term, and whether each pair is a cross term of a doublet.
+
+    There, a +- g a gives the mean over a and g a, plus or minus the mean of the two cross terms.
+    """
+    if len(spreads) == 1:
+        yield spreads[0](term.ket), None if term.bra is None else spreads[0](term.bra), False
+        return
+    bra = (term.ket if term.bra is None else term.bra) / 2
+    for own, other in (spreads, spreads[::-1]):
+        ket = own(term.ket)
+        # With their phases alike, two kets that are the same state are evolved only once.
+        phase, none = np.sign(ket.flat[np.argmax(ket != 0)]).conjugate() or 1, 0 * ket
+        ket = np.hstack([phase * ket, none]) + 0
+        yield ket, np.hstack([phase * own(bra), none]), False
+        if not term.edge:
+            yield ket, np.hstack([none, phase * other(bra)]), True
 
 
 class Paths:
@@ -137,18 +176,29 @@ class Paths:
             places.append(self._moved[key][1])
         return phase, tuple(places)
 
-    def _group(self, character: Character) -> tuple[Symmetry, ...]:
-        """Return the symmetries of a ground state that only shuffle the paths."""
+    def _shuffling(self, symmetries: Iterable[Symmetry]) -> tuple[Symmetry, ...]:
+        """Return those that only shuffle the paths."""
         known = {*self._paths, *self._solves}
         balanced = all(inverted(charge) == charge for charge in map(self._charge, self._paths))
         return tuple(
             g
-            for g in character
+            for g in symmetries
             if (balanced or not g.flip) and all(self._move(g, path)[1] in known for path in known)
         )
 
-    def reduced(self, member: int, character: Character) -> SymmetryReducedPlan:
-        group = self._group(character)
+    def _moved_sum(self, g: Symmetry, entries: _Sum) -> _Sum:
+        """Return A', with A g = g A'."""
+        moved = [self._move(g, path) for path, _, _ in entries]
+        return [
+            ((a, b, c), phase * weight, position)
+            for (phase, (a, b, c)), (_, weight, position) in zip(moved, entries, strict=True)
+        ]
+
+    def reduced(
+        self, member: int, character: Character, broken: Symmetry | None = None
+    ) -> SymmetryReducedPlan:
+        """`broken` is the symmetry of a doublet. It is left aside unless it shuffles the paths."""
+        group, swaps = self._shuffling(character), self._shuffling([broken] if broken else [])
         solves: list[tuple[int, ...]] = []
         solve_of: dict[tuple[int, ...], int] = {}
         for solve in self._solves:
@@ -156,7 +206,7 @@ class Paths:
                 solve_of |= {self._move(g, solve)[1]: len(solves) for g in group}
                 solves.append(solve)
         emissions: list[list[Operator]] = [[] for _ in solves]
-        images: dict[tuple[int, ...], tuple[tuple[int, int], Array]] = {}
+        images: _Images = {}
         for path in self._paths:
             if path not in images and path[:2] in solves:
                 e = solves.index(path[:2])
@@ -171,29 +221,26 @@ class Paths:
                 emissions[e].append(self._table.operator(path[2]))
 
         amplitudes: list[Amplitude] = []
-        places, edges = [], set[int]()
+        places, edges, crosses = [], set[int](), set[int]()
         used = np.zeros((self._channels, len(solves)), dtype=bool)
         for channel, entries in self._sums:
-            rows = list(dict.fromkeys(images[path][0] for path, _, _ in entries))
+            sums = [entries, *(self._moved_sum(g, entries) for g in swaps)]
+            rows = tuple(dict.fromkeys(images[path][0] for each in sums for path, _, _ in each))
             used[channel, [e for e, _ in rows]] = True
-            row_of = [rows.index(images[path][0]) for path, _, _ in entries]
-            spread = np.array([weight * images[path][1] for path, weight, _ in entries])
-
-            def summed(factors: Array, row_of: list[int] = row_of, spread: Array = spread) -> Array:
-                weights = np.zeros((max(row_of) + 1, len(group)), dtype=complex)
-                np.add.at(weights, row_of, factors[:, None] * spread)
-                return weights
-
+            spreads = [_spread(each, images, rows) for each in sums]
             for term in self._core_sum.terms(self._positions(entries), self._momenta):
-                places.append((channel, term.q))
-                edges |= {len(amplitudes)} if term.edge else set()
-                bra = None if term.bra is None else summed(term.bra)
-                amplitudes.append(Amplitude(tuple(rows), summed(term.ket), bra))
+                for ket, bra, cross in _weights(term, spreads):
+                    places.append((channel, term.q))
+                    edges |= {len(amplitudes)} if term.edge else set()
+                    crosses |= {len(amplitudes)} if cross else set()
+                    amplitudes.append(Amplitude(rows, ket, bra))
 
         absorption = np.zeros(used.shape)
         for channel, row in enumerate(self._absorbing):
             for solve, weight in row:
-                absorption[channel, solve_of[solve]] += weight
+                for moved in [solve, *(self._move(g, solve)[1] for g in swaps)]:
+                    absorption[channel, solve_of[moved]] += weight / (1 + len(swaps))
+        group += tuple(g.after(h) for g in swaps for h in group)
         excitations = tuple(
             Excitation(self._table.operator(absorb), self._table.items[potential], tuple(emitted))
             for (absorb, potential), emitted in zip(solves, emissions, strict=True)
@@ -204,4 +251,5 @@ class Paths:
             absorption,
             used | (absorption > 0),
             frozenset(edges),
+            frozenset(crosses),
         )

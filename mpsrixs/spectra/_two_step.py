@@ -9,18 +9,21 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Array, RealArray
-from mpsrixs.model._symmetry import Character
+from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome, largest_of
 from mpsrixs.spectra._estimate import ErrorTracker, share_of_peak
 from mpsrixs.spectra._paths import SymmetryReducedPlan
 
 _EDGE_FACTOR = 2  # with it, the edge error of free fermions is covered
+_STILL_BROKEN = 0.5  # past this overlap with its image, a state no longer stands for a doublet
 _log = logging.getLogger("mpsrixs")
 
 
 class PathSource(Protocol):
-    def reduced(self, member: int, character: Character) -> SymmetryReducedPlan:
+    def reduced(
+        self, member: int, character: Character, broken: Symmetry | None = None
+    ) -> SymmetryReducedPlan:
         """Return what to compute from a ground state with these eigenvalues."""
 
 
@@ -39,6 +42,10 @@ class Spectra:
     matvecs_final: int = 0
     error_estimate: float = np.inf
     edge: RealArray | None = None  # what the sites near the ends add to a centre-site sum
+    # Half of what the map and the XAS differ by between the two levels of a doublet.
+    doubt: RealArray | float = 0.0
+    xas_doubt: RealArray | float = 0.0
+    doublets: list[str] = field(default_factory=list)  # what to say if that is too much
     level: int = 0
     problems: list[str] = field(default_factory=list)
     shortfall: str = ""  # the problem which says that the accuracy was missed
@@ -55,6 +62,8 @@ class Spectra:
             self.matvecs_final += piece.matvecs
             if k in reduced.edges and self.edge is not None:
                 self.edge[place] += share * piece.intensity
+                continue
+            if k in reduced.crosses:
                 continue
             self.intensity[place] += share * piece.intensity
             self.error[place] += share * piece.error
@@ -75,6 +84,22 @@ class Spectra:
         self.note(outcome.problems, outcome.details)
         self.truncated |= outcome.truncated
 
+    def add_doubt(self, share: float, reduced: SymmetryReducedPlan, outcome: Outcome) -> None:
+        """With s = <a|g|a>, the state a +- g a gives (mean +- cross) / (1 +- s), not the mean."""
+        s, cross = outcome.doublet_overlap, np.zeros_like(self.intensity)
+        for k, (place, piece) in enumerate(zip(reduced.places, outcome.pieces, strict=True)):
+            if k not in reduced.edges:
+                cross[place] += piece.intensity * (1 if k in reduced.crosses else -s)
+        absorbed = [
+            0 * r.absorption
+            if r.cross_absorption is None
+            else r.cross_absorption - s * r.absorption
+            for r in outcome.reports
+        ]
+        share /= 1 - abs(s)
+        self.doubt += share * np.abs(cross)
+        self.xas_doubt += share / np.pi * np.abs(reduced.absorption @ np.imag(absorbed))
+
 
 def _one_level(
     runner: Runner, models: Sequence[tuple[Backend, PathSource]], level: int, shape: tuple[int, ...]
@@ -88,7 +113,8 @@ def _one_level(
 
     def scatter(k: int) -> list[tuple[SymmetryReducedPlan, Outcome]]:
         backend, paths = models[k]
-        reductions = [paths.reduced(*member) for member in enumerate(summaries[k].characters)]
+        broken = doublet.symmetry if (doublet := summaries[k].doublet) else None
+        reductions = [paths.reduced(*each, broken) for each in enumerate(summaries[k].characters)]
         outcomes = backend.scatter(
             runner, level, grounds[k], [reduced.scattering for reduced in reductions]
         )
@@ -98,9 +124,19 @@ def _one_level(
         energy = min(summary.energy, *(outcome.ground_energy for _, outcome in members))
         result.ground_energy += energy / len(models)
         result.ground_degeneracy = max(result.ground_degeneracy, len(members))
-        result.note(summary.problems, {})
+        (reduced, outcome), weighed = members[0], []
+        if summary.doublet and reduced.crosses and abs(outcome.doublet_overlap) < _STILL_BROKEN:
+            result.add_doubt(1 / len(models), reduced, outcome)
+            result.doublets += (weighed := [summary.doublet.problem])
+        result.note([problem for problem in summary.problems if problem not in weighed], {})
         for reduced, outcome in members:
             result.add(1 / len(members) / len(models), reduced, outcome)
+    if result.doublets:
+        result.error += result.doubt
+        result.details["doublet_error"] = max(
+            share_of_peak(result.doubt + 0 * result.intensity, result.intensity),
+            share_of_peak(result.xas_doubt + 0 * result.xas, result.xas),
+        )
     if result.edge is not None:
         shown = result.intensity.any(axis=(1, 2, 3), keepdims=True)
         result.details["edge_error"] = share_of_peak(
@@ -147,7 +183,7 @@ def two_step(
             of_map.estimate(result.intensity, result.error, result.bounds, result.truncated),
             of_xas.estimate(
                 result.xas,
-                0 * result.xas,
+                result.xas_doubt + 0 * result.xas,
                 {"intermediate state": result.xas_error},
                 result.truncated,
             ),
@@ -164,5 +200,8 @@ def two_step(
             f"solver.accuracy = {accuracy:g}. {backend.advice(result.level, source)}"
         )
         result.problems.append(result.shortfall)
+        own = share_of_peak(result.error, result.intensity)  # it holds a doublet's elastic line
+        if max(2 * result.details.get("doublet_error", 0), own) > accuracy:
+            result.problems += result.doublets
     result.problems = list(dict.fromkeys(result.problems))
     return result

@@ -22,7 +22,7 @@ def apply(plans: Plans, factors: Factors, x: Array) -> Array:
 
 @inner
 def _krylov_weights(
-    alphas: list[float], betas: list[float], time: float
+    alphas: list[float], betas: list[float], time: complex
 ) -> tuple[Array, float, float]:
     """Return exp(-i T time) e_1, and its last entry's size: at the end, and on average."""
     steps = len(alphas)
@@ -57,7 +57,7 @@ def _norm(x: Array) -> float:
 
 
 @kernel
-def exponential(plans: Plans, factors: Factors, x: Array, time: float, rtol: float) -> Array:
+def exponential(plans: Plans, factors: Factors, x: Array, time: complex, rtol: float) -> Array:
     """Return exp(-i H time) x, by Lanczos."""
     size = _norm(x)
     vectors, alphas, betas = [_axpy(1 / size + 0j, x, np.zeros_like(x))], [0.0][:0], [0.0][:0]

@@ -87,9 +87,9 @@ class LocalOperator:
     def __call__(self, x: Array) -> Array:
         return np.asarray(apply(*self._operands(x)))
 
-    def evolved(self, tensor: Tensor, time: float, rtol: float) -> Tensor:
+    def evolved(self, tensor: Tensor, time: complex, rtol: float) -> Tensor:
         """Return exp(-i H time) on a complex tensor, by Lanczos."""
-        return self.tensor(exponential(*self._operands(self.flatten(tensor)), time, rtol))
+        return self.tensor(exponential(*self._operands(self.flatten(tensor)), complex(time), rtol))
 
     def lowest(
         self, guess: Array, avoid: Sequence[Array], diagonal: Array, floor: float, atol: float

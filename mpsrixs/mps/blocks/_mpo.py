@@ -87,6 +87,10 @@ class Mpo:
             rights.append(np.sqrt(backward**2 @ rights[-1] ** 2))
         return lefts, rights[::-1]
 
+    def factors(self) -> tuple[list[Array], list[int]]:
+        """Return each site's operator of a product, and the charge added before each bond."""
+        return [w[0, 0] for w in self.tensors], [leg[0] for leg in self.channels]
+
     def passing(self, site: int) -> Array:
         """Mark the [left channel, right channel] of the terms that pass through a site."""
         block = np.ix_(self.roles[site].crossing, self.roles[site + 1].crossing)

@@ -15,10 +15,12 @@ from mpsrixs.mps.blocks._tensor import (
     Bond,
     Leg,
     Tensor,
+    Terms,
     as_left,
     as_right,
     leg_of,
     product,
+    regroup,
     unpacked,
     zeros,
 )
@@ -85,6 +87,34 @@ def recentred(state: Mps, source: int, target: int, limits: Truncation | None = 
         state[i] = isometry([centre], False, limits)
         state[i - 1] = as_left(state[i - 1]) @ product(centre, state[i], 2)
     return state
+
+
+def emitted(
+    gates: Sequence[Array], charges: Sequence[int], family: MultiTargetMps
+) -> MultiTargetMps | None:
+    """Apply an operator [out, in] to each site. `charges` is what they add before each bond."""
+
+    def gated(site: int, tensor: Tensor) -> Tensor:
+        tensor, gate, (before, after) = as_left(tensor), gates[site], charges[site : site + 2]
+        leg = tensor.row_leg
+        if not np.array_equal(gate, np.eye(len(gate))):
+            new, old = np.nonzero(gate)
+            within = tuple(charge + before - after for charge in leg)
+            indices = np.column_stack([old, 0 * old, new, 0 * new])
+            tensor = regroup(tensor, Terms(indices, gate[new, old], within, NO_LEG))
+        if not (before or after):
+            return tensor
+        left, right = (
+            Bond(x.keys + shift, x.dims)
+            for x, shift in ((tensor.left, before), (tensor.right, after))
+        )
+        return Tensor.between(left, leg, right, NO_LEG, tensor.data)
+
+    tensors = [gated(*each) for each in enumerate(family.tensors)]
+    centre = family.tensors[family.site]
+    centres = np.array([gated(family.site, centre.with_data(data)).data for data in family.centres])
+    parts = [centres, *(tensor.data for k, tensor in enumerate(tensors) if k != family.site)]
+    return MultiTargetMps(tensors, family.site, centres) if all(map(np.any, parts)) else None
 
 
 def _keys_near(legs: Sequence[Leg], filled: Array, total: int, spread: int) -> list[set[int]]:

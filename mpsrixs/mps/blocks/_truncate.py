@@ -13,11 +13,13 @@ from mpsrixs.krylov._space import Array, IndexArray, RealArray
 from mpsrixs.mps.blocks._plans import Side
 from mpsrixs.mps.blocks._spectrum import cut, diagonalize, last_columns, share_out
 from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, common_type, product, sectors_of
+from mpsrixs.runtime._codec import record
 
 # A density matrix squares the singular values, so below this cutoff only an SVD resolves them.
 _DENSITY_RESOLVES = 1e-15
 
 
+@record("Truncation")
 @dataclass
 class Truncation:
     """The limits of a bond, and a record of what they have cost."""

@@ -13,8 +13,16 @@ import numpy as np
 from quimb.tensor import tensor_network_1d_compress
 
 from mpsrixs.mps.blocks._mpo import Mpo
+from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.blocks._truncate import Truncation
-from mpsrixs.mps.on_quimb._convert import QuimbMpo, QuimbMps, restored, site_operator
+from mpsrixs.mps.on_quimb._convert import (
+    QuimbMpo,
+    QuimbMps,
+    labels_of,
+    read_family,
+    restored,
+    site_operator,
+)
 
 _ROUNDING = 1e-13  # of a weight
 _LOCK = threading.RLock()
@@ -53,8 +61,8 @@ def applied(operator: QuimbMpo, state: QuimbMps) -> QuimbMps | None:
 
 
 @_one_at_a_time
-def gated(product: Mpo, state: QuimbMps) -> QuimbMps | None:
-    """Like `applied`, for a product over the sites. Only those where it acts are touched."""
+def gated(product: Mpo, state: QuimbMps) -> Mps | None:
+    """Apply a product over the sites, and return the blocks. Only where it acts is work done."""
     network = state.copy()
     for site, ((matrix,),) in enumerate(product.tensors):
         if not np.array_equal(matrix, np.eye(len(matrix))):
@@ -62,7 +70,8 @@ def gated(product: Mpo, state: QuimbMps) -> QuimbMps | None:
             gate = site_operator(matrix, product.legs, site, added)
             if not getattr(network[site].gate_(gate, network.site_ind(site)).data, "num_blocks", 1):
                 return None
-    return restored(network, state)
+    family = read_family(network, labels_of(product.legs))
+    return family.tensors if family else None
 
 
 @_one_at_a_time
