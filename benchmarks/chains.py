@@ -1,42 +1,57 @@
 """Matrix product states."""
 
+import tempfile
 from collections.abc import Iterator
 
 import numpy as np
 from measure import Row, first_release, job, planned, process
 
-CHAIN = "benchmarks/chain32.toml"
-CORRECTION_VECTORS = 100 * (16 + 100)
+CHAIN, LADDER = "benchmarks/chain32.toml", "benchmarks/speed_ladder.toml"
+_BLOCK2_BOND = 64
 
 
 def chain32() -> Iterator[Row]:
-    from peers import block2_correction_vectors
-
-    energies = [-2.0, 0.0, 2.0]
-    small = {"lattice.core_sites": [15], "spectrum.omega_in": energies, "spectrum.eta": 2.0}
-    check = process(job(CHAIN, small), threads=1)[
-        0
-    ]  # this also warms the cache of compiled kernels
+    process(job(CHAIN, {"lattice.core_sites": [15], "spectrum.eta": 2.0}))  # to compile kernels
     result, seconds, memory = process(job(CHAIN), threads=1)
-    energy, xas, times = block2_correction_vectors(32, 15, energies)
     yield Row(
         "32 sites, 100 by 100, one core (s)",
         seconds,
         note=f"bond dimension {result.bond_dimension}, error estimate {result.error_estimate:.1e}",
     )
     yield Row("its memory (GiB)", memory, high=4)
-    yield Row(
-        "block2, XAS difference over the peak",
-        np.abs(xas - check["xas"].values[0]).max() / max(xas),
-        high=1e-2,
-        note=f"ground energies differ by {abs(energy - result.ground_energy):.0e}",
-    )
-    note = (
-        f"extrapolated from 3 correction vectors at {np.mean(times):.2f} s to {CORRECTION_VECTORS}"
-    )
-    yield Row(
-        "speed-up over block2", CORRECTION_VECTORS * np.mean(times) / seconds, low=50, note=note
-    )
+    yield from _against_block2(result, seconds)
+
+
+def _against_block2(result, seconds: float) -> Iterator[Row]:
+    """Compare cuts at the resonance and on both its sides, and extrapolate from their times."""
+    from peers import Block2Chain
+
+    ours, xas = result["intensity"].values[0, 0], result["xas"].values[0]
+    frequencies, errors = result["omega"].values + 0.25j, []
+    resonance, peak = np.unravel_index(ours.argmax(), ours.shape)
+    with tempfile.TemporaryDirectory() as scratch:
+        peer = Block2Chain(scratch, 32, _BLOCK2_BOND)
+        for k, loss in ((resonance, peak), (resonance - 15, 2 * peak), (resonance + 15, 0)):
+            final, absorbed = peer.scattered(result["omega_in"].values[k] + 1j, np.pi / 2)
+            cut = peer.by_evolution(final, frequencies, step=0.4, steps=46)
+            point = peer.by_correction_vector(final, frequencies[loss])
+            errors.append(
+                [abs(absorbed - xas[k]), abs(cut - ours[k]).max(), abs(point - ours[k, loss])]
+            )
+    worst = np.max(errors, axis=0) / [xas.max(), ours.max(), ours.max()]
+    for name, error in zip(("XAS", "three cuts, evolved", "three points"), worst, strict=True):
+        yield Row(f"block2, difference over the peak: {name}", error, high=2e-2)
+    mean = {step: np.mean(times) for step, times in peer.seconds.items()}
+    # A mirror would give it half of the core holes. Its sums over them are not counted.
+    first = 16 * mean["intermediate"]
+    note = "extrapolated from " + ", ".join(f"{step} {time:.1f} s" for step, time in mean.items())
+    finals = {
+        "correction vectors": len(frequencies) * mean["final"],
+        "evolution": mean["evolution"],
+    }
+    for name, then in finals.items():
+        ratio = len(ours) * (first + then) / seconds
+        yield Row(f"speed-up over block2, final state by {name}", ratio, low=50, note=note)
 
 
 def against_release() -> Iterator[Row]:
@@ -57,15 +72,27 @@ def against_release() -> Iterator[Row]:
     yield Row("32 sites, one thread over two", now / two, low=1.6, note=f"{two:.1f} s")
 
 
-def infinite_chain() -> Iterator[Row]:
-    data = job("benchmarks/infinite_chain.toml")
+def _long_job(name: str, data: dict, minutes: float) -> Iterator[Row]:
     result, seconds, memory = process(data, threads=2)
-    note = (
-        f"{memory:.1f} GiB, {result.length} sites, bond dimension {result.bond_dimension}, "
-        f"error estimate {result.error_estimate:.1e}"
-    )
-    yield Row("the infinite chain at eta = 20 meV, two threads (s)", seconds, note=note)
-    yield planned("the infinite chain", data, 2, seconds)
+    note = f"bond dimension {result.bond_dimension}, error estimate {result.error_estimate:.1e}"
+    yield Row(f"{name}, converged", result.converged, low=1, note=note)
+    yield Row(f"{name}, two threads (minutes)", seconds / 60, high=minutes)
+    yield Row(f"{name}, memory (GiB)", memory, high=8)
+    yield planned(name, data, 2, seconds)
+
+
+def infinite_chain() -> Iterator[Row]:
+    data = job("examples/gallery/two_spinon.toml")
+    yield from _long_job("the infinite chain at eta = 20 meV", data, 10)
+
+
+def ladder16() -> Iterator[Row]:
+    yield from _long_job("the doped ladder of 16 rungs", job(LADDER), 10)
+
+
+def ladder32() -> Iterator[Row]:
+    data = job(LADDER, {"lattice.rungs": 32, "model.electrons": [30, 30]})
+    yield from _long_job("the doped ladder of 32 rungs", data, 60)
 
 
 def chain_energies() -> Iterator[Row]:
@@ -81,8 +108,8 @@ def chain_energies() -> Iterator[Row]:
     )
 
 
-def centre_site() -> Iterator[Row]:
-    changes = {
+def _doubled_length(name: str, changes: dict) -> Row:
+    changes = changes | {
         "solver.core_sum": "centre",
         "spectrum.q_over_pi": "all",
         "spectrum.omega_in": [-2.0, 0.0, 2.0],
@@ -92,14 +119,15 @@ def centre_site() -> Iterator[Row]:
             job(CHAIN, changes | {"lattice.sites": sites, "model.electrons": [sites // 2] * 2}),
             threads=1,
         )[1]
-        for sites in (32, 64)
+        for sites in (64, 128)
     )
-    yield Row(
-        "centre-site dispersion, time, 64 over 32 sites",
-        long / short,
-        high=3,
-        note=f"{short:.0f} s, {long:.0f} s",
-    )
+    note = f"{short:.0f} s, {long:.0f} s"
+    return Row(f"centre site, {name}, time, 128 over 64 sites", long / short, high=2, note=note)
+
+
+def centre_site() -> Iterator[Row]:
+    yield _doubled_length("q resolved to 0.1 pi", {"spectrum.q_resolution_over_pi": 0.1})
+    yield _doubled_length("q sharp", {})
 
 
 def workers() -> Iterator[Row]:

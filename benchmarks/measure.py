@@ -20,12 +20,18 @@ from mpsrixs.job._read import job_data, read_job, with_changes
 ROOT = Path(__file__).resolve().parent.parent
 _FIRST_RELEASE = "ab18187"
 # A child's ru_maxrss starts from its parent's, so a small launcher stands between them.
-_LAUNCHER = (
-    "import json, resource, subprocess, sys, time; t = time.perf_counter(); "
-    "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL, "
-    "stderr=subprocess.DEVNULL); print(json.dumps([time.perf_counter() - t, "
-    "resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss]))"
-)
+_LAUNCHER = """
+import json, resource, subprocess, sys, time
+started, quiet = time.perf_counter(), subprocess.DEVNULL
+try:
+    done = subprocess.run(sys.argv[2:], stdout=quiet, stderr=quiet, timeout=float(sys.argv[1]))
+    assert done.returncode in (0, 3), done
+except subprocess.TimeoutExpired:
+    pass
+seconds = time.perf_counter() - started
+print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss]))
+"""
+_PATIENCE = 3600  # seconds; a longer run is stopped, and its last finished level stands for it
 
 
 @dataclass(frozen=True)
@@ -80,11 +86,13 @@ def process(data: dict, *flags: str, threads: int | None = None, code: Path | No
         environment |= {"PYTHONPATH": str(code)} if code else {}
         seconds, peak = json.loads(
             subprocess.check_output(
-                [sys.executable, "-c", _LAUNCHER, *command], cwd=folder, env=environment
+                [sys.executable, "-c", _LAUNCHER, str(_PATIENCE), *command],
+                cwd=folder,
+                env=environment,
             )
         )
         return (
-            mpsrixs.load(Path(folder, "map.nc")),
+            mpsrixs.load(min(Path(folder).glob("map*.nc"))),
             seconds,
             peak / (2**30 if sys.platform == "darwin" else 2**20),
         )

@@ -1,7 +1,9 @@
 """The same problems in QuSpin, SciPy, EDRIXS and block2. Only the bond list is ours."""
 
-import tempfile
 import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, bicgstab, eigsh
@@ -112,64 +114,101 @@ class Cluster12:
         return spectrum[0, :, 0], time.perf_counter() - started
 
 
-def block2_correction_vectors(
-    sites: int, site: int, energies: list[float]
-) -> tuple[float, list[float], list[float]]:
-    """Return the ground energy, and the XAS and seconds of each correction vector, on one core."""
-    from pyblock2.driver.core import DMRGDriver, SymmetryTypes
+class Block2Chain:
+    """Spin-flip RIXS of `chain32.toml`, on one core. `seconds` gains the time of each step.
 
-    with tempfile.TemporaryDirectory() as scratch:
-        driver = DMRGDriver(
-            scratch=scratch, symm_type=SymmetryTypes.SZ, n_threads=1, stack_mem=2 << 30
-        )
-        driver.initialize_system(n_sites=sites, n_elec=sites, spin=0)
+    The ground state is a singlet, so one path that turns a spin gives half of the map.
+    """
 
-        def hubbard(core_potential: float, offset: float):
-            terms = driver.expr_builder()
-            for i in range(sites):
-                terms.add_term("cdCD", [i] * 4, 8.0)
-            for pair in ("cd", "CD"):
-                terms.add_term(pair, [site, site], -core_potential)
-                for i in range(sites - 1):
-                    terms.add_term(pair, [i, i + 1, i + 1, i], [-1.0, -1.0])
-            terms.add_const(offset)
-            return driver.get_mpo(terms.finalize(), iprint=0)
+    def __init__(self, scratch: str, sites: int, bond: int) -> None:
+        from pyblock2.driver.core import DMRGDriver, SymmetryTypes
 
-        ground = driver.get_random_mps(tag="ground", bond_dim=128, occs=[1.0] * sites)
-        energy = driver.dmrg(
-            hubbard(0.0, 0.0),
-            ground,
-            n_sweeps=12,
-            bond_dims=[128],
-            noises=[1e-4] * 6 + [0],
-            thrds=[1e-9],
-            iprint=0,
-        )
-        add, core = driver.get_site_mpo(op="c", site_index=site, iprint=0), hubbard(4.0, -energy)
-        target, unit, xas, seconds = (
-            add.op.q_label + ground.info.target,
-            driver.get_identity_mpo(),
-            [],
-            [],
-        )
-        b = driver.get_random_mps(tag="b", bond_dim=128, center=ground.center, target=target)
-        driver.multiply(b, add, ground, n_sweeps=12, tol=0, iprint=0)
-        for k, omega_in in enumerate(energies):
-            # One sweep is 12% off at the last energy; the default cutoff is far slower.
-            x = driver.copy_mps(b, tag=f"x{k}")
-            started = time.perf_counter()
-            green = driver.greens_function(
-                x,
-                core,
-                unit,
-                b,
-                omega=-omega_in,
-                eta=1.0,
-                n_sweeps=2,
-                cutoff=1e-10,
-                thrds=[1e-5],
-                iprint=0,
+        kind = SymmetryTypes.SZ | SymmetryTypes.CPX
+        self.driver = DMRGDriver(scratch=scratch, symm_type=kind, n_threads=1, stack_mem=2 << 30)
+        self.driver.initialize_system(n_sites=sites, n_elec=sites, spin=0)
+        self.sites, self.bond, self.unit = sites, bond, self.driver.get_identity_mpo()
+        self.seconds: dict[str, list[float]] = defaultdict(list)
+        self.ground = self.driver.get_random_mps(tag="ground", bond_dim=bond, occs=[1.0] * sites)
+        settings = {"bond_dims": [bond], "noises": [1e-4] * 6 + [0], "thrds": [1e-9], "iprint": 0}
+        self.energy = self.driver.dmrg(self._mpo(0.0), self.ground, n_sweeps=12, **settings).real
+        self.excess = self._mpo(-self.energy)
+        self.absorbed = []  # these serve every energy, and are not counted
+        for site in range(sites):
+            add = self.driver.get_site_mpo(op="c", site_index=site, iprint=0)
+            b = self._guess(f"b{site}", add, self.ground)
+            self.driver.multiply(b, add, self.ground, n_sweeps=4, tol=0, iprint=0)
+            self.absorbed.append(b)
+
+    def _mpo(self, offset: float, core_hole: int | None = None):
+        terms = self.driver.expr_builder()
+        for i in range(self.sites):
+            terms.add_term("cdCD", [i] * 4, 8.0)
+        for pair in ("cd", "CD"):
+            if core_hole is not None:
+                terms.add_term(pair, [core_hole] * 2, -4.0)
+            for i in range(self.sites - 1):
+                terms.add_term(pair, [i, i + 1, i + 1, i], [-1.0, -1.0])
+        terms.add_const(offset)
+        return self.driver.get_mpo(terms.finalize(), iprint=0)
+
+    def _guess(self, tag: str, mpo, state):
+        target = mpo.op.q_label + state.info.target
+        return self.driver.get_random_mps(tag, self.bond, center=state.center, target=target)
+
+    @contextmanager
+    def _timed(self, step: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self.seconds[step].append(time.perf_counter() - started)
+
+    def _correction_vector(self, step: str, tag: str, mpo, b, energy: complex) -> tuple:
+        """Return (mpo - energy*)^-1 b, and its spectral weight."""
+        x = self.driver.copy_mps(b, tag=tag)
+        # One sweep is 12% off above the resonance; the default cutoff is far slower.
+        settings = {"n_sweeps": 2, "cutoff": 1e-10, "thrds": [1e-4], "iprint": 0}
+        with self._timed(step):
+            green = self.driver.greens_function(
+                x, mpo, self.unit, b, omega=-energy.real, eta=energy.imag, **settings
             )
-            seconds.append(time.perf_counter() - started)
-            xas.append(-2 * green.imag / np.pi)
-        return energy, xas, seconds
+        return x, abs(green.imag) / np.pi
+
+    def scattered(self, shift: complex, q: float) -> tuple:
+        """Return the final state, and the XAS."""
+        driver, states, emit, xas = self.driver, [], [], 0.0
+        for site, b in enumerate(self.absorbed):
+            core = self._mpo(-self.energy, site)
+            x, weight = self._correction_vector("intermediate", f"x{site}", core, b, shift)
+            states.append(x)
+            xas += 2 * weight / self.sites
+            factor = complex(np.exp(1j * q * site) * (2 / self.sites) ** 0.5)
+            emit.append(factor * driver.get_site_mpo(op="D", site_index=site, iprint=0))
+        with self._timed("sum"):  # one by one; `multi_addition` takes many times as long
+            final, before = states[0], emit[0]
+            for k, (state, mpo) in enumerate(zip(states[1:], emit[1:], strict=True)):
+                total = driver.copy_mps(final, f"f{k}") if k else self._guess("f", mpo, state)
+                sweeps = 2 if k else 6
+                driver.addition(total, final, state, before, mpo, sweeps, tol=0, cutoff=1e-12)
+                final, before = total, self.unit
+        return final, xas
+
+    def by_correction_vector(self, final, frequency: complex) -> float:
+        return self._correction_vector("final", "y", self.excess, final, frequency)[1]
+
+    def by_evolution(self, final, frequencies, step: float, steps: int):
+        driver, state = self.driver, final
+        with self._timed("evolution"):
+            series = [driver.expectation(final, self.unit, final) / 2]
+            for k in range(steps):
+                settings = {"te_type": "tdvp", "final_mps_tag": f"t{k % 2}", "cutoff": 1e-10}
+                state = driver.td_dmrg(
+                    self.excess,
+                    state,
+                    target_t=1j * step,
+                    n_steps=1,
+                    bond_dims=[self.bond],
+                    normalize_mps=False,
+                    **settings,
+                )
+                series.append(driver.expectation(final, self.unit, state))
+        phases = np.exp(1j * step * np.outer(frequencies, np.arange(steps + 1)))
+        return step / np.pi * (phases @ series).real

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import accuracy
 import chains
+import evolution
 import exact
 import files
 import trust
@@ -29,7 +30,8 @@ BENCHMARKS = {
             exact.planned_memory,
         ),
         *(chains.chain32, chains.chain_energies, chains.centre_site, chains.workers),
-        *(chains.against_release, chains.infinite_chain),
+        *(chains.against_release, chains.infinite_chain, chains.ladder16, chains.ladder32),
+        evolution.evolution,
         *(files.checkpoints, files.reader),
         whose.quimb_steps,
         *(trust.random_jobs, trust.crosschecks),

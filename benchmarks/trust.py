@@ -69,7 +69,12 @@ def _trial(seed: int, data: dict, intensity, xas, degeneracy: int, energy: float
 
 def _against_ed(seed: int, data: dict) -> Trial | None:
     try:
-        exact = mpsrixs.run(data | {"solver": {"backend": "ed", "accuracy": 1e-5}})
+        solver = {
+            "backend": "ed",
+            "accuracy": 1e-5,
+            "core_sum": data["solver"].get("core_sum", "exact"),
+        }
+        exact = mpsrixs.run(data | {"solver": solver})
     except mpsrixs.InputError:
         return None
     if not exact.converged:
@@ -115,12 +120,34 @@ def rugged(seed: int) -> Trial | None:
     return _against_ed(seed, data)
 
 
+def narrow(seed: int) -> Trial | None:
+    """Draw a job whose sharp lines lie far below most of its energies, as in an experiment."""
+    rng, ladder = np.random.default_rng(seed), seed % 3 == 2
+    top, holes = float(rng.choice([1.0, 2.0, 3.0])), int(rng.choice([0, 0, 1]))
+    changes = {
+        "model.U": float(rng.choice([4, 6, 8, 12])),
+        "model.t_prime": float(rng.choice([0, -0.3])),
+        "model.electrons": [5 - holes] * 2,
+        "spectrum.channels": [str(rng.choice(["spin-flip", "spin-conserved", "indirect"]))],
+        "spectrum.q_over_pi": [[float(rng.uniform(0.2, 1)), *[float(rng.integers(2))] * ladder]],
+        "spectrum.eta": float(rng.choice([0.07, 0.1])),
+        "spectrum.omega": np.linspace(0, top, 41),
+        "spectrum.omega_in": [float(rng.uniform(-4, 2))],
+        "spectrum.elastic": False,
+    }
+    lattice = {"kind": "ladder", "rungs": 5} if ladder else {"kind": "chain", "sites": 10}
+    data = job("benchmarks/chain32.toml", changes) | {"lattice": lattice}
+    data["solver"]["core_sum"] = ("centre", "centre", "exact", "centre")[seed % 4]
+    return _against_ed(seed, data)
+
+
 # What each group is, how it draws a job, its first seed and its size.
 GROUPS: dict[str, tuple[Callable[[int], Trial | None], int, int]] = {
     "2 to 6 sites, against the dense oracle": (small, 0, 200),
     "8 to 10 sites with max_bond, against ED": (capped, 1000, 42),
     "12 to 16 sites, few electrons, against ED": (dilute, 3000, 20),
     "10 to 14 sites, local minima, against ED": (rugged, 4000, 36),
+    "10 sites, narrow lines at low energies, against ED": (narrow, 5000, 12),
 }
 
 
