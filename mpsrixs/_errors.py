@@ -8,6 +8,10 @@ class InputError(ValueError):
     """A job, file or request that cannot be used. The message names cause and remedy."""
 
 
+class ClusterLost(ConnectionError):
+    """The workers or the scheduler are gone."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A signal stopped the run, after its checkpoint was saved."""
 

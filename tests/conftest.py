@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from mpsrixs.runtime._resources import single_threaded_blas
 
 matplotlib.use("agg")
-single_threaded_blas()  # test processes run side by side
+single_threaded_blas.__enter__()  # test processes run side by side
 settings.register_profile(
     "seeded",
     derandomize=True,

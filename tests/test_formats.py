@@ -1,11 +1,13 @@
 """Files that a release wrote must open in every later one. Never write these files again."""
 
+import datetime
 import shutil
 import tomllib
 import zipfile
 
+import numpy as np
 import pytest
-from helpers import ROOT, error, reference
+from helpers import ROOT, chain, error, reference
 from oracle import Oracle
 
 import mpsrixs
@@ -95,3 +97,20 @@ def test_later_versions_are_refused(tmp_path):
         mpsrixs.load(tmp_path / "later.nc")
     with pytest.raises(mpsrixs.InputError, match="Upgrade"):
         mpsrixs.run(V1 / "job.toml", checkpoint=tmp_path)
+
+
+def test_save_keeps_what_the_user_added(tmp_path):
+    result = mpsrixs.run(chain(4, 4))
+    result["bright"] = result.intensity > result.intensity.mean()
+    result["amplitude"] = 1j * result.xas
+    result["taken"] = np.datetime64("2026-03-01T12:30:00", "ns")
+    result["exposure"] = "omega_in", np.array([1, 90, 3600], "m8[s]").astype("m8[ns]")
+    result = result.assign_coords(sample=("omega_in", ["a", "", "Sr₂CuO₃"]))
+    result.attrs |= {"checked": True, "on": datetime.date(2026, 3, 1)}
+    mpsrixs.save(result, tmp_path / "map.nc")
+    found = mpsrixs.load(tmp_path / "map.nc")
+    assert found.equals(result) and found.bright.dtype == bool
+    assert (found.checked, found.on) == (1, "2026-03-01") and result.checked is True
+    with pytest.raises(mpsrixs.InputError, match="notes"):
+        mpsrixs.save(result.assign_attrs(notes={"a": 1}), tmp_path / "map.nc")
+    assert mpsrixs.load(tmp_path / "map.nc").identical(found)

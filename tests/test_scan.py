@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import xarray
 from helpers import chain, cli, error
 from oracle import Oracle
 
@@ -60,3 +61,26 @@ def test_the_command_writes_a_scan_that_plots_and_exports(job_file, tmp_path):
 def test_bad_scans_are_refused(over, words):
     with pytest.raises(mpsrixs.InputError, match=words):
         mpsrixs.scan(chain(4, 4), over)
+
+
+def test_axes_named_like_keywords_of_sel_have_safe_names_too(tmp_path):
+    over = {"solver.method": ["msbicg", "bicgstab"], "solver.tolerance": [1e-3, 1e-8]}
+    scanned = mpsrixs.scan(chain(4, 4), over)
+    mpsrixs.save(scanned, tmp_path / "scan.nc")
+    for result in (scanned, mpsrixs.load(tmp_path / "scan.nc")):
+        assert result.intensity.dims[:2] == ("method", "tolerance")
+        by_old = result.sel({"method": "bicgstab", "tolerance": 1e-8})
+        by_safe = result.sel(solver_method="bicgstab", solver_tolerance=1e-8)
+        assert by_safe.identical(by_old) and by_old.identical(result.isel(method=1, tolerance=1))
+        assert (result.intensity - scanned.intensity).max() == 0
+        assert (result.intensity - result.intensity.isel(method=0)).shape == result.intensity.shape
+        # Programs that know only the old names
+        assert (result.intensity.isel(method=[1]) + result.intensity).sizes["method"] == 1
+        assert result.reindex({"tolerance": [1e-8]}).sizes["tolerance"] == 1
+        assert result.interp({"tolerance": [1e-4]}).sizes["tolerance"] == 1
+        parts = [result.isel(method=[k]) for k in (0, 1)]
+        assert xarray.concat(parts, "method", data_vars="minimal").equals(result)
+        assert len(result.intensity.to_dataframe()) == result.intensity.size
+    at = ["--at", "solver_method=bicgstab", "--at", "tolerance=1e-8"]
+    assert cli("plot", tmp_path / "scan.nc", "-o", tmp_path / "map.png", *at).returncode == 0
+    assert cli("export", tmp_path / "scan.nc", "-o", tmp_path / "map.csv").returncode == 0

@@ -53,7 +53,7 @@ def _root(
 ) -> None:
     """RIXS and other resonant spectra of Hubbard models.
 
-    Exit status: 0 done; 2 bad input or too large; 3 not converged, with the result still written.
+    Exit status: 0 done; 2 bad input, too large or no cluster; 3 not converged, but written.
     """
 
 

@@ -11,12 +11,13 @@ from mpsrixs.job._read import parse_setting
 from mpsrixs.measured._compare import broaden
 from mpsrixs.measured._read import read_measured
 from mpsrixs.plotting._figures import View, check_figure_path, comparison, overview, save_figure
-from mpsrixs.results._dataset import AXES, load
+from mpsrixs.results._dataset import AXES, load, safe_name
 
 
 def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:
     for name, value in (parse_setting(text, "--at") for text in choices):
         scanned = [str(dim) for dim in result["intensity"].dims if dim not in AXES]
+        name = next((dim for dim in scanned if safe_name(result, dim) == name), name)
         if name not in scanned:
             raise InputError(
                 f"--at {name}: the result is no scan over that. "

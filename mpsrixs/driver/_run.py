@@ -96,7 +96,7 @@ def run(
     reason in `attrs["problems"]`. A bad job raises `InputError` before work starts.
 
     With a `checkpoint` folder, the same call resumes. `workers` starts a local Dask cluster;
-    `scheduler` is the address of an existing one, or a `distributed.Client`.
+    `scheduler` is the address of an existing one, its cluster object, or a `distributed.Client`.
     """
     return run_job(
         read_job(job), None if checkpoint is None else Path(checkpoint), workers, scheduler

@@ -80,7 +80,7 @@ def open_session(
         raise InputError(f"workers = {workers} must be a number from 1 to 1024.")
     session = Session(progress)
     with ExitStack() as stack:
-        stack.enter_context(single_threaded_blas())
+        stack.enter_context(single_threaded_blas)
         if workers or scheduler is not None:
             from mpsrixs.runtime._cluster import connect
 

@@ -9,6 +9,7 @@ import numpy as np
 from mpsrixs.krylov._fraction import ContinuedFraction
 from mpsrixs.krylov._solution import SILENT, Monitor
 from mpsrixs.krylov._space import Array, V, VectorSpace, combine, gram
+from mpsrixs.krylov._svd import svd
 
 # Calls work(start, stop) over range(count), perhaps on several threads, and returns the results.
 ShareOut = Callable[[int, Callable[[int, int], Any]], list[Any]]
@@ -48,7 +49,7 @@ def _orthonormalize(
     values, rotation = np.linalg.eigh(gram(space, vectors, vectors))
     alive = values > 100 * epsilon
     lengths, rotation = np.sqrt(values[alive]), rotation[:, alive]
-    left, weights, right = np.linalg.svd(lengths[:, None] * rotation.conj().T @ factor)
+    left, weights, right = svd(lengths[:, None] * rotation.conj().T @ factor, full=True)
     rank = int(np.sum(weights > floor))
     mixing = rotation / lengths @ left[:, :rank]
     return combine(space, vectors, mixing, overwrite=True), weights[:rank, None] * right[:rank]

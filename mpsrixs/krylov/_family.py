@@ -7,6 +7,7 @@ from typing import Generic
 import numpy as np
 
 from mpsrixs.krylov._space import Array, V, VectorSpace, combine, gram
+from mpsrixs.krylov._svd import svd
 
 # A rough twin of each member is computed with tolerances this many times looser.
 # What it changes in a spectrum is the error estimate.
@@ -27,7 +28,7 @@ def principal(columns: Array, real: bool) -> tuple[Array, Array]:
     flat = np.hstack([columns.real, columns.imag]) if real else columns
     if flat.shape[1] > flat.shape[0]:
         flat = np.conj(np.linalg.qr(flat.conj().T, mode="r")).T
-    vectors, values, _ = np.linalg.svd(flat, full_matrices=False)
+    vectors, values, _ = svd(flat)
     return vectors, values
 
 

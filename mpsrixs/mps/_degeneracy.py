@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsrixs.krylov._space import Array
+from mpsrixs.krylov._svd import least_squares, singular_values
 from mpsrixs.model._lattice import Permutation
 from mpsrixs.model._operator import Operator, from_products, is_real, relabel, same, terms_of
 from mpsrixs.model._sites import MODES, LocalSpace, charge_added
@@ -125,7 +126,7 @@ class SymmetryAction:
             found = weights * np.array(
                 [[_amplitude(each, space, s) for each in blocks] for s in images]
             )
-            matrix = np.linalg.lstsq(found, wanted)[0]
+            matrix = least_squares(found, wanted)
             misfit = np.linalg.norm(found @ matrix - wanted, axis=0) ** 2 / _SAMPLES
             self.outside = max(self.outside, float(misfit.max()))
             self._matrices.append((matrix, move.conjugates))
@@ -143,5 +144,5 @@ class SymmetryAction:
                 for m, conjugates in self._matrices
             ]
         ).reshape(len(units), -1)
-        values = np.linalg.svd(np.hstack([changes.real, changes.imag]), compute_uv=False)
+        values = singular_values(np.hstack([changes.real, changes.imag]))
         return bool(values[-2] > 0.03 + 10 * self.outside**0.5)

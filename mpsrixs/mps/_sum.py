@@ -7,6 +7,7 @@ import numpy as np
 
 from mpsrixs.krylov._family import principal, tails
 from mpsrixs.krylov._space import Array
+from mpsrixs.krylov._svd import svd
 from mpsrixs.model._symmetry import Symmetry, characters
 from mpsrixs.mps._ground import Manifold
 from mpsrixs.mps._hamiltonian import Hamiltonian
@@ -92,7 +93,7 @@ def summed_state(
         for bundle, part in zip(bundles, np.split(along, len(bundles)), strict=True):
             pieces.append((t, bundle.mixed(part)))
     # The weights have rank 2 at most, so the long sum is made once or twice, not for each g.
-    left, values, right = np.linalg.svd(weights, full_matrices=False)
+    left, values, right = svd(weights)
     summands: list[Summand] = []
     for k in range(int(np.sum(values > 1e-10 * values[0]))):
         context.tick("sum over core holes", len(summands))

@@ -7,6 +7,7 @@ import numpy as np
 from mpsrixs.krylov._block import block_spectrum
 from mpsrixs.krylov._family import tails
 from mpsrixs.krylov._space import Array, ArraySpace, real_if_possible
+from mpsrixs.krylov._svd import svd
 from mpsrixs.mps._amplitudes import Amplitudes
 from mpsrixs.mps._ground import Manifold
 from mpsrixs.mps._hamiltonian import Hamiltonian
@@ -43,7 +44,7 @@ def _common_basis(basis: Array, sums: list[Array], rtol: float) -> tuple[Array, 
     """Return the few orthonormal rows that span each basis @ sums[k], and the sums in them."""
     scaled = np.hstack([part / (np.abs(part).max() or 1) for part in sums])
     flat = scaled if np.iscomplexobj(basis) else np.hstack([scaled.real, scaled.imag])
-    directions = np.linalg.svd(flat, full_matrices=False)[0]
+    directions = svd(flat)[0]
     lost = tails(directions.conj().T @ scaled)
     directions = directions[:, : np.argmax(lost <= rtol * lost[0])]
     return np.ascontiguousarray((basis @ directions).T), [directions.conj().T @ c for c in sums]

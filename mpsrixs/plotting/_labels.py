@@ -5,7 +5,7 @@ import xarray
 from matplotlib.axes import Axes
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.results._dataset import AXES
+from mpsrixs.results._dataset import AXES, safe_name
 
 INCIDENT = r"$\omega_\mathrm{in}$"
 
@@ -52,7 +52,7 @@ def momentum_text(components: list[np.ndarray]) -> str:
 def select(result: xarray.Dataset, channel: str | int, q: int | None = None) -> xarray.Dataset:
     """Return one channel, and one q if given, with both energy axes ascending."""
     if scanned := [str(dim) for dim in result["intensity"].dims if dim not in AXES]:
-        example = f"{scanned[0]}={result[scanned[0]].values[0]}"
+        example = f"{safe_name(result, scanned[0])}={result[scanned[0]].values[0]}"
         raise InputError(
             f"This result is a scan over {', '.join(scanned)}. Choose one point, as in --at "
             f"{example} or result.sel({example})."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import io
 import os
 from collections.abc import Sequence
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 AXES = ("channel", "q", "omega_in", "omega")
+_KEYWORDS_OF_SEL = ("method", "tolerance", "drop", "indexers")
 
 
 Variable = tuple[tuple[str, ...], Array, dict[str, Any]]  # dimensions, values, attributes
@@ -41,7 +43,21 @@ class ResultContents:
     def dataset(self) -> xarray.Dataset:
         import xarray
 
-        return xarray.Dataset(self.variables, self.coordinates, self.attrs)
+        return _with_safe_names(xarray.Dataset(self.variables, self.coordinates, self.attrs))
+
+
+def safe_name(result: xarray.Dataset, dim: str) -> str:
+    """Return the name by which `sel` can select along an axis of a scan."""
+    key = result[dim].attrs.get("long_name", "")
+    return key.replace(".", "_") if dim in _KEYWORDS_OF_SEL and "." in key else dim
+
+
+def _with_safe_names(result: xarray.Dataset) -> xarray.Dataset:
+    """They get no index of their own: a second one on an axis would break `reindex`."""
+    for dim in _KEYWORDS_OF_SEL:
+        if dim in result.indexes and (name := safe_name(result, dim)) not in result.variables:
+            result = result.assign_coords({name: (dim, result[dim].values)})
+    return result
 
 
 def result_contents(
@@ -122,20 +138,31 @@ def write(layout: ResultContents, path: Path) -> None:
         partial.write_bytes(image.getbuffer())
 
 
-def layout_of(result: xarray.Dataset) -> ResultContents:
-    variables, coordinates = (
-        {
-            str(name): (tuple(map(str, array.dims)), array.values, array.attrs)
-            for name, array in part.items()
-        }
-        for part in (result.data_vars, result.coords)
-    )
-    return ResultContents(variables, coordinates, result.attrs)
+def _storable(attributes: dict[Any, Any]) -> dict[Any, Any]:
+    """NetCDF's attributes are numbers or text."""
+
+    def stored(value: Any) -> Any:
+        if isinstance(value, datetime.date | np.datetime64 | os.PathLike):
+            return str(value)
+        items = np.array(value, object).ravel()
+        flags = items.size and all(isinstance(item, bool | np.bool_) for item in items)
+        return np.array(value, np.int8) if flags else value
+
+    return {name: stored(value) for name, value in attributes.items()}
 
 
 def save(result: xarray.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a result as NetCDF4. An earlier file stays whole if this fails."""
-    write(layout_of(result), Path(path))
+    """Write a result as NetCDF4, with all that you added. An earlier file survives a failure."""
+    result, image = result.drop_encoding().copy(), io.BytesIO()
+    result.attrs = _storable(result.attrs)
+    for variable in result.variables.values():
+        variable.attrs = _storable(variable.attrs)
+    try:
+        result.to_netcdf(image, engine="h5netcdf")
+    except (TypeError, ValueError, NotImplementedError) as error:
+        raise InputError(f"{path} was not written, as NetCDF cannot hold this: {error}") from error
+    with replacing(Path(path)) as partial:
+        partial.write_bytes(image.getbuffer())
 
 
 def load(path: str | os.PathLike[str]) -> xarray.Dataset:
@@ -159,4 +186,4 @@ def load(path: str | os.PathLike[str]) -> xarray.Dataset:
         )
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format version {version}. Upgrade mpsrixs to read it.")
-    return result
+    return _with_safe_names(result)

@@ -1,30 +1,29 @@
 """Run tasks through dask.distributed."""
 
-import logging
-import signal
+import asyncio
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Any
 
-import dask
 import distributed
 
-from mpsrixs._errors import InputError, Interrupted
+import mpsrixs._version
+from mpsrixs._errors import Interrupted
 from mpsrixs.runtime._resources import available_threads, free_memory, single_threaded_blas
 from mpsrixs.runtime._store import MISSING
 from mpsrixs.runtime._task import STOP_REQUESTS, RunResources, T, Task, execute
-
-_CONNECT_SECONDS = 10
-_NO_PROFILER = {
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.system-monitor.interval": "10s",
-}
+from mpsrixs.runtime._workers import (
+    Watch,
+    check_versions,
+    joined_client,
+    local_client,
+    require_version,
+    task_memory,
+)
 
 
 class _Stopped(Exception):
@@ -43,9 +42,16 @@ class _Share:
     memory: int | None
 
 
-@cache
-def _limit_blas() -> None:
-    single_threaded_blas()
+class _Sized:
+    """A result that knows its bytes, by which Dask places tasks and spills to disk."""
+
+    def __init__(self, value: Any) -> None:
+        buffers: list[Any] = []  # the arrays, which are not copied
+        rest = distributed.protocol.pickle.dumps(value, buffer_callback=buffers.append)
+        self.value, self._size = value, len(rest) + sum(memoryview(b).nbytes for b in buffers)
+
+    def __sizeof__(self) -> int:
+        return self._size
 
 
 class _Call:
@@ -54,29 +60,30 @@ class _Call:
     def __init__(self, environment: RunResources, share: _Share, task: Task) -> None:
         self.environment, self.share = replace(environment, progress=None), share
         self.task, self.keys = replace(task, inputs=()), (task.key, task.state_key)
+        self.version = mpsrixs._version.__version__
 
-    def load(self) -> Any:
+    def load(self) -> _Sized:
         assert self.environment.store
         value = self.environment.store.load(self.keys[0])
         if value is MISSING:
             self.environment.store.remove(self.keys[0])
             raise _Damaged
-        return value
+        return _Sized(value)
 
-    def run(self, *inputs: Any) -> Any:
-        _limit_blas()
+    def run(self, *inputs: _Sized) -> _Sized:
         worker = distributed.get_worker()
-        slots = worker.state.nthreads
+        require_version(self.version, mpsrixs.__version__, worker.address)  # it may have come late
         environment = replace(
             self.environment,
-            threads=self.share.threads or max(1, available_threads() // slots),
-            memory=self.share.memory
-            or (worker.memory_manager.memory_limit or free_memory()) // slots,
+            threads=self.share.threads or max(1, available_threads() // worker.state.nthreads),
+            memory=min(self.environment.memory, task_memory(worker)),
         )
         if environment.store:
             environment.store.folder.mkdir(parents=True, exist_ok=True)
         try:
-            return execute(environment, self.task, *self.keys, *inputs)
+            with single_threaded_blas:
+                values = (each.value for each in inputs)
+                return _Sized(execute(environment, self.task, *self.keys, *values))
         except Interrupted:
             raise _Stopped from None
 
@@ -85,80 +92,54 @@ def _request_stop(run: str, number: int) -> None:
     STOP_REQUESTS[run] = number
 
 
-def _leave_signals_to_the_client() -> None:
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
-
-
 @dataclass(frozen=True)
 class DaskCluster:
     client: Any
     share: _Share
+    watch: Watch
+
+    def _slots(self) -> int:
+        with self.watch.guarded():
+            return sum(self.client.nthreads().values())
 
     def each(self, count: int, work: Callable[[int], T]) -> Iterable[T]:
         """Overlap calls that mostly wait for the workers."""
         if count == 1:
             return [work(0)]
-        pool = ThreadPoolExecutor(max(2, sum(self.client.nthreads().values())))
+        pool = ThreadPoolExecutor(max(2, self._slots()))
         try:
             return list(pool.map(work, range(count)))
         finally:
             pool.shutdown(cancel_futures=True)
 
     def threads(self) -> int:
-        return max(1, sum(self.client.nthreads().values()) * (self.share.threads or 1))
+        return max(1, self._slots() * (self.share.threads or 1))
 
     def runner(self, environment: RunResources) -> "ClusterRunner":
         return ClusterRunner(environment, self)
 
     def memory(self) -> int:
         """Return the bytes that one task can count on."""
-        workers = self.client.run(
-            lambda dask_worker: (
-                (dask_worker.memory_manager.memory_limit or free_memory())
-                // dask_worker.state.nthreads
-            )
-        )
-        return int(self.share.memory or min(workers.values(), default=free_memory()))
+        if self.share.memory:
+            return self.share.memory
+        with self.watch.guarded():
+            self.watch.look()
+            answers = self.client.run(task_memory, on_error="ignore")  # one may just have died
+        return int(min(answers.values(), default=free_memory()))
 
 
 @contextmanager
 def connect(workers: int | None, scheduler: Any, memory: int | None) -> Iterator[DaskCluster]:
-    """Start local workers on loopback, or join a scheduler given by address or as a Client."""
-    with ExitStack() as stack:
-        if workers:
-            share = _Share(
-                max(1, available_threads() // workers), (memory or free_memory()) // workers
-            )
-            # With no dashboard, Dask's sampling profiler would only take time from the workers.
-            stack.enter_context(dask.config.set(_NO_PROFILER))
-            local = distributed.LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-            client = stack.enter_context(
-                distributed.Client(stack.enter_context(local), set_as_default=False)
-            )
-            client.run(_leave_signals_to_the_client)
-        else:
-            share, client = _Share(None, memory), scheduler
-            if isinstance(scheduler, str):
-                try:
-                    client = distributed.Client(
-                        scheduler, timeout=_CONNECT_SECONDS, set_as_default=False
-                    )
-                except (OSError, ValueError) as error:
-                    raise InputError(
-                        f"No Dask scheduler answers at {scheduler}: {error}. "
-                        "Start one with 'dask scheduler', or use --workers."
-                    ) from error
-                stack.enter_context(client)
-        yield DaskCluster(client, share)
+    """Start local workers on loopback, which divide `memory`, or join a scheduler."""
+    share = _Share(None, None)
+    if workers:
+        threads = max(1, available_threads() // workers)
+        share = _Share(threads, (memory or free_memory()) // workers)
+    with local_client(workers) if workers else joined_client(scheduler) as client:
+        watch = Watch(client)
+        with watch.guarded():
+            check_versions(client)
+        yield DaskCluster(client, share, watch)
 
 
 class ClusterRunner:
@@ -176,11 +157,12 @@ class ClusterRunner:
 
     def compute(self, tasks: Sequence[Task], keep: Sequence[Task] = ()) -> list[Any]:
         while True:
-            with self._lock:
-                self._wanted |= {task.key for task in keep}
-                futures = self._submit(tasks)
             try:
-                return self._gather(futures)
+                with self._cluster.watch.guarded():
+                    with self._lock:
+                        self._wanted |= {task.key for task in keep}
+                        futures = self._submit(tasks)
+                    return self._gather(futures)
             except _Damaged:
                 with self._lock:
                     self._attempt += 1
@@ -207,21 +189,40 @@ class ClusterRunner:
 
     def _gather(self, futures: list[Any]) -> list[Any]:
         client, run, told = self._cluster.client, self.environment.run, False
-        while waiting := sum(not future.done() for future in futures):
+        while True:
             if (stop := STOP_REQUESTS.get(run)) and not told:
-                client.run(_request_stop, run, stop)
+                if not client.run(_request_stop, run, stop, on_error="ignore"):
+                    raise Interrupted(stop)  # no worker has anything to save
                 told = True
-            if self.environment.progress:
+            # A result is lost again if its worker dies.
+            waiting = sum(future.status in ("pending", "lost") for future in futures)
+            failed = [future for future in futures if future.status == "error"]
+            if told and not waiting:
+                raise Interrupted(STOP_REQUESTS[run])
+            if failed and not told:
+                check_versions(client)
+                failed[0].result()
+            if not waiting and (results := self._fetched(futures)) is not None:
+                return results
+            self._cluster.watch.look()
+            if self.environment.progress and waiting:
                 self.environment.progress("pieces on the workers", len(futures) - waiting, 0, 0)
-            if not told and any(future.status == "error" for future in futures):
-                break
             time.sleep(0.02)
-        if told:
-            raise Interrupted(STOP_REQUESTS[run])
-        for future in futures:
-            if future.status == "error":
-                future.result()
-        return list(client.gather(futures))
+
+    def _fetched(self, futures: list[Any]) -> list[Any] | None:
+        """Return None if a worker died with a result, for which gather would wait for ever."""
+        client = self._cluster.client
+
+        async def fetch() -> list[Any] | None:
+            results = asyncio.ensure_future(client.gather(futures, asynchronous=True))
+            while not (await asyncio.wait([results], timeout=1))[0]:
+                if any(future.status in ("pending", "lost") for future in futures):
+                    results.cancel()
+                    return None
+            return [result.value for result in results.result()]
+
+        found: list[Any] | None = client.sync(fetch)
+        return found
 
     def release(self, tasks: Sequence[Task]) -> None:
         with self._lock:

@@ -1,8 +1,11 @@
 """How many threads and how much memory this process may use."""
 
 import os
-from collections.abc import Callable
+import sys
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
@@ -14,18 +17,24 @@ THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
 )
+_ADDRESSES_OF_A_THREAD = GIB // 8  # its stack, its heap and its buffer in BLAS
 T = TypeVar("T")
 
 
 def _cgroup_files(name: str, controller: str = "") -> list[Path]:
-    """Return a control file of this process's cgroup and of each one above it."""
-    root = Path("/sys/fs/cgroup", controller)
+    """Return a control file of this process's cgroup and of each one above it.
+
+    Version 1 has a tree for each controller. In version 2 the controller has no name.
+    """
     try:
-        lines = Path("/proc/self/cgroup").read_text().splitlines()
+        lines = [line.split(":", 2) for line in Path("/proc/self/cgroup").read_text().splitlines()]
     except OSError:
         return []
-    own = [line.split(":", 2)[2] for line in lines if controller in line.split(":")[1].split(",")]
-    folder = root / (own[0].lstrip("/") if own else "")
+    own = [(names, path) for _, names, path in lines if controller in names.split(",")]
+    names, path = own[0] if own else (controller, "")
+    roots = [Path("/sys/fs/cgroup", each) for each in (controller, names)]
+    root = next(filter(Path.exists, roots), roots[0])
+    folder = root / path.lstrip("/")
     return [
         f / name
         for f in (folder, *folder.parents)
@@ -33,15 +42,29 @@ def _cgroup_files(name: str, controller: str = "") -> list[Path]:
     ]
 
 
+def _words(file: Path) -> list[str]:
+    try:
+        return file.read_text().split()
+    except OSError:
+        return []
+
+
+def _number(file: Path) -> int | None:
+    """No limit is written as "max" or as -1."""
+    return next((int(word) for word in _words(file)[:1] if word.isdigit()), None)
+
+
 def available_threads() -> int:
     """Follow the affinity mask, the cgroup's quota, and the smallest thread variable."""
     limits = [
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     ]
-    for file in _cgroup_files("cpu.max"):
-        quota, period = file.read_text().split()
-        if quota.isdigit():
-            limits.append(-(-int(quota) // int(period)))
+    quotas = [(file, file) for file in _cgroup_files("cpu.max")]
+    for file in _cgroup_files("cpu.cfs_quota_us", "cpu"):
+        quotas.append((file, file.with_name("cpu.cfs_period_us")))
+    for quota_file, period_file in quotas:
+        if (quota := _number(quota_file)) and (period := _words(period_file)):
+            limits.append(-(-quota // int(period[-1])))
     for name in THREAD_VARIABLES:
         value = os.environ.get(name, "").split(",")[0].strip()
         if value.isdigit() and int(value) > 0:
@@ -49,35 +72,71 @@ def available_threads() -> int:
     return min(limits)
 
 
-def free_memory() -> int:
-    """Return the bytes that the machine, or this process's cgroup, has free."""
-    import psutil
-
-    free = [int(psutil.virtual_memory().available)]
-    for controller, limit_name, used_name in (
-        ("", "memory.max", "memory.current"),
-        ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes"),
+def _free_in_cgroups() -> Iterator[int]:
+    # Version 1 counts the groups below, where SLURM puts a job's steps, only in total_*.
+    for controller, limit_name, used_name, prefix in (
+        ("", "memory.max", "memory.current", ""),
+        ("", "memory.high", "memory.current", ""),
+        ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
     ):
         for file in _cgroup_files(limit_name, controller):
-            if (limit := file.read_text().strip()).isdigit():
-                stats = dict(
-                    line.split() for line in file.with_name("memory.stat").read_text().splitlines()
-                )
+            if (limit := _number(file)) is not None:
+                words = _words(file.with_name("memory.stat"))
+                stats = dict(zip(words[::2], map(int, words[1::2]), strict=False))
                 # The kernel hands back cached files before it kills anything.
-                cached = int(stats.get("inactive_file", 0)) + int(stats.get("active_file", 0))
-                free.append(int(limit) - int(file.with_name(used_name).read_text()) + cached)
-    return min(free)
+                kinds = ("inactive_file", "active_file")
+                cached = sum(stats.get(prefix + kind, stats.get(kind, 0)) for kind in kinds)
+                yield limit - (_number(file.with_name(used_name)) or 0) + cached
 
 
-def single_threaded_blas() -> Any:
-    """Our own threads share the work out, and those of BLAS would spin on the same cores.
+def _free_under_ulimit(used: Any) -> Iterator[int]:
+    if sys.platform == "linux":  # elsewhere these are not enforced
+        import resource
 
-    Takes effect at once. Used as a context, it restores the old limits.
-    """
+        for kind, size in ((resource.RLIMIT_AS, used.vms), (resource.RLIMIT_DATA, used.data)):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield limit - size - _ADDRESSES_OF_A_THREAD * available_threads()
+
+
+def free_memory() -> int:
+    """Return the bytes that the machine, this process's cgroups and its ulimits leave free."""
+    import psutil
+
+    limits = [*_free_in_cgroups(), *_free_under_ulimit(psutil.Process().memory_info())]
+    return max(0, min([int(psutil.virtual_memory().available), *limits]))
+
+
+@cache
+def _blas() -> Any:
     import scipy.linalg  # noqa: F401  (its BLAS must be loaded before it can be limited)
     import threadpoolctl
 
-    return threadpoolctl.threadpool_limits(1)
+    return threadpoolctl.ThreadpoolController()
+
+
+class _SingleThreadedBlas:
+    """Our own threads share the work out, and those of BLAS would spin on the same cores.
+
+    The limit is the process's, so of runs that overlap, the last to end restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limits = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limits.enter_context(_blas().limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limits.close()
+
+
+single_threaded_blas = _SingleThreadedBlas()
 
 
 @cache

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsrixs.krylov._space import Array
+from mpsrixs.krylov._svd import singular_values
 from mpsrixs.mps.blocks._tensor import NO_LEG, Leg, Terms, joined, negated
 
 
@@ -50,7 +51,7 @@ class Mpo:
         found = [np.zeros(w.shape[:2]) for w in self.tensors]
         for norms, w in zip(found, self.tensors, strict=True):
             used = w.any(axis=(2, 3))
-            norms[used] = np.linalg.svd(w[used], compute_uv=False)[:, 0]
+            norms[used] = singular_values(w[used])[:, 0]
         return found
 
     @cached_property

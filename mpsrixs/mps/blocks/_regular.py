@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpsrixs.krylov._space import Array
+from mpsrixs.krylov._svd import svd
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._tensor import NO_LEG, Leg
 
@@ -20,7 +21,7 @@ def _orthonormal(rows: Array, keys: Sequence[int], floor: float) -> tuple[Array,
     coefficients, basis, leg = [np.zeros((len(rows), 0))], [rows[:0]], []
     for key in sorted(set(keys)):
         chosen = np.equal(keys, key)
-        u, values, v = np.linalg.svd(rows[chosen], full_matrices=False)
+        u, values, v = svd(rows[chosen])
         kept = values > floor
         coefficients.append(np.zeros((len(rows), kept.sum()), dtype=rows.dtype))
         coefficients[-1][chosen] = (u * values)[:, kept]

@@ -7,9 +7,9 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from mpsrixs.krylov._space import Array, IndexArray, RealArray
+from mpsrixs.krylov._svd import svd
 from mpsrixs.mps.blocks._plans import Side
 from mpsrixs.mps.blocks._spectrum import cut, diagonalize, last_columns, share_out
 from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, common_type, product, sectors_of
@@ -104,10 +104,7 @@ def _from_svd(
         if stack:
             matrix = np.hstack(stack)
             full = complete and matrix.shape[1] < size
-            try:
-                vectors, values, _ = np.linalg.svd(matrix, full)
-            except np.linalg.LinAlgError:  # the slower driver converges where the usual one fails
-                vectors, values, _ = scipy.linalg.svd(matrix, full, lapack_driver="gesvd")
+            vectors, values, _ = svd(matrix, full)
         weights.append(
             np.concatenate([np.zeros(vectors.shape[1] - len(values)), values[::-1] ** 2])
         )

@@ -15,6 +15,8 @@ from quimb.tensor.tn1d import core as chains
 from quimb.tensor.tnag import core as networks
 
 from mpsrixs.krylov._space import Array
+from mpsrixs.krylov._svd import singular_values
+from mpsrixs.runtime._jit import cached_safely
 
 _dense_sum, _dense_singular_values = quimb.tensor.tensor_network_ag_sum, decomp.svdvals
 
@@ -27,7 +29,7 @@ def _allclose(x: Any, y: Any, **limits: Any) -> bool:
 def _singular_values(matrix: Any) -> Array:
     if autoray.infer_backend(matrix) != "symmray":
         return np.asarray(_dense_singular_values(matrix))
-    values = np.concatenate([_dense_singular_values(block) for block in matrix.blocks.values()])
+    values = np.concatenate([singular_values(block) for block in matrix.blocks.values()])
     return np.sort(values)[::-1]
 
 
@@ -118,3 +120,7 @@ autoray.register_function("symmray", "allclose", _allclose)
 decomp.register_svals_driver("svd")(_singular_values)
 # A sum pads each array by itself, which cannot work where both arrays decide the new blocks.
 chains.tensor_network_ag_sum = networks.tensor_network_ag_sum = _sum
+# quimb's own kernels would stop a run at a damaged cache, or a full disk.
+if quimb.core._NUMBA_CACHE:
+    for _function in vars(decomp).values():
+        cached_safely(_function)
