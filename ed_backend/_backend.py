@@ -1,5 +1,6 @@
 """Exact diagonalization behind the Backend protocol."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,7 +14,6 @@ from ed_backend._planning import LANCZOS_SHARE, RANK_SHARE, Planner, Strategy
 from ed_backend._schedule import FinalSector, final_sectors, targets_of
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Array
-from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._store import Store
@@ -29,6 +29,8 @@ from mpsrixs.spectra._backend import (
     Timeline,
 )
 
+_POINT_GROUP_FROM = 2e5  # states; below this, setting up more sectors costs more than it saves
+
 
 class _Work:
     """The tasks of one ground state, and how their results add up."""
@@ -39,12 +41,11 @@ class _Work:
         strategy: Strategy,
         ground: Task,
         scattering: Scattering,
-        electrons: Charge,
+        sectors: list[FinalSector],
     ) -> None:
         self.planner, self.ground, self.scattering = planner, ground, scattering
         self.finals: list[tuple[Array, FinalSector, Task]] = []
         self.reports: list[tuple[Array, int, Task]] = []
-        sectors = final_sectors(scattering, electrons)
         for window in strategy.windows:
             batches = (
                 [sectors] if strategy.shared or not sectors else [[sector] for sector in sectors]
@@ -96,6 +97,7 @@ class _Work:
             "energies": len(window),
             "rank_rtol": RANK_SHARE * planner.accuracy,
         }
+        settings |= {"flip": sector.flip} if planner.point_group else {}
         late = {"rtol": LANCZOS_SHARE * planner.accuracy, "frequencies": planner.grids.frequencies}
         return Task("ed-final", final_spectrum, (self.ground, *total), settings, late)
 
@@ -108,9 +110,10 @@ class _Work:
         counts = [0] * len(scattering.amplitudes)
         for window, sector, task in self.finals:
             piece = results[task]
-            maps[0, sector.amplitude, window] += sector.factor * piece.intensity
-            maps[1, sector.amplitude, window] += abs(sector.factor) * piece.error
-            counts[sector.amplitude] += piece.matvecs
+            for amplitude, factor in sector.uses:
+                maps[0, amplitude, window] += factor * piece.intensity
+                maps[1, amplitude, window] += abs(factor) * piece.error
+            counts[sector.uses[0][0]] += piece.matvecs
         reports = []
         for e in range(len(scattering.excitations)):
             absorption = np.zeros_like(grids.shifts)
@@ -139,11 +142,16 @@ class ExactBackend:
 
     def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
         self.system, self.grids, self.settings = system, grids, settings
+        states = math.prod(math.comb(system.sites, count) for count in system.sectors()[0])
+        self._point_group = states > _POINT_GROUP_FROM
 
     def _planner(self, level: int = 0) -> Planner:
-        return Planner(self.system, self.grids, self.settings, level)
+        return Planner(self.system, self.grids, self.settings, level, self._point_group)
 
-    def outdated(self, store: Store) -> str | None:
+    def adopt(self, store: Store) -> str | None:
+        """A checkpoint that began without the point group goes on without it, and loses nothing."""
+        plain = self._search(point_group=False)
+        self._point_group &= not {plain.key, plain.state_key} & {*store.names(plain.stage)}
         return None
 
     def levels(self) -> int:
@@ -194,8 +202,12 @@ class ExactBackend:
         timeline = Timeline([(0, 0.25 * whole, 0.5 * whole)] * 3, 1, accuracy, 0.25 * whole)
         return Estimate(strategy.memory, timeline, sizes, refusal, parallel=0.9)
 
+    def _search(self, point_group: bool) -> Task:
+        more = {"point_group": True} if point_group else {}
+        return Task("ed-ground", find_ground, settings={"system": self.system, **more})
+
     def ground(self, level: int) -> Task:
-        return Task("ed-ground", find_ground, settings={"system": self.system})
+        return self._search(self._point_group)
 
     def scatter(
         self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]
@@ -210,7 +222,10 @@ class ExactBackend:
             strategy = planner.strategy(scattering, electrons, eigenvalues, memory)
             if strategy.memory > memory:
                 raise InputError(planner.too_large(strategy.memory, memory))
-            works.append(_Work(planner, strategy, ground, scattering, electrons))
+            sectors = final_sectors(
+                scattering, electrons, eigenvalues if planner.point_group else None
+            )
+            works.append(_Work(planner, strategy, ground, scattering, sectors))
         tasks = [task for work in works for task in work.tasks()]
         results = dict(zip(tasks, runner.compute(tasks), strict=True))
         return [work.outcome(results) for work in works]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ed_backend._hamiltonian import Hamiltonian
+from ed_backend._inversion import FoldedHamiltonian
 from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
 from ed_backend._transfer import transfer
@@ -99,17 +100,18 @@ def final_spectrum(
     rank_rtol: float,
     rtol: float,
     frequencies: Array,
+    flip: complex | None = None,
 ) -> PartialSpectrum:
     family, size = total
     space, zero = ThreadedSpace(context.threads), np.zeros((energies, len(frequencies)))
     if not len(family.basis):
         return PartialSpectrum(zero, zero, 0)
     precision = np.finfo(family.basis[0].dtype)
-    h = Hamiltonian(
-        system.hamiltonian,
-        Sector(electrons, character, family.basis[0].dtype),
-        ground.summary.energy,
-        context.threads,
+    sector, energy = Sector(electrons, character, family.basis[0].dtype), ground.summary.energy
+    h = (
+        FoldedHamiltonian(system.hamiltonian, sector, flip.real, energy, context.threads)
+        if flip
+        else Hamiltonian(system.hamiltonian, sector, energy, context.threads)
     )
     start: list[Any] = []  # handed over by pop, so that nothing here keeps the block alive
     if "lanczos" not in context.state:
@@ -120,11 +122,12 @@ def final_spectrum(
         ):
             return PartialSpectrum(zero, zero, 0)
         context.state["coefficients"] = family.coefficients, family.rough
-        start = [
-            family.basis
-            if family.basis[0].dtype == h.sector.dtype
-            else np.array([h.sector.adopt(v) for v in family.basis])
-        ]
+        if isinstance(h, FoldedHamiltonian):
+            start = [h.fold(family.basis)]
+        elif family.basis[0].dtype == h.sector.dtype:
+            start = [family.basis]
+        else:
+            start = [np.array([h.sector.adopt(v) for v in family.basis])]
     del family
     coefficients, rough = context.state["coefficients"]
     with context.monitor("lanczos", "final state", rtol) as monitor:

@@ -7,8 +7,10 @@ from functools import partial
 
 import numpy as np
 
-from ed_backend._budget import stored_vectors
+from ed_backend._budget import ground_bytes, stored_vectors
+from ed_backend._groups import classes, keeps
 from ed_backend._hamiltonian import Hamiltonian
+from ed_backend._screening import RESIDUAL, ROUGHLY, UNSEEN, Screen
 from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
 from ed_backend._transfer import permutation, transfer
@@ -16,20 +18,20 @@ from mpsrixs._errors import InputError
 from mpsrixs.krylov._lanczos import lanczos_lowest, ritz_vector
 from mpsrixs.krylov._solution import shifted_product
 from mpsrixs.krylov._space import Array, combine, gram, norm
-from mpsrixs.model._operator import added_charge, is_real, largest, norm_bound
+from mpsrixs.model._operator import added_charge, largest, norm_bound
 from mpsrixs.model._sites import Charge
-from mpsrixs.model._symmetry import Character, System, characters, identity, snapped, total_spin
+from mpsrixs.model._symmetry import Character, System, identity, snapped, total_spin
 from mpsrixs.runtime._codec import record
+from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Ground, GroundSummary
 
 _DEGENERATE = 1e-9  # of the largest term in H
-_RESIDUAL, _SCREENING = 3e-13, 1e-5  # of a bound on |H|
 _MIXING = 1e-4  # the largest admixture of a nearby level that goes unreported
-# A random guess has the weight 1 / dimension on each level. It has this much less, and so can
-# hide the level from the search, about once in a million.
-_UNSEEN = 1e-12
 _MOST_STATES = 1024
+
+_Level = tuple[float, Array, float]  # energy, vector and true residual
+_Found = list[tuple[tuple[int, ...], Charge, Character, list[_Level]]]  # with a key to sort by
 
 
 @record("SectorState")
@@ -44,57 +46,27 @@ class SectorState:
         return Sector(self.electrons, self.character, self.vector.dtype)
 
 
-def _classes(system: System) -> list[list[Character]]:
-    """Group the sectors that the point group or time reversal gives the same levels."""
-    group, table = system.abelian, characters(system.abelian)
-    images = [
-        table[:, [group.index(p.after(g).after(p.inverse())) for g in group]]
-        for p in system.point_group
-    ]
-    if is_real(system.hamiltonian):
-        images += [image.conj() for image in images]
-    leader = np.min([np.argmax((image @ table.conj().T).real, axis=1) for image in images], axis=0)
-    rows = [dict(zip(group, row.tolist(), strict=True)) for row in table]
-    return [[rows[k] for k in np.flatnonzero(leader == first)] for first in np.unique(leader)]
-
-
 class _Search:
     def __init__(self, context: Context, system: System) -> None:
         self.context, self.system = context, system
         self.space = ThreadedSpace(context.threads)
         self.scale = largest(system.hamiltonian) or 1.0
         self.bound = norm_bound(system.hamiltonian) or 1.0
+        self.tie = _DEGENERATE * self.scale
+        self.margin = max(self.tie, RESIDUAL * self.bound / _MIXING)
+        sectors = system.sectors()[: 1 if system.spin_rotation else None]
+        self.classes = [(electrons, alike) for electrons in sectors for alike in classes(system)]
 
     def hamiltonian(self, electrons: Charge, character: Character) -> Hamiltonian:
         return Hamiltonian(
             self.system.hamiltonian, Sector(electrons, character), 0, self.context.threads
         )
 
-    def screen(self, electrons: Charge, character: Character, best: float) -> float:
-        """Return the rough lowest level of a sector, or infinity if it is surely above `best`."""
-        h = self.hamiltonian(electrons, character)
-        guess = h.sector.random(0)
-        if not guess.any():
-            return math.inf
-        rough = _SCREENING * self.bound
-        with self.context.monitor("lanczos", "ground state: sectors", rough) as monitor:
-            return lanczos_lowest(
-                self.space,
-                h,
-                guess,
-                atol=_RESIDUAL * self.bound,
-                rough=rough,
-                capacity=1,
-                ceiling=best + _DEGENERATE * self.scale,
-                unseen=_UNSEEN / len(guess),
-                monitor=monitor,
-            )[0]
-
     def next_level(
         self, h: Hamiltonian, lower: list[Array], ceiling: float
     ) -> tuple[float, Array | None, float]:
         """Return the lowest level orthogonal to `lower`, with its vector and true residual."""
-        space, atol = self.space, _RESIDUAL * self.bound
+        space, atol = self.space, RESIDUAL * self.bound
 
         def lifted(x: Array) -> Array:
             y = h(x)
@@ -112,7 +84,7 @@ class _Search:
                 atol=atol,
                 capacity=capacity,
                 ceiling=ceiling,
-                unseen=_UNSEEN / len(guess),
+                unseen=UNSEEN / len(guess),
                 monitor=monitor,
             )
             if energy > ceiling:
@@ -122,13 +94,22 @@ class _Search:
 
     def levels(
         self, electrons: Charge, character: Character, best: float, slot: str
-    ) -> Iterator[tuple[float, Array, float]]:
+    ) -> Iterator[_Level]:
         """Yield the levels of a sector that lie at `best` or below, and those too close to call."""
         h = self.hamiltonian(electrons, character)
-        margin = max(_DEGENERATE * self.scale, _RESIDUAL * self.bound / _MIXING)
+        needed, limit = (
+            ground_bytes(h.sector.size * h.sector.dtype.itemsize, 0),
+            self.context.memory,
+        )
+        if needed > limit:
+            raise InputError(
+                f"The ground state has less symmetry than planned, and needs {needed / GIB:.3g} "
+                f"GiB of memory. {limit / GIB:.3g} GiB is the limit (solver.memory_limit, or what "
+                "is free)."
+            )
         found: list[Array] = []
         while len(found) <= _MOST_STATES:
-            search = partial(self.next_level, h, found, best + margin)
+            search = partial(self.next_level, h, found, best + self.margin)
             energy, vector, residual = self.context.remember(f"{slot} level {len(found)}", search)
             if vector is None:
                 return
@@ -136,30 +117,62 @@ class _Search:
             best = min(best, energy)
             yield energy, vector, residual
 
-    def lowest(self) -> tuple[float, list[tuple[Charge, Character, list[Array]]], list[str]]:
-        sectors = self.system.sectors()[: 1 if self.system.spin_rotation else None]
-        classes = [(electrons, alike) for electrons in sectors for alike in _classes(self.system)]
-        rough: list[float] = []
-        for k, (electrons, alike) in enumerate(classes):
-            screen = partial(self.screen, electrons, alike[0], min(rough, default=math.inf))
-            rough.append(self.context.remember(f"sector {k}", screen))
-        best, tie, found = min(rough), _DEGENERATE * self.scale, []
+    def by_momentum(self) -> _Found:
+        screen, rough = Screen(self.context, self.system, "float64", self.tie), list[float]()
+
+        def level(electrons: Charge, character: Character) -> float:
+            return screen.lowest(electrons, character, min(rough, default=math.inf))[0]
+
+        for k, (electrons, alike) in enumerate(self.classes):
+            rough.append(self.context.remember(f"sector {k}", partial(level, electrons, alike[0])))
+        best = min(rough)
+        found: _Found = []
         for k in np.argsort(rough, kind="stable")[: np.isfinite(rough).sum()]:
-            electrons, alike = classes[k]
+            electrons, alike = self.classes[k]
             for m, character in enumerate(alike):
                 if not (levels := list(self.levels(electrons, character, best, f"sector {k}.{m}"))):
                     break
                 best = min(best, levels[0][0])
                 found.append(((k, m), electrons, character, levels))
+        return found
+
+    def by_momentum_and_parity(self) -> _Found:
+        """Single precision only dismisses sectors. Every level that is kept is found in double."""
+        screen, best = Screen(self.context, self.system, "float32", self.margin), math.inf
+        found: _Found = []
+
+        def solve(key: tuple[int, ...], rough: float, part: Character) -> None:
+            nonlocal best
+            electrons = self.classes[key[0]][0]
+            ceiling = min(best, rough + ROUGHLY * self.bound)
+            if levels := list(self.levels(electrons, part, ceiling, f"part {key}")):
+                best = min(best, levels[0][0])
+                found.append((key, electrons, part, levels))
+
+        leaders = [(electrons, alike[0]) for electrons, alike in self.classes]
+        for j, (rough, k, part) in enumerate(screen.survivors(leaders, best, "leader")):
+            solve((k, 0, j), rough, part)
+        low = [key[0] for key, _, _, levels in found if levels[0][0] <= best + self.margin]
+        for k in dict.fromkeys(low):
+            electrons, alike = self.classes[k]
+            others = [(electrons, character) for character in alike[1:]]
+            for j, (rough, m, part) in enumerate(screen.survivors(others, best, f"like {k}")):
+                solve((k, m + 1, j), rough, part)
+        return found
+
+    def manifold(
+        self, found: _Found
+    ) -> tuple[float, list[tuple[Charge, Character, list[Array]]], list[str]]:
+        best = min(levels[0][0] for *_, levels in found)
         manifold, problems = [], []
         for _, electrons, character, levels in sorted(found, key=lambda entry: entry[0]):
-            if inside := [level for level in levels if level[0] <= best + tie]:
+            if inside := [level for level in levels if level[0] <= best + self.tie]:
                 manifold.append((electrons, character, [vector for _, vector, _ in inside]))
                 residual = max(residual for _, _, residual in inside)
                 gap = min(
                     (energy - best for energy, _, _ in levels[len(inside) :]), default=math.inf
                 )
-                if not residual <= min(100 * _RESIDUAL * self.bound, _MIXING * gap):
+                if not residual <= min(100 * RESIDUAL * self.bound, _MIXING * gap):
                     problems.append(
                         f"The ground state is uncertain: its residual is {residual:.1e}, and the "
                         f"gap {gap:.1e}. Split the levels with a small term in model.extra."
@@ -199,13 +212,10 @@ class _Search:
     ) -> tuple[SectorState, Character]:
         """Test which further symmetries a state has. A degenerate one may have none."""
         system, sector = self.system, Sector(electrons, character, vector.dtype)
-        eigenvalues, abelian = dict(character), dict(character)
+        eigenvalues, translations = dict(character), {g: character[g] for g in system.abelian}
+        abelian = dict(translations)
         for p in system.point_group:
-            keeps_sector = all(
-                abs(character[p.after(g).after(p.inverse())] - value) < 1e-9
-                for g, value in character.items()
-            )
-            if p not in eigenvalues and keeps_sector:
+            if p not in eigenvalues and keeps(p, character):
                 value = self.eigenvalue(
                     vector, permutation(p, sector, self.context.threads)(vector)
                 )
@@ -227,14 +237,15 @@ class _Search:
             abelian |= (
                 {}
                 if value is None
-                else {g.after(flip): chi * value for g, chi in character.items()}
+                else {g.after(flip): chi * value for g, chi in translations.items()}
             )
         return SectorState(electrons, character, vector, eigenvalues), abelian
 
 
-def find_ground(context: Context, system: System) -> Ground:
+def find_ground(context: Context, system: System, point_group: bool = False) -> Ground:
     search = _Search(context, system)
-    energy, manifold, problems = search.lowest()
+    found = search.by_momentum_and_parity() if point_group else search.by_momentum()
+    energy, manifold, problems = search.manifold(found)
     if system.spin_rotation:
         manifold += [
             more for part in manifold for step in "+-" for more in search.multiplet(*part, step)

@@ -1,7 +1,7 @@
 """The matrix-free product: one small hopping table for each spin, and a diagonal."""
 
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -69,22 +69,47 @@ def _split(operator: Operator, sites: int) -> tuple[Operator, Operator, Array, O
     return Operator(up), Operator(down), repulsion, Operator(mixed)
 
 
+def for_each_vector(
+    product: Callable[[Array, Array, int], None], xs: Sequence[Array], out: Array, threads: int
+) -> Array:
+    """Threads share each large vector, and take small ones whole."""
+
+    def some(first: int, last: int, threads: int = 1) -> None:
+        for k in range(first, last):
+            product(xs[k], out[k], threads)
+
+    if out.shape[1] > 32 * _THREADED_SIZE:
+        some(0, len(xs), threads)
+    else:
+        parallel(threads if out.size > _THREADED_SIZE else 1, len(xs), some)
+    return out
+
+
 class Hamiltonian:
-    """H - energy on a sector whose group commutes with H. The sector turns complex if H is."""
+    """H - energy on a sector whose group commutes with H. The sector turns complex if H is.
+
+    `down_only` promises that no term moves the up electrons alone.
+    """
 
     def __init__(
-        self, operator: Operator, sector: Sector, energy: float = 0, threads: int = 1
+        self,
+        operator: Operator,
+        sector: Sector,
+        energy: float = 0,
+        threads: int = 1,
+        down_only: bool = False,
     ) -> None:
         self._twisted = not is_real(operator)
         if self._twisted:
             sector = sector.with_dtype(np.result_type(sector.dtype, np.complex64))
-        self.sector, self.threads = sector, threads
+        self.sector, self.threads, self._down_only = sector, threads, down_only
         self._real = np.finfo(sector.dtype).dtype
         up, down, repulsion, mixed = _split(operator, sector.sites)
+        up, down = (up, down + up - energy) if down_only else (up - energy, down)
         self._up, self._down = (
             (starts, sources, values.astype(self._real))
             for starts, sources, values in (
-                _hopping_table(sector.up, up - energy),
+                _hopping_table(sector.up, up),
                 _hopping_table(sector.down, down),
             )
         )
@@ -98,7 +123,7 @@ class Hamiltonian:
             fields.astype(self._real).ravel(),
             sector.sites,
         )
-        self._layout = self._folding_tables()
+        self.layout = self._folding_tables()
         self._mixed = transfer(mixed, sector, sector, symmetric=True) if mixed else None
         self._local, self._results = threading.local(), Recycler()
 
@@ -143,7 +168,7 @@ class Hamiltonian:
         )
         return edges[UP], edges[DOWN], unfold, fold
 
-    def _scratch(self) -> Array:
+    def scratch(self) -> Array:
         """Return this thread's buffer, on a cache line's edge."""
         if not hasattr(self._local, "buffer"):
             sector = self.sector
@@ -155,43 +180,35 @@ class Hamiltonian:
             self._local.buffer = aligned((lines * LINE_BYTES // self._real.itemsize,), self._real)
         return self._local.buffer
 
-    def _product(self, x: Array, out: Array, threads: int) -> None:
+    def product(self, x: Array, out: Array, threads: int) -> None:
         if x.dtype != self.sector.dtype or x.shape != (self.sector.size,):
             raise TypeError(
                 f"expected {self.sector.size} of {self.sector.dtype}, got {x.shape} of {x.dtype}"
             )
         self.sector.enforce(x)
-        edges, column_edges, _, _ = self._layout
+        edges, column_edges, _, _ = self.layout
         views = x.view(self._real), out.view(self._real)
 
         def down(first: int, last: int) -> None:
             hop_down(
-                *views, first, last, self._scratch(), self._twisted, *self._down, *self._diagonal
+                *views, first, last, self.scratch(), self._twisted, *self._down, *self._diagonal
             )
 
         def up(first: int, last: int) -> None:
-            hop_up(*views, first, last, self._scratch(), self._twisted, *self._up, *self._layout)
+            hop_up(*views, first, last, self.scratch(), self._twisted, *self._up, *self.layout)
 
-        for work, panels in ((down, len(edges) - 1), (up, len(column_edges) - 1)):
+        passes = (down, len(edges) - 1), (up, len(column_edges) - 1)
+        for work, panels in passes[: 1 if self._down_only else 2]:
             in_turns(threads, panels, max(1, _TURN // (self.sector.size // panels)), work)
         if self._mixed:
             out += self._mixed(x)
 
     def __call__(self, x: Array) -> Array:
         out = self._results.empty(x.shape, x.dtype)
-        self._product(x, out, self.threads if len(x) > _THREADED_SIZE else 1)
+        self.product(x, out, self.threads if len(x) > _THREADED_SIZE else 1)
         return out
 
     def block(self, xs: Sequence[Array]) -> Any:
         """Return the products with several vectors, one to a row."""
         out = self._results.empty((len(xs), self.sector.size), self.sector.dtype)
-
-        def some(first: int, last: int, threads: int = 1) -> None:
-            for k in range(first, last):
-                self._product(xs[k], out[k], threads)
-
-        if self.sector.size > 32 * _THREADED_SIZE:
-            some(0, len(xs), self.threads)
-        else:
-            parallel(self.threads if out.size > _THREADED_SIZE else 1, len(xs), some)
-        return out
+        return for_each_vector(self.product, xs, out, self.threads)

@@ -142,6 +142,50 @@ def hop_up(
 
 
 @kernel
+def exchange_spins(
+    x: Array,
+    x_starts: Array,
+    out: Array,
+    out_starts: Array,
+    first: int,
+    last: int,
+    lines: Array,
+    weights: Array,
+    edges: Array,
+    unfold: Any,
+) -> None:
+    """Set block [p, q] of out to a x + b Z x, with (a, b) = weights[p, q], on some panels p.
+
+    A block is the rows of panel p, and the columns in the orbits of those of panel q. One
+    whose weight is zero is not touched, and so need not exist.
+    """
+    column, column_sign, row, row_weight = unfold
+    for p in range(first, last):
+        for q in range(len(row)):
+            own, other = weights[p, q, 0], weights[p, q, 1]
+            if own == 0 and other == 0:
+                continue
+            for g in range(row.shape[1] if other else 0):
+                put_tile(
+                    x,
+                    x_starts[q],
+                    column[p, g],
+                    column_sign[p, g],
+                    lines,
+                    0,
+                    row[q, g],
+                    row_weight[q, g],
+                )
+            for d in range(edges[q], edges[q + 1]):
+                line = zero(lines)
+                if own:
+                    line = multiply_add(own, load(x, x_starts[p] + d), line)
+                if other:
+                    line = multiply_add(other, load(lines, d), line)
+                store(out, out_starts[p] + d, line)
+
+
+@kernel
 def enforce_stabilizers(
     x: Array,
     rows: Array,

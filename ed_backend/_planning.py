@@ -7,17 +7,19 @@ import numpy as np
 
 from ed_backend import _budget
 from ed_backend._basis import MAX_SITES
+from ed_backend._groups import classes, parities, standing_wave
 from ed_backend._intermediate import electrons_after, intermediate_character
 from ed_backend._schedule import final_sectors, targets_of
 from mpsrixs.krylov._space import Array
 from mpsrixs.model._operator import is_real, norm_bound
 from mpsrixs.model._sites import Charge
-from mpsrixs.model._symmetry import Character, System, characters
+from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.spectra._backend import Grids, Scattering, Settings
 
 _SINGLE_FROM = 1e6  # states; below this, single precision saves nothing that is felt
 RANK_SHARE, LANCZOS_SHARE = 0.3, 0.5  # of the accuracy
+_FOLDED = 0.57  # of a vector is stored, if it is even or odd under up <-> down
 _WINDOWS = (1, 2, 4, 8, 16)
 
 
@@ -38,7 +40,10 @@ def _is_complex(character: Character) -> bool:
 class Planner:
     """The tolerances of one level, and what they cost."""
 
-    def __init__(self, system: System, grids: Grids, settings: Settings, level: int) -> None:
+    def __init__(
+        self, system: System, grids: Grids, settings: Settings, level: int, point_group: bool
+    ) -> None:
+        self.point_group = point_group
         self.system, self.grids, self.method = system, grids, settings.method
         self.electrons = system.sectors()[0]
         self.states = math.prod(math.comb(system.sites, count) for count in self.electrons)
@@ -70,13 +75,19 @@ class Planner:
             "use solver.backend = 'mps'."
         )
 
-    def _ground_vector(self) -> float:
-        """Return the bytes of the largest vector in the search for the ground state."""
+    def _ground_vectors(self) -> tuple[float, float]:
+        """Return the bytes of the largest vector in the search, and of the ground state."""
         system = self.system
-        real = is_real(system.hamiltonian) and not characters(system.abelian).imag.any()
-        return _budget.sector_size(system.sites, self.electrons, system.abelian) * (
-            8 if real else 16
-        )
+
+        def size(character: Character, item: int) -> float:
+            real = is_real(system.hamiltonian) and not _is_complex(character)
+            return _budget.sector_size(system.sites, self.electrons, character) * item * (2 - real)
+
+        leaders = [alike[0] for alike in classes(system)]
+        if not self.point_group:
+            return (max(size(character, 8) for character in leaders),) * 2
+        parts = [parities(system, character)[0] for character in leaders]
+        return max(size(standing_wave(system, part), 4) for part in parts), size(parts[0], 8)
 
     def strategy(
         self, scattering: Scattering, electrons: Charge, eigenvalues: Character, memory: int
@@ -87,7 +98,8 @@ class Planner:
             self.grids.shifts,
             len(self.grids.frequencies),
         )
-        sectors, item = final_sectors(scattering, electrons), np.dtype(self.precision).itemsize
+        sectors = final_sectors(scattering, electrons, eigenvalues if self.point_group else None)
+        item = np.dtype(self.precision).itemsize
         twisted = (
             not is_real(self.system.hamiltonian)
             or _is_complex(eigenvalues)
@@ -114,7 +126,11 @@ class Planner:
                     for k, c in targets_of(e, sectors)
                 )
                 solves.append((size * item * (1 + twisted), sum(images)))
-        final, ground = max(finals, default=0.0), self._ground_vector()
+        final, (searched, ground) = max(finals, default=0.0), self._ground_vectors()
+        folded = [
+            size * (_FOLDED if self.point_group and sector.flip else 1)
+            for size, sector in zip(finals, sectors, strict=True)
+        ]
         several = any(len(sector.weights) > 1 for sector in sectors)
 
         def cost(windows: list[Array], shared: bool) -> Strategy:
@@ -137,15 +153,18 @@ class Planner:
             # A sum holds the images, their projected copy, and its old and new basis. Block
             # Lanczos holds its start and three blocks.
             summing = held + (rank + (1 + several) * final_rank) * final
-            lanczos = (4 * final_rank + 4) * final + held * (shared and len(sectors) > 1)
+            lanczos = (final_rank + 4) * final + 3 * final_rank * max(folded, default=0)
+            lanczos += held * (shared and len(sectors) > 1)
             maps = 8.0 * frequencies * ((4 + 2 * len(sectors)) * len(shifts) + 20 * final_rank**2)
             peak = max(
-                _budget.ground_bytes(ground, memory), max(peak, summing, lanczos) + ground + maps
+                _budget.ground_bytes(ground, memory),
+                5 * searched,
+                max(peak, summing, lanczos) + ground + maps,
             )
             work = (1 if shared else len(sectors)) * sum(
                 vector for vector, _ in solves
-            ) + final_rank * sum(finals)
-            seconds = 6.6e-7 * (len(windows) * work + ground)
+            ) + final_rank * sum(folded)
+            seconds = 6.6e-7 * (len(windows) * work + max(ground, 2 * searched * self.point_group))
             largest = max((vector for vector, _ in solves), default=0) / item / (1 + twisted)
             return Strategy(windows, shared, _budget.BASELINE + peak, seconds, largest, final_rank)
 

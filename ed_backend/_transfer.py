@@ -16,21 +16,21 @@ _Terms = tuple[Array, Array, Array, Array]
 class Transfer:
     """x -> P O x, where P projects on the target sector.
 
-    Set `symmetric` if O x is known to lie in the target; P is then skipped.
+    P sums over the given `members` of the target's group: one from each coset of the subgroup
+    under which O x has the target's eigenvalues already.
     """
 
     def __init__(
-        self, terms: _Terms, source: Sector, target: Sector, symmetric: bool, threads: int
+        self, terms: _Terms, source: Sector, target: Sector, members: list[int], threads: int
     ) -> None:
         self.source, self.target, self.threads = source, target, threads
-        members = 1 if symmetric else len(target.eigenvalues)
         up, down = target.up, target.down
-        weight = target.eigenvalues[:members, None] * up.sign[:members, up.representatives]
+        weight = target.eigenvalues[members, None] * up.sign[members][:, up.representatives]
         self._target = (
-            np.ascontiguousarray(up.image[:members, up.representatives]),
-            target.typed(weight * np.sqrt(up.orbit) / members),
-            down.image[:members],
-            down.sign[:members],
+            np.ascontiguousarray(up.image[members][:, up.representatives]),
+            target.typed(weight * np.sqrt(up.orbit) / len(members)),
+            down.image[members],
+            down.sign[members],
         )
         self._terms = (terms[0], target.typed(terms[1]), terms[2], terms[3])
         self._source = (
@@ -60,10 +60,28 @@ def eigenvalue_after(operator: Operator, g: Symmetry, before: Character) -> comp
     return None if factor is None else factor * before[g]
 
 
+def _cosets(operator: Operator, source: Character, target: Character) -> list[int]:
+    known = [
+        g
+        for g, wanted in target.items()
+        if (value := eigenvalue_after(operator, g, source)) is not None
+        and abs(value - wanted) < 1e-9
+    ]
+    members, reached = [], set[Symmetry]()
+    for k, g in enumerate(target):
+        if g not in reached:
+            members.append(k)
+            reached |= {h.after(g) for h in known}
+    return members
+
+
 def transfer(
     operator: Operator, source: Sector, target: Sector, threads: int = 1, symmetric: bool = False
 ) -> Transfer:
-    """Build P O. The target turns complex if the source or the operator is."""
+    """Build P O. The target turns complex if the source or the operator is.
+
+    Set `symmetric` if O x is known to lie in the target.
+    """
     if source.dtype.kind == "c" or not is_real(operator):
         target = target.with_dtype(np.result_type(target.dtype, np.complex64))
     tables = []
@@ -77,13 +95,9 @@ def transfer(
         tables.append(
             (up_source, passing * amplitude * up_value.astype(complex), down_source, down_value)
         )
-    symmetric = symmetric or all(
-        (value := eigenvalue_after(operator, g, source.character)) is not None
-        and abs(value - wanted) < 1e-9
-        for g, wanted in target.character.items()
-    )
+    members = [0] if symmetric else _cosets(operator, source.character, target.character)
     a, b, c, d = (np.array(column) for column in zip(*tables, strict=True))
-    return Transfer((a, b, c, d), source, target, symmetric, threads)
+    return Transfer((a, b, c, d), source, target, members, threads)
 
 
 def permutation(g: Symmetry, sector: Sector, threads: int = 1) -> Transfer:
@@ -96,4 +110,4 @@ def permutation(g: Symmetry, sector: Sector, threads: int = 1) -> Transfer:
         down[None].astype(np.int32),
         down_sign[None].astype(np.float32),
     )
-    return Transfer(terms, sector, sector, True, threads)
+    return Transfer(terms, sector, sector, [0], threads)

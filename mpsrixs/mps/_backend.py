@@ -134,7 +134,7 @@ class MpsBackend:
             "symmetry, or spectrum.omega may miss its weight."
         )
 
-    def outdated(self, store: Store) -> str | None:
+    def adopt(self, store: Store) -> str | None:
         if not store.names(_EARLIER_STAGE) or store.names(GROUND_STAGE):
             return None
         return (

@@ -198,8 +198,8 @@ class Backend(Protocol):
     def advice(self, level: int, source: str) -> str:
         """Say what to change if the last level misses the accuracy, mostly through that source."""
 
-    def outdated(self, store: Store) -> str | None:
-        """Say so if a checkpoint holds work of an earlier method, which will be done again."""
+    def adopt(self, store: Store) -> str | None:
+        """Fit the work to a checkpoint. Say so if some that it holds will be done again."""
 
     def ground(self, level: int) -> Task:
         """Return the task that gives a Ground."""

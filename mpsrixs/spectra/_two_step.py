@@ -159,8 +159,9 @@ def two_step(
     It begins at the `first` level, and may do that `alone`. `interim` sees each level but the last.
     """
     backend = models[0][0]
-    if (store := runner.environment.store) and (notice := backend.outdated(store)):
-        _log.warning("%s", notice)
+    if store := runner.environment.store:
+        for notice in dict.fromkeys(filter(None, [each.adopt(store) for each, _ in models])):
+            _log.warning("%s", notice)
     errors: list[float] = []
     before: Spectra | None = None
     of_map, of_xas = ErrorTracker(), ErrorTracker()

@@ -1,0 +1,78 @@
+"""Sectors of the translations, made smaller by the rotations and mirrors that keep them."""
+
+import numpy as np
+
+from mpsrixs.model._operator import is_real
+from mpsrixs.model._symmetry import Character, Symmetry, System, characters, snapped
+
+
+def rotated(character: Character, p: Symmetry) -> Character | None:
+    """Return the sector that p leads from, or None if that belongs to another group."""
+    inverse = p.inverse()
+    images = {g: p.after(g).after(inverse) for g in character}
+    if all(image in character for image in images.values()):
+        return {g: character[image] for g, image in images.items()}
+    return None
+
+
+def keeps(p: Symmetry, character: Character) -> bool:
+    other = rotated(character, p)
+    return other is not None and all(abs(other[g] - chi) < 1e-9 for g, chi in character.items())
+
+
+def extended(character: Character, more: Character) -> Character:
+    """Add the eigenvalues under a second group, whose members keep the sector.
+
+    If the two disagree, no state has both, and the first is returned.
+    """
+    joined = dict(character)
+    for p, value in more.items():
+        for g, chi in character.items():
+            product = snapped(chi * value, len(character) * len(more))
+            if abs(joined.setdefault(g.after(p), product) - product) > 1e-9:
+                return character
+    return joined
+
+
+def classes(system: System) -> list[list[Character]]:
+    """Group the sectors that the point group or time reversal gives the same levels."""
+    group, table = system.abelian, characters(system.abelian)
+    images = [
+        table[:, [group.index(p.after(g).after(p.inverse())) for g in group]]
+        for p in system.point_group
+    ]
+    if is_real(system.hamiltonian):
+        images += [image.conj() for image in images]
+    leader = np.min([np.argmax((image @ table.conj().T).real, axis=1) for image in images], axis=0)
+    rows = [dict(zip(group, row.tolist(), strict=True)) for row in table]
+    return [[rows[k] for k in np.flatnonzero(leader == first)] for first in np.unique(leader)]
+
+
+def _involutions(system: System) -> list[Symmetry]:
+    return [p for p in system.point_group if p != p.after(p) == system.abelian[0]]
+
+
+def parities(system: System, character: Character) -> list[Character]:
+    """Split a sector into its even and odd parts, under mirrors that commute."""
+    parts, used = [character], list[Symmetry]()
+    for p in _involutions(system):
+        commutes = all(p.after(other) == other.after(p) for other in used)
+        if p not in parts[0] and commutes and keeps(p, character):
+            used.append(p)
+            signs = [{system.abelian[0]: 1 + 0j, p: sign + 0j} for sign in (1, -1)]
+            parts = [extended(part, sign) for part in parts for sign in signs]
+    return parts
+
+
+def standing_wave(system: System, character: Character) -> Character:
+    """Return a real sector with the same levels and size, or else the sector itself.
+
+    Where 4 k is a lattice vector, the members with real eigenvalues leave just k and -k. An
+    inversion exchanges the two, so its even states hold each of their levels once.
+    """
+    real = {g: chi for g, chi in character.items() if not chi.imag}
+    if 2 * len(real) == len(character):
+        for p in _involutions(system):
+            if rotated(character, p) == {g: chi.conjugate() for g, chi in character.items()}:
+                return extended(real, {system.abelian[0]: 1 + 0j, p: 1 + 0j})
+    return character

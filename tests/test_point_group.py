@@ -1,0 +1,104 @@
+"""Large ED jobs use rotations, mirrors and spin inversion. Here small ones are made to."""
+
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ROOT, chain, error, reference
+from test_reference import SMALL
+from test_reference import check as check_reference
+from test_spectra import CLOSED, OPEN, check
+
+import mpsrixs
+from ed_backend._groups import classes, parities, standing_wave
+from ed_backend._hamiltonian import Hamiltonian
+from ed_backend._inversion import FoldedHamiltonian
+from ed_backend._sector import Sector
+from mpsrixs.driver._run import run_job
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import read_job
+
+
+@pytest.fixture(autouse=True)
+def point_group(monkeypatch):
+    monkeypatch.setattr("ed_backend._backend._POINT_GROUP_FROM", 0)
+
+
+def cluster(name, electrons, model=None, **spectrum):
+    lattice = {"kind": "betts", "name": name}
+    return chain(2, electrons, model=model, **spectrum) | {"lattice": lattice}
+
+
+@pytest.mark.parametrize("name", [*OPEN, *CLOSED])
+def test_edge_cases(name):
+    check((OPEN | CLOSED)[name], 1e-5, backend="ed")
+
+
+@pytest.mark.parametrize("name", SMALL)
+def test_references(name):
+    job, expected = reference(name, accuracy=1e-9)
+    check_reference(mpsrixs.run(job), expected, 1e-8)
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        cluster("8A", [3, 3], {"t_prime": -0.3}, q_over_pi="all", elastic=False),
+        cluster("8A", [2, 2], {"t_prime": 0.6, "V": 1.0}, q_over_pi="all"),
+        cluster("8A", 5, q_over_pi=[[1.0, 1.0], [1.0, 0.0], [0.0, 1.0]], elastic=False),
+        cluster("10B", [2, 2], q_over_pi="all"),
+        cluster("16B", [2, 2], {"t_prime": -0.3}, q_over_pi="all", channels=["spin-flip"]),
+        chain(8, [3, 3], True, model={"twist_over_pi": [0.125]}, q_over_pi="all"),
+        chain(8, [3, 3], True, model={"twist_over_pi": [0.04]}, q_over_pi=[[1.0], [0.25]]),
+    ],
+)
+def test_the_map_is_that_of_the_translations_alone(job, monkeypatch):
+    found = mpsrixs.run(job)
+    monkeypatch.setattr("ed_backend._backend._POINT_GROUP_FROM", np.inf)
+    expected = mpsrixs.run(job)
+    assert found.converged and found.ground_degeneracy == expected.ground_degeneracy
+    assert found.ground_energy == pytest.approx(expected.ground_energy, abs=1e-10)
+    assert error(found.intensity, expected.intensity) < 2e-5
+
+
+def test_momenta_that_a_rotation_joins_are_computed_once():
+    star = [[1.0, 0.0], [0.0, 1.0]]
+    one, both = (mpsrixs.run(cluster("8A", [4, 4], q_over_pi=star[:count])) for count in (1, 2))
+    assert both.matvecs_final == one.matvecs_final
+
+
+def levels(h, vectors):
+    basis, weights, _ = np.linalg.svd(np.array(vectors).T, full_matrices=False)
+    basis = np.ascontiguousarray(basis[:, weights > 1e-8].T)
+    return np.linalg.eigvalsh(basis.conj() @ h.block(basis).T) if len(basis) else np.zeros(0)
+
+
+def spanning(sector):
+    return [sector.random(k) for k in range(sector.rows * len(sector.down))]
+
+
+def test_parities_standing_waves_and_folds_hold_every_level_of_their_sector():
+    system = Problem(read_job(chain(8, [2, 2], True, model={"t_prime": -0.3, "V": 0.5}))).system()
+    operator, made_real = system.hamiltonian, 0
+    for character, *_ in classes(system):
+        whole = Sector((2, 2), character)
+        expected = levels(Hamiltonian(operator, whole), spanning(whole))
+        parts = [
+            Sector((2, 2), standing_wave(system, part)) for part in parities(system, character)
+        ]
+        made_real += whole.dtype != parts[0].dtype
+        split = [levels(Hamiltonian(operator, part), spanning(part)) for part in parts]
+        halves = [FoldedHamiltonian(operator, whole, flip, 0, 1) for flip in (1, -1)]
+        folded = [levels(h, h.fold(spanning(whole))) for h in halves]
+        for found in (split, folded):
+            np.testing.assert_allclose(np.sort(np.concatenate(found)), expected, atol=1e-10)
+    assert made_real == 1
+
+
+def test_a_checkpoint_without_the_point_group_goes_on_where_it_stopped(tmp_path):
+    folder, stages = ROOT / "tests/formats/v1", []
+    shutil.unpack_archive(folder / "ed-checkpoint.zip", tmp_path)
+    job = read_job(folder / "job.toml", {"solver.backend": "ed"})
+    result = run_job(job, tmp_path, progress=lambda stage, *_: stages.append(stage)).dataset()
+    assert stages and not any(stage.startswith("ground") for stage in stages)
+    assert error(result.intensity, mpsrixs.load(folder / "ed.nc").intensity) < 1e-8
