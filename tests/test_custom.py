@@ -167,3 +167,17 @@ def test_the_current_of_any_term_is_its_commutator_with_the_dipole():
 def test_a_hop_half_way_round_a_ring_has_no_current_and_is_refused():
     with pytest.raises(mpsrixs.InputError, match=r"model.extra .* \[0, 2\].* equally short"):
         mpsrixs.run(optical(4, [2, 2], True, extra=hopping([(0, 2)], 0.3)))
+
+
+@BACKENDS
+def test_paths_that_the_flip_keeps_only_together_with_a_shift(backend, limit):
+    def job(sizes):
+        paths = [
+            {"absorb": cdag(j, spin), "emit": c(j, spin), "potential": -u * n(j), "position": [j]}
+            for j, (spin, u) in enumerate(zip(["up", "down"] * 3, sizes, strict=True))
+        ]
+        return custom(6, [3, 3], paths, True, q_over_pi=[[1 / 3], [1.0]])
+
+    uneven = mpsrixs.run(job(4 + 1e-7 * np.arange(6)))  # which has no symmetry left
+    found = mpsrixs.run(job([4.0] * 6) | {"solver": {"backend": backend}})
+    assert error(found.intensity, uneven.intensity) < 2 * limit

@@ -7,6 +7,8 @@ from helpers import chain, cli, error, reference
 
 import mpsrixs
 from mpsrixs.driver._lengths import infinite_limit
+from mpsrixs.driver._plan import choose_plan
+from mpsrixs.driver._session import Session
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job, with_changes
 from mpsrixs.job._resolve import filling
@@ -35,15 +37,16 @@ def test_a_free_chain():
     assert error(result.intensity, [intensity]) < result.error_estimate
     assert error(result.xas, [xas]) < result.error_estimate
     assert result.ground_energy == pytest.approx(-4 / np.pi, abs=1e-2)
+    assert abs(result.centre_doping) < 1e-3
     assert tomllib.loads(result.job)["lattice"]["sites"] == "infinite"
 
 
-def closed_form(job):
-    """Stand in for the backend, so that long lattices take no time."""
+def closed_form(job, bound=0):
+    """Stand in for the backend, so that long lattices take no time. The ends hold `bound` holes."""
 
     def compute(problem, *_):
         sites, offsets = problem.cells, problem.lengths.offsets()
-        filled = problem.job.model.electrons // 2
+        filled = problem.job.model.electrons // 2 + bound // 2
         centres = [int((sites - 1) / 2 - offset) for offset in offsets]
         maps = np.mean(
             [[free_fermions.from_centre(job, sites, filled, c)] for c in centres], axis=0
@@ -51,7 +54,9 @@ def closed_form(job):
         xas, details = np.ones((1, 1)), {"ground_energy_error": 0.0}
         band = POTENTIAL - 2 * np.cos(np.pi * np.arange(1, filled + 1) / (sites + 1))
         known = {"ground_energy": 2 * band.sum(), "error_estimate": 0.0, "details": details}
-        return Spectra(maps, 0 * maps, xas, xas, xas, **known)
+        waves = np.sin(np.pi * np.outer(range(1, filled + 1), range(1, sites + 1)) / (sites + 1))
+        density = 4 / (sites + 1) * np.sum(waves**2, axis=0)
+        return Spectra(maps, 0 * maps, xas, xas, xas, density=density, **known)
 
     return infinite_limit(Problem(read_job(job)), compute, lambda _: None)
 
@@ -69,7 +74,7 @@ def test_the_error_of_the_length_is_covered(doping, eta, resolution):
 @pytest.mark.parametrize("doping", [0.995, 0.0005])
 def test_carriers_that_no_length_holds_are_owned_up_to(doping):
     lengths = Problem(read_job(free(doping, 0.1, 0.5, 0.2))).lengths
-    assert lengths.error(0.0, 600, lengths.first()) > 0.1
+    assert lengths.error(0.0, 600, lengths.first(), doping) > 0.1
 
 
 @pytest.mark.parametrize("doping", [0.0, 0.05, 0.125, 0.15])
@@ -79,6 +84,28 @@ def test_the_energy_is_that_of_the_doping_asked_for(doping):
     assert abs(result.ground_energy - exact) < min(
         0.05, 1.5 * result.details["ground_energy_error"]
     )
+
+
+def test_holes_that_stay_at_the_ends_are_noticed(monkeypatch):
+    monkeypatch.setattr("mpsrixs.job._infinite.MAX_SITES", 60)
+    job = with_changes(free(0.04, 0.05, 1.0, 0.5), {"model.U": 8.0})
+    result = closed_form(job, bound=2)
+    assert abs(result.details["centre_doping"]) < 1e-3 and result.error_estimate > 0.5
+    assert "the ends bind charge" in result.problems[-1]
+
+
+def test_the_measured_density_is_the_closed_form():
+    job = read_job(chain(10, [3, 3], model={"U": 0.0}, solver={"backend": "mps"}))
+    mps = choose_plan(Problem(job), 2**32).models()[0][0]
+    runner = Session(None).runner(job, 2**32, None)
+    waves = np.sin(np.pi * np.outer(range(1, 4), range(1, 11)) / 11)
+    (found,) = runner.compute([mps.graph.density(mps.ground(0))])
+    np.testing.assert_allclose(found, 4 / 11 * np.sum(waves**2, axis=0), atol=2e-3)
+
+
+def test_an_undoped_metal_with_a_split_fermi_sea_gets_no_short_cut():
+    lengths = Problem(read_job(free(0.0, 0.03, 0.5, 0.3), {"model.t_prime": -0.8})).lengths
+    assert lengths.extrapolation(40, 60) == 0 and lengths.error(0.0, 40, 60, 0.0) > 0.044
 
 
 def test_a_length_that_is_out_of_reach_is_owned_up_to(monkeypatch):

@@ -54,3 +54,12 @@ def test_an_elastic_line_that_may_be_inelastic_counts_as_error():
     found, exact = both(job, 13, "exact")
     assert found.converged == 0 and "may be degenerate" in found.problems
     assert 0.1 < error(found.intensity, exact.intensity) < found.error_estimate
+
+
+def test_a_state_that_keeps_the_flip_only_with_a_mirror_is_marked():
+    """At so small a bond, DMRG settles on a Neel state."""
+    keys = {"kind": "structure-factor", "channels": ["spin"], "q_over_pi": [[1.0]]}
+    keys |= dict.fromkeys(["core_potential", "gamma", "omega_in"])
+    solver = {"core_sum": "centre", "max_bond": 6, "backend": "mps"}
+    result = mpsrixs.run(chain(12, [6, 6], model={"U": 8.0}, solver=solver, **keys))
+    assert result.converged == 0 and "max_bond" in result.problems

@@ -76,3 +76,10 @@ def test_a_stopped_run_leaves_its_last_level_and_spares_other_files(tmp_path, mo
     assert 0 < abs(early.intensity - final.intensity).max() < 0.5 * final.intensity.max()
     assert sorted(tmp_path.iterdir()) == [tmp_path / "map.nc", mine]
     assert mine.read_text() == "my notes" and "partial" not in final.attrs
+
+
+def test_a_run_of_one_level_removes_what_an_interrupted_one_left(tmp_path):
+    job = chain(4, 4)
+    mpsrixs.save(mpsrixs.run(job).assign_attrs(partial=1), tmp_path / "map.partial.nc")
+    _compute.run(job, tmp_path / "job.toml", tmp_path / "map.nc", None, None, None)
+    assert list(tmp_path.iterdir()) == [tmp_path / "map.nc"]

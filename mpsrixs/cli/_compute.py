@@ -75,9 +75,7 @@ def _finish(result: ResultContents, output: Path) -> int:
     )
     print(f"Wrote {output}: {ground}error estimate {attrs['error_estimate']:.1e} of the peak.")
     if "edge_error" in attrs:
-        print(
-            f"The ends of the lattice may add up to about {attrs['edge_error']:.1e} to that error."
-        )
+        print(f"Reflections from the ends may add about {attrs['edge_error']:.1e} to that error.")
     if attrs["converged"]:
         return 0
     print(f"Not converged; the result is marked so.\n{attrs['problems']}", file=sys.stderr)

@@ -42,5 +42,5 @@ class PartialFile:
 
     def remove(self) -> None:
         with suppress(OSError):
-            if self._written:
+            if _replaceable(self._path):  # whether this run wrote it, or an interrupted one
                 self._path.unlink(missing_ok=True)

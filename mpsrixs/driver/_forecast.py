@@ -67,8 +67,13 @@ class Forecast:
         self._level, self._stage = self._level + 1, 0
         if error < math.inf:
             wanted = math.log(max(error / self._timeline.accuracy, 1), _GAIN_OF_A_LEVEL)
-            self._error, self._last = error, self._level + math.ceil(min(wanted, 4)) - 1
+            self._last = self._level + math.ceil(min(wanted, 4)) - 1
+            self._error = self._error if self._length else error
         self._last = min(max(self._last, self._level), len(self._timeline.stages) - 1)
+
+    def estimated(self, error: float) -> None:
+        """An infinite lattice has an error only once two lengths are compared."""
+        self._error = error if error < math.inf else self._error
 
     def outlook(self) -> Outlook:
         now, speed = self._clock(), self._taken / self._planned

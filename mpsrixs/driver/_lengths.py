@@ -35,7 +35,9 @@ def _with_sites(spectra: Spectra, problem: Problem) -> Spectra:
 def _compared(lengths: Lengths, short: _Run | None, long: _Run) -> Spectra:
     large, now = long
     result = _with_sites(now, large)
-    result.details["length_error"] = np.inf
+    assert now.density is not None
+    doping = lengths.centre_doping(now.density)
+    result.details |= {"length_error": np.inf, "centre_doping": doping}
     if not short or set(short[1].problems) - {short[1].shortfall}:
         return result
     small, before = short
@@ -46,7 +48,7 @@ def _compared(lengths: Lengths, short: _Run | None, long: _Run) -> Spectra:
     further = lengths.extrapolation(small.cells, large.cells)
     result.intensity = now.intensity + further * (now.intensity - before.intensity)
     result.xas = now.xas + further * (now.xas - before.xas)
-    error = lengths.error(change, small.cells, large.cells)
+    error = lengths.error(change, small.cells, large.cells, doping)
     result.error_estimate, result.details["length_error"] = now.error_estimate + error, error
     # The energy of the ends cancels from the difference, which is the bulk's if the added sites
     # hold the same doping.
@@ -107,4 +109,9 @@ def infinite_limit(first: Problem, compute: Compute, interim: Callable[[Spectra]
             f"{lengths.accuracy:g}. {why} A larger spectrum.eta or spectrum.q_resolution_over_pi "
             "needs less length."
         )
+        if lengths.ends_bind(cells, doping := result.details["centre_doping"]):
+            result.problems.append(
+                f"The middle of the lattice has the doping {doping:.3g}, not model.hole_doping: "
+                "the ends bind charge, or the system separates into phases."
+            )
         return result

@@ -43,6 +43,8 @@ def run_in(
     job = problem.lengths.job if problem.lengths else job
 
     def report(spectra: Spectra) -> None:
+        if problem.lengths:
+            forecast.estimated(spectra.error_estimate)
         if interim:
             marked = replace(spectra, problems=[_UNFINISHED, *spectra.problems])
             interim(result_contents(job, problem.channels, problem.momenta, marked))
@@ -58,8 +60,12 @@ def run_in(
             forecast.level_done(spectra.error_estimate)
             each(spectra)
 
-        accuracy = own.settings.accuracy
-        return two_step(runner, own.models(), finite.shape, accuracy, first, alone, finished)
+        accuracy, models = own.settings.accuracy, own.models()
+        spectra = two_step(runner, models, finite.shape, accuracy, first, alone, finished)
+        if finite.lengths:
+            mps: Any = models[0][0]
+            (spectra.density,) = runner.compute([mps.graph.density(mps.ground(spectra.level))])
+        return spectra
 
     if problem.lengths:
         spectra = infinite_limit(problem, compute, report)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.job._tables import INFINITE, MAX_SITES, Job, Lattice, energies
+from mpsrixs.krylov._space import Array
 from mpsrixs.spectra._momentum import gaussian_width
 
 LENGTH_KEYS = ("sites", "rungs", "cells")
@@ -17,8 +18,10 @@ _GROWTH, _LEAST_GROWTH, _SHORTEST = 1.45, 1.3, 16
 _MISMATCH_SHARE = 0.15  # of the accuracy, since the number of holes is whole
 # Fitted to free fermions: the power of the length by which the error falls, and the change of
 # the map over that of the doping, apart from the resolution and over its width.
-_POWER_UNDOPED, _POWER_DOPED = 1.7, 1.0
+_POWER_SMOOTH, _POWER_METAL = 1.7, 1.0
 _SMOOTH_RESPONSE, _RESOLVED_RESPONSE = 1.0, 0.4
+# How many electrons the ends move into or out of a Fermi sea: with t', and if that splits the sea.
+_MISPLACED, _MISPLACED_IF_SPLIT = 0.4, 1.5
 _CRITICAL_LENGTH = 1.25  # times v / eta / sqrt(accuracy); fitted to U = 8 t
 # What a further centre costs, and a step away from the middle, beside the waves that are left.
 _PRICE_OF_A_CENTRE, _PRICE_OF_A_STEP = 0.15, 0.02
@@ -97,7 +100,11 @@ class Lengths:
         self._longest = (MAX_SITES - 1) // (1 if job.lattice.kind == "chain" else 2)
         # At half filling most of the weight moves as spinons, with the velocity pi J / 2.
         t, U = abs(job.model.t) or 1.0, _largest(job.model.U)
-        self._spinons = slow = not self._doping and U / t > math.pi
+        self._mott = U / t > math.pi
+        self._spinons = slow = self._mott and not self._doping
+        # With one band and no t', half filling leaves the density flat. Any other metal oscillates.
+        self._one_band = job.lattice.kind == "chain" and not job.model.t_prime
+        self._smooth = not self._doping and (self._mott or self._one_band)
         self._decay = job.spectrum.eta / (2 * math.pi * t**2 / U if slow else 2 * t)  # per cell
         # A change of the doping moves 2 k_F, and scales the map of a nearly empty or full band.
         carriers = min(1 + self._doping, _most_holes(job.lattice) - self._doping)
@@ -151,7 +158,7 @@ class Lengths:
         """Guess a length such that the shorter one, which checks it, is nearly enough."""
         most = int(self._longest / _GROWTH**2)
         enough = next((n for n in range(_SHORTEST, most) if self._echo(n) < self.accuracy), most)
-        shifted = self._sensitivity * abs(self._doping) / (self.accuracy / 2)
+        shifted = self._sensitivity * self._shift() / (self.accuracy / 2)
         critical = self._sees_neel_peak() * _CRITICAL_LENGTH / self._decay / self.accuracy**0.5
         target = max(_GROWTH * enough, min(max(shifted, critical), _GROWTH * most))
         found = self._near(target, target)
@@ -168,23 +175,44 @@ class Lengths:
 
     def _left(self, short: int, long: int) -> float:
         """Return the most that is left at the longer length, over the change between the two."""
-        return float(1 / ((long / short) ** (_POWER_DOPED if self._doping else _POWER_UNDOPED) - 1))
+        return float(1 / ((long / short) ** (_POWER_SMOOTH if self._smooth else _POWER_METAL) - 1))
+
+    def _shift(self) -> float:
+        """Return the length times the change that the ends of a metal make to its density."""
+        if self._one_band or self._smooth:
+            return abs(self._doping)
+        split = 4 * abs(self.job.model.t_prime) > abs(self.job.model.t) and self._legs == 1
+        return max(abs(self._doping), _MISPLACED_IF_SPLIT if split else _MISPLACED)
 
     def extrapolation(self, short: int, long: int) -> float:
-        """Return the share of the change to add once more. With holes it oscillates, so none.
+        """Return the share of the change to add once more. In most metals it oscillates, so none.
 
-        With none, what is left lies between nothing, if there is a gap, and the most: take half.
+        Else what is left lies between nothing, if there is a gap, and the most: take half.
         """
-        return 0.0 if self._doping else self._left(short, long) / 2
+        return self._left(short, long) / 2 if self._smooth else 0.0
 
-    def error(self, change: float, short: int, long: int) -> float:
+    def centre_doping(self, density: Array) -> float:
+        """Average the electrons along the line, under a window that leaves out the ends."""
+        window = np.sin(np.pi * (np.arange(len(density)) + 0.5) / len(density)) ** 2
+        mean = float(np.average(density, weights=window))
+        return 3 - 2 * mean if self.job.lattice.kind == "cuo-chain" else 1 - mean
+
+    def ends_bind(self, cells: int, centre_doping: float) -> bool:
+        missing = self._doping + self.excess_doping(cells) - centre_doping
+        return abs(missing) * self._legs * cells > _MISPLACED_IF_SPLIT
+
+    def error(self, change: float, short: int, long: int, centre_doping: float) -> float:
         """Return the error after that, from the change between the two lengths.
 
-        With holes it falls only as 1 / length, because the ends shift the density of the bulk.
-        Two lengths may hide that shift behind an oscillation, so it counts in any case.
+        In a metal it falls only as 1 / length, because the ends shift the density of the bulk.
+        Two lengths may hide that shift behind an oscillation, or share it if their ends bind
+        all the holes. So it counts in any case, both as it is expected and as it is measured.
         """
         left = change * (self._left(short, long) - self.extrapolation(short, long))
-        return max(left, self._sensitivity * abs(self._doping) / long) + self._mismatch(long)
+        gapped = 1 / abs(self._doping) if self._mott and self._doping else 0
+        measured = abs(centre_doping - self._doping) * (self._sensitivity + gapped)
+        expected = self._sensitivity * self._shift() / long
+        return max(max(left, expected) + self._mismatch(long), measured)
 
     def offsets(self) -> tuple[float, ...]:
         """Return one or two centres, over which the density's waves at 2 k_F and 4 k_F cancel."""

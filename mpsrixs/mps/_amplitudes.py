@@ -179,7 +179,10 @@ class Amplitudes:
         """Return the bras, less their flipped parts if the ket is even or odd under the flip."""
         group, bras = self.group, np.array(self.bras)
         flipped = [k for k, g in enumerate(group) if g.flip]
-        plain = [group.index(group[k]._replace(flip=False)) for k in flipped]
+        unflipped = [group[k]._replace(flip=False) for k in flipped]
+        if not set(unflipped) <= set(group):  # a Neel state keeps the flip only with a mirror
+            return bras
+        plain = list(map(group.index, unflipped))
         for sign in (1, -1):
             if flipped and np.allclose(
                 self.ket[:, flipped],

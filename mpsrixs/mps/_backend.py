@@ -81,7 +81,7 @@ class MpsBackend:
                 f"The mps backend needs {self._bytes(self._bonds[1]) / GIB:.3g} GiB of memory at "
                 f"least, and {memory / GIB:.3g} GiB is the limit. Raise solver.memory_limit; a "
                 "shorter chain would fit. An infinite one is cut shorter at a larger spectrum.eta "
-                "or solver.accuracy."
+                "or solver.accuracy, or at a model.hole_doping that a shorter one can hold."
             )
         sizes = {"bond dimension": f"about {bond}; at most {self._bonds[-1]}"}
         timeline, parallel = cost.timeline(self._bonds, uncut), bond / (bond + 120)

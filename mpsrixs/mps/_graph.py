@@ -11,7 +11,7 @@ from mpsrixs.model._symmetry import identity
 from mpsrixs.mps._amplitudes import Amplitudes
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._final import Evolution
-from mpsrixs.mps._ground import GroundCheck, adopt_ground, find_ground, ground_at
+from mpsrixs.mps._ground import GroundCheck, adopt_ground, find_ground, ground_at, ground_density
 from mpsrixs.mps._hamiltonian import build_hamiltonian
 from mpsrixs.mps._intermediate import solve_intermediate
 from mpsrixs.mps._level import Level
@@ -64,6 +64,9 @@ class TaskGraph:
     def given_ground(self, state: Mps) -> Task:
         settings = {"state": state, "accuracy": self.settings.accuracy}
         return Task("mps-given-ground", adopt_ground, (self.hamiltonian,), settings)
+
+    def density(self, ground: Task) -> Task:
+        return Task("mps-density", ground_density, (ground,))
 
     def scatter(
         self,

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from mpsrixs.krylov._space import Array
 from mpsrixs.model._symmetry import Character, Symmetry, identity
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._dmrg import MOST_SWEEPS, Dmrg
@@ -16,7 +17,7 @@ from mpsrixs.mps._level import Level
 from mpsrixs.mps._residual import ground_error
 from mpsrixs.mps._search import NEAR, Search
 from mpsrixs.mps._start import Starts, states_within
-from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, total_charge
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, particles, total_charge
 from mpsrixs.mps.blocks._tensor import unpacked
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.on_quimb._algebra import applied, compressed, overlap, summed
@@ -222,3 +223,8 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, level: Lev
     shared = overlap(states[0], image).real if image else 0.0
     check = GroundCheck(min(energies), max(errors), problems, shared)
     return Manifold(energies, states, check, image)
+
+
+def ground_density(context: Context, ground: GroundSearch) -> Array:
+    """Return the electrons on each site of the line, averaged over the manifold."""
+    return np.mean([particles(to_blocks(state)) for state in ground.states], axis=0)

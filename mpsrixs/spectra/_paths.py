@@ -199,6 +199,8 @@ class Paths:
     ) -> SymmetryReducedPlan:
         """`broken` is the symmetry of a doublet. It is left aside unless it shuffles the paths."""
         group, swaps = self._shuffling(character), self._shuffling([broken] if broken else [])
+        if (flip := group[0]._replace(flip=True)) in character and flip not in group:
+            group = tuple(g for g in group if not g.flip)  # ED has no sectors for such products
         solves: list[tuple[int, ...]] = []
         solve_of: dict[tuple[int, ...], int] = {}
         for solve in self._solves:

@@ -47,6 +47,7 @@ class Spectra:
     xas_doubt: RealArray | float = 0.0
     doublets: list[str] = field(default_factory=list)  # what to say if that is too much
     level: int = 0
+    density: RealArray | None = None  # of the ground state, along a piece of an infinite lattice
     problems: list[str] = field(default_factory=list)
     shortfall: str = ""  # the problem which says that the accuracy was missed
     details: dict[str, Any] = field(default_factory=dict)

@@ -89,6 +89,21 @@ def recentred(state: Mps, source: int, target: int, limits: Truncation | None = 
     return state
 
 
+def particles(state: Mps) -> Array:
+    """Return the mean of the summed charges on each site."""
+    state, means = recentred(state, len(state) - 1, 0), []
+    for site in range(len(state)):
+        state = recentred(state, max(site - 1, 0), site)
+        centre = as_left(state[site])
+        weights = [
+            (np.linalg.norm(block) ** 2, sum(unpacked(centre.row_leg[index])))
+            for _, index, _, block in centre.blocks()
+        ]
+        weight, count = np.transpose(weights)
+        means.append(weight @ count / weight.sum())
+    return np.array(means)
+
+
 def emitted(
     gates: Sequence[Array], charges: Sequence[int], family: MultiTargetMps
 ) -> MultiTargetMps | None:
