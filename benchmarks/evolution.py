@@ -242,6 +242,6 @@ def _compared(name: str, case: Case, passes: tuple[int, ...]) -> Iterator[Row]:
 
 
 def evolution() -> Iterator[Row]:
-    single_threaded_blas()
-    yield from _compared("chain", CHAIN, (6, 12))
-    yield from _compared("ladder", LADDER, (2, 4))
+    with single_threaded_blas:
+        yield from _compared("chain", CHAIN, (6, 12))
+        yield from _compared("ladder", LADDER, (2, 4))

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-from measure import Row, best_time, job, process
+from measure import Row, best_time, first_release, job, planned, process
 
 from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._sector import Sector
@@ -59,6 +59,7 @@ def cluster12() -> Iterator[Row]:
     many, seconds, memory = min(runs, key=lambda run: run[1])
     few, _, few_memory = process(with_energies(50))
     yield Row("12D, 200 energies, whole process (s)", seconds)
+    yield planned("12D", with_energies(200), 2, seconds)
     yield Row(
         "the same, in complex SciPy CSR products",
         seconds / min(products),
@@ -151,6 +152,22 @@ def product16() -> Iterator[Row]:
         )
 
 
+def paper_panels() -> Iterator[Row]:
+    release = first_release()
+    jobs = {f"panel {x}": job(f"examples/paper/fig3{x}.toml") for x in "abc"}
+    jobs["16B, 5 + 5"] = job("examples/paper/fig3a.toml", {"model.electrons": [5, 5]})
+    for code in (release, None):  # so that the kernels are compiled
+        process(job("examples/paper/fig3a.toml", {"model.electrons": [4, 3]}), code=code)
+    for name, data in jobs.items():
+        (old, before, held), (new, now, holds) = (process(data, code=c) for c in (release, None))
+        note = f"{before:.0f} s, {now:.0f} s"
+        yield Row(f"{name}, 0.1.0 over this version", before / now, low=2.5, note=note)
+        yield Row("its memory over that of 0.1.0", holds / held, high=1, note=f"{holds:.2f} GiB")
+        difference = abs(old["intensity"] - new["intensity"]).max() / old["intensity"].max()
+        yield Row("their difference over the peak", float(difference), high=1e-3)
+        yield planned(name, data, 2, now)
+
+
 def flat_products() -> Iterator[Row]:
     kinds = {
         "raman": {"channels": ["B1g"]},
@@ -192,13 +209,13 @@ def planned_memory() -> Iterator[Row]:
                 **changes,
             },
         )
-        planned, measured = (
+        expected, measured = (
             choose_plan(Problem(read_job(data)), 16 * 2**30).estimate.memory / 2**30,
             process(data)[2],
         )
         yield Row(
             f"14A, {label}: planned over measured memory",
-            planned / measured,
+            expected / measured,
             0.75,
             1.25,
             f"{measured:.2f} GiB measured",

@@ -26,6 +26,7 @@ BENCHMARKS = {
             exact.cluster12,
             exact.baseline,
             exact.product16,
+            exact.paper_panels,
             exact.flat_products,
             exact.planned_memory,
         ),

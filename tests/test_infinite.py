@@ -103,6 +103,13 @@ def test_the_measured_density_is_the_closed_form():
     np.testing.assert_allclose(found, 4 / 11 * np.sum(waves**2, axis=0), atol=2e-3)
 
 
+def test_charge_order_gets_no_short_cut():
+    lengths = Problem(read_job(free(0.0, 0.05, 0.5, 0.3), {"model.U": 2, "model.V": 3})).lengths
+    wall = 1 / 40 - 1 / 60
+    assert lengths.extrapolation(40, 60) == 0
+    assert lengths.error(wall, 40, 60, 0.0) == pytest.approx(1 / 60)
+
+
 def test_an_undoped_metal_with_a_split_fermi_sea_gets_no_short_cut():
     lengths = Problem(read_job(free(0.0, 0.03, 0.5, 0.3), {"model.t_prime": -0.8})).lengths
     assert lengths.extrapolation(40, 60) == 0 and lengths.error(0.0, 40, 60, 0.0) > 0.044

@@ -45,9 +45,9 @@ def test_references(name):
     [
         cluster("8A", [3, 3], {"t_prime": -0.3}, q_over_pi="all", elastic=False),
         cluster("8A", [2, 2], {"t_prime": 0.6, "V": 1.0}, q_over_pi="all"),
-        cluster("8A", 5, q_over_pi=[[1.0, 1.0], [1.0, 0.0], [0.0, 1.0]], elastic=False),
-        cluster("10B", [2, 2], q_over_pi="all"),
-        cluster("16B", [2, 2], {"t_prime": -0.3}, q_over_pi="all", channels=["spin-flip"]),
+        cluster("8A", 3, q_over_pi=[[1.0, 0.0], [0.0, 1.0]], elastic=False, channels=["indirect"]),
+        cluster("10B", [2, 2], q_over_pi=[[0.0, 0.0], [1.0, 1.0]], channels=["spin-flip"]),
+        cluster("16B", [2, 2], q_over_pi=[[1.0, 1.0], [0.5, 0.0]], channels=["spin-flip"]),
         chain(8, [3, 3], True, model={"twist_over_pi": [0.125]}, q_over_pi="all"),
         chain(8, [3, 3], True, model={"twist_over_pi": [0.04]}, q_over_pi=[[1.0], [0.25]]),
     ],

@@ -104,7 +104,9 @@ class Lengths:
         self._spinons = slow = self._mott and not self._doping
         # With one band and no t', half filling leaves the density flat. Any other metal oscillates.
         self._one_band = job.lattice.kind == "chain" and not job.model.t_prime
-        self._smooth = not self._doping and (self._mott or self._one_band)
+        # With charge order, an even length holds a domain wall, which fades as slowly.
+        ordered = abs(job.model.V) > max(U, 0) / 3
+        self._smooth = not (self._doping or ordered) and (self._mott or self._one_band)
         self._decay = job.spectrum.eta / (2 * math.pi * t**2 / U if slow else 2 * t)  # per cell
         # A change of the doping moves 2 k_F, and scales the map of a nearly empty or full band.
         carriers = min(1 + self._doping, _most_holes(job.lattice) - self._doping)
