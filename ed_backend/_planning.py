@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from mpsrixs.spectra._backend import Grids, Scattering, Settings
 
 _SINGLE_FROM = 1e6  # states; below this, single precision saves nothing that is felt
 RANK_SHARE, LANCZOS_SHARE = 0.3, 0.5  # of the accuracy
-_FOLDED = 0.57  # of a vector is stored, if it is even or odd under up <-> down
+_FOLDED = 0.6  # of a vector is stored, if it is even or odd under up <-> down
+# On one core, for each byte of a vector: in a solve, in the final basis, and in the search.
+_SOLVE_SECONDS, _FINAL_SECONDS, _SCREEN_SECONDS = 1.7e-6, 7e-7, 4e-7
 _WINDOWS = (1, 2, 4, 8, 16)
 
 
@@ -75,8 +78,9 @@ class Planner:
             "use solver.backend = 'mps'."
         )
 
-    def _ground_vectors(self) -> tuple[float, float]:
-        """Return the bytes of the largest vector in the search, and of the ground state."""
+    @cached_property
+    def _ground_vectors(self) -> tuple[float, float, float]:
+        """Return the bytes of the search's largest vector, of all, and of the ground state."""
         system = self.system
 
         def size(character: Character, item: int) -> float:
@@ -85,9 +89,11 @@ class Planner:
 
         leaders = [alike[0] for alike in classes(system)]
         if not self.point_group:
-            return (max(size(character, 8) for character in leaders),) * 2
-        parts = [parities(system, character)[0] for character in leaders]
-        return max(size(standing_wave(system, part), 4) for part in parts), size(parts[0], 8)
+            sizes = [size(character, 8) for character in leaders]
+            return max(sizes), sum(sizes), max(sizes)
+        parts = [part for character in leaders for part in parities(system, character)]
+        sizes = [size(standing_wave(system, part), 4) for part in parts]
+        return max(sizes), sum(sizes), size(parts[0], 8)
 
     def strategy(
         self, scattering: Scattering, electrons: Charge, eigenvalues: Character, memory: int
@@ -126,7 +132,7 @@ class Planner:
                     for k, c in targets_of(e, sectors)
                 )
                 solves.append((size * item * (1 + twisted), sum(images)))
-        final, (searched, ground) = max(finals, default=0.0), self._ground_vectors()
+        final, (searched, screened, ground) = max(finals, default=0.0), self._ground_vectors
         folded = [
             size * (_FOLDED if self.point_group and sector.flip else 1)
             for size, sector in zip(finals, sectors, strict=True)
@@ -161,10 +167,9 @@ class Planner:
                 5 * searched,
                 max(peak, summing, lanczos) + ground + maps,
             )
-            work = (1 if shared else len(sectors)) * sum(
-                vector for vector, _ in solves
-            ) + final_rank * sum(folded)
-            seconds = 6.6e-7 * (len(windows) * work + max(ground, 2 * searched * self.point_group))
+            solved = (1 if shared else len(sectors)) * sum(vector for vector, _ in solves)
+            work = _SOLVE_SECONDS * solved + _FINAL_SECONDS * final_rank * sum(finals)
+            seconds = len(windows) * work + _SOLVE_SECONDS * ground + _SCREEN_SECONDS * screened
             largest = max((vector for vector, _ in solves), default=0) / item / (1 + twisted)
             return Strategy(windows, shared, _budget.BASELINE + peak, seconds, largest, final_rank)
 
