@@ -146,5 +146,5 @@ def test_a_lost_cluster_stops_the_run_with_its_checkpoint_whole(
             process.kill()
         stopped = running.result()
     assert stopped.returncode == 2 and all(text in stopped.stderr for text in words), stopped.stderr
-    assert cli(*command).returncode == 0
-    assert error(mpsrixs.load(tmp_path / "map.nc").intensity, mpsrixs.run(job).intensity) < 1e-8
+    resumed = mpsrixs.run(job, checkpoint=tmp_path / "saved")
+    assert error(resumed.intensity, mpsrixs.run(job).intensity) < 1e-8

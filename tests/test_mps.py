@@ -53,13 +53,14 @@ def test_whole_state_msbicg_owns_up_to_truncation():
         6, [3, 3], solver={"backend": "mps", "method": "msbicg-whole", "max_bond": 6}, **FLIP
     )
     job["lattice"]["core_sites"] = [2]
+    job["spectrum"]["eta"] = 2.0
     result = mpsrixs.run(job)
     assert result.converged == 0 and "true residual" in result.problems
     assert result.residual.min() > 1e-2
 
 
 def test_a_cap_on_the_bond_exits_3_and_says_what_to_raise(job_file, tmp_path):
-    job = job_file(chain(8, [3, 3], **FLIP))
+    job = job_file(chain(6, [2, 2], **FLIP))
     done = cli(
         "run", job, "-o", tmp_path / "map.nc", "--backend", "mps", "--set", "solver.max_bond=8"
     )

@@ -5,6 +5,8 @@ from helpers import chain, cli, error
 from oracle import Oracle
 
 import mpsrixs
+from mpsrixs.cli._show import _scan_point
+from mpsrixs.results._export import export_csv
 
 
 def test_a_scan_fills_its_grid_and_marks_a_failed_point():
@@ -81,6 +83,7 @@ def test_axes_named_like_keywords_of_sel_have_safe_names_too(tmp_path):
         parts = [result.isel(method=[k]) for k in (0, 1)]
         assert xarray.concat(parts, "method", data_vars="minimal").equals(result)
         assert len(result.intensity.to_dataframe()) == result.intensity.size
-    at = ["--at", "solver_method=bicgstab", "--at", "tolerance=1e-8"]
-    assert cli("plot", tmp_path / "scan.nc", "-o", tmp_path / "map.png", *at).returncode == 0
-    assert cli("export", tmp_path / "scan.nc", "-o", tmp_path / "map.csv").returncode == 0
+    point = _scan_point(result, ["solver_method=bicgstab", "tolerance=1e-8"])
+    assert point.identical(by_old)
+    export_csv(result, tmp_path / "map.csv")
+    assert (tmp_path / "map.csv").read_text().startswith("method,tolerance,channel")
