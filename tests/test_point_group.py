@@ -18,6 +18,8 @@ from mpsrixs.driver._run import run_job
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
 
+EXCHANGE = "+".join(f"S({j}, '{a}') * S({(j + 1) % 6}, '{a}')" for j in range(6) for a in "xy")
+
 
 @pytest.fixture(autouse=True)
 def point_group(monkeypatch):
@@ -48,6 +50,8 @@ def test_references(name):
         cluster("8A", 3, q_over_pi=[[1.0, 0.0], [0.0, 1.0]], elastic=False, channels=["indirect"]),
         cluster("10B", [2, 2], q_over_pi=[[0.0, 0.0], [1.0, 1.0]], channels=["spin-flip"]),
         cluster("16B", [2, 2], q_over_pi=[[1.0, 1.0], [0.5, 0.0]], channels=["spin-flip"]),
+        chain(6, 4, True, model={"U": 8.0, "V": 1.0}),  # its Krylov space closes after 17 steps
+        chain(6, [3, 3], True, model={"extra": EXCHANGE}, q_over_pi=[[1.0]]),
         chain(8, [3, 3], True, model={"twist_over_pi": [0.125]}, q_over_pi="all"),
         chain(8, [3, 3], True, model={"twist_over_pi": [0.04]}, q_over_pi=[[1.0], [0.25]]),
     ],

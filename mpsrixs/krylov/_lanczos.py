@@ -10,7 +10,7 @@ import scipy.linalg
 from mpsrixs.krylov._solution import SILENT, Monitor
 from mpsrixs.krylov._space import Apply, Array, V, VectorSpace, combine, norm
 
-_EXHAUSTED = 1e-14
+_EXHAUSTED, _CLOSING = 1e-14, 1e-2
 
 
 @dataclass
@@ -141,9 +141,10 @@ def lanczos_lowest(
     run: Lanczos[V] = monitor.restore() or begin(space, guess, capacity)
     while True:
         steps = len(run.alphas)
-        if steps and (
-            steps % 4 == 0 or run.exhausted or steps >= max_steps or steps < 16 < max_steps
-        ):
+        # A step past a space that has nearly closed would blow up its rounding.
+        closing = steps > 1 and run.betas[-1] < _CLOSING * run.betas[-2]
+        due = steps % 4 == 0 or steps >= max_steps or steps < 16 < max_steps
+        if steps and (due or closing or run.exhausted):
             value, _, residual = lowest_ritz(run)
             if value > ceiling and weight_below(run, ceiling) < unseen:
                 return math.inf, run
