@@ -75,7 +75,7 @@ def against_release() -> Iterator[Row]:
 def _long_job(name: str, data: dict, minutes: float) -> Iterator[Row]:
     result, seconds, memory = process(data, threads=2)
     note = f"bond dimension {result.bond_dimension}, error estimate {result.error_estimate:.1e}"
-    yield Row(f"{name}, converged", result.converged, low=1, note=note)
+    yield Row(f"{name}, converged", int(result.converged), low=1, note=note)
     yield Row(f"{name}, two threads (minutes)", seconds / 60, high=minutes)
     yield Row(f"{name}, memory (GiB)", memory, high=8)
     yield planned(name, data, 2, seconds)
