@@ -1,6 +1,5 @@
 """Exact diagonalization behind the Backend protocol."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +9,8 @@ from ed_backend._basis import MAX_SITES
 from ed_backend._final import add_images, final_spectrum
 from ed_backend._ground import find_ground
 from ed_backend._intermediate import absorption_bound, solve_intermediate
-from ed_backend._planning import LANCZOS_SHARE, RANK_SHARE, Planner, Strategy
-from ed_backend._schedule import FinalSector, final_sectors, targets_of
+from ed_backend._planning import LANCZOS_SHARE, RANK_SHARE, Planner, Strategy, state_count
+from ed_backend._schedule import FinalSector, targets_of
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Array
 from mpsrixs.model._symmetry import System
@@ -41,11 +40,11 @@ class _Work:
         strategy: Strategy,
         ground: Task,
         scattering: Scattering,
-        sectors: list[FinalSector],
     ) -> None:
         self.planner, self.ground, self.scattering = planner, ground, scattering
         self.finals: list[tuple[Array, FinalSector, Task]] = []
         self.reports: list[tuple[Array, int, Task]] = []
+        sectors = strategy.sectors
         for window in strategy.windows:
             batches = (
                 [sectors] if strategy.shared or not sectors else [[sector] for sector in sectors]
@@ -142,8 +141,7 @@ class ExactBackend:
 
     def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
         self.system, self.grids, self.settings = system, grids, settings
-        states = math.prod(math.comb(system.sites, count) for count in system.sectors()[0])
-        self._point_group = states > _POINT_GROUP_FROM
+        self._point_group = state_count(system) > _POINT_GROUP_FROM
 
     def _planner(self, level: int = 0) -> Planner:
         return Planner(self.system, self.grids, self.settings, level, self._point_group)
@@ -222,10 +220,7 @@ class ExactBackend:
             strategy = planner.strategy(scattering, electrons, eigenvalues, memory)
             if strategy.memory > memory:
                 raise InputError(planner.too_large(strategy.memory, memory))
-            sectors = final_sectors(
-                scattering, electrons, eigenvalues if planner.point_group else None
-            )
-            works.append(_Work(planner, strategy, ground, scattering, sectors))
+            works.append(_Work(planner, strategy, ground, scattering))
         tasks = [task for work in works for task in work.tasks()]
         results = dict(zip(tasks, runner.compute(tasks), strict=True))
         return [work.outcome(results) for work in works]

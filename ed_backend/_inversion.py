@@ -7,7 +7,7 @@ down ones: H = K + Z K Z acts as 2 K between such states.
 
 import threading
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,12 @@ def _twice_down(operator: Operator) -> Operator:
     return Operator({term: amplitude for term, amplitude in terms if amplitude})
 
 
+class _Exchange(NamedTuple):
+    source: Array  # the start of each panel
+    target: Array
+    weights: Array
+
+
 class FoldedHamiltonian:
     """H - energy on the states of a sector with the eigenvalue `flip` under Z."""
 
@@ -46,30 +52,29 @@ class FoldedHamiltonian:
         # Where column 0 of each panel is, or would be, counted in lines.
         columns, first = len(sector.down), self._edges[:-1]
         ends = np.cumsum(columns - first)
-        self._whole, self._folded = columns * np.arange(len(first)), ends - columns
+        whole, folded = columns * np.arange(len(first)), ends - columns
         self.size = int(ends[-1]) * sector.width
         # The weights of a block and of its mirror image. The roots keep inner products as they are.
         diagonal = np.eye(len(first))
         above = np.triu(np.ones_like(diagonal), 1) / np.sqrt(2)
         self._to_folded, self._to_whole, self._copy_back = (
-            np.stack(pair, axis=-1).astype(self._real)
-            for pair in (
-                (above + diagonal / 2, above + diagonal / 2),
-                (above + diagonal / 2, above.T + diagonal / 2),
-                (2 * above + diagonal, 0 * diagonal),
+            _Exchange(source, target, np.stack(pair, axis=-1).astype(self._real))
+            for source, target, *pair in (
+                (whole, folded, above + diagonal / 2, above + diagonal / 2),
+                (folded, whole, above + diagonal / 2, above.T + diagonal / 2),
+                (whole, folded, 2 * above + diagonal, 0 * diagonal),
             )
         )
         self._local, self._results = threading.local(), Recycler()
 
-    def _exchange(self, x: Array, out: Array, weights: Array, threads: int) -> None:
-        starts = (self._folded, self._whole)[:: 1 if weights is self._to_whole else -1]
-        vectors = x.view(self._real), starts[0], out.view(self._real), starts[1]
+    def _exchange(self, x: Array, out: Array, how: _Exchange, threads: int) -> None:
+        vectors = x.view(self._real), how.source, out.view(self._real), how.target
 
         def some(first: int, last: int) -> None:
             lines = self._half.scratch()
-            exchange_spins(*vectors, first, last, lines, weights, self._edges, self._tiles)
+            exchange_spins(*vectors, first, last, lines, how.weights, self._edges, self._tiles)
 
-        in_turns(threads, len(weights), 1, some)
+        in_turns(threads, len(how.weights), 1, some)
 
     def fold(self, vectors: Sequence[Array]) -> Any:
         """Return the parts of some vectors of the sector that have this eigenvalue."""

@@ -10,7 +10,7 @@ from ed_backend import _budget
 from ed_backend._basis import MAX_SITES
 from ed_backend._groups import classes, parities, standing_wave
 from ed_backend._intermediate import electrons_after, intermediate_character
-from ed_backend._schedule import final_sectors, targets_of
+from ed_backend._schedule import FinalSector, final_sectors, targets_of
 from mpsrixs.krylov._space import Array
 from mpsrixs.model._operator import is_real, norm_bound
 from mpsrixs.model._sites import Charge
@@ -28,6 +28,7 @@ _WINDOWS = (1, 2, 4, 8, 16)
 
 @dataclass(frozen=True)
 class Strategy:
+    sectors: list[FinalSector]
     windows: list[Array]  # the incident energies, in groups that are solved one after another
     shared: bool  # whether all final sectors share one solve of each excitation
     memory: float
@@ -40,6 +41,11 @@ def _is_complex(character: Character) -> bool:
     return any(complex(value).imag for value in character.values())
 
 
+def state_count(system: System) -> int:
+    """Return the size of the largest sector of particle numbers that the search tries."""
+    return math.prod(math.comb(system.sites, count) for count in system.sectors()[0])
+
+
 class Planner:
     """The tolerances of one level, and what they cost."""
 
@@ -49,7 +55,7 @@ class Planner:
         self.point_group = point_group
         self.system, self.grids, self.method = system, grids, settings.method
         self.electrons = system.sectors()[0]
-        self.states = math.prod(math.comb(system.sites, count) for count in self.electrons)
+        self.states = state_count(system)
         accuracy = settings.accuracy / 10**level
         self.tolerance = settings.tolerance or accuracy / 10
         self.accuracy = max(min(accuracy, 10 * self.tolerance), 1e-12)
@@ -171,7 +177,8 @@ class Planner:
             work = _SOLVE_SECONDS * solved + _FINAL_SECONDS * final_rank * sum(finals)
             seconds = len(windows) * work + _SOLVE_SECONDS * ground + _SCREEN_SECONDS * screened
             largest = max((vector for vector, _ in solves), default=0) / item / (1 + twisted)
-            return Strategy(windows, shared, _budget.BASELINE + peak, seconds, largest, final_rank)
+            whole = _budget.BASELINE + peak
+            return Strategy(sectors, windows, shared, whole, seconds, largest, final_rank)
 
         order = np.argsort(shifts.real, kind="stable")
         options = [
