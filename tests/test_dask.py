@@ -140,8 +140,10 @@ def test_a_lost_cluster_stops_the_run_with_its_checkpoint_whole(
         running = pool.submit(cli, *command, "--scheduler", address, env=patience)
         while not any(tmp_path.glob("saved/*.npz")) and not running.done():
             time.sleep(0.01)
-        if lost == "memory":
-            client.run(lambda dask_worker: setattr(dask_worker.memory_manager, "memory_limit", 1))
+        if lost == "memory":  # a lower limit would change the method of the tasks that still start
+            client.run(
+                lambda dask_worker: setattr(dask_worker.monitor, "get_process_memory", lambda: 1e15)
+            )
         for process in {"workers": processes[1:], "scheduler": processes[:1]}.get(lost, []):
             process.kill()
         stopped = running.result()
