@@ -108,26 +108,25 @@ def chain_energies() -> Iterator[Row]:
     )
 
 
-def _doubled_length(name: str, changes: dict) -> Row:
+def _doubled_length(name: str, changes: dict) -> Iterator[Row]:
     changes = changes | {
         "solver.core_sum": "centre",
         "spectrum.q_over_pi": "all",
         "spectrum.omega_in": [-2.0, 0.0, 2.0],
     }
-    short, long = (
-        process(
-            job(CHAIN, changes | {"lattice.sites": sites, "model.electrons": [sites // 2] * 2}),
-            threads=1,
-        )[1]
-        for sites in (64, 128)
-    )
+    times = []
+    for sites in (64, 128):
+        data = job(CHAIN, changes | {"lattice.sites": sites, "model.electrons": [sites // 2] * 2})
+        times.append(process(data, threads=1)[1])
+        yield planned(f"centre site, {name}, {sites} sites", data, 1, times[-1])
+    short, long = times
     note = f"{short:.0f} s, {long:.0f} s"
-    return Row(f"centre site, {name}, time, 128 over 64 sites", long / short, high=2, note=note)
+    yield Row(f"centre site, {name}, time, 128 over 64 sites", long / short, high=2, note=note)
 
 
 def centre_site() -> Iterator[Row]:
-    yield _doubled_length("q resolved to 0.1 pi", {"spectrum.q_resolution_over_pi": 0.1})
-    yield _doubled_length("q sharp", {})
+    yield from _doubled_length("q resolved to 0.1 pi", {"spectrum.q_resolution_over_pi": 0.1})
+    yield from _doubled_length("q sharp", {})
 
 
 def workers() -> Iterator[Row]:
