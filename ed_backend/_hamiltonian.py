@@ -22,7 +22,10 @@ _THREADED_SIZE, _TURN = 2**15, 2**19  # elements
 
 @lru_cache(maxsize=8)
 def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Array, Array, Array]:
-    """Return a one-spin operator as compressed rows. Source len(basis) + s stands for i x[s]."""
+    """Return a one-spin operator as compressed rows. Source len(basis) + s stands for i x[s].
+
+    Two sources share a word, since the kernels are limited by their number of loads.
+    """
     size, real = len(basis), is_real(operator)
     diagonal = np.zeros(size)
     rows, sources, amplitudes = [], [], []
@@ -47,9 +50,19 @@ def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Array, Array, 
     lengths = -(-counts // UNROLL) * UNROLL
     starts = np.concatenate([[0], np.cumsum(lengths)])
     places = np.arange(len(row)) + np.repeat(starts[:-1] - (np.cumsum(counts) - counts), counts)
-    table, values = np.repeat(np.arange(size, dtype=np.uint32), lengths), np.zeros(starts[-1])
+    table, values = np.repeat(np.arange(size, dtype=np.uint64), lengths), np.zeros(starts[-1])
     table[places], values[places] = source[order], value[order]
-    return starts, table, values
+    return starts, table[::2] | table[1::2] << 32, values
+
+
+@lru_cache(maxsize=8)
+def _patterns(basis: SpinBasis) -> tuple[Array, Array]:
+    """Cut the sites into four parts. Return the pattern of [state, part], and [pattern, site]."""
+    occupations = basis.occupations().astype(np.int64)
+    sites = np.arange(occupations.shape[1])
+    bits = (sites[:, None] % 4 == np.arange(4)) << sites[:, None]
+    found, patterns = np.unique(occupations @ bits, return_inverse=True)
+    return patterns.reshape(-1, 4).astype(np.uint32), found[:, None] >> sites & 1
 
 
 def _split(operator: Operator, sites: int) -> tuple[Operator, Operator, Array, Operator]:
@@ -113,16 +126,11 @@ class Hamiltonian:
                 _hopping_table(sector.down, down),
             )
         )
-        fields = padded(
-            sector.up.occupations()[sector.up.representatives] @ repulsion, sector.width
-        )
+        patterns, occupations = _patterns(sector.down)
+        leaders = sector.up.occupations()[sector.up.representatives]
+        fields = padded((leaders @ repulsion @ occupations.T).astype(self._real), sector.width)
         fields = np.repeat(fields, 2 if sector.dtype.kind == "c" else 1, axis=-1)
-        occupied = np.nonzero(sector.down.occupations())[1].astype(np.uint8)
-        self._diagonal = (
-            occupied.reshape(len(sector.down), -1),
-            fields.astype(self._real).ravel(),
-            sector.sites,
-        )
+        self._diagonal = patterns, fields.reshape(len(fields), -1)
         self.layout = self._folding_tables()
         self._mixed = transfer(mixed, sector, sector, symmetric=True) if mixed else None
         self._local, self._results = threading.local(), Recycler()

@@ -33,11 +33,13 @@ _AHEAD = 6  # panels to prefetch
 def _hops(lines: Array, row: int, starts: Array, sources: Array, amplitudes: Array) -> Any:
     # Four sums at once hide the latency of the multiply-add. Rows are padded to match.
     a = b = c = d = zero(lines)
+    low, high = uintp(2**32 - 1), uintp(32)
     for k in range(starts[uintp(row)], starts[uintp(row + 1)], UNROLL):
-        a = multiply_add(amplitudes[uintp(k)], load(lines, sources[uintp(k)]), a)
-        b = multiply_add(amplitudes[uintp(k + 1)], load(lines, sources[uintp(k + 1)]), b)
-        c = multiply_add(amplitudes[uintp(k + 2)], load(lines, sources[uintp(k + 2)]), c)
-        d = multiply_add(amplitudes[uintp(k + 3)], load(lines, sources[uintp(k + 3)]), d)
+        one, two = sources[uintp(k >> 1)], sources[uintp((k >> 1) + 1)]
+        a = multiply_add(amplitudes[uintp(k)], load(lines, one & low), a)
+        b = multiply_add(amplitudes[uintp(k + 1)], load(lines, one >> high), b)
+        c = multiply_add(amplitudes[uintp(k + 2)], load(lines, two & low), c)
+        d = multiply_add(amplitudes[uintp(k + 3)], load(lines, two >> high), d)
     return add(add(a, b), add(c, d))
 
 
@@ -60,23 +62,29 @@ def hop_down(
     starts: Array,
     sources: Array,
     amplitudes: Array,
-    occupied: Array,
+    patterns: Array,
     fields: Array,
-    sites: int,
 ) -> None:
-    """Set out = (H_down + the up-down repulsion) x on some panels. All arrays are real views."""
-    columns = len(starts) - 1
+    """Set out = (H_down + the up-down repulsion) x on some panels. All arrays are real views.
+
+    The repulsion is a sum over four parts of the lattice: fields[panel, patterns[down, part]].
+    """
+    columns, width = len(starts) - 1, lanes(lines)
     for panel in range(first, last):
-        for d in range(columns):
-            store(lines, d, load(x, panel * columns + d))
+        own, field = x[panel * columns * width :], fields[panel]
         if twisted:
-            _append_times_i(lines, columns * lanes(lines))
+            for d in range(columns):
+                store(lines, d, load(own, d))
+            _append_times_i(lines, columns * width)
+            own = lines
         for d in range(columns):
-            energy = zero(lines)
-            for k in range(occupied.shape[1]):
-                energy = add(energy, load(fields, panel * sites + occupied[uintp(d), uintp(k)]))
-            moved = _hops(lines, d, starts, sources, amplitudes)
-            store(out, panel * columns + d, multiply_add(energy, load(lines, d), moved))
+            prefetch(x, (panel + 1) * columns + d)
+            energy = add(
+                add(load(field, patterns[uintp(d), 0]), load(field, patterns[uintp(d), 1])),
+                add(load(field, patterns[uintp(d), 2]), load(field, patterns[uintp(d), 3])),
+            )
+            moved = _hops(own, d, starts, sources, amplitudes)
+            store(out, panel * columns + d, multiply_add(energy, load(own, d), moved))
 
 
 @kernel
@@ -263,41 +271,38 @@ def mix_rows(
     before any is written, so a target may be a source. For tall blocks this beats BLAS,
     which packs its operands.
     """
-    count = len(sources)
+    count, end = len(sources), len(targets) - 1
     for line in range(first, last, STRIP):
         for i in range(count):
             x = carray(pointer(strip, sources[i]), 1)
             for k in range(STRIP):
-                store(strip, STRIP * i + k, load(x, line + k))
+                store(strip, count * k + i, load(x, line + k))
                 prefetch(x, line + k + 2 * STRIP)
-        for j in range(0, len(targets), 2):
-            other = min(j + 1, len(targets) - 1)
-            y, z = carray(pointer(strip, targets[j]), 1), carray(pointer(strip, targets[other]), 1)
-            y0 = y1 = y2 = y3 = z0 = z1 = z2 = z3 = zero(strip)
-            for k in range(STRIP):
-                prefetch(y, line + k + 2 * STRIP)
-                prefetch(z, line + k + 2 * STRIP)
-            if accumulate:
-                y0, y1, y2, y3 = (
-                    load(y, line),
-                    load(y, line + 1),
-                    load(y, line + 2),
-                    load(y, line + 3),
-                )
-                z0, z1, z2, z3 = (
-                    load(z, line),
-                    load(z, line + 1),
-                    load(z, line + 2),
-                    load(z, line + 3),
-                )
-            for i in range(count):
-                a, b = factors[uintp(j), uintp(i)], factors[uintp(other), uintp(i)]
-                x0, x1 = load(strip, STRIP * i), load(strip, STRIP * i + 1)
-                x2, x3 = load(strip, STRIP * i + 2), load(strip, STRIP * i + 3)
-                y0, y1 = multiply_add(a, x0, y0), multiply_add(a, x1, y1)
-                y2, y3 = multiply_add(a, x2, y2), multiply_add(a, x3, y3)
-                z0, z1 = multiply_add(b, x0, z0), multiply_add(b, x1, z1)
-                z2, z3 = multiply_add(b, x2, z2), multiply_add(b, x3, z3)
-            for k, (new_y, new_z) in enumerate(((y0, z0), (y1, z1), (y2, z2), (y3, z3))):
-                store(y, line + k, new_y)
-                store(z, line + k, new_z)
+        for j in range(0, len(targets), 3):
+            # Three targets by two lines fill the registers of AVX2. The last target may repeat.
+            rows = j, min(j + 1, end), min(j + 2, end)
+            u = carray(pointer(strip, targets[rows[0]]), 1)
+            v = carray(pointer(strip, targets[rows[1]]), 1)
+            w = carray(pointer(strip, targets[rows[2]]), 1)
+            for k in range(0, STRIP, 2):
+                at = line + k
+                for ahead in (at + 2 * STRIP, at + 2 * STRIP + 1):
+                    prefetch(u, ahead)
+                    prefetch(v, ahead)
+                    prefetch(w, ahead)
+                u0 = u1 = v0 = v1 = w0 = w1 = zero(strip)
+                if accumulate:
+                    u0, v0, w0 = load(u, at), load(v, at), load(w, at)
+                    u1, v1, w1 = load(u, at + 1), load(v, at + 1), load(w, at + 1)
+                for i in range(count):
+                    x0, x1 = load(strip, count * k + i), load(strip, count * (k + 1) + i)
+                    a = factors[uintp(rows[0]), uintp(i)]
+                    b = factors[uintp(rows[1]), uintp(i)]
+                    c = factors[uintp(rows[2]), uintp(i)]
+                    u0, u1 = multiply_add(a, x0, u0), multiply_add(a, x1, u1)
+                    v0, v1 = multiply_add(b, x0, v0), multiply_add(b, x1, v1)
+                    w0, w1 = multiply_add(c, x0, w0), multiply_add(c, x1, w1)
+                for offset, (new_u, new_v, new_w) in enumerate(((u0, v0, w0), (u1, v1, w1))):
+                    store(u, at + offset, new_u)
+                    store(v, at + offset, new_v)
+                    store(w, at + offset, new_w)

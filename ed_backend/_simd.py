@@ -31,8 +31,8 @@ class Recycler:
     The operating system zeroes every page of a fresh array, and that slows a large product.
     """
 
-    def __init__(self) -> None:
-        self._spare: deque[Any] = deque(maxlen=1)
+    def __init__(self, spare: int = 1) -> None:
+        self._spare: deque[Any] = deque(maxlen=spare)
 
     def empty(self, shape: tuple[int, ...], dtype: Any) -> Any:
         size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -155,21 +155,40 @@ def _repeated(builder: Any, value: Any, count: int) -> Any:
     return _shuffled(builder, single, single, [0] * count)
 
 
-def _transposed(builder: Any, lines: list[Any], count: int) -> list[Any]:
-    """Interleaving the two halves of the list, log2(n) times over, transposes it."""
-    width = len(lines)
-    pitch, half = count // width, width // 2
+def _joined(builder: Any, pieces: list[Any]) -> Any:
+    while len(pieces) > 1:
+        picks = list(range(2 * pieces[0].type.count))
+        pairs = zip(pieces[::2], pieces[1::2], strict=True)
+        pieces = [_shuffled(builder, low, high, picks) for low, high in pairs]
+    return pieces[0]
+
+
+def _transposed(builder: Any, lines: list[Any], piece: int) -> list[Any]:
+    """Transpose each of the squares, `piece` floats wide, that lie side by side in some lines.
+
+    Interleaving the two halves of the list, log2(n) times over, does that.
+    """
+    count, pitch, half = lines[0].type.count, piece // len(lines), len(lines) // 2
     low = [
-        side + k * pitch + part for k in range(half) for side in (0, count) for part in range(pitch)
+        start + side + k * pitch + part
+        for start in range(0, count, piece)
+        for k in range(half)
+        for side in (0, count)
+        for part in range(pitch)
     ]
-    high = [pick + count // 2 for pick in low]
-    for _ in range(width.bit_length() - 1):
+    high = [pick + piece // 2 for pick in low]
+    for _ in range(len(lines).bit_length() - 1):
         lines = [
             _shuffled(builder, lines[k], lines[k + half], picks)
             for k in range(half)
             for picks in (low, high)
         ]
     return lines
+
+
+def _pieces_per_line(context: Any) -> int:
+    """Only AVX-512 shuffles whole lines cheaply. Elsewhere, loads move their quarters."""
+    return 1 if "+avx512f" in context.codegen().magic_tuple()[2] else 4
 
 
 def _tile(accumulate: bool) -> Any:
@@ -192,11 +211,12 @@ def _tile(accumulate: bool) -> Any:
         count, width = LineType(x.dtype).count, 8 * LINE_BYTES // weights.dtype.bitwidth
 
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            def data(argument: int) -> Any:
+                kind = context.make_array(signature.args[argument])
+                return kind(context, builder, arguments[argument]).data
+
             def entry(argument: int, k: int) -> Any:
-                array = context.make_array(signature.args[argument])(
-                    context, builder, arguments[argument]
-                )
-                return builder.load(builder.gep(array.data, [ir.IntType(32)(k)]))
+                return builder.load(builder.gep(data(argument), [ir.IntType(32)(k)]))
 
             def address(argument: int, k: int) -> Any:
                 number = builder.add(arguments[argument + 1], entry(argument + 2, k))
@@ -204,11 +224,15 @@ def _tile(accumulate: bool) -> Any:
                     context, builder, types.void(x, types.intp), (arguments[argument], number)
                 )
 
+            def floats(start: Any, length: int, number: int = 0) -> Any:
+                kind = ir.VectorType(context.get_value_type(x.dtype), length).as_pointer()
+                place = builder.gep(builder.bitcast(start, kind), [ir.IntType(32)(number)])
+                return builder.load(place, align=4)
+
             def times(value: Any, line: Any) -> Any:
                 return builder.fmul(_repeated(builder, value, count), line, flags=["contract"])
 
-            lines = [times(entry(3, k), builder.load(address(0, k), align=4)) for k in range(width)]
-            for k, line in enumerate(_transposed(builder, lines, count)):
+            def put(k: int, line: Any) -> None:
                 if width == count:
                     line = times(entry(7, k), line)
                 else:
@@ -222,11 +246,22 @@ def _tile(accumulate: bool) -> Any:
                     line = builder.fadd(
                         times(real, line), times(imaginary, times_i), flags=["contract"]
                     )
+                place = address(4, k)
                 if accumulate:
-                    line = builder.fadd(
-                        builder.load(address(4, k), align=4), line, flags=["contract"]
-                    )
-                builder.store(line, address(4, k), align=4)
+                    line = builder.fadd(builder.load(place, align=4), line, flags=["contract"])
+                builder.store(line, place, align=4)
+
+            pieces = _pieces_per_line(context)
+            piece, side = count // pieces, width // pieces
+            sources, sign = [address(0, k) for k in range(width)], floats(data(3), width)
+            sign = _shuffled(builder, sign, sign, [k * width // count for k in range(count)])
+            for p in range(pieces):
+                lines = [
+                    _joined(builder, [floats(source, piece, p) for source in sources[k::side]])
+                    for k in range(side)
+                ]
+                for k, line in enumerate(_transposed(builder, lines, piece)):
+                    put(p * side + k, builder.fmul(sign, line))
 
         return types.void(x, types.intp, x_at, signs, y, types.intp, y_at, weights), build
 
