@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from mpsrixs.krylov._hermitian import BATCH, LEAN_BATCH
 from mpsrixs.krylov._space import Array
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Symmetry
@@ -31,11 +32,11 @@ def rank_guess(shifts: Array, tolerance: float) -> int:
 
 
 def _holding_the_basis(rank: int, vector: float, images: float) -> float:
-    return (rank + 20) * vector + rank * images
+    return (rank + BATCH + 8) * vector + rank * images
 
 
 def _holding_images(rank: int, vector: float, images: float) -> float:
-    return 9 * vector + (rank + 4) * images
+    return (LEAN_BATCH + 7) * vector + (rank + LEAN_BATCH) * images
 
 
 def keeps_images_only(rank: int, vector: float, images: float, memory: float) -> bool:
@@ -53,8 +54,9 @@ def solve_bytes(
         return 10 * vector + shifts * images
     stored = min(300, stored_vectors(vector, memory)) * vector
     if keeps_images_only(rank, vector, images, memory):
-        return max(_holding_images(rank, vector, images), stored + rank * vector)
-    return max((rank + 20) * vector, (rank + 4) * vector + rank * images, stored + rank * vector)
+        return max(_holding_images(rank, vector, images), stored + min(stored, rank * vector))
+    passing = (rank + BATCH + 8) * vector
+    return max(passing, (rank + 4) * vector + rank * images, stored + rank * vector)
 
 
 def sector_size(sites: int, electrons: Charge, group: Iterable[Symmetry]) -> float:

@@ -66,7 +66,7 @@ class _Search:
         self, h: Hamiltonian, lower: list[Array], ceiling: float
     ) -> tuple[float, Array | None, float]:
         """Return the lowest level orthogonal to `lower`, with its vector and true residual."""
-        space, atol = self.space, RESIDUAL * self.bound
+        space, atol = ThreadedSpace(self.context.threads, spare=1), RESIDUAL * self.bound
 
         def lifted(x: Array) -> Array:
             y = h(x)

@@ -13,7 +13,7 @@ from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
 from ed_backend._transfer import Transfer, eigenvalue_after, transfer
 from mpsrixs.krylov._family import ROUGH, Family
-from mpsrixs.krylov._hermitian import LowRankSolution
+from mpsrixs.krylov._hermitian import BATCH, LEAN_BATCH, LowRankSolution
 from mpsrixs.krylov._methods import solve_family
 from mpsrixs.krylov._space import Array, norm
 from mpsrixs.model._operator import Operator, added_charge, is_real, norm_bound
@@ -141,7 +141,7 @@ class _SectorStates:
         with context.monitor("solver", "intermediate state", self.tolerance) as monitor:
             solution = solve_family(
                 self.method,
-                self.space,
+                ThreadedSpace(self.threads, spare=LEAN_BATCH if lean else BATCH),
                 Hamiltonian(self.operator, self.sector, self.ground.summary.energy, self.threads),
                 b,
                 shifts,

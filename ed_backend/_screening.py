@@ -49,7 +49,7 @@ class Screen:
         bound, unseen = norm_bound(self.system.hamiltonian) or 1.0, UNSEEN / len(guess)
         with self.context.monitor("lanczos", "ground state: sectors", ROUGHLY * bound) as monitor:
             level, run = lanczos_lowest(
-                ThreadedSpace(threads),
+                ThreadedSpace(threads, spare=1),
                 h,
                 guess,
                 atol=RESIDUAL * bound,

@@ -13,6 +13,7 @@ from ed_backend._simd import LINE_BYTES
 from mpsrixs.krylov._space import Array, in_precision_of, real_if_possible
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character
+from mpsrixs.runtime._resources import parallel
 
 
 def lanes_of(dtype: Any) -> int:
@@ -68,9 +69,11 @@ class Sector:
         """Turn phi[representative, down] into a vector."""
         return padded(rows.astype(self.dtype, copy=False), self.width).ravel()
 
-    def unpack(self, vector: Array, dtype: Any = None) -> Array:
+    def unpack(self, vector: Array, dtype: Any = None, threads: int = 1) -> Array:
         panels = vector.reshape(-1, len(self.down), lanes_of(vector.dtype)).transpose(0, 2, 1)
-        return np.ascontiguousarray(panels, dtype=dtype).reshape(-1, len(self.down))[: self.rows]
+        rows = np.empty(panels.shape, vector.dtype if dtype is None else dtype)
+        parallel(threads, len(rows), lambda a, b: np.copyto(rows[a:b], panels[a:b]))
+        return rows.reshape(-1, len(self.down))[: self.rows]
 
     def adopt(self, vector: Array) -> Array:
         """Convert a vector of another dtype, whose panels have another width."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ed_backend._kernels import STRIP, add_scaled, mix_rows
-from ed_backend._simd import LINE_BYTES, aligned
+from ed_backend._simd import LINE_BYTES, Recycler, aligned
 from mpsrixs.krylov._space import Array, in_precision_of
 from mpsrixs.runtime._resources import parallel
 
@@ -27,11 +27,12 @@ def _scalar(a: complex, x: Array) -> Any:
 class ThreadedSpace:
     """Flat arrays. A block is a list of them, or the rows of a matrix.
 
-    The layout of a vector depends on its dtype, so real ones take only real factors.
+    The layout of a vector depends on its dtype, so real ones take only real factors. The memory
+    of up to `spare` dead vectors is kept for new ones, as long as the space lives.
     """
 
-    def __init__(self, threads: int) -> None:
-        self.threads = threads
+    def __init__(self, threads: int, spare: int = 0) -> None:
+        self.threads, self._empty = threads, Recycler(spare).empty if spare else aligned
 
     def _chunks(self, size: int, chunk: int, work: Callable[[slice], Any]) -> list[Any]:
         def some(first: int, last: int) -> list[Any]:
@@ -46,7 +47,7 @@ class ThreadedSpace:
 
     def scale(self, a: complex, x: Array) -> Array:
         factor = _scalar(a, x)
-        out = aligned(x.shape, x.dtype)
+        out = self._empty(x.shape, x.dtype)
         self._chunks(
             len(x), _VECTOR_CHUNK, lambda part: np.multiply(x[part], factor, out=out[part])
         )

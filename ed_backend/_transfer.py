@@ -42,10 +42,11 @@ class Transfer:
         )
 
     def __call__(self, vector: Array) -> Array:
-        x = self.source.unpack(vector, self.target.dtype)
+        threads = self.threads if len(vector) > 2**16 else 1
+        x = self.source.unpack(vector, self.target.dtype, threads)
         out = np.zeros((self.target.rows, len(self.target.down)), dtype=self.target.dtype)
         parallel(
-            self.threads if x.size > 2**16 else 1,
+            threads,
             len(out),
             lambda first, last: transfer_rows(
                 x, out, first, last, self._target, self._terms, self._source

@@ -18,6 +18,7 @@ from mpsrixs.krylov._space import Apply, Array, V, VectorSpace, combine, norm
 
 # Shares of rtol: the iteration stops at the first, and the rank may raise it to the second.
 _ITERATION, _WITH_RANK = 0.6, 0.85
+BATCH, LEAN_BATCH = 10, 3  # the Krylov vectors that the second pass holds at once
 
 
 @dataclass(frozen=True)
@@ -156,8 +157,9 @@ def hermitian_msbicg(
     witness = run.size * coefficients[:, slowest]
     witness = np.column_stack([witness.real, witness.imag])
     sums: list[Sum] = [(weights, keep), (weights @ witness, None)] if keep else [(weights, None)]
+    batch = LEAN_BATCH if keep else BATCH
     basis, *others = assemble(
-        space, apply, run, sums, lambda _: monitor.step(run.matvecs, worst, run), 4 if keep else 16
+        space, apply, run, sums, lambda _: monitor.step(run.matvecs, worst, run), batch
     )
     parts = others[0] if keep else combine(space, basis, witness)
     run.sums = []

@@ -79,8 +79,12 @@ def assemble(
     if not run.summed:
         count = min(steps, len(run.stored))
         for weights, keep in sums:
-            head = combine(space, run.stored[:count], weights[:count])
-            run.sums.append([keep(x) for x in head] if keep else head)
+            if keep and count < weights.shape[1]:  # the sums would outnumber the vectors
+                head = combine(space, [keep(x) for x in run.stored[:count]], weights[:count])
+            else:
+                head = combine(space, run.stored[:count], weights[:count])
+                head = [keep(x) for x in head] if keep else head
+            run.sums.append(head)
         run.summed, run.tail, run.stored = count, run.stored[max(count - 2, 0) : count], []
     while run.summed < steps:
         vectors = []
