@@ -74,7 +74,13 @@ def planned(name: str, data: dict, threads: int, seconds: float) -> Row:
     return Row(f"{name}, planned time over the real", guess / seconds, 1 / 3, 3, note)
 
 
-def process(data: dict, *flags: str, threads: int | None = None, code: Path | None = None) -> tuple:
+def process(
+    data: dict,
+    *flags: str,
+    threads: int | None = None,
+    code: Path | None = None,
+    patience: float = _PATIENCE,
+) -> tuple:
     """Run the command in a new process. Return the result, the seconds and the peak GiB.
 
     `code` is a folder that holds another version of the package.
@@ -86,7 +92,7 @@ def process(data: dict, *flags: str, threads: int | None = None, code: Path | No
         environment |= {"PYTHONPATH": str(code)} if code else {}
         seconds, peak = json.loads(
             subprocess.check_output(
-                [sys.executable, "-c", _LAUNCHER, str(_PATIENCE), *command],
+                [sys.executable, "-c", _LAUNCHER, str(patience), *command],
                 cwd=folder,
                 env=environment,
             )

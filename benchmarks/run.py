@@ -14,6 +14,7 @@ import chains
 import evolution
 import exact
 import files
+import large
 import trust
 import whose
 from matplotlib.figure import Figure
@@ -27,6 +28,7 @@ BENCHMARKS = {
             exact.baseline,
             exact.product16,
             exact.paper_panels,
+            large.sites18,
             exact.flat_products,
             exact.planned_memory,
         ),
