@@ -48,9 +48,8 @@ def cluster12() -> Iterator[Row]:
     from peers import Cluster12
 
     peer = Cluster12(Problem(read_job(job(BETTS12))).cluster)
-    real = peer.core[0].tocsr()
-    matrix, v = real.astype(complex), np.ones(real.shape[0])
-    z = v + 0j
+    matrix = peer.core[0].tocsr().astype(complex)
+    z = np.ones(matrix.shape[0], complex)
     process(with_energies(200))  # warms the cache of compiled kernels
     runs, products = [], []
     for _ in range(3):
@@ -71,24 +70,6 @@ def cluster12() -> Iterator[Row]:
     yield Row(
         "memory, 200 over 50 energies", memory / few_memory, high=1.15, note=f"{memory:.2f} GiB"
     )
-
-    others = {
-        "real SciPy CSR": best_time(lambda: real @ v, 20),
-        "QuSpin": best_time(lambda: peer.core[0].dot(v), 20),
-    }
-    for label, threads, symmetric in (
-        ("1 thread", 1, False),
-        ("2 threads", 2, False),
-        ("2 threads, with inversion", 2, True),
-    ):
-        ours = core_hole_product(job(BETTS12), (6, 5), threads, symmetric)[0]
-        for name, theirs in others.items():
-            yield Row(
-                f"12-site product, {name} over ours ({label})",
-                theirs / ours,
-                low=8,
-                note=f"{1e3 * theirs:.1f} ms, {1e3 * ours:.2f} ms",
-            )
 
     check = process(job(BETTS12))[0]
     spectrum, taken = peer.edrixs(2.0, check["omega"].values)
@@ -131,6 +112,31 @@ def baseline() -> Iterator[Row]:
         note=note,
     )
     yield Row("the same, over our whole process", theirs / whole, low=100, note="extrapolated")
+
+
+def product12() -> Iterator[Row]:
+    from peers import Cluster12
+
+    peer = Cluster12(Problem(read_job(job(BETTS12))).cluster)
+    real = peer.core[0].tocsr()
+    v = np.ones(real.shape[0])
+    others = {
+        "real SciPy CSR": best_time(lambda: real @ v, 20),
+        "QuSpin": best_time(lambda: peer.core[0].dot(v), 20),
+    }
+    for label, threads, symmetric in (
+        ("1 thread", 1, False),
+        ("2 threads", 2, False),
+        ("2 threads, with inversion", 2, True),
+    ):
+        ours = core_hole_product(job(BETTS12), (6, 5), threads, symmetric)[0]
+        for name, theirs in others.items():
+            yield Row(
+                f"12-site product, {name} over ours ({label})",
+                theirs / ours,
+                low=8,
+                note=f"{1e3 * theirs:.1f} ms, {1e3 * ours:.2f} ms",
+            )
 
 
 def product16() -> Iterator[Row]:

@@ -26,6 +26,7 @@ BENCHMARKS = {
         *(
             exact.cluster12,
             exact.baseline,
+            exact.product12,
             exact.product16,
             exact.paper_panels,
             large.sites18,
