@@ -138,26 +138,33 @@ class _Search:
 
     def by_momentum_and_parity(self) -> _Found:
         """Single precision only dismisses sectors. Every level that is kept is found in double."""
-        screen, best = Screen(self.context, self.system, "float32", self.margin), math.inf
         found: _Found = []
 
-        def solve(key: tuple[int, ...], rough: float, part: Character) -> None:
-            nonlocal best
-            electrons = self.classes[key[0]][0]
-            ceiling = min(best, rough + ROUGHLY * self.bound)
-            if levels := list(self.levels(electrons, part, ceiling, f"part {key}")):
-                best = min(best, levels[0][0])
-                found.append((key, electrons, part, levels))
+        def lowest(more: _Found) -> float:
+            return min((levels[0][0] for *_, levels in found + more), default=math.inf)
 
-        leaders = [(electrons, alike[0]) for electrons, alike in self.classes]
-        for j, (rough, k, part) in enumerate(screen.survivors(leaders, best, "leader")):
-            solve((k, 0, j), rough, part)
-        low = [key[0] for key, _, _, levels in found if levels[0][0] <= best + self.margin]
+        def search(sectors: dict[tuple[int, int], tuple[Charge, Character]], slot: str) -> _Found:
+            for precision, again in (("float32", ""), ("float64", " in double")):
+                screen = Screen(self.context, self.system, precision, self.margin)
+                left = screen.survivors(list(sectors.values()), lowest([]), slot + again)
+                more: _Found = []
+                for j, (rough, k, part) in enumerate(left):
+                    place, (electrons, _) = list(sectors.items())[k]
+                    key, ceiling = (*place, j), min(lowest(more), rough + ROUGHLY * self.bound)
+                    if levels := list(self.levels(electrons, part, ceiling, f"part {key}{again}")):
+                        more.append((key, electrons, part, levels))
+                # A level that rounding made up would have dismissed the true ones.
+                if not left or lowest(more) <= left[0][0] + screen.rounding:
+                    break
+            return more
+
+        leaders = {(k, 0): (e, alike[0]) for k, (e, alike) in enumerate(self.classes)}
+        found += search(leaders, "leader")
+        low = [key[0] for key, _, _, levels in found if levels[0][0] <= lowest([]) + self.margin]
         for k in dict.fromkeys(low):
             electrons, alike = self.classes[k]
-            others = [(electrons, character) for character in alike[1:]]
-            for j, (rough, m, part) in enumerate(screen.survivors(others, best, f"like {k}")):
-                solve((k, m + 1, j), rough, part)
+            others = {(k, m): (electrons, alike[m]) for m in range(1, len(alike))}
+            found += search(others, f"like {k}")
         return found
 
     def manifold(

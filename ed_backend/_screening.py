@@ -33,9 +33,13 @@ class Screen:
     precision: str
     tie: float  # levels this close to the best must be found too
 
-    def _ceiling(self, best: float) -> float:
+    @property
+    def rounding(self) -> float:
         single = self.precision == "float32"
-        return best + self.tie + single * _SINGLE_ROUNDING * norm_bound(self.system.hamiltonian)
+        return single * _SINGLE_ROUNDING * norm_bound(self.system.hamiltonian)
+
+    def _ceiling(self, best: float) -> float:
+        return best + self.tie + self.rounding
 
     def lowest(
         self, electrons: Charge, character: Character, best: float
@@ -54,6 +58,7 @@ class Screen:
                 guess,
                 atol=RESIDUAL * bound,
                 rough=ROUGHLY * bound,
+                noise=self.rounding,
                 capacity=1,
                 ceiling=self._ceiling(best),
                 unseen=unseen,

@@ -1,10 +1,12 @@
 """Large ED jobs use rotations, mirrors and spin inversion. Here small ones are made to."""
 
+import itertools
 import shutil
 
 import numpy as np
 import pytest
 from helpers import ROOT, chain, error, reference
+from oracle import Oracle
 from test_reference import SMALL
 from test_reference import check as check_reference
 from test_spectra import CLOSED, OPEN, check
@@ -13,10 +15,12 @@ import mpsrixs
 from ed_backend._groups import classes, parities, standing_wave
 from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._inversion import FoldedHamiltonian
+from ed_backend._screening import Screen
 from ed_backend._sector import Sector
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
+from mpsrixs.runtime._task import Context, RunResources
 
 EXCHANGE = "+".join(f"S({j}, '{a}') * S({(j + 1) % 6}, '{a}')" for j in range(6) for a in "xy")
 
@@ -63,6 +67,32 @@ def test_the_map_is_that_of_the_translations_alone(job, monkeypatch):
     assert found.converged and found.ground_degeneracy == expected.ground_degeneracy
     assert found.ground_energy == pytest.approx(expected.ground_energy, abs=1e-10)
     assert error(found.intensity, expected.intensity) < 2e-5
+
+
+def test_screening_stops_where_its_space_closes_in_single_precision():
+    lattice = {"kind": "square", "vectors": [[2, 1], [-1, 2]]}
+    job = chain(2, [2, 2], model={"U": 8.0}, q_over_pi=[[0.0, 0.0]]) | {"lattice": lattice}
+    context, system = Context(RunResources("", 1, 2**30)), Problem(read_job(job)).system()
+    sectors = [((2, 2), alike[0]) for alike in classes(system)]
+    single, double = (
+        Screen(context, system, precision, 0).survivors(sectors, np.inf, precision)[0][0]
+        for precision in ("float32", "float64")
+    )
+    assert single == pytest.approx(double, abs=1e-4)
+
+
+def test_a_screened_level_that_double_precision_does_not_confirm_dismisses_nothing(monkeypatch):
+    honest, calls = Screen.lowest, itertools.count()
+
+    def lowest(self, *arguments):
+        level, *rest = honest(self, *arguments)
+        return -100.0 if next(calls) == 1 else level, *rest
+
+    monkeypatch.setattr(Screen, "lowest", lowest)
+    job = chain(6, [2, 2], True)
+    result, oracle = mpsrixs.run(job), Oracle(job)
+    assert result.ground_energy == pytest.approx(oracle.energy, abs=1e-10)
+    assert result.ground_degeneracy == oracle.ground.shape[1]
 
 
 def test_momenta_that_a_rotation_joins_are_computed_once():

@@ -42,7 +42,7 @@ def begin(space: VectorSpace[V], b: V, capacity: int) -> Lanczos[V]:
 
 
 def _step(space: VectorSpace[V], apply: Apply[V], run: Lanczos[V], k: int) -> None:
-    """Go from vector k to k + 1. A second pass repeats the first one bit for bit."""
+    """Go from vector k to k + 1. A second pass repeats the first, if it rounds the same way."""
     v = run.tail[-1]
     w = apply(v)
     run.matvecs += 1
@@ -135,25 +135,28 @@ def lanczos_lowest(
     ceiling: float = math.inf,
     unseen: float = 0.0,
     rough: float = 0.0,
+    noise: float = 0.0,
     monitor: Monitor = SILENT,
 ) -> tuple[float, Lanczos[V]]:
     """Iterate until the lowest Ritz value has a residual of atol; return it, and the run.
 
     The value is infinite if the guess proves to have less weight than `unseen` below `ceiling`.
-    A value at or below the ceiling needs only the residual `rough`.
+    A value at or below the ceiling needs only the residual `rough`. The space counts as closed
+    once the next vector is no longer than `noise`.
     """
     run: Lanczos[V] = monitor.restore() or begin(space, guess, capacity)
     while True:
         steps = len(run.alphas)
         # A step past a space that has nearly closed would blow up its rounding.
         closing = steps > 1 and run.betas[-1] < _CLOSING * run.betas[-2]
+        closed = steps and (run.exhausted or run.betas[-1] <= noise)
         due = steps % 4 == 0 or steps >= max_steps or steps < 16 < max_steps
-        if steps and (due or closing or run.exhausted):
+        if steps and (due or closing or closed):
             value, _, residual = lowest_ritz(run)
             if value > ceiling and weight_below(run, ceiling) < unseen:
                 return math.inf, run
             enough = max(atol, rough if value - residual <= ceiling else 0)
-            if residual <= enough or run.exhausted or steps >= max_steps:
+            if residual <= enough or closed or steps >= max_steps:
                 return value, run
             monitor.step(run.matvecs, residual, run)
         extend(space, apply, run)
