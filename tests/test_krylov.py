@@ -9,8 +9,10 @@ from mpsrixs.krylov._baselines import bicgstab, minres, one_by_one
 from mpsrixs.krylov._block import block_spectrum, intensities
 from mpsrixs.krylov._family import Family, compress
 from mpsrixs.krylov._hermitian import hermitian_msbicg
+from mpsrixs.krylov._lanczos import begin, extend
 from mpsrixs.krylov._msbicg import msbicg
-from mpsrixs.krylov._solution import Failure
+from mpsrixs.krylov._solution import Failure, Monitor
+from mpsrixs.krylov._space import ArraySpace
 
 
 class Bare:
@@ -112,6 +114,19 @@ def test_keeping_only_images_gives_the_images_of_the_solutions():
         BareSpace(), times(a), Bare(b), shifts, keep=times(sketch), capacity=3
     )
     np.testing.assert_allclose(members(result.family), dense(a, b, shifts) @ sketch.T, atol=1e-6)
+
+
+def test_a_saved_first_pass_that_cannot_be_repeated_is_done_again():
+    a, b, shifts = np.linspace(-1, 1, 200), np.ones(200), np.array([0.2j, 0.5 + 0.2j])
+    space, monitor = ArraySpace(), Monitor()
+    saved = begin(space, b, capacity=1)
+    for _ in range(20):
+        extend(space, lambda x: (a + 1e-5) * x, saved)
+    monitor.restore = lambda: saved
+    solution = hermitian_msbicg(space, lambda x: a * x, b, shifts, monitor=monitor)
+    x = solution.family.coefficients.T @ np.array(solution.family.basis)
+    assert solution.converged
+    np.testing.assert_allclose(x, b / (a - shifts[:, None]), atol=1e-6)
 
 
 def test_rank_and_products_do_not_grow_with_the_number_of_shifts():

@@ -5,7 +5,8 @@ solutions vary smoothly with the shift, so a few vectors span them all.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic
 
 import numpy as np
@@ -134,7 +135,30 @@ def hermitian_msbicg(
     of max_matvecs. With a linear map `keep`, only the images of the basis are held.
     """
     values = np.asarray(shifts, dtype=complex)
-    run: Lanczos[V] = monitor.restore() or begin(space, b, capacity)
+    solve = partial(_solve, space, apply, b, values, rtol, max_matvecs, keep, monitor)
+    spent = 0
+    if restored := monitor.restore():
+        solution = solve(restored)
+        if solution.failure is not Failure.STAGNATION:
+            return solution
+        # Another version or machine rounds differently, and its first pass cannot be repeated.
+        spent = solution.matvecs
+        del solution
+    solution = solve(begin(space, b, capacity))
+    return replace(solution, matvecs=spent + solution.matvecs)
+
+
+def _solve(
+    space: VectorSpace[V],
+    apply: Apply[V],
+    b: V,
+    values: Array,
+    rtol: float,
+    max_matvecs: int,
+    keep: Callable[[V], Any] | None,
+    monitor: Monitor,
+    run: Lanczos[V],
+) -> LowRankSolution[V]:
     tracker = _Residuals(values)
     cause: Failure | None = None
     while run.size and (worst := tracker.catch_up(run)) > _ITERATION * rtol and not cause:
