@@ -99,6 +99,16 @@ def test_later_versions_are_refused(tmp_path):
         mpsrixs.run(V1 / "job.toml", checkpoint=tmp_path)
 
 
+def test_save_takes_days_and_times_with_a_zone(tmp_path):
+    day, zone = datetime.date(2026, 3, 1), datetime.timezone(datetime.timedelta(hours=2))
+    result = mpsrixs.run(chain(4, 4)).assign(day=day).assign_attrs(days=[day, day])
+    starts = [datetime.datetime(2026, 3, 1, hour, tzinfo=zone) for hour in (1, 2, 3)]
+    mpsrixs.save(result.assign_coords(start=("omega_in", starts)), tmp_path / "map.nc")
+    found = mpsrixs.load(tmp_path / "map.nc")
+    assert found.day == np.datetime64("2026-03-01") and list(found.days) == ["2026-03-01"] * 2
+    assert found.coords["start"][0] == np.datetime64("2026-02-28T23:00")
+
+
 def test_save_keeps_what_the_user_added(tmp_path):
     result = mpsrixs.run(chain(4, 4))
     result["bright"] = result.intensity > result.intensity.mean()

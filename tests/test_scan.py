@@ -5,7 +5,9 @@ from helpers import chain, cli, error
 from oracle import Oracle
 
 import mpsrixs
+from mpsrixs._errors import ClusterLost
 from mpsrixs.cli._show import _scan_point
+from mpsrixs.driver._run import run_in
 from mpsrixs.results._export import export_csv
 
 
@@ -87,3 +89,22 @@ def test_axes_named_like_keywords_of_sel_have_safe_names_too(tmp_path):
     assert point.identical(by_old)
     export_csv(result, tmp_path / "map.csv")
     assert (tmp_path / "map.csv").read_text().startswith("method,tolerance,channel")
+
+
+@pytest.mark.parametrize("finished", [0, 1])
+def test_a_scan_that_loses_its_cluster_keeps_what_it_has(finished, monkeypatch):
+    calls = iter(range(2))
+
+    def run(*arguments):
+        if next(calls) >= finished:
+            raise ClusterLost("no worker is left")
+        return run_in(*arguments)
+
+    monkeypatch.setattr("mpsrixs.driver._scan.run_in", run)
+    job, over = chain(4, 4), {"spectrum.gamma": [0.5, 1.0]}
+    if finished:
+        result = mpsrixs.scan(job, over)
+        assert result["converged"].sum() == 1 and "no worker is left" in result.attrs["problems"]
+    else:
+        with pytest.raises(ConnectionError, match="no worker is left"):
+            mpsrixs.scan(job, over)

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpsrixs._errors import InputError
+from mpsrixs._errors import ClusterLost, InputError
 from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._run import run_in
 from mpsrixs.driver._session import ground_identity, memory_limit, open_session
@@ -172,6 +172,7 @@ def scan_job(
         sound, key=models.__getitem__
     )  # so that points with one model share its ground state
     limit = memory_limit(sound[order[0]]) if order else None
+    lost: list[str] = []
 
     with open_session(limit, bool(checkpoint), workers, scheduler, progress) as session:
         session.forecast, finished = forecast or session.forecast, itertools.count(1)
@@ -182,6 +183,8 @@ def scan_job(
             try:
                 return run_in(session, sound[k], checkpoint and checkpoint / models[k])
             except Exception as error:  # whatever stops one point must not cost the others
+                if isinstance(error, ClusterLost):
+                    lost.append(str(error))
                 return (
                     str(error)
                     if isinstance(error, InputError)
@@ -193,6 +196,8 @@ def scan_job(
         done = dict(zip(order, session.each(len(order), point), strict=True))
     points = [done.get(k) or str(job) for k, job in enumerate(jobs)]
     if all(isinstance(found, str) for found in points):
+        if lost:
+            raise ClusterLost(lost[0])
         raise InputError(f"No point of the scan could run. {points[0]}")
     return _stack(axes, points)
 

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 AXES = ("channel", "q", "omega_in", "omega")
 _KEYWORDS_OF_SEL = ("method", "tolerance", "drop", "indexers")
+_AS_TEXT = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, os.PathLike
 
 
 Variable = tuple[tuple[str, ...], Array, dict[str, Any]]  # dimensions, values, attributes
@@ -142,18 +143,36 @@ def _storable(attributes: dict[Any, Any]) -> dict[Any, Any]:
     """NetCDF's attributes are numbers or text."""
 
     def stored(value: Any) -> Any:
-        if isinstance(value, datetime.date | np.datetime64 | os.PathLike):
-            return str(value)
         items = np.array(value, object).ravel()
+        if isinstance(value, _AS_TEXT):
+            return str(value)
+        if items.size and all(isinstance(item, _AS_TEXT) for item in items):
+            return list(map(str, items))
         flags = items.size and all(isinstance(item, bool | np.bool_) for item in items)
         return np.array(value, np.int8) if flags else value
 
     return {name: stored(value) for name, value in attributes.items()}
 
 
+def _with_plain_times(result: xarray.Dataset) -> xarray.Dataset:
+    """xarray stores only NumPy's times, which have no zone."""
+
+    def in_utc(moment: Any) -> Any:
+        aware = getattr(moment, "tzinfo", None)
+        return moment.astimezone(datetime.UTC).replace(tzinfo=None) if aware else moment
+
+    for name, variable in list(result.variables.items()):
+        if variable.size and (variable.dtype == object or hasattr(variable.dtype, "tz")):
+            items = np.asarray(variable.data, object).ravel()
+            if all(isinstance(item, datetime.date) for item in items):
+                times = np.array([str(in_utc(item)) for item in items], "datetime64")
+                result[name] = variable.dims, times.reshape(variable.shape), variable.attrs
+    return result
+
+
 def save(result: xarray.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result as NetCDF4, with all that you added. An earlier file survives a failure."""
-    result, image = result.drop_encoding().copy(), io.BytesIO()
+    result, image = _with_plain_times(result.drop_encoding().copy()), io.BytesIO()
     result.attrs = _storable(result.attrs)
     for variable in result.variables.values():
         variable.attrs = _storable(variable.attrs)
