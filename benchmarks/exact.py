@@ -11,7 +11,7 @@ from ed_backend._sector import Sector
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._problem import Problem
-from mpsrixs.job._read import read_job
+from mpsrixs.job._read import read_job, with_changes
 from mpsrixs.model._operator import n
 from mpsrixs.model._symmetry import identity
 
@@ -163,7 +163,7 @@ def paper_panels() -> Iterator[Row]:
     jobs = {f"panel {x}": job(f"examples/paper/fig3{x}.toml") for x in "abc"}
     jobs["16B, 5 + 5"] = job("examples/paper/fig3a.toml", {"model.electrons": [5, 5]})
     for code in (release, None):  # so that the kernels are compiled
-        process(job("examples/paper/fig3a.toml", {"model.electrons": [4, 3]}), code=code)
+        process(with_changes(jobs["16B, 5 + 5"], {"spectrum.omega_in": [0.0]}), code=code)
     for name, data in jobs.items():
         (old, before, held), (new, now, holds) = (process(data, code=c) for c in (release, None))
         note = f"{before:.0f} s, {now:.0f} s"
