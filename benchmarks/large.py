@@ -2,13 +2,12 @@
 
 import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
-from measure import ROOT, Row, job, planned, process
+from measure import OUTPUT, ROOT, Row, job, planned, process
 from scipy.optimize import nnls
 
 import mpsrixs
@@ -23,7 +22,6 @@ from mpsrixs.job._read import read_job, with_changes
 from mpsrixs.model._operator import IDENTITY
 from mpsrixs.plotting import plot_map
 
-OUTPUT = Path("out/benchmarks")
 _REACH, _STEP = 150.0, 0.1  # of the losses that the first moment sums
 _SAMPLE = slice(25, 200, 25)  # its incident energies
 

@@ -18,6 +18,7 @@ from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import job_data, read_job, with_changes
 
 ROOT = Path(__file__).resolve().parent.parent
+OUTPUT = Path("out/benchmarks")
 _FIRST_RELEASE = "ab18187"
 # A child's ru_maxrss starts from its parent's, so a small launcher stands between them.
 _LAUNCHER = """

@@ -7,7 +7,6 @@ import argparse
 import json
 import sys
 from dataclasses import asdict
-from pathlib import Path
 
 import accuracy
 import chains
@@ -18,7 +17,7 @@ import large
 import trust
 import whose
 from matplotlib.figure import Figure
-from measure import Row
+from measure import OUTPUT, Row
 
 BENCHMARKS = {
     function.__name__: function
@@ -51,7 +50,6 @@ BENCHMARKS = {
         ),
     )
 }
-OUTPUT = Path("out/benchmarks")
 
 
 def missed(row: Row) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 from matplotlib.figure import Figure
-from measure import ROOT, Row, job
+from measure import OUTPUT, ROOT, Row, job
 
 import mpsrixs
 from mpsrixs.driver._run import run_job
@@ -21,7 +21,6 @@ from mpsrixs.job._read import read_job
 sys.path.append(str(ROOT / "tests"))
 from random_jobs import dense_answer, map_error, random_job
 
-OUTPUT = Path("out/benchmarks")
 ACCURACY = 1e-2
 _FLOOR = 1e-10  # of the plot
 _PATIENCE = 300  # seconds; a job that takes longer, or is refused, counts as not converged
