@@ -170,7 +170,7 @@ def bond_dimension() -> Iterator[Row]:
     exact = mpsrixs.run(data | {"solver": {"backend": "ed", "accuracy": 1e-8}})["xas"].values[0]
     problem = Problem(read_job(data))
     backend, environment = (
-        MpsBackend(problem.system(), problem.grids, Settings(1e-4)),
+        MpsBackend(problem.system(), problem.grids(), Settings(1e-4)),
         RunResources("", 1, 2**32),
     )
     h, task = build_hamiltonian(Context(environment), backend.chain), backend.ground(0)
@@ -191,7 +191,7 @@ def bond_dimension() -> Iterator[Row]:
                 manifold,
                 member=0,
                 path=excitation,
-                shifts=problem.grids.shifts,
+                shifts=problem.grids().shifts,
                 level=level,
                 method=method,
                 tolerance=None,

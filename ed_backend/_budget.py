@@ -1,14 +1,13 @@
 """How much memory each stage takes, and the choices that fit it to a limit."""
 
 import math
-from collections.abc import Iterable
 
 import numpy as np
 
 from mpsrixs.krylov._hermitian import BATCH, LEAN_BATCH
 from mpsrixs.krylov._space import Array
 from mpsrixs.model._sites import Charge
-from mpsrixs.model._symmetry import Symmetry
+from mpsrixs.model._symmetry import Character
 from mpsrixs.runtime._resources import GIB
 
 BASELINE = 0.25 * GIB  # Python, the libraries and the tables
@@ -59,7 +58,7 @@ def solve_bytes(
     return max(passing, (rank + 4) * vector + rank * images, stored + rank * vector)
 
 
-def sector_size(sites: int, electrons: Charge, group: Iterable[Symmetry]) -> float:
+def sector_size(sites: int, electrons: Charge, group: Character) -> float:
     """Count the stored amplitudes, by Burnside's lemma for the up orbits."""
     fixed = []
     for g in group:

@@ -5,11 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ed_backend._hamiltonian import Hamiltonian
-from ed_backend._inversion import FoldedHamiltonian
-from ed_backend._sector import Sector
+from ed_backend._engine import UP_DOWN, Engine
 from ed_backend._space import ThreadedSpace
-from ed_backend._transfer import transfer
 from mpsrixs.krylov._block import block_spectrum, intensities
 from mpsrixs.krylov._family import Family, compress
 from mpsrixs.krylov._space import Array, combine, gram
@@ -28,11 +25,11 @@ _FORBIDDEN = {"float64": FORBIDDEN, "float32": 1e-5}
 _NO_SUM: Family[Array] = Family([], np.zeros((0, 0)), np.zeros((0, 0)))
 
 
-def _ground_states_in(context: Context, ground: Ground, sector: Sector) -> list[Array]:
-    """Return the manifold's projections on a sector. Their dyads sum to its projector there."""
+def _projected(context: Context, engine: Engine, states: list[Any], sector: Any) -> list[Array]:
+    """Return a manifold's projections on a sector. Their dyads sum to its projector there."""
     return [
-        transfer(IDENTITY, state.sector(), sector, context.threads)(state.vector)
-        for state in ground.states
+        engine.transfer(IDENTITY, state.sector(engine), sector, context.threads)(state.vector)
+        for state in states
         if state.electrons == sector.electrons
         and all(
             abs(state.character.get(g, value) - value) < 1e-9
@@ -53,6 +50,8 @@ def add_images(
     weights: list[tuple[int, complex]],
     elastic: bool,
     rtol: float,
+    engine: Engine = UP_DOWN,
+    member: int = 0,
 ) -> PartialSum:
     """Add weighted images to a sum: their part with the eigenvalue `flip` under up <-> down."""
     space = ThreadedSpace(context.threads)
@@ -65,8 +64,9 @@ def add_images(
         return before
     earlier, size = before
     size += intermediate.report.details["size"] * sum(abs(weight) for _, weight in parts)
-    sector = Sector(electrons, character, np.finfo(parts[0][0].basis[0].dtype).dtype)
-    removed = [] if elastic else _ground_states_in(context, ground, sector)
+    sector = engine.sector(electrons, character, np.finfo(parts[0][0].basis[0].dtype).dtype)
+    manifold = [] if elastic else [ground.states[k] for k in ground.summary.level_of(member)]
+    removed = _projected(context, engine, manifold, sector)
     images = [vector for family, _ in parts for vector in family.basis]
     sector = sector.with_dtype(
         np.result_type(*{v.dtype for v in (*images, *removed, *earlier.basis)})
@@ -75,8 +75,9 @@ def add_images(
     block: Any = np.empty((len(images), sector.size), dtype=sector.dtype)
     for row, image in zip(block, images, strict=True):
         row[:] = sector.adopt(image)
-        if flip is not None:
-            row += flip.real * sector.spins_exchanged(row)
+    if flip is not None:
+        for row, exchanged in zip(block, engine.spins_exchanged(sector, block), strict=True):
+            row += flip.real * exchanged
             row /= 2
     if removed := [sector.adopt(state) for state in removed]:
         combine(space, removed, -gram(space, removed, block), add_to=block)
@@ -101,17 +102,20 @@ def final_spectrum(
     rtol: float,
     frequencies: Array,
     flip: complex | None = None,
+    engine: Engine = UP_DOWN,
+    member: int = 0,
 ) -> PartialSpectrum:
     family, size = total
     space, zero = ThreadedSpace(context.threads), np.zeros((energies, len(frequencies)))
     if not len(family.basis):
         return PartialSpectrum(zero, zero, 0)
     precision = np.finfo(family.basis[0].dtype)
-    sector, energy = Sector(electrons, character, family.basis[0].dtype), ground.summary.energy
+    sector = engine.sector(electrons, character, family.basis[0].dtype)
+    energy = ground.summary.energy_of(member)
     h = (
-        FoldedHamiltonian(system.hamiltonian, sector, flip.real, energy, context.threads)
+        engine.folded(system.hamiltonian, sector, flip.real, energy, context.threads)
         if flip
-        else Hamiltonian(system.hamiltonian, sector, energy, context.threads)
+        else engine.hamiltonian(system.hamiltonian, sector, energy, context.threads)
     )
     start: list[Any] = []  # handed over by pop, so that nothing here keeps the block alive
     if "lanczos" not in context.state:
@@ -122,7 +126,7 @@ def final_spectrum(
         ):
             return PartialSpectrum(zero, zero, 0)
         context.state["coefficients"] = family.coefficients, family.rough
-        if isinstance(h, FoldedHamiltonian):
+        if flip:
             start = [h.fold(family.basis)]
         elif family.basis[0].dtype == h.sector.dtype:
             start = [family.basis]

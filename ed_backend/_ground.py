@@ -4,21 +4,20 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ed_backend._budget import ground_bytes, stored_vectors
+from ed_backend._engine import UP_DOWN, Engine, electrons_after
 from ed_backend._groups import classes, keeps
-from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._screening import RESIDUAL, ROUGHLY, UNSEEN, Screen
-from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
-from ed_backend._transfer import permutation, transfer
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._lanczos import lanczos_lowest, ritz_vector
 from mpsrixs.krylov._solution import shifted_product
 from mpsrixs.krylov._space import Array, combine, gram, norm
-from mpsrixs.model._operator import added_charge, largest, norm_bound
+from mpsrixs.model._operator import largest
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System, identity, snapped, total_spin
 from mpsrixs.runtime._codec import record
@@ -26,7 +25,7 @@ from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Ground, GroundSummary
 
-_DEGENERATE = 1e-9  # of the largest term in H
+DEGENERATE = 1e-9  # of the largest term in H
 _MIXING = 1e-4  # the largest admixture of a nearby level that goes unreported
 _MOST_STATES = 1024
 
@@ -42,36 +41,38 @@ class SectorState:
     vector: Array
     eigenvalues: Character  # under every site permutation that the state is known to respect
 
-    def sector(self) -> Sector:
-        return Sector(self.electrons, self.character, self.vector.dtype)
+    def sector(self, engine: Engine = UP_DOWN) -> Any:
+        return engine.sector(self.electrons, self.character, self.vector.dtype)
 
 
-class _Search:
-    def __init__(self, context: Context, system: System) -> None:
-        self.context, self.system = context, system
+class Search:
+    def __init__(self, context: Context, system: System, engine: Engine) -> None:
+        self.context, self.system, self.engine = context, system, engine
         self.space = ThreadedSpace(context.threads)
         self.scale = largest(system.hamiltonian) or 1.0
-        self.bound = norm_bound(system.hamiltonian) or 1.0
-        self.tie = _DEGENERATE * self.scale
+        self.bound = system.norm_bound() or 1.0
+        self.tie = DEGENERATE * self.scale
         self.margin = max(self.tie, RESIDUAL * self.bound / _MIXING)
         sectors = system.sectors()[: 1 if system.spin_rotation else None]
         self.classes = [(electrons, alike) for electrons in sectors for alike in classes(system)]
 
-    def hamiltonian(self, electrons: Charge, character: Character) -> Hamiltonian:
-        return Hamiltonian(
-            self.system.hamiltonian, Sector(electrons, character), 0, self.context.threads
-        )
+    def hamiltonian(self, electrons: Charge, character: Character) -> Any:
+        sector = self.engine.sector(electrons, character)
+        return self.engine.hamiltonian(self.system.hamiltonian, sector, 0, self.context.threads)
 
     def next_level(
-        self, h: Hamiltonian, lower: list[Array], ceiling: float
+        self, h: Any, lower: list[Array], ceiling: float, lift: float = 0.0
     ) -> tuple[float, Array | None, float]:
-        """Return the lowest level orthogonal to `lower`, with its vector and true residual."""
+        """Return the lowest level orthogonal to `lower`, with its vector and true residual.
+
+        Those are raised past the ceiling, which lies about `lift` above them.
+        """
         space, atol = ThreadedSpace(self.context.threads, spare=1), RESIDUAL * self.bound
 
         def lifted(x: Array) -> Array:
             y = h(x)
             for state in lower:
-                y = space.axpy(4 * self.scale * space.inner(state, x), state, y)
+                y = space.axpy((4 * self.scale + lift) * space.inner(state, x), state, y)
             return y
 
         guess = h.sector.random(len(lower))
@@ -118,7 +119,10 @@ class _Search:
             yield energy, vector, residual
 
     def by_momentum(self) -> _Found:
-        screen, rough = Screen(self.context, self.system, "float64", self.tie), list[float]()
+        screen, rough = (
+            Screen(self.context, self.system, self.engine, "float64", self.tie),
+            list[float](),
+        )
 
         def level(electrons: Charge, character: Character) -> float:
             return screen.lowest(electrons, character, min(rough, default=math.inf))[0]
@@ -145,7 +149,7 @@ class _Search:
 
         def search(sectors: dict[tuple[int, int], tuple[Charge, Character]], slot: str) -> _Found:
             for precision, again in (("float32", ""), ("float64", " in double")):
-                screen = Screen(self.context, self.system, precision, self.margin)
+                screen = Screen(self.context, self.system, self.engine, precision, self.margin)
                 left = screen.survivors(list(sectors.values()), lowest([]), slot + again)
                 more: _Found = []
                 for j, (rough, k, part) in enumerate(left):
@@ -191,13 +195,10 @@ class _Search:
     ) -> Iterator[tuple[Charge, Character, list[Array]]]:
         """Yield the states that repeated S+ or S- reaches."""
         ladder = total_spin(self.system.sites, step)
-        change = added_charge(ladder)
-        while True:
-            source = Sector(electrons, character, vectors[0].dtype)
-            electrons = (electrons[0] + change[0], electrons[1] + change[1])
-            if min(electrons) < 0 or max(electrons) > self.system.sites:
-                return
-            move = transfer(ladder, source, Sector(electrons, character), self.context.threads)
+        engine, threads = self.engine, self.context.threads
+        while following := electrons_after(engine, electrons, self.system.sites, ladder):
+            source, electrons = engine.sector(electrons, character, vectors[0].dtype), following
+            move = engine.transfer(ladder, source, engine.sector(electrons, character), threads)
             moved = [move(vector) for vector in vectors]
             values, rotation = np.linalg.eigh(gram(self.space, moved, moved))
             alive = values > 0.5  # S(S+1) - m(m+1) is a whole number
@@ -218,13 +219,13 @@ class _Search:
         self, electrons: Charge, character: Character, vector: Array
     ) -> tuple[SectorState, Character]:
         """Test which further symmetries a state has. A degenerate one may have none."""
-        system, sector = self.system, Sector(electrons, character, vector.dtype)
+        system, sector = self.system, self.engine.sector(electrons, character, vector.dtype)
         eigenvalues, translations = dict(character), {g: character[g] for g in system.abelian}
         abelian = dict(translations)
         for p in system.point_group:
             if p not in eigenvalues and keeps(p, character):
                 value = self.eigenvalue(
-                    vector, permutation(p, sector, self.context.threads)(vector)
+                    vector, self.engine.permutation(p, sector, self.context.threads)(vector)
                 )
                 if value is not None:
                     eigenvalues |= {
@@ -239,7 +240,7 @@ class _Search:
         ):
             eigenvalues = dict(character)  # a borderline test has left no group
         if system.spin_inversion and electrons[0] == electrons[1]:
-            value = self.eigenvalue(vector, sector.spins_exchanged(vector))
+            value = self.eigenvalue(vector, *self.engine.spins_exchanged(sector, [vector]))
             flip = identity(system.sites, flip=True)
             abelian |= (
                 {}
@@ -249,8 +250,10 @@ class _Search:
         return SectorState(electrons, character, vector, eigenvalues), abelian
 
 
-def find_ground(context: Context, system: System, point_group: bool = False) -> Ground:
-    search = _Search(context, system)
+def find_ground(
+    context: Context, system: System, point_group: bool = False, engine: Engine = UP_DOWN
+) -> Ground:
+    search = Search(context, system, engine)
     found = search.by_momentum_and_parity() if point_group else search.by_momentum()
     energy, manifold, problems = search.manifold(found)
     if system.spin_rotation:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mpsrixs.model._operator import is_real
+from mpsrixs.model._operator import Operator, is_real, ratio
 from mpsrixs.model._symmetry import Character, Symmetry, System, characters, snapped
 
 
@@ -76,3 +76,25 @@ def standing_wave(system: System, character: Character) -> Character:
             if rotated(character, p) == {g: chi.conjugate() for g, chi in character.items()}:
                 return extended(real, {system.abelian[0]: 1 + 0j, p: 1 + 0j})
     return character
+
+
+def eigenvalue_after(operator: Operator, g: Symmetry, before: Character) -> complex | None:
+    """Return the eigenvalue of O psi under g, if psi has one and g O g^-1 is a multiple of O."""
+    factor = ratio(g.moved(operator), operator) if g in before else None
+    return None if factor is None else factor * before[g]
+
+
+def cosets(operator: Operator, source: Character, target: Character) -> list[int]:
+    """Return the members of the target's group over which its projector must sum, for O x."""
+    known = [
+        g
+        for g, wanted in target.items()
+        if (value := eigenvalue_after(operator, g, source)) is not None
+        and abs(value - wanted) < 1e-9
+    ]
+    members, reached = [], set[Symmetry]()
+    for k, g in enumerate(target):
+        if g not in reached:
+            members.append(k)
+            reached |= {h.after(g) for h in known}
+    return members

@@ -8,32 +8,20 @@ from typing import Any
 import numpy as np
 
 from ed_backend._budget import keeps_images_only, rank_guess, stored_vectors
-from ed_backend._hamiltonian import Hamiltonian
-from ed_backend._sector import Sector
+from ed_backend._engine import UP_DOWN, Engine, electrons_after
+from ed_backend._groups import eigenvalue_after
 from ed_backend._space import ThreadedSpace
-from ed_backend._transfer import Transfer, eigenvalue_after, transfer
 from mpsrixs.krylov._family import ROUGH, Family
 from mpsrixs.krylov._hermitian import BATCH, LEAN_BATCH, LowRankSolution
 from mpsrixs.krylov._methods import solve_family
 from mpsrixs.krylov._space import Array, norm
-from mpsrixs.model._operator import Operator, added_charge, is_real, norm_bound
-from mpsrixs.model._sites import Charge
+from mpsrixs.model._operator import Operator, is_real
 from mpsrixs.model._symmetry import Character, System, snapped
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Excitation, Ground, Intermediate, Pole, SolveReport
 from mpsrixs.spectra._formula import ANNIHILATED, scattered
 
 Target = tuple[int, Character]  # an emission, and the sector that its image is projected on
-
-
-def electrons_after(electrons: Charge, sites: int, *operators: Operator) -> Charge | None:
-    """Return the sector that the operators lead to, or None if a band overflows on the way."""
-    for operator in operators:
-        up, down = added_charge(operator)
-        electrons = (electrons[0] + up, electrons[1] + down)
-        if min(electrons) < 0 or max(electrons) > sites:
-            return None
-    return electrons
 
 
 def intermediate_character(excitation: Excitation, eigenvalues: Character) -> Character:
@@ -47,18 +35,45 @@ def intermediate_character(excitation: Excitation, eigenvalues: Character) -> Ch
     }
 
 
-def absorption_bound(report: SolveReport, excitation: Excitation, shifts: Array) -> Array:
+def absorption_bound(absorption: Array, residuals: Array, gamma: Array) -> Array:
     """Bound the error of <b|x> by |x| |r|, with Im <b|x> = Gamma |x|^2. It holds for any method."""
-    residuals, gamma = report.residuals * norm_bound(excitation.absorb), shifts.imag
-    return np.asarray(
-        residuals * (np.sqrt(np.abs(report.absorption.imag) / gamma) + residuals / gamma)
+    return np.asarray(residuals * (np.sqrt(np.abs(absorption.imag) / gamma) + residuals / gamma))
+
+
+def solve_report(
+    x: LowRankSolution[Array],
+    overlaps: Array,
+    length: float,
+    shifts: Array,
+    method: str,
+    tolerance: float,
+) -> SolveReport:
+    """`overlaps` are those of b with the family's basis, and `length` is |b|."""
+    family, gamma = x.family, shifts.imag
+    absorption = overlaps @ family.coefficients
+    # Im <b|x> = Gamma |x|^2 for a resolvent. The size tells a forbidden channel from rounding.
+    size = (
+        np.sqrt(np.max(np.abs(absorption.imag) / gamma))
+        if x.matvecs or len(overlaps) > 1
+        else np.abs(absorption).max(initial=0) / (length or 1)
     )
+    problems = [
+        f"The intermediate state has the residual {x.residuals.max():.1e}, not "
+        f"{tolerance:.1e}; {x.failure}"
+    ] * bool(x.failure)
+    if method == "msbicg":
+        # Lanczos leaves an error of second order in the residual, the low rank one of first.
+        error = (x.residuals * length) ** 2 / gamma
+        error += np.abs((absorption - overlaps @ family.rough).imag) / ROUGH
+    else:
+        error = absorption_bound(absorption, x.residuals * length, gamma)
+    return SolveReport(absorption, x.residuals, x.matvecs, problems, {"size": float(size)}, error)
 
 
 class _Images:
     """All that is needed of a vector x, in one flat array: each P O1 x, and <b|x> last."""
 
-    def __init__(self, moves: list[Transfer], b: Array, space: ThreadedSpace) -> None:
+    def __init__(self, moves: list[Any], b: Array, space: ThreadedSpace) -> None:
         self.moves, self.b, self.space = moves, b, space
         # Real and complex images share the array as reals; only real weights mix them.
         self.real = np.finfo(b.dtype).dtype
@@ -98,6 +113,7 @@ class _SectorStates:
     tolerance: float
     precision: str
     copy: int  # it only tells apart solves that are repeated to save memory
+    engine: Engine = UP_DOWN
 
     def __post_init__(self) -> None:
         self.threads = self.context.threads
@@ -105,11 +121,14 @@ class _SectorStates:
         self.operator = self.system.hamiltonian + (0 if isinstance(potential, Pole) else potential)
 
     def absorb(self, operator: Operator) -> Array | None:
-        state, precision = self.ground.states[self.member], self.precision
-        if (electrons := electrons_after(state.electrons, self.system.sites, operator)) is None:
+        state, precision, engine = self.ground.states[self.member], self.precision, self.engine
+        electrons = electrons_after(engine, state.electrons, self.system.sites, operator)
+        if electrons is None:
             return None
-        sector = Sector(electrons, intermediate_character(self.excitation, state.eigenvalues))
-        absorb = transfer(operator, state.sector(), sector, self.threads, symmetric=True)
+        sector = engine.sector(
+            electrons, intermediate_character(self.excitation, state.eigenvalues)
+        )
+        absorb = engine.transfer(operator, state.sector(engine), sector, self.threads, True)
         self.real = is_real(self.operator) and absorb.target.dtype.kind == "f"
         dtype = precision if self.real and self.method == "msbicg" else np.complex64
         self.sector = sector.with_dtype(np.result_type(precision, dtype))
@@ -120,13 +139,13 @@ class _SectorStates:
         self.images = _Images(list(map(self._emission, self.targets)), b, self.space)
         return b
 
-    def _emission(self, target: Target) -> Transfer:
+    def _emission(self, target: Target) -> Any:
         operator, character = self.excitation.emissions[target[0]], target[1]
-        final = electrons_after(self.sector.electrons, self.system.sites, operator)
+        engine = self.engine
+        final = electrons_after(engine, self.sector.electrons, self.system.sites, operator)
         assert final is not None
-        return transfer(
-            operator, self.sector, Sector(final, character, self.precision), self.threads
-        )
+        sector = engine.sector(final, character, self.precision)
+        return engine.transfer(operator, self.sector, sector, self.threads)
 
     def multiply(self, b: Array, factors: Array) -> LowRankSolution[Array]:
         family = Family([self.images(b)], factors[None], factors[None])
@@ -134,6 +153,7 @@ class _SectorStates:
 
     def resolve(self, potential: Operator, b: Array, shifts: Array) -> LowRankSolution[Array]:
         context, images = self.context, self.images
+        energy = self.ground.summary.energy_of(self.member)
         sizes = b.nbytes, int(images.edges[-1]) * images.real.itemsize, context.memory
         lean = self.method != "msbicg" or context.remember(
             "images only", partial(keeps_images_only, rank_guess(shifts, self.tolerance), *sizes)
@@ -142,7 +162,7 @@ class _SectorStates:
             solution = solve_family(
                 self.method,
                 ThreadedSpace(self.threads, spare=LEAN_BATCH if lean else BATCH),
-                Hamiltonian(self.operator, self.sector, self.ground.summary.energy, self.threads),
+                self.engine.hamiltonian(self.operator, self.sector, energy, self.threads),
                 b,
                 shifts,
                 rtol=self.tolerance,
@@ -157,29 +177,10 @@ class _SectorStates:
         return replace(solution, family=replace(solution.family, basis=basis))
 
     def emit(self, b: Array, x: LowRankSolution[Array]) -> Intermediate:
-        family, gamma, length = x.family, self.shifts.imag, norm(self.space, b)
-        bases, overlaps = self.images.split(family.basis)
-        absorption = overlaps @ family.coefficients
-        # Im <b|x> = Gamma |x|^2 for a resolvent. The size tells a forbidden channel from rounding.
-        size = (
-            np.sqrt(np.max(np.abs(absorption.imag) / gamma))
-            if x.matvecs
-            else length * np.abs(family.coefficients).max(initial=0)
-        )
-        problems, error = [], None
-        if x.failure:
-            problems.append(
-                f"The intermediate state has the residual {x.residuals.max():.1e}, not "
-                f"{self.tolerance:.1e}; {x.failure}"
-            )
-        if self.method == "msbicg":
-            # Lanczos leaves an error of second order in the residual, the low rank one of first.
-            error = (x.residuals * length) ** 2 / gamma
-            error += np.abs((absorption - overlaps @ family.rough).imag) / ROUGH
-        report = SolveReport(
-            absorption, x.residuals, x.matvecs, problems, {"size": float(size)}, error
-        )
-        return Intermediate(report, [replace(family, basis=basis) for basis in bases])
+        bases, overlaps = self.images.split(x.family.basis)
+        length = norm(self.space, b)
+        report = solve_report(x, overlaps, length, self.shifts, self.method, self.tolerance)
+        return Intermediate(report, [replace(x.family, basis=basis) for basis in bases])
 
     def nothing(self) -> Intermediate:
         return Intermediate(

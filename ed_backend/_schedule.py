@@ -5,9 +5,9 @@ from functools import cache
 
 import numpy as np
 
-from ed_backend._groups import extended, keeps, rotated
-from ed_backend._intermediate import Target, electrons_after, intermediate_character
-from ed_backend._transfer import eigenvalue_after
+from ed_backend._engine import Engine, electrons_after
+from ed_backend._groups import eigenvalue_after, extended, keeps, rotated
+from ed_backend._intermediate import Target, intermediate_character
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, characters, identity
 from mpsrixs.spectra._backend import Scattering
@@ -25,10 +25,10 @@ class FinalSector:
 
 
 def final_sectors(
-    scattering: Scattering, electrons: Charge, eigenvalues: Character | None
+    engine: Engine, scattering: Scattering, electrons: Charge, eigenvalues: Character | None
 ) -> list[FinalSector]:
     """Given the ground state's `eigenvalues`, the sectors use the point group too."""
-    sectors = _abelian_sectors(scattering, electrons)
+    sectors = _abelian_sectors(engine, scattering, electrons)
     return _with_point_group(sectors, scattering, eigenvalues) if eigenvalues else sectors
 
 
@@ -71,7 +71,9 @@ def _with_point_group(
     return list(distinct.values())
 
 
-def _abelian_sectors(scattering: Scattering, electrons: Charge) -> list[FinalSector]:
+def _abelian_sectors(
+    engine: Engine, scattering: Scattering, electrons: Charge
+) -> list[FinalSector]:
     group, table = scattering.group, characters(scattering.group)
     sites = len(group[0].sites)
     flip = identity(sites, flip=True)
@@ -79,6 +81,7 @@ def _abelian_sectors(scattering: Scattering, electrons: Charge) -> list[FinalSec
     for index, amplitude in enumerate(scattering.amplitudes):
         finals = [
             electrons_after(
+                engine,
                 electrons,
                 sites,
                 scattering.excitations[e].absorb,

@@ -6,13 +6,11 @@ from functools import partial
 
 import numpy as np
 
+from ed_backend._engine import Engine
 from ed_backend._groups import parities, standing_wave
-from ed_backend._hamiltonian import Hamiltonian
-from ed_backend._sector import Sector
 from ed_backend._space import ThreadedSpace
 from mpsrixs.krylov._lanczos import Lanczos, lanczos_lowest, weight_below
 from mpsrixs.krylov._space import Array
-from mpsrixs.model._operator import norm_bound
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._task import Context
@@ -30,13 +28,14 @@ class Screen:
 
     context: Context
     system: System
+    engine: Engine
     precision: str
     tie: float  # levels this close to the best must be found too
 
     @property
     def rounding(self) -> float:
         single = self.precision == "float32"
-        return single * _SINGLE_ROUNDING * norm_bound(self.system.hamiltonian)
+        return single * _SINGLE_ROUNDING * self.system.norm_bound()
 
     def _ceiling(self, best: float) -> float:
         return best + self.tie + self.rounding
@@ -45,12 +44,15 @@ class Screen:
         self, electrons: Charge, character: Character, best: float
     ) -> tuple[float, list[float], list[float], float]:
         """Return the level, or infinity; the recurrence; and the weight that counts as none."""
-        sector, threads = Sector(electrons, character, self.precision), self.context.threads
-        h = Hamiltonian(self.system.hamiltonian, sector, 0, threads)
+        sector, threads = (
+            self.engine.sector(electrons, character, self.precision),
+            self.context.threads,
+        )
+        h = self.engine.hamiltonian(self.system.hamiltonian, sector, 0, threads)
         guess = h.sector.random(0)
         if not guess.any():
             return math.inf, [], [], 0.0
-        bound, unseen = norm_bound(self.system.hamiltonian) or 1.0, UNSEEN / len(guess)
+        bound, unseen = self.system.norm_bound() or 1.0, UNSEEN / len(guess)
         with self.context.monitor("lanczos", "ground state: sectors", ROUGHLY * bound) as monitor:
             level, run = lanczos_lowest(
                 ThreadedSpace(threads, spare=1),

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from ed_backend._groups import cosets
 from ed_backend._kernels import transfer_rows
 from ed_backend._sector import Sector
 from mpsrixs.krylov._space import Array
-from mpsrixs.model._operator import Operator, charge_of, is_real, ratio, terms_of
+from mpsrixs.model._operator import Operator, charge_of, is_real, terms_of
 from mpsrixs.model._sites import DOWN, UP
-from mpsrixs.model._symmetry import Character, Symmetry
+from mpsrixs.model._symmetry import Symmetry
 from mpsrixs.runtime._resources import parallel
 
 _Terms = tuple[Array, Array, Array, Array]
@@ -55,27 +56,6 @@ class Transfer:
         return self.target.pack(out)
 
 
-def eigenvalue_after(operator: Operator, g: Symmetry, before: Character) -> complex | None:
-    """Return the eigenvalue of O psi under g, if psi has one and g O g^-1 is a multiple of O."""
-    factor = ratio(g.moved(operator), operator) if g in before else None
-    return None if factor is None else factor * before[g]
-
-
-def _cosets(operator: Operator, source: Character, target: Character) -> list[int]:
-    known = [
-        g
-        for g, wanted in target.items()
-        if (value := eigenvalue_after(operator, g, source)) is not None
-        and abs(value - wanted) < 1e-9
-    ]
-    members, reached = [], set[Symmetry]()
-    for k, g in enumerate(target):
-        if g not in reached:
-            members.append(k)
-            reached |= {h.after(g) for h in known}
-    return members
-
-
 def transfer(
     operator: Operator, source: Sector, target: Sector, threads: int = 1, symmetric: bool = False
 ) -> Transfer:
@@ -96,7 +76,7 @@ def transfer(
         tables.append(
             (up_source, passing * amplitude * up_value.astype(complex), down_source, down_value)
         )
-    members = [0] if symmetric else _cosets(operator, source.character, target.character)
+    members = [0] if symmetric else cosets(operator, source.character, target.character)
     a, b, c, d = (np.array(column) for column in zip(*tables, strict=True))
     return Transfer((a, b, c, d), source, target, members, threads)
 

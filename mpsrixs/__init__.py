@@ -1,4 +1,4 @@
-"""Resonant spectra of Hubbard models.
+"""Resonant spectra of correlated electrons.
 
 The public interface is what `__all__` lists here, in `mpsrixs.operators` and in
 `mpsrixs.plotting`. Every module whose name starts with an underscore is private.
@@ -17,7 +17,17 @@ if TYPE_CHECKING:
     from mpsrixs.driver._run import run
     from mpsrixs.driver._scan import scan
     from mpsrixs.driver._solve import solve_shifted
-    from mpsrixs.job._tables import Geometry, Grid, Job, Lattice, Model, Path, Solver, Spectrum
+    from mpsrixs.job._tables import (
+        Geometry,
+        Grid,
+        Job,
+        Lattice,
+        Model,
+        Path,
+        Phonons,
+        Solver,
+        Spectrum,
+    )
     from mpsrixs.measured._compare import broaden, fit_scale
     from mpsrixs.measured._read import read_measured
     from mpsrixs.results._dataset import load, save
@@ -30,6 +40,7 @@ __all__ = [
     "Lattice",
     "Model",
     "Path",
+    "Phonons",
     "Solver",
     "Spectrum",
     "__version__",

@@ -10,15 +10,21 @@ import scipy.sparse as sp
 class Fock:
     """Jordan-Wigner matrices. Orbitals go site by site, unlike those of the exact backend."""
 
-    def __init__(self, sites):
+    def __init__(self, sites, quanta=0):
         self.sites, modes = sites, 2 * sites
         lower, parity = sp.csr_array([[0.0, 1], [0, 0]]), sp.diags_array([1.0, -1])
-        strings = [
-            [parity] * k + [lower] + [sp.eye_array(2)] * (modes - k - 1) for k in range(modes)
-        ]
-        self._c = [reduce(lambda a, b: sp.kron(a, b, "csr"), string) for string in strings]
-        self.one = sp.eye_array(4**sites, format="csr")
+        ladder = sp.csr_array(np.diag(np.sqrt(np.arange(1.0, quanta + 1)), 1))
+        ones = [sp.eye_array(2)] * modes + [sp.eye_array(quanta + 1)] * (sites * bool(quanta))
+
+        def product(start, factors):
+            factors = ones[:start] + factors + ones[start + len(factors) :]
+            return reduce(lambda a, b: sp.kron(a, b, "csr"), factors)
+
+        self._c = [product(0, [parity] * k + [lower]) for k in range(modes)]
+        self.b = [product(modes + j, [ladder]) for j in range(sites)]
+        self.one = sp.eye_array(self._c[0].shape[0], format="csr")
         self.up, self.down = (sum(self.n(i, s) for i in range(sites)).diagonal() for s in (0, 1))
+        self.doubles = sum(self.n(i, 0) @ self.n(i, 1) for i in range(sites)).diagonal()
 
     def c(self, site, spin):
         return self._c[2 * site + spin]
@@ -76,7 +82,9 @@ class Oracle:
         self.positions, self.bonds = geometry(
             job["lattice"], t, model.get("t_prime", 0.0), model.get("t_rung", t)
         )
-        self.f = f = fock(len(self.positions))
+        phonons = model.get("phonons", {})
+        self.f = f = fock(len(self.positions), phonons.get("max_quanta", 0))
+        self.allowed = (f.doubles == 0) | (model.get("kind") != "t-J")
         self.twist = np.pi * np.array(model.get("twist_over_pi", [0.0] * self.positions.shape[1]))
         U, onsite = (np.broadcast_to(model.get(key, 0.0), f.sites) for key in ("U", "onsite"))
         self.h = self.bond_sum(lambda d: -1) + extra
@@ -84,13 +92,29 @@ class Oracle:
         self.h += sum(
             model.get("V", 0) * f.n(i) @ f.n(j) for i, j, _, _, nearest in self.bonds if nearest
         )
+        for i, j, d, _, nearest in self.bonds if "J" in model else []:
+            rung = job["lattice"]["kind"] == "ladder" and not d[0]
+            J = (
+                model.get("J_rung" if rung else "J", model["J"])
+                if nearest
+                else model.get("J_prime", 0)
+            )
+            self.h += J * (sum(f.spin(i, a) @ f.spin(j, a) for a in "xyz") - f.n(i) @ f.n(j) / 4)
+        for j, b in enumerate(f.b if phonons else []):
+            self.h += phonons["frequency"] * b.T @ b
+            self.h += phonons.get("coupling", 0) * (f.n(j) - f.one) @ (b + b.T)
         electrons = model["electrons"]
         inside = f.up + f.down == np.sum(electrons)
         inside &= f.up == electrons[0] if isinstance(electrons, list) else True
         energies, states = self.diagonalize(self.h, inside)
         scale = max(*np.abs([*U, *onsite, model.get("V", 0)]), *(abs(b[3]) for b in self.bonds), 0)
-        tie = 1e-9 * (scale or 1)
-        self.energy, self.ground = energies[0], states[:, energies < energies[0] + tie]
+        self.tie = 1e-9 * (max(scale, abs(model.get("J", 0))) or 1)
+        self.energy, excess = energies[0], energies - energies[0]
+        self.degeneracy, T = np.sum(excess < self.tie), model.get("temperature")
+        weights = np.exp(-excess / T) if T else 1.0 * (excess < self.tie)
+        kept = weights > 1e-12
+        self.ground, self.weights = states[:, kept], weights[kept] / weights.sum()
+        self.excess, self.levels = excess[kept] * bool(T), (excess, states)
         spectrum = job["spectrum"]
         self.shifts = (
             np.array(spectrum.get("omega_in", [0]))
@@ -108,7 +132,7 @@ class Oracle:
         return forward + forward.conj().T
 
     def diagonalize(self, h, inside):
-        keep = np.flatnonzero(inside)
+        keep = np.flatnonzero(inside & self.allowed)
         block = sp.csr_array(h)[keep][:, keep].toarray()
         energies, vectors = np.linalg.eigh(block if block.imag.any() else block.real)
         states = np.zeros((len(inside), len(keep)), dtype=complex)
@@ -130,30 +154,34 @@ class Oracle:
         """Return emit R absorb |G> as [state, member, omega_in]."""
         b = absorb @ self.ground
         energies, states = self.levels_of(self.h + potential, b)
-        x = (states.conj().T @ b)[:, :, None] / (energies[:, None, None] - self.shifts)
+        x = (states.conj().T @ b)[:, :, None] / (
+            energies[:, None, None] - self.excess[:, None] - self.shifts
+        )
         return np.tensordot(emit @ states, x, 1)
 
-    def intensity(self, final, bra=None):
-        spectrum = self.job["spectrum"]
+    def intensity(self, final, bra=None, sign=1):
+        spectrum, (excess, states) = self.job["spectrum"], self.levels
         if not spectrum.get("elastic", True):
-            final = final - np.tensordot(
-                self.ground, np.tensordot(self.ground.conj().T, final, 1), 1
-            )
+            final = final.copy()
+            for g, own in enumerate(self.excess):
+                level = states[:, np.abs(excess - own) < self.tie]
+                final[:, g] -= level @ (level.conj().T @ final[:, g])
         energies, states = self.levels_of(self.h, final)
         ket, bra = (
             np.tensordot(states.conj().T, v, 1) for v in (final, final if bra is None else bra)
         )
-        lines = (
-            spectrum["eta"]
-            / np.pi
-            / ((energies[:, None] - spectrum["omega"]) ** 2 + spectrum["eta"] ** 2)
+        losses, eta = sign * (energies[:, None] - self.excess), spectrum["eta"]
+        lines = eta / np.pi / ((losses[..., None] - spectrum["omega"]) ** 2 + eta**2)
+        return np.tensordot(
+            (bra.conj() * ket).real * self.weights[:, None], lines, ([0, 1], [0, 1])
         )
-        return (bra.conj() * ket).real.mean(axis=1).T @ lines
 
     def site_amplitudes(self):
         """Return {channel: [A_j |G> for each core site]}, and the sites."""
         f, cores = self.f, self.job["lattice"].get("core_sites", range(self.f.sites))
         hole = [-self.job["spectrum"].get("core_potential", 0) * f.n(j) for j in cores]
+        if pull := self.job["model"].get("phonons", {}).get("core_coupling"):
+            hole = [v + pull * (f.b[j] + f.b[j].T) for j, v in zip(cores, hole, strict=True)]
         up, down = (
             np.array(
                 [self.step(f.cdag(j, s), v, f.c(j, s)) for j, v in zip(cores, hole, strict=True)]
@@ -182,7 +210,7 @@ class Oracle:
             local[c.replace("flip", "conserved")].mean(axis=0) for c in spectrum["channels"]
         ]
         xas = [
-            np.einsum("sm,smz->z", self.ground.conj(), a).imag / np.pi / self.ground.shape[1]
+            np.einsum("sm,smz->z", self.ground.conj() * self.weights, a).imag / np.pi
             for a in absorbing
         ]
         return np.array(maps), np.array(xas)
@@ -199,6 +227,22 @@ class Oracle:
                     self.intensity(self.at_momentum(np.array(local[c])[..., None], q))
                     for q in spectrum["q_over_pi"]
                 ]
+                for c in spectrum["channels"]
+            ]
+        )
+
+    def photoemission(self):
+        spectrum, f = self.job["spectrum"], self.f
+
+        def one_spin(channel, q, spin):
+            sign, move = (-1, f.c) if channel == "removal" else (1, f.cdag)
+            local = np.array([move(j, spin) @ self.ground for j in range(f.sites)])
+            final = self.at_momentum(local[..., None], sign * np.array(q))
+            return self.intensity(final, sign=sign)
+
+        return np.array(
+            [
+                [one_spin(c, q, 0) + one_spin(c, q, 1) for q in spectrum["q_over_pi"]]
                 for c in spectrum["channels"]
             ]
         )

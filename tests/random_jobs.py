@@ -106,10 +106,52 @@ def random_job(seed, sizes=(2, 3, 4, 4, 5, 5, 6, 6), most_electrons=None):
     return job | {"solver": {"backend": "mps"}}, products
 
 
+def random_model_job(seed, sizes=(2, 3, 4, 4, 5, 6), backend="mps"):
+    """The same, but with t-J sites, phonons or photoemission; and on ED perhaps a temperature."""
+    rng = np.random.default_rng([seed, 1])
+    projected, phonons, emits = rng.random(3) < (0.6, 0.4, 0.25)
+    sizes = sorted({min(size, 3 + projected) for size in sizes}) if phonons else sizes
+    job, products = random_job(seed, sizes)
+    lattice, model, spectrum = job["lattice"], job["model"], job["spectrum"]
+    sites, unit = _sites(lattice), spectrum["omega"][-1] / 9
+    if projected:
+        del model["U"]
+        model |= {"kind": "t-J", "J": unit * float(rng.choice([0.1, 0.4, 0.4, 1, 3, -0.5]))}
+        for key, kinds in (("J_prime", ("chain", "ladder")), ("J_rung", ("ladder",))):
+            if lattice["kind"] in kinds and rng.random() < 0.4:
+                model[key] = unit * float(rng.choice([0.1, 0.5, -0.3]))
+        electrons = max(0, sites - int(rng.choice([0, 1, 1, 2, 2, 3])))
+        up = int(np.clip(electrons // 2 + rng.choice([0, 0, 1]), 0, electrons))
+        fixed = isinstance(model["electrons"], list)
+        model["electrons"] = [up, electrons - up] if fixed else electrons
+    if phonons:
+        frequency, coupling, core = unit * rng.uniform([0.2, -1, -1], [2, 1, 1])
+        model["phonons"] = {
+            "frequency": float(frequency),
+            "coupling": float(coupling),
+            "core_coupling": float(core),
+            "max_quanta": int(rng.integers(1, {2: 7, 3: 3, 4: 2}[sites])),
+        }
+    if emits or not (projected or phonons or backend == "ed"):
+        q = spectrum.get("q_over_pi", [[0.0] * (1 + ("rungs" in lattice))])
+        job["spectrum"] = {key: spectrum[key] for key in ("eta", "elastic")} | {
+            "kind": "photoemission",
+            "channels": ["removal", "addition"],
+            "q_over_pi": q,
+            "omega": (unit * np.linspace(-8, 8, 51)).tolist(),
+        }
+    if backend == "ed" and rng.random() < 0.6:
+        model["temperature"] = unit * float(rng.choice([1e-3, 0.1, 0.5, 3]))
+    return job | {"solver": {"backend": backend}}, products
+
+
+def _sites(lattice):
+    return lattice.get("sites") or 2 * lattice.get("rungs", 0) or len(lattice["positions"])
+
+
 def dense_answer(job, products):
     """Return the oracle, the intensity, and the XAS or None."""
-    lattice = job["lattice"]
-    f = fock(lattice.get("sites") or 2 * lattice.get("rungs", 0) or len(lattice["positions"]))
+    f = fock(_sites(job["lattice"]), job["model"].get("phonons", {}).get("max_quanta", 0))
     extra = 0 * f.one
     for amplitude, factors in products:
         term = amplitude * f.one
@@ -121,6 +163,8 @@ def dense_answer(job, products):
         return oracle, *oracle.rixs()
     if job["spectrum"]["kind"] == "structure-factor":
         return oracle, oracle.structure_factor(), None
+    if job["spectrum"]["kind"] == "photoemission":
+        return oracle, oracle.photoemission(), None
     dipole = sum(x * f.n(j) for j, x in enumerate(oracle.positions[:, 0]))
     current = oracle.bond_sum(lambda d: 1j * d[0]) + 1j * (extra @ dipole - dipole @ extra)
     return oracle, oracle.raman([current]), None

@@ -49,7 +49,7 @@ PAIR = joined(SITE, SITE)
 
 
 def build_mpo(operator, sites):
-    return _mpo_builder.build_mpo(operator, HUBBARD, sites)
+    return _mpo_builder.build_mpo(operator, [HUBBARD] * sites)
 
 
 def dense(tensor):

@@ -181,7 +181,13 @@ def reseeding(cluster: str, points: int) -> dict:
                 )
                 b = transfer(IDENTITY, state.sector(), whole)(state.vector)
                 solution = msbicg(
-                    space, h, b, list(problem.grids.shifts), rtol=rtol, max_matvecs=5000, **options
+                    space,
+                    h,
+                    b,
+                    list(problem.grids().shifts),
+                    rtol=rtol,
+                    max_matvecs=5000,
+                    **options,
                 )
                 cut += _cut(problem, ground.summary.energy, state, whole, solution.x) / len(
                     ground.states

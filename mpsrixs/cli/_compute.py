@@ -130,7 +130,7 @@ def plan(data: dict[str, Any]) -> int:
 
     size = f"{cluster.sites} sites, {'periodic' if cluster.periodic else 'open'}"
     size = f"infinite; first {size}" if problem.lengths else size
-    accuracy = (problem.lengths or chosen.settings).accuracy
+    accuracy = (problem.lengths or chosen).accuracy
     rows = {
         "lattice": f"{job.lattice.kind}, {size}",
         "allowed q / pi": listed(cluster.momenta()) if cluster.periodic else "any",
@@ -141,6 +141,9 @@ def plan(data: dict[str, Any]) -> int:
         **({"twists": str(len(problem.twists))} if len(problem.twists) > 1 else {}),
         **chosen.estimate.sizes,
     }
+    if cut := chosen.problem.cut:
+        where = "in all" if cut.in_total else "on a site"
+        rows["phonons"] = f"{cut.quanta} at most {where}" + ", to begin with" * bool(problem.cuts)
     if np.isfinite(chosen.estimate.memory):
         rows["peak memory"] = (
             f"{chosen.estimate.memory / GIB:.2f} GiB (limit {memory / GIB:.2f} GiB)"

@@ -10,7 +10,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.job._infinite import Lengths
 from mpsrixs.job._problem import Problem
 from mpsrixs.spectra._estimate import share_of_peak
-from mpsrixs.spectra._two_step import Spectra
+from mpsrixs.spectra._sums import Spectra
 
 _STALLED = 0.9  # a longer lattice must lower the error to this share, within two tries
 
@@ -18,6 +18,13 @@ _STALLED = 0.9  # a longer lattice must lower the error to this share, within tw
 # sees the result of each level that another follows.
 Compute = Callable[[Problem, int, bool, Callable[[Spectra], None]], Spectra]
 _Run = tuple[Problem, Spectra]
+
+
+def change_between(before: Spectra, now: Spectra) -> float:
+    return max(
+        share_of_peak(now.intensity - before.intensity, now.intensity),
+        share_of_peak(now.xas - before.xas, now.xas),
+    )
 
 
 def _with_sites(spectra: Spectra, problem: Problem) -> Spectra:
@@ -41,10 +48,7 @@ def _compared(lengths: Lengths, short: _Run | None, long: _Run) -> Spectra:
     if not short or set(short[1].problems) - {short[1].shortfall}:
         return result
     small, before = short
-    change = max(
-        share_of_peak(now.intensity - before.intensity, now.intensity),
-        share_of_peak(now.xas - before.xas, now.xas),
-    )
+    change = change_between(before, now)
     further = lengths.extrapolation(small.cells, large.cells)
     result.intensity = now.intensity + further * (now.intensity - before.intensity)
     result.xas = now.xas + further * (now.xas - before.xas)

@@ -5,28 +5,41 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpsrixs._errors import InputError
+from mpsrixs.job._cuts import CUT_SHARE
 from mpsrixs.job._problem import Problem
 from mpsrixs.model._symmetry import identity
-from mpsrixs.spectra._backend import Backend, Estimate, Settings, Timeline, load_backend
+from mpsrixs.spectra._backend import (
+    Backend,
+    BackendKind,
+    Estimate,
+    Settings,
+    Timeline,
+    load_backend,
+)
 from mpsrixs.spectra._paths import Paths
 
 # Exact diagonalization is a thousand times more accurate, so it wins while it takes under this.
 _AFFORDABLE_SECONDS = 400  # on one core
 _NEVER = Timeline([], 0, 0.0, search=np.inf)
 _START_SECONDS = {"ed": 1.0, "mps": 3.0}  # to import the libraries, and load the kernels
+_SAMPLED_ACCURACY = 1e-2  # the default, where a temperature has too many states to sum
+_LOWER_CUTS = 0.4  # the time of the two that check a cut, over that of its first level
 _SHORTER_LATTICE = 0.6  # its time, over that of the same level on the longer one
 
 
 @dataclass(frozen=True)
 class Plan:
     problem: Problem
-    backend: type[Backend]
+    backend: BackendKind
     settings: Settings
     estimate: Estimate
+    accuracy: float  # of the result; a growing phonon cut takes a share of it
 
     def timeline(self, threads: int) -> Timeline:
         parallel = self.estimate.parallel
-        factor = len(self.problem.twists) * (1 - parallel + parallel / threads)
+        factor = (
+            len(self.problem.twists) * len(self.problem.sides) * (1 - parallel + parallel / threads)
+        )
         return self.estimate.timeline.times(factor)
 
     def comparison_seconds(self, threads: int) -> float:
@@ -39,50 +52,67 @@ class Plan:
     def seconds(self, threads: int) -> float:
         """Return the time of the whole process."""
         start = _START_SECONDS[self.backend.name]
-        return start + self.timeline(threads).seconds + self.comparison_seconds(threads)
+        timeline = self.timeline(threads)
+        cuts = _LOWER_CUTS * (timeline.search + sum(timeline.stages[0])) if self.problem.cuts else 0
+        return start + timeline.seconds + cuts + self.comparison_seconds(threads)
 
     def models(self) -> list[tuple[Backend, Paths]]:
-        """Return a backend and its paths for each twist, or refuse the job."""
+        """Return a backend and its paths for each twist and side, or refuse the job."""
         if self.estimate.refusal:
             raise InputError(self.estimate.refusal)
         problem = self.problem
         return [
             (
-                self.backend(problem.system(twist), problem.grids, self.settings),
-                problem.paths(twist),
+                self.backend.of(problem.system(twist), problem.grids(side), self.settings),
+                problem.paths(twist, side),
             )
             for twist in problem.twists
+            for side in problem.sides
         ]
 
 
-def _consider(problem: Problem, name: str, memory: int) -> Plan:
+def plan_on(problem: Problem, name: str, memory: int) -> Plan:
     solver, kind = problem.job.solver, load_backend(name)
+    accuracy, share = solver.accuracy or kind.default_accuracy, 1 - CUT_SHARE * bool(problem.cuts)
+    if problem.cuts and not problem.cut:
+        problem = problem.with_cut(problem.cuts.first(accuracy, in_total=name == "ed"))
     settings = Settings(
-        solver.accuracy or kind.default_accuracy, solver.method, solver.tolerance, solver.max_bond
+        share * accuracy,
+        solver.method,
+        solver.tolerance,
+        solver.max_bond,
+        share * (solver.accuracy or _SAMPLED_ACCURACY),
+        memory,
     )
     system = problem.system()
-    backend = kind(system, problem.grids, settings)
-    if refusal := backend.refusal(memory):
-        return Plan(problem, kind, settings, Estimate(np.inf, _NEVER, {}, refusal))
     up, down = system.sectors()[0]
     flips = [False, True] if system.spin_inversion and up == down else [False]
     character = {
         g.after(identity(system.sites, flip)): 1 + 0j for flip in flips for g in system.abelian
     }
-    scattering = problem.paths(problem.typical_twist).reduced(0, character).scattering
-    return Plan(problem, kind, settings, backend.estimate(scattering, memory))
+    estimates = []
+    for side in problem.sides:
+        backend = kind.of(system, problem.grids(side), settings)
+        if refusal := backend.refusal(memory):
+            return Plan(problem, kind, settings, Estimate(np.inf, _NEVER, {}, refusal), accuracy)
+        scattering = problem.paths(problem.typical_twist, side).reduced(0, character).scattering
+        estimates.append(backend.estimate(scattering, memory))
+    largest = max(estimates, key=lambda estimate: (bool(estimate.refusal), estimate.memory))
+    return Plan(problem, kind, settings, largest, accuracy)
 
 
 def choose_plan(problem: Problem, memory: int) -> Plan:
     """The estimate says if the job does not fit."""
     if name := problem.job.solver.backend:
-        return _consider(problem, name, memory)
-    exact = _consider(problem, "ed", memory)
-    if problem.cluster.periodic or (
-        not exact.estimate.refusal and exact.estimate.timeline.seconds < _AFFORDABLE_SECONDS
+        return plan_on(problem, name, memory)
+    exact = plan_on(problem, "ed", memory)
+    if (
+        problem.cluster.periodic
+        or problem.system().temperature
+        or (not exact.estimate.refusal and exact.estimate.timeline.seconds < _AFFORDABLE_SECONDS)
     ):
         return exact
-    plans = [exact, _consider(problem, "mps", memory)]
+    plans = [exact, plan_on(problem, "mps", memory)]
     if fitting := [plan for plan in plans if not plan.estimate.refusal]:
         return min(fitting, key=lambda plan: plan.estimate.timeline.seconds)
     reasons = " ".join(str(plan.estimate.refusal) for plan in plans)

@@ -9,7 +9,25 @@ from mpsrixs.driver._session import open_session
 from mpsrixs.job._infinite import length_key
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
-from mpsrixs.model._operator import IDENTITY, SPIN_NAMES, S, added_charge, c, cdag, n
+from mpsrixs.job._tables import Job
+from mpsrixs.model._operator import (
+    IDENTITY,
+    SPIN_NAMES,
+    S,
+    added_charge,
+    b,
+    bdag,
+    c,
+    cdag,
+    n,
+    spins_mixed,
+)
+from mpsrixs.model._sites import MIXED_DOWN
+
+
+def _check_cut(job: Job) -> None:
+    if job.model.phonons and job.model.phonons.max_quanta is None:
+        raise InputError("A quimb site has a size. Give model.phonons.max_quanta.")
 
 
 def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
@@ -18,10 +36,11 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
     `solver.accuracy` and `solver.max_bond` set the bond dimension. docs/mps.md gives the basis.
     """
     typed = read_job(job, {"solver.backend": "mps"})
+    _check_cut(typed)
     if key := length_key(typed.lattice):
         raise InputError(f"A quimb state has a length. Give lattice.{key} as a number.")
     with open_session(None, False, None, None, None) as session:
-        problem, memory = Problem(typed), session.memory(typed)
+        problem, memory = Problem(typed, every_term=True), session.memory(typed)
         backend: Any = choose_plan(problem, memory).models()[0][0]
         tasks = [backend.ground(0, for_itself=True), backend.graph.hamiltonian]
         ground, hamiltonian = session.runner(typed, memory, None).compute(tasks)
@@ -44,18 +63,26 @@ def quimb_site_operators(job: JobLike) -> dict[str, Any]:
     from mpsrixs.mps.blocks._tensor import key_of
     from mpsrixs.mps.on_quimb._convert import site_operator
 
-    problem = Problem(read_job(job))
-    space, up, down = problem.system().space, n(0, "up"), n(0, "down")
+    _check_cut(typed := read_job(job))
+    system = Problem(typed).system()
+    up, down = n(0, "up"), n(0, "down")
     named = {"1": IDENTITY, "parity": (1 - 2 * up) * (1 - 2 * down), "n": up + down}
-    if problem.turns_spins:  # a site of the line is then a single orbital
+    if system.one_species:  # a site of the line is then a single orbital
         named |= {"c": c(0, "up"), "cdag": cdag(0, "up")}
     else:
         named |= {"n_up": up, "n_down": down, "double": up * down}
         named |= {f"S{component}": S(0, component) for component in "z+-"}
         named |= {f"c_{spin}": c(0, spin) for spin in SPIN_NAMES}
         named |= {f"cdag_{spin}": cdag(0, spin) for spin in SPIN_NAMES}
-    legs = (leg_of_space(space),)
+    if MIXED_DOWN in system.space.modes:
+        named = {name: spins_mixed(o) for name, o in named.items()}
+    placed = {name: (o, system.space) for name, o in named.items()}
+    if system.phonons:
+        ladder = {"b": b(0), "bdag": bdag(0), "n_b": bdag(0) * b(0)}
+        placed |= {name: (o, system.phonons.space) for name, o in ladder.items()}
     return {
-        name: site_operator(site_matrix(o, space), legs, 0, key_of(added_charge(o)))
-        for name, o in named.items()
+        name: site_operator(
+            site_matrix(o, space), (leg_of_space(space),), 0, key_of(added_charge(o))
+        )
+        for name, (o, space) in placed.items()
     }

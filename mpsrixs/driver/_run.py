@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpsrixs._errors import InputError
+from mpsrixs.driver._cuts import GrowingCut
 from mpsrixs.driver._forecast import Forecast
-from mpsrixs.driver._lengths import infinite_limit
-from mpsrixs.driver._plan import choose_plan
+from mpsrixs.driver._lengths import Compute, infinite_limit
+from mpsrixs.driver._plan import choose_plan, plan_on
 from mpsrixs.driver._session import Session, memory_limit, open_session
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
 from mpsrixs.job._tables import Job
 from mpsrixs.results._dataset import ResultContents, result_contents
 from mpsrixs.runtime._task import Progress
-from mpsrixs.spectra._two_step import Spectra, two_step
+from mpsrixs.spectra._sums import Spectra
+from mpsrixs.spectra._two_step import two_step
 
 if TYPE_CHECKING:
     import xarray
@@ -38,7 +40,7 @@ def run_in(
     if plan.estimate.refusal:
         raise InputError(plan.estimate.refusal)
     runner, forecast = session.runner(job, memory, checkpoint), session.forecast
-    chosen = {"backend": plan.backend.name, "accuracy": plan.settings.accuracy}
+    chosen = {"backend": plan.backend.name, "accuracy": plan.accuracy}
     job = job.model_copy(update={"solver": job.solver.model_copy(update=chosen)})
     job = problem.lengths.job if problem.lengths else job
 
@@ -52,7 +54,8 @@ def run_in(
     def compute(
         finite: Problem, first: int, alone: bool, each: Callable[[Spectra], None]
     ) -> Spectra:
-        own, threads = choose_plan(finite, memory) if finite.lengths else plan, session.threads()
+        own = plan if finite is problem else plan_on(finite, plan.backend.name, memory)
+        threads = session.threads()
         afterwards = own.comparison_seconds(threads) * (finite.cells == problem.cells)
         forecast.expect(own.timeline(threads), first, alone, afterwards, finite.cells)
 
@@ -61,16 +64,24 @@ def run_in(
             each(spectra)
 
         accuracy, models = own.settings.accuracy, own.models()
-        spectra = two_step(runner, models, finite.shape, accuracy, first, alone, finished)
+        spectra = two_step(
+            runner, models, finite.shape, accuracy, first, alone, finished, len(finite.sides)
+        )
         if finite.lengths:
             mps: Any = models[0][0]
             (spectra.density,) = runner.compute([mps.graph.density(mps.ground(spectra.level))])
         return spectra
 
+    uncut: Compute = compute
+    if problem.cuts and plan.problem.cut:
+        uncut = GrowingCut(compute, plan.problem.cut, plan.accuracy)
     if problem.lengths:
-        spectra = infinite_limit(problem, compute, report)
+        spectra = infinite_limit(problem, uncut, report)
     else:
-        spectra = compute(problem, 0, False, report)
+        spectra = uncut(problem, 0, False, report)
+        held = {"accuracy": float(f"{spectra.accuracy:.12g}")}
+        if spectra.accuracy > 2 * plan.accuracy:  # the default of a sampled temperature
+            job = job.model_copy(update={"solver": job.solver.model_copy(update=held)})
     return result_contents(job, problem.channels, problem.momenta, spectra)
 
 

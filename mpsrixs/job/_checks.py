@@ -5,23 +5,24 @@ from functools import partial
 from typing import Any
 
 from mpsrixs._errors import InputError
-from mpsrixs.job import _infinite, _resolve
+from mpsrixs.job import _infinite, _model, _resolve
 from mpsrixs.job._keys import Partial, shown
 from mpsrixs.job._tables import Grid, Job, Spectrum, energies
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import Operator, by_charge, same, support
-from mpsrixs.spectra._kinds import KINDS
+from mpsrixs.model._operator import Operator, by_charge, has_phonons, same, support
+from mpsrixs.spectra._kinds import KINDS, RESONANT
 
 MAX_VALUES = 200_000_000  # in one map
 
 
 def _spectrum_keys(spectrum: Spectrum) -> Iterator[str]:
-    kind = KINDS[spectrum.kind]
+    kind, paths = KINDS[spectrum.kind], getattr(spectrum, "paths", None)
+    one_step = spectrum.kind == "custom" and paths and all(path.emit is None for path in paths)
     for key, field in Spectrum.model_fields.items():
         if not hasattr(spectrum, key) or field.is_required() or key == "elastic":
             continue
         value = getattr(spectrum, key)
-        if key in kind.required and value is None:
+        if key in kind.required and value is None and not (one_step and key in RESONANT):
             yield f"spectrum.{key} is missing. Add it: kind = '{spectrum.kind}' needs it."
         elif key not in (*kind.required, *kind.optional) and value != field.default:
             yield (
@@ -62,17 +63,38 @@ def _resolution(job: Job) -> Iterator[str]:
 
 def _hoppings(job: Job) -> Iterator[str]:
     kind, model = job.lattice.kind, job.model
-    if model.t_rung is not None and kind != "ladder":
-        yield f"model.t_rung = {model.t_rung} needs lattice.kind = 'ladder'. Remove it."
+    for key in ("t_rung", "J_rung"):
+        if (value := getattr(model, key)) is not None and kind != "ladder":
+            yield f"model.{key} = {value} needs lattice.kind = 'ladder'. Remove it."
     if kind == "custom" and model.t != 1:
         yield (
             f"model.t = {model.t} has no effect on a custom lattice. Put the hoppings in "
             "lattice.bonds."
         )
-    if kind in ("custom", "cuo-chain") and model.t_prime:
+    for key in ("t_prime", "J_prime"):
+        if (value := getattr(model, key)) and kind in ("custom", "cuo-chain"):
+            yield (
+                f"model.{key} = {value} has no bonds to act on for lattice.kind = '{kind}'. "
+                "Remove it."
+            )
+
+
+def _temperature(job: Job) -> Iterator[str]:
+    if _model.temperature(job) and (
+        job.solver.backend == "mps" or _infinite.length_key(job.lattice)
+    ):
         yield (
-            f"model.t_prime = {model.t_prime} has no bonds to act on for lattice.kind = '{kind}'. "
-            "Remove it."
+            "A temperature needs solver.backend = 'ed' and a finite lattice: the mps backend "
+            "treats only the ground state. Remove the temperature, or use a lattice that fits ED."
+        )
+
+
+def _centre(job: Job) -> Iterator[str]:
+    unlike = job.lattice.kind.startswith("cuo") and not _infinite.length_key(job.lattice)
+    if unlike and job.spectrum.kind == "photoemission" and job.solver.core_sum == "centre":
+        yield (
+            "solver.core_sum = 'centre' lets one site stand for all, but photoemission sees both "
+            "Cu and O. Use 'exact'."
         )
 
 
@@ -86,6 +108,8 @@ def _operator(
             f"{key} acts on site {outside[0]}, which is out of range. Use sites from 0 to "
             f"{cluster.sites - 1}."
         )
+    if has_phonons(operator) and job.model.phonons is None:
+        yield f"{key} has b or bdag, which need model.phonons. Add that table, with a frequency."
     if not in_hamiltonian:
         return
     if not same(operator, operator.dagger()):
@@ -111,6 +135,11 @@ def _paths(job: Job, cluster: Cluster) -> Iterator[str]:
                 getattr(path, name),
                 cluster,
                 name == "potential",
+            )
+        if path.emit is None and path.potential:
+            yield (
+                f"spectrum.paths[{k}].emit is missing, which leaves one step and no use for its "
+                "potential. Add the one, or remove the other."
             )
         if path.position is not None and len(path.position) != cluster.dimension:
             yield (
@@ -162,7 +191,10 @@ def check_job(job: Any) -> list[str]:
     infinite = attempt(lambda: _infinite.length_key(job.lattice))
     cluster = attempt(lambda: _resolve.cluster_of(_infinite.typical(job.lattice)))
     attempt(lambda: _resolution(job))
+    attempt(lambda: _model.faults(job))
     attempt(lambda: _hoppings(job))
+    attempt(lambda: _temperature(job))
+    attempt(lambda: _centre(job))
     attempt(lambda: _spectrum_keys(job.spectrum))
     attempt(lambda: _grid(job.spectrum, "omega_in"))
     attempt(lambda: _grid(job.spectrum, "omega"))

@@ -33,7 +33,11 @@ def _most_holes(lattice: Lattice) -> int:
 
 
 def _largest(value: Any) -> float:
-    return float(np.max(list(value.values()) if isinstance(value, dict) else value))
+    return (
+        0.0
+        if value is None
+        else float(np.max(list(value.values()) if isinstance(value, dict) else value))
+    )
 
 
 def length_key(lattice: Lattice) -> str | None:
@@ -73,8 +77,16 @@ def faults(job: Any) -> Iterator[str]:
         yield f"{infinite} needs model.hole_doping, and no model.electrons."
     elif not -1 < model.hole_doping < most:
         yield f"model.hole_doping = {model.hole_doping} must lie between -1 and {most}."
-    if spectrum.kind not in ("rixs", "structure-factor"):
-        yield f"{infinite} needs spectrum.kind = 'rixs' or 'structure-factor'. Else give a length."
+    elif model.kind == "t-J" and model.hole_doping < most - 1:
+        yield (
+            f"model.hole_doping = {model.hole_doping} must be {most - 1} or more: a site of a t-J "
+            "model holds one electron at most."
+        )
+    if spectrum.kind not in ("rixs", "structure-factor", "photoemission"):
+        yield (
+            f"{infinite} needs spectrum.kind = 'rixs', 'structure-factor' or 'photoemission'. Else "
+            "give a length."
+        )
     if spectrum.q_over_pi == "all":
         yield f"spectrum.q_over_pi = 'all' has no end with {infinite}. List the momenta."
     if job.solver.backend == "ed":
@@ -100,14 +112,16 @@ class Lengths:
         self._longest = (MAX_SITES - 1) // (1 if job.lattice.kind == "chain" else 2)
         # At half filling most of the weight moves as spinons, with the velocity pi J / 2.
         t, U = abs(job.model.t) or 1.0, _largest(job.model.U)
-        self._mott = U / t > math.pi
-        self._spinons = slow = self._mott and not self._doping
+        self._mott = U / t > math.pi or job.model.kind == "t-J"
+        J = abs(job.model.J or 0) or 4 * t**2 / max(U, t)
+        self._emits = job.spectrum.kind == "photoemission"  # which leaves a fast holon too
+        self._spinons = slow = self._mott and not self._doping and not self._emits
         # With one band and no t', half filling leaves the density flat. Any other metal oscillates.
         self._one_band = job.lattice.kind == "chain" and not job.model.t_prime
         # With charge order, an even length holds a domain wall, which fades as slowly.
-        ordered = abs(job.model.V) > max(U, 0) / 3
+        ordered = abs(job.model.V) > max(U, 0) / 3 and job.model.kind == "hubbard"
         self._smooth = not (self._doping or ordered) and (self._mott or self._one_band)
-        self._decay = job.spectrum.eta / (2 * math.pi * t**2 / U if slow else 2 * t)  # per cell
+        self._decay = job.spectrum.eta / (math.pi * J / 2 if slow else 2 * t)  # per cell
         # A change of the doping moves 2 k_F, and scales the map of a nearly empty or full band.
         carriers = min(1 + self._doping, _most_holes(job.lattice) - self._doping)
         resolved = _RESOLVED_RESPONSE / math.hypot(self._width, self._decay)
@@ -124,7 +138,9 @@ class Lengths:
         """Return the excess doping times the most that an electron can cost."""
         model = self.job.model
         bonds = abs(model.t) + abs(model.t_prime) + abs(model.t_rung or 0) + 2 * abs(model.V)
+        bonds += abs(model.J or 0) + abs(model.J_prime or 0) + abs(model.J_rung or 0)
         on_site = abs(_largest(model.U)) + abs(_largest(model.onsite))
+        on_site += model.phonons.coupling**2 / model.phonons.frequency if model.phonons else 0
         return abs(self.excess_doping(cells)) * (on_site + 3 * bonds)
 
     def _mismatch(self, cells: int) -> float:
@@ -226,7 +242,9 @@ class Lengths:
             return float(left + _PRICE_OF_A_CENTRE * len(chosen) + _PRICE_OF_A_STEP * max(chosen))
 
         options = (itertools.combinations(places.tolist(), count) for count in (1, 2))
-        return min(itertools.chain(*options), key=badness)
+        best = min(itertools.chain(*options), key=badness)
+        oxygens = self._emits and self.job.lattice.kind == "cuo-chain"
+        return best + tuple(offset - 0.5 for offset in best if oxygens)
 
     def finite(self, cells: int) -> Job:
         job, legs = self.job, self._legs
@@ -235,6 +253,7 @@ class Lengths:
         inside = [x for x in range(cells) if abs(x - (cells - 1) / 2) <= reach]
         if job.lattice.kind == "cuo-chain":
             core, electrons = [2 * x + 1 for x in inside], 3 * cells + 2
+            core = list(range(core[0] - 1, core[-1] + 2)) if self._emits else core
         else:
             core, electrons = [legs * x + y for x in inside for y in range(legs)], legs * cells
         filling = {"electrons": electrons - self._holes(cells), "hole_doping": None}

@@ -16,6 +16,9 @@ from mpsrixs.job._keys import read_table, resolve_key
 from mpsrixs.job._tables import Job, plain
 
 MAX_JOB_BYTES = 16 * 2**20
+# The two of a pair say the same thing, so setting one replaces the other.
+_RIVALS = {"electrons": "hole_doping", "temperature": "temperature_kelvin"}
+_RIVALS |= {second: first for first, second in _RIVALS.items()}
 JobLike = Job | Mapping[str, Any] | str | os.PathLike[str]
 
 
@@ -66,8 +69,7 @@ def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
         parts = resolve_key(key)
         if isinstance(parts, str):
             raise InputError(parts)
-        # These two say the same thing, so setting one replaces the other.
-        rival = {"electrons": "hole_doping", "hole_doping": "electrons"}.get(parts[-1])
+        rival = _RIVALS.get(parts[-1])
         table = changed
         for depth, part in enumerate(parts, 1):
             spelt = {str(key).lower().replace("-", "_"): key for key in table}

@@ -149,11 +149,22 @@ def per_site(model: Model, key: str, cluster: Cluster) -> list[float]:
             f"model.{key} has {len(value)} entries for {cluster.sites} sites. Give one for each "
             "site, or a single number."
         )
-    return value if isinstance(value, list) else [value] * cluster.sites
+    return value if isinstance(value, list) else [value or 0.0] * cluster.sites
 
 
 def filling(model: Model, cluster: Cluster) -> tuple[int, int | None]:
     """Return the number of electrons, and how many are up if that is fixed."""
+    electrons, up = _filling(model, cluster)
+    if model.kind == "t-J" and electrons > cluster.sites:
+        raise InputError(
+            f"model.{'electrons' if model.hole_doping is None else 'hole_doping'} gives "
+            f"{electrons} electrons, but a t-J model on {cluster.sites} sites holds "
+            f"{cluster.sites} at most. For electron doping, use holes and reverse the sign of t'."
+        )
+    return electrons, up
+
+
+def _filling(model: Model, cluster: Cluster) -> tuple[int, int | None]:
     sites, electrons, doping = cluster.sites, model.electrons, model.hole_doping
     if (electrons is None) == (doping is None):
         raise InputError("Give exactly one of model.electrons and model.hole_doping.")

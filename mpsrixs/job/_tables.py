@@ -22,6 +22,7 @@ from mpsrixs.model._operator import IDENTITY, Operator, norm_bound
 MAX_SITES = 1024
 MAX_POINTS = 100_000  # on one axis
 MAX_ENERGY = 1e12
+MAX_QUANTA = 500
 INFINITE = "infinite"
 
 
@@ -117,20 +118,39 @@ class Lattice(Table):
     core_sites: Annotated[list[Index], Field(min_length=1)] | None = None
 
 
+class Phonons(Table):
+    """The [model.phonons] table: one Einstein mode on each site."""
+
+    frequency: Positive
+    coupling: Number = 0.0
+    core_coupling: Number = 0.0
+    max_quanta: Annotated[Index, Field(le=MAX_QUANTA)] | None = None
+
+
 class Model(Table):
     """The [model] table."""
 
+    kind: Annotated[
+        Literal["hubbard", "t-J"],
+        BeforeValidator(lambda v: "t-J" if _name(v) in ("t-j", "tj") else _name(v)),
+    ] = "hubbard"
     t: Number = 1.0
     t_prime: Number = 0.0
     t_rung: Number | None = None
     V: Number = 0.0
-    U: PerSite
+    U: PerSite | None = None
+    J: Number | None = None
+    J_prime: Number | None = None
+    J_rung: Number | None = None
     onsite: PerSite = 0.0
     electrons: Index | tuple[Index, Index] | None = None
     hole_doping: Number | None = None
     twist_over_pi: Vector | None = None
     twist_grid: Annotated[list[Count], BeforeValidator(_listed)] | None = None
     extra: OperatorField | None = None
+    phonons: Phonons | None = None
+    temperature: Annotated[Number, Field(ge=0)] | None = None
+    temperature_kelvin: Annotated[Number, Field(ge=0)] | None = None
 
 
 class Geometry(Table):
@@ -144,10 +164,13 @@ class Geometry(Table):
 
 
 class Path(Table):
-    """One term of F: exp(i q.position) emit (H + potential - E_G - z)^-1 absorb |G>."""
+    """One term of F: exp(i q.position) emit (H + potential - E_G - z)^-1 absorb |G>.
+
+    Without `emit` it is one step: exp(i q.position) absorb |G>.
+    """
 
     absorb: OperatorField
-    emit: OperatorField
+    emit: OperatorField | None = None
     potential: OperatorField = Operator()
     position: Vector | None = None
     channel: Text = "custom"
@@ -157,7 +180,15 @@ class Spectrum(Table):
     """The [spectrum] table."""
 
     kind: Annotated[
-        Literal["rixs", "raman", "two-photon", "pair-photoemission", "structure-factor", "custom"],
+        Literal[
+            "rixs",
+            "raman",
+            "two-photon",
+            "photoemission",
+            "pair-photoemission",
+            "structure-factor",
+            "custom",
+        ],
         Name,
     ]
     channels: Annotated[list[str], Field(min_length=1), BeforeValidator(_listed)] | None = None

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.model._operator import IDENTITY, Operator, S, c, cdag, n, total
+from mpsrixs.model._operator import IDENTITY, Operator, S, b, bdag, c, cdag, n, total
 
 _FUNCTIONS: dict[str, Callable[..., Operator]] = {"c": c, "cdag": cdag, "n": n, "s": S}
+_FUNCTIONS |= {"b": b, "bdag": bdag}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -29,7 +30,7 @@ def parse_operator(text: str) -> Operator:
     except (SyntaxError, TypeError, ZeroDivisionError, RecursionError, OverflowError) as error:
         raise InputError(
             "is not an operator. Write sums and products of numbers, "
-            "c(site, up), cdag(site, down), n(site) and S(site, z)."
+            "c(site, up), cdag(site, down), n(site), S(site, z), b(site) and bdag(site)."
         ) from error
 
 
@@ -58,7 +59,7 @@ def _value(node: ast.expr) -> Any:
                 return _ARITHMETIC[type(sign)](*operands)
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             if name.lower() not in _FUNCTIONS:
-                remedy = suggest(name, ["c", "cdag", "n", "S"])
+                remedy = suggest(name, ["c", "cdag", "n", "S", "b", "bdag"])
                 raise InputError(f"has the unknown operator '{name}'. {remedy}")
             return _FUNCTIONS[name.lower()](*map(_value, arguments))
     raise SyntaxError

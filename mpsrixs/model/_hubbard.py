@@ -1,14 +1,21 @@
 """The Hubbard Hamiltonian and its current."""
 
 import itertools
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import Operator, Term, from_products, n, terms_of, total
+from mpsrixs.model._operator import (
+    Operator,
+    Term,
+    electrons_gained,
+    from_products,
+    n,
+    terms_of,
+    total,
+)
 from mpsrixs.model._sites import CREATE, DESTROY, DOWN, UP
 
 
@@ -45,10 +52,8 @@ def hubbard(
 
 def _displacement(cluster: Cluster, term: Term, axis: int) -> float:
     """Return how far a term moves charge along an axis: on a torus, by the shortest way."""
-    gained: Counter[int] = Counter()
-    for _, site, kind in term:
-        gained[site] += kind
-    sites = [site for site, count in gained.items() if count]
+    gained = electrons_gained(term)
+    sites = list(gained)
     # On a torus the answer must depend neither on a tie nor on the site that it is seen from.
     found = {
         round(float(sum(moves)), 9)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
 from typing import Any
@@ -12,6 +13,8 @@ from mpsrixs.model._sites import (
     BOSON,
     CREATE,
     DESTROY,
+    DOWN,
+    MIXED_DOWN,
     MODES,
     NUMBER,
     UP,
@@ -87,8 +90,16 @@ def charge_of(term: Term) -> Charge:
     return charge_added((mode, kind) for mode, _, kind in term)
 
 
+def electrons_gained(term: Term) -> dict[int, int]:
+    """Return the sites whose number of electrons a term changes, and by how much."""
+    gained: Counter[int] = Counter()
+    for mode, site, kind in term:
+        gained[site] += kind * _FERMIONIC[mode]
+    return {site: count for site, count in gained.items() if count}
+
+
 class Operator:
-    """A sum of products of fermion operators. Build one from c, cdag, n and S.
+    """A sum of products of operators. Build one from c, cdag, n, S, b and bdag.
 
     Operators add, subtract and multiply, with each other and with numbers.
     `str(operator)` is the form that a job file takes.
@@ -210,6 +221,18 @@ def interleaved(operator: Operator) -> Operator:
     )
 
 
+def spins_mixed(operator: Operator) -> Operator:
+    """Rewrite an operator for sites whose two spins carry the same charge."""
+    return from_products(
+        (a, [(MIXED_DOWN if mode == DOWN else mode, site, kind) for mode, site, kind in term])
+        for term, a in operator._terms.items()
+    )
+
+
+def has_phonons(operator: Operator) -> bool:
+    return any(mode == BOSON for term in operator._terms for mode, _, _ in term)
+
+
 def by_charge(operator: Operator) -> dict[Charge, Operator]:
     """Split an operator into parts that each lead to one particle-number sector."""
     parts: dict[Charge, dict[Term, complex]] = {}
@@ -231,8 +254,14 @@ def largest(operator: Operator) -> float:
     return max(map(abs, operator._terms.values()), default=0.0)
 
 
-def norm_bound(operator: Operator) -> float:
-    return float(sum(map(abs, operator._terms.values())))
+def norm_bound(operator: Operator, quanta: int = 1) -> float:
+    """Bound the norm, among states with at most so many phonons on a site."""
+    return float(
+        sum(
+            abs(a) * quanta ** (sum(mode == BOSON for mode, _, _ in term) / 2)
+            for term, a in operator._terms.items()
+        )
+    )
 
 
 def is_real(operator: Operator) -> bool:
@@ -279,12 +308,17 @@ def normalized(operator: Operator) -> tuple[complex, Operator]:
     return factor, operator / factor
 
 
-def _single(site: int, spin: Any, kind: int) -> Operator:
+def _site(site: int) -> int:
     if not isinstance(site, numbers.Integral) or site < 0:
         raise InputError(f"site {site!r} is out of range. Sites are whole numbers, from 0.")
+    return int(site)
+
+
+def _single(site: int, spin: Any, kind: int) -> Operator:
+    site = _site(site)
     if str(spin).lower() not in SPIN_NAMES:
         raise InputError(f"spin {spin!r} is unknown. Use 'up' or 'down'.")
-    return Operator({((SPIN_NAMES.index(spin.lower()), int(site), kind),): 1})
+    return Operator({((SPIN_NAMES.index(spin.lower()), site, kind),): 1})
 
 
 def c(site: int, spin: str) -> Operator:
@@ -302,6 +336,16 @@ def n(site: int, spin: str | None = None) -> Operator:
     if spin is None:
         return n(site, "up") + n(site, "down")
     return _single(site, spin, NUMBER)
+
+
+def b(site: int) -> Operator:
+    """Remove a phonon from a site. The job needs `model.phonons`."""
+    return Operator({((BOSON, _site(site), DESTROY),): 1})
+
+
+def bdag(site: int) -> Operator:
+    """Add a phonon to a site. The job needs `model.phonons`."""
+    return Operator({((BOSON, _site(site), CREATE),): 1})
 
 
 def S(site: int, component: str) -> Operator:

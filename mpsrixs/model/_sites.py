@@ -25,8 +25,13 @@ class Mode:
         return any(self.charge)
 
 
-UP, DOWN, BOSON = range(3)
-MODES = (Mode("up", (1, 0), DOWN), Mode("down", (0, 1), UP), Mode("boson", (0, 0), BOSON))
+UP, DOWN, BOSON, MIXED_DOWN = range(4)
+MODES = (
+    Mode("up", (1, 0), DOWN),
+    Mode("down", (0, 1), UP),
+    Mode("boson", (0, 0), BOSON),
+    Mode("down", (1, 0), UP),  # where H turns spins, only the total is conserved
+)
 
 
 def charge_added(changes: Iterable[tuple[int, int]]) -> Charge:
@@ -62,9 +67,14 @@ class LocalSpace:
         """Return a product of (mode, kind) as [out, in], projected on the states of the site."""
         return _matrix(self, tuple(factors))
 
+    @cached_property
+    def partners(self) -> list[int]:
+        """Return the place among the modes to which spin inversion takes each."""
+        names = [MODES[mode].name for mode in self.modes]
+        return [names.index(MODES[MODES[mode].partner].name) for mode in self.modes]
+
     def spin_inversion(self) -> NDArray[np.float64]:
-        matrix = np.zeros((len(self.states),) * 2)
-        partners = [self.modes.index(MODES[mode].partner) for mode in self.modes]
+        matrix, partners = np.zeros((len(self.states),) * 2), self.partners
         for k, state in enumerate(self.states):
             fermions = [
                 partner
@@ -80,6 +90,7 @@ class LocalSpace:
 def _matrix(space: LocalSpace, factors: tuple[tuple[int, int], ...]) -> NDArray[np.float64]:
     matrix = np.zeros((len(space.states),) * 2)
     fermionic = np.array([MODES[mode].fermionic for mode in space.modes])
+    places = {state: k for k, state in enumerate(space.states)}
     for k, state in enumerate(space.states):
         counts, amplitude = list(state), 1.0
         for mode, kind in reversed(factors):
@@ -88,9 +99,22 @@ def _matrix(space: LocalSpace, factors: tuple[tuple[int, int], ...]) -> NDArray[
             amplitude *= math.sqrt(max(before, counts[at], 0)) if kind else before
             if fermionic[at] and kind:
                 amplitude *= (counts[at] in (0, 1)) * (-1) ** int(fermionic[:at] @ counts[:at])
-        if tuple(counts) in space.states:
-            matrix[space.states.index(tuple(counts)), k] = amplitude
+        if tuple(counts) in places:
+            matrix[places[tuple(counts)], k] = amplitude
     return matrix
 
 
 HUBBARD = LocalSpace((UP, DOWN), ((0, 0), (1, 0), (0, 1), (1, 1)))
+T_J = LocalSpace((UP, DOWN), ((0, 0), (1, 0), (0, 1)))
+
+
+@dataclass(frozen=True)
+class PhononCut:
+    """The most quanta on each site; or, with far fewer states, on all sites together."""
+
+    quanta: int
+    in_total: bool = False
+
+    @property
+    def space(self) -> LocalSpace:
+        return LocalSpace((BOSON,), tuple((count,) for count in range(self.quanta + 1)))

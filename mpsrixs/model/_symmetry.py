@@ -3,15 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpsrixs.model._lattice import Cluster, Permutation
-from mpsrixs.model._operator import Operator, S, commutes, interleaved, relabel, same, total
-from mpsrixs.model._sites import HUBBARD, Charge, LocalSpace
+from mpsrixs.model._operator import (
+    Operator,
+    S,
+    commutes,
+    interleaved,
+    norm_bound,
+    relabel,
+    same,
+    spins_mixed,
+    total,
+)
+from mpsrixs.model._sites import HUBBARD, MIXED_DOWN, UP, Charge, LocalSpace, PhononCut
 
 
 class Symmetry(NamedTuple):
@@ -78,9 +88,28 @@ class System:
     spin_inversion: bool
     spin_rotation: bool
     line: Permutation  # the sites in order along the longest side; empty if the cluster is periodic
-    # The same for any cluster. It is left out of the names of stored pieces.
-    folded: Permutation = field(default=(), compare=False)
-    space: LocalSpace = field(default=HUBBARD, compare=False)  # of every site
+    # The rest is left out of the names of stored pieces. What depends on it must name it itself.
+    folded: Permutation = field(default=(), compare=False)  # a line for any cluster
+    space: LocalSpace = field(default=HUBBARD, compare=False)  # of every site's electrons
+    phonons: PhononCut | None = field(default=None, compare=False)
+    temperature: float = field(default=0.0, compare=False)
+    one_species: bool = field(default=False, compare=False)
+
+    def norm_bound(self, operator: Operator | None = None) -> float:
+        """Bound the norm of an operator, or of H."""
+        quanta = max(1, self.phonons.quanta) if self.phonons else 1
+        return norm_bound(self.hamiltonian if operator is None else operator, quanta)
+
+    def with_spins_mixed(self) -> System:
+        """Return the same system with every electron counted as up, whatever its spin."""
+        return replace(
+            self,
+            hamiltonian=spins_mixed(self.hamiltonian),
+            up=self.electrons,
+            spin_inversion=False,
+            spin_rotation=False,
+            space=replace(self.space, modes=(UP, MIXED_DOWN)),
+        )
 
     def as_one_species(self) -> System:
         """Return the same system with orbital 2 i + spin as a site, and every electron up."""
@@ -103,6 +132,7 @@ class System:
             False,
             doubled(self.line),
             doubled(self.folded),
+            one_species=True,
         )
 
     def sectors(self) -> list[Charge]:

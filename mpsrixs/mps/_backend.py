@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._cost import Cost
-from mpsrixs.mps._lattice_chain import LatticeChain
+from mpsrixs.mps._lattice_chain import chain_of
 from mpsrixs.mps._level import LARGEST_BOND, Level, bond_ladder, polish_bond
 from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.blocks._tensor import key_of
@@ -43,10 +43,14 @@ class MpsBackend:
     default_accuracy = 1e-2
     records = "mpsrixs.mps._graph"
 
+    @classmethod
+    def of(cls, system: System, grids: Grids, settings: Settings) -> "MpsBackend":
+        return cls(system, grids, settings)
+
     def __init__(
         self, system: System | Chain, grids: Grids, settings: Settings, ground: Mps | None = None
     ) -> None:
-        self.chain = system if isinstance(system, Chain) else LatticeChain.of(system)
+        self.chain = system if isinstance(system, Chain) else chain_of(system)
         self.grids, self.settings, self._given = grids, settings, ground
         self._bonds = bond_ladder(
             settings.max_bond or (_WHOLE_BOND if settings.method == "msbicg-whole" else None)

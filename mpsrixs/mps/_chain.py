@@ -96,8 +96,14 @@ class Chain(ABC):
     def sector(self, total: int) -> Sector:
         return sector_of(self.legs, total)
 
+    @property
+    def frozen(self) -> bool:
+        """Tell whether the charges hardly move, so that only the spins are entangled."""
+        electrons = sum(unpacked(self.ground_sectors()[0]))
+        return electrons == self.sites and self.scale > 5 * self.hopping
+
     def symmetries(self) -> list[Symmetry]:
-        """Return those of H that `moved` can apply."""
+        """Return those of H that `moved` can apply, the identity first."""
         return [identity(self.sites)]
 
     def moved(self, g: Symmetry, family: MultiTargetMps) -> MultiTargetMps:

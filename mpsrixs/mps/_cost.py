@@ -8,7 +8,6 @@ import numpy as np
 
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._level import Level
-from mpsrixs.mps.blocks._tensor import unpacked
 from mpsrixs.spectra._backend import Grids, Pole, Scattering, Timeline
 
 
@@ -22,9 +21,7 @@ class Cost:
     @property
     def bond(self) -> int:
         """Guess the last level's bond. Where charges are frozen, only the spins are entangled."""
-        chain = self.chain
-        electrons = sum(unpacked(chain.ground_sectors()[0]))
-        frozen = electrons == chain.sites and chain.scale > 5 * chain.hopping
+        chain, frozen = self.chain, self.chain.frozen
         length = max(1, chain.sites / 32) ** (1 / 3) if frozen else min(1, chain.sites / 32) ** 0.7
         base = (60 if frozen else 200) * chain.reach**0.6
         return round(base * length * (1e-2 / self.accuracy) ** 0.35)

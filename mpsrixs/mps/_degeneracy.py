@@ -5,7 +5,7 @@ symmetries mix some states irreducibly, as translations and time reversal mix k 
 lemma gives them one energy.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from mpsrixs.krylov._space import Array
 from mpsrixs.krylov._svd import least_squares, singular_values
 from mpsrixs.model._lattice import Permutation
-from mpsrixs.model._operator import Operator, from_products, is_real, relabel, same, terms_of
+from mpsrixs.model._operator import Operator, from_products, is_real, same, terms_of
 from mpsrixs.model._sites import MODES, LocalSpace, charge_added
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps.blocks._state import Mps, total_charge
@@ -21,6 +21,7 @@ from mpsrixs.mps.blocks._tensor import as_left, key_of
 
 _SAMPLES = 48  # occupations drawn from each state
 _MOST_MOVES = 12  # of each group; fewer only make a proof less likely
+_Name = tuple[int, int]  # a mode, and its site on the lattice
 _Blocks = list[dict[tuple[int, int], tuple[int, Array]]]  # [site][left charge, site's state]
 
 
@@ -32,40 +33,37 @@ class _Move(NamedTuple):
     conjugates: bool = False
 
 
-def _keeps(move: _Move, hamiltonian: Operator, space: LocalSpace) -> bool:
-    width, products = len(space.modes), []
+def _keeps(move: _Move, hamiltonian: Operator, names: list[_Name]) -> bool:
+    numbers, products = {name: m for m, name in enumerate(names)}, []
     for term, a in terms_of(hamiltonian).items():
         a, factors = a.conjugate() if move.conjugates else a, []
         for mode, site, kind in term:
-            m = width * site + space.modes.index(mode)
-            place, k = divmod(int(move.modes[m]), width)
-            a *= move.signs[m] if kind else 1
-            factors.append((space.modes[k], place, kind))
+            a *= move.signs[numbers[mode, site]] if kind else 1
+            factors.append((*names[int(move.modes[numbers[mode, site]])], kind))
         products.append((a, factors))
     return same(from_products(products), hamiltonian)
 
 
-def _moves(system: System, line: Permutation, space: LocalSpace) -> list[_Move]:
-    width, places = len(space.modes), np.argsort(line)
-    modes = np.arange(width * len(line))
-    (place, local), ones = divmod(modes, width), np.ones(len(modes))
-    partners = np.array([space.modes.index(MODES[mode].partner) for mode in space.modes])
+def _moves(system: System, names: list[_Name], partners: dict[int, int]) -> list[_Move]:
+    numbers, modes = {name: m for m, name in enumerate(names)}, np.arange(len(names))
+    ones = np.ones(len(names))
+
+    def images(named: Iterable[_Name]) -> Array:
+        return np.array([numbers[name] for name in named])
+
     moves = [
-        _Move(width * places[np.take(g.sites, line)][place] + local, ones)
+        _Move(images((mode, g.sites[site]) for mode, site in names), ones)
         for g in (*system.abelian[1:_MOST_MOVES], *system.point_group[1:_MOST_MOVES])
     ]
-    inversion = width * place + partners[local]
+    inversion = images((partners[mode], site) for mode, site in names)
     if system.spin_inversion:
         moves.append(_Move(inversion, ones))
     if is_real(system.hamiltonian):
         moves.append(_Move(modes, ones, True))
-    # Time reversal. Where H turns spins, the two spins of a site are neighbours on the line.
-    hamiltonian = relabel(system.hamiltonian, places.tolist())
-    for images in (inversion, width * (place ^ 1) + local)[: 2 - len(line) % 2]:
-        reversal = _Move(images, np.where(images < modes, -1.0, 1.0), True)
-        if _keeps(reversal, hamiltonian, space):
-            moves.append(reversal)
-    return moves
+    if system.one_species:  # the two spins of a site are then sites themselves
+        inversion = images((mode, site ^ 1) for mode, site in names)
+    time_reversal = _Move(inversion, np.where(inversion < modes, -1.0, 1.0), True)
+    return moves + [time_reversal] * _keeps(time_reversal, system.hamiltonian, names)
 
 
 def _blocks(state: Mps) -> _Blocks:
@@ -75,11 +73,11 @@ def _blocks(state: Mps) -> _Blocks:
     ]
 
 
-def _drawn(blocks: _Blocks, space: LocalSpace, rng: np.random.Generator) -> list[int]:
+def _drawn(blocks: _Blocks, spaces: Sequence[LocalSpace], rng: np.random.Generator) -> list[int]:
     """Draw the occupations of the modes, with the probability that the state gives them."""
     key, row = 0, np.ones(1)
     occupied: list[int] = []
-    for site in blocks:
+    for site, space in zip(blocks, spaces, strict=True):
         options = {s: row @ site[key, s][1] for s in range(len(space.states)) if (key, s) in site}
         odds = np.array([np.linalg.norm(option) ** 2 for option in options.values()])
         s = list(options)[rng.choice(len(odds), p=odds / odds.sum())]
@@ -88,10 +86,10 @@ def _drawn(blocks: _Blocks, space: LocalSpace, rng: np.random.Generator) -> list
     return occupied
 
 
-def _amplitude(blocks: _Blocks, space: LocalSpace, occupied: Array) -> complex:
-    key, row = 0, np.ones(1)
-    for site, counts in zip(blocks, occupied.reshape(len(blocks), -1).tolist(), strict=True):
-        s = space.states.index(tuple(counts))
+def _amplitude(blocks: _Blocks, spaces: Sequence[LocalSpace], occupied: Array) -> complex:
+    key, row, counts = 0, np.ones(1), iter(occupied.tolist())
+    for site, space in zip(blocks, spaces, strict=True):
+        s = space.states.index(tuple(next(counts) for _ in space.modes))
         if (key, s) not in site:
             return 0
         key, block = site[key, s]
@@ -103,20 +101,29 @@ class SymmetryAction:
     """The matrices <a| g |b>, fitted to sampled amplitudes, so that g may be any permutation."""
 
     def __init__(
-        self, system: System, line: Permutation, space: LocalSpace, states: Sequence[Mps]
+        self,
+        system: System,
+        owners: Permutation,
+        spaces: Sequence[LocalSpace],
+        states: Sequence[Mps],
     ) -> None:
         blocks, rng = list(map(_blocks, states)), np.random.default_rng(0)
-        samples = np.array([_drawn(each, space, rng) for each in blocks for _ in range(_SAMPLES)])
-        values = np.array([[_amplitude(each, space, s) for each in blocks] for s in samples])
+        samples = np.array([_drawn(each, spaces, rng) for each in blocks for _ in range(_SAMPLES)])
+        values = np.array([[_amplitude(each, spaces, s) for each in blocks] for s in samples])
         weights = 1 / np.linalg.norm(values, axis=1, keepdims=True)
         sectors, self._count = set(map(total_charge, states)), len(states)
         self._matrices: list[tuple[Array, bool]] = []
-        fermionic = np.tile([MODES[mode].fermionic for mode in space.modes], len(line))
+        places = zip(spaces, owners, strict=True)
+        names = [(mode, site) for space, site in places for mode in space.modes]
+        kinds = [mode for mode, _ in names]
+        partners = {
+            m: s.modes[k] for s in set(spaces) for m, k in zip(s.modes, s.partners, strict=True)
+        }
+        fermionic = np.array([MODES[mode].fermionic for mode in kinds])
         self.outside = 0.0  # the largest share of an image that the states do not span
-        for move in _moves(system, line, space):
+        for move in _moves(system, names, partners):
             images = samples[:, np.argsort(move.modes)]
-            totals = images.reshape(len(images), len(line), -1).sum(axis=1).tolist()
-            charges = (charge_added(zip(space.modes, total, strict=True)) for total in totals)
+            charges = (charge_added(zip(kinds, image, strict=True)) for image in images.tolist())
             if not set(map(key_of, charges)) <= sectors:
                 continue  # it leads to a sector that was not searched
             targets = [move.modes[fermionic & (s == 1)] for s in samples]
@@ -124,7 +131,7 @@ class SymmetryAction:
             signs = (-1.0) ** swaps * np.where(samples, move.signs, 1).prod(axis=1)
             wanted = weights * signs[:, None] * (values.conj() if move.conjugates else values)
             found = weights * np.array(
-                [[_amplitude(each, space, s) for each in blocks] for s in images]
+                [[_amplitude(each, spaces, s) for each in blocks] for s in images]
             )
             matrix = least_squares(found, wanted)
             misfit = np.linalg.norm(found @ matrix - wanted, axis=0) ** 2 / _SAMPLES

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.model._symmetry import identity
 from mpsrixs.mps._amplitudes import Amplitudes
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._final import Evolution
@@ -66,7 +65,7 @@ class TaskGraph:
         return Task("mps-given-ground", adopt_ground, (self.hamiltonian,), settings)
 
     def density(self, ground: Task) -> Task:
-        return Task("mps-density", ground_density, (ground,))
+        return Task("mps-density", ground_density, (self.hamiltonian, ground))
 
     def scatter(
         self,
@@ -88,7 +87,7 @@ class TaskGraph:
         """If O2 commutes with H' = H, then O2 |G> is an eigenstate, and the resolvent a number."""
         if isinstance(path.potential, Pole) or path.potential:
             return path
-        conserved = self.chain.conserves([(1, identity(self.chain.sites), 1, path.absorb)])
+        conserved = self.chain.conserves([(1, self.chain.symmetries()[0], 1, path.absorb)])
         return replace(path, potential=Pole(0.0)) if conserved else path
 
     def _outcome(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.krylov._space import Array
-from mpsrixs.model._symmetry import Character, Symmetry, identity
+from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.mps._chain import Chain
 from mpsrixs.mps._dmrg import MOST_SWEEPS, Dmrg
 from mpsrixs.mps._doublet import broken_state
@@ -88,7 +88,7 @@ def _multiplets(h: Hamiltonian, states: list[QuimbMps], ladder: Any) -> Iterator
 
 def _characters(chain: Chain, states: Sequence[QuimbMps]) -> list[Character]:
     """Return each state's eigenvalues, under the symmetries that all states which can have do."""
-    found: list[Character] = [{identity(chain.sites): 1 + 0j} for _ in states]
+    found: list[Character] = [{chain.symmetries()[0]: 1 + 0j} for _ in states]
     if len(set(map(_charge, states))) < len(states):  # states of one sector mix under a symmetry
         return found
     for g in chain.symmetries():
@@ -225,6 +225,7 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, level: Lev
     return Manifold(energies, states, check, image)
 
 
-def ground_density(context: Context, ground: GroundSearch) -> Array:
-    """Return the electrons on each site of the line, averaged over the manifold."""
-    return np.mean([particles(to_blocks(state)) for state in ground.states], axis=0)
+def ground_density(context: Context, h: Hamiltonian, ground: GroundSearch) -> Array:
+    """Return the electrons along the line, averaged over the manifold. Phonons are skipped."""
+    density = np.mean([particles(to_blocks(state)) for state in ground.states], axis=0)
+    return np.asarray(density[[any(leg) for leg in h.chain.legs]])

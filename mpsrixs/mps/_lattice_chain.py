@@ -13,6 +13,8 @@ from mpsrixs.model._operator import (
     Operator,
     added_charge,
     commutes,
+    from_products,
+    has_phonons,
     is_real,
     largest,
     relabel,
@@ -20,7 +22,7 @@ from mpsrixs.model._operator import (
     terms_of,
     total,
 )
-from mpsrixs.model._sites import NUMBER, LocalSpace, inverted
+from mpsrixs.model._sites import MIXED_DOWN, NUMBER, LocalSpace, inverted
 from mpsrixs.model._symmetry import Symmetry, System, identity, total_spin
 from mpsrixs.mps._chain import Chain, OperatorFacts, SymmetryProof
 from mpsrixs.mps._degeneracy import SymmetryAction
@@ -36,13 +38,18 @@ class LatticeChain(Chain):
     line: Permutation  # the site at each place
     space: LocalSpace
 
-    @staticmethod
-    def of(system: System) -> "LatticeChain":
-        return LatticeChain(system, system.folded, system.space)
+    @cached_property
+    def spaces(self) -> tuple[LocalSpace, ...]:
+        return (self.space,) * self.system.sites
+
+    @cached_property
+    def owners(self) -> Permutation:
+        """Return the lattice's site to which each place belongs."""
+        return self.line
 
     @cached_property
     def legs(self) -> tuple[Leg, ...]:
-        return (leg_of_space(self.space),) * self.system.sites
+        return tuple(map(leg_of_space, self.spaces))
 
     @cached_property
     def scale(self) -> float:
@@ -57,30 +64,45 @@ class LatticeChain(Chain):
         )
 
     @cached_property
-    def _places(self) -> list[int]:
-        return np.argsort(self.line).tolist()
+    def _places(self) -> dict[tuple[int, int], int]:
+        """Return the place of each (mode, site)."""
+        places = enumerate(zip(self.spaces, self.owners, strict=True))
+        return {(mode, site): place for place, (space, site) in places for mode in space.modes}
 
     @cached_property
     def neighbours(self) -> list[set[int]]:
         found: list[set[int]] = [{place} for place in range(self.sites)]
         for term in terms_of(self.system.hamiltonian):
-            places = {self._places[site] for _, site, _ in term}
+            places = {self._places[mode, site] for mode, site, _ in term}
             for place in places:
                 found[place] |= places
         return found
+
+    @property
+    def frozen(self) -> bool:
+        mott = self.scale > 5 * self.hopping or self._projected
+        return mott and self.system.electrons == self.system.sites
+
+    @property
+    def _projected(self) -> bool:
+        return all(state[:2] != (1, 1) for state in self.space.states)
 
     def _charge(self, key: int) -> tuple[int, ...]:
         return unpacked(key, len(self.space.charges[0]))
 
     def _in_line(self, operator: Operator | None = None) -> Operator:
-        return relabel(self.system.hamiltonian if operator is None else operator, self._places)
+        terms = terms_of(self.system.hamiltonian if operator is None else operator).items()
+        return from_products(
+            (a, [(mode, self._places[mode, site], kind) for mode, site, kind in term])
+            for term, a in terms
+        )
 
     def mpo_of(self, operator: Operator | None = None) -> Mpo:
-        return build_mpo(self._in_line(operator), self.space, self.sites)
+        return build_mpo(self._in_line(operator), self.spaces)
 
     def facts(self, operator: Operator) -> OperatorFacts:
         return OperatorFacts(
-            sorted(self._places[site] for site in support(operator)),
+            support(self._in_line(operator)),
             float(np.linalg.norm(list(terms_of(operator).values()))),
             key_of(added_charge(operator)),
             is_real(operator),
@@ -91,35 +113,49 @@ class LatticeChain(Chain):
         return [key_of(s) for s in sectors if s >= inverted(s) or not self.inversion()]
 
     def ladder_operators(self) -> list[Operator]:
-        return [total_spin(self.sites, step) for step in "+-" if self.system.spin_rotation]
+        return [total_spin(self.system.sites, step) for step in "+-" if self.system.spin_rotation]
 
     def inversion(self) -> Symmetry | None:
         system = self.system
         wanted = system.spin_inversion and not system.spin_rotation and len(system.sectors()) > 1
-        return identity(self.sites, flip=True) if wanted else None
+        return identity(self.system.sites, flip=True) if wanted else None
 
     def symmetries(self) -> list[Symmetry]:
         # On a folded ring, the reversal of the line is the translation by half of the ring.
-        reversal = Symmetry(tuple(self.line[-1 - place] for place in self._places))
+        reversal = Symmetry(tuple(self.line[-1 - k] for k in np.argsort(self.line)))
         known = reversal in (*self.system.point_group, *self.system.abelian)
+        known &= self.spaces == self.spaces[::-1]
         return [
             Symmetry(g.sites, flip)
             for flip in [False, True][: 1 + self.system.spin_inversion]
-            for g in [identity(self.sites), reversal][: 1 + known]
+            for g in [identity(self.system.sites), reversal][: 1 + known]
         ]
 
     def moved(self, g: Symmetry, family: MultiTargetMps) -> MultiTargetMps:
-        mirror = g.sites != identity(self.sites).sites
+        mirror = g.sites != identity(self.system.sites).sites
         if not (mirror or g.flip):
             return family
         # To reverse n fermions costs (-1)^(n // 2). All are reversed, and those of a site again.
-        signs = np.diag([(-1.0) ** (mirror * (sum(q) // 2)) for q in self.space.charges])
         sign = (-1) ** (mirror * (sum(self._charge(total_charge(family.tensors))) // 2))
         family = MultiTargetMps(family.tensors, family.site, sign * family.centres)
-        if not g.flip:
-            return transformed(family, mirror, signs, int)
-        on_site = self.space.spin_inversion() @ signs
-        return transformed(family, mirror, on_site, lambda key: key_of(inverted(self._charge(key))))
+
+        def on_site(leg: Leg) -> Array:
+            space = self.spaces[self.legs.index(leg)]
+            signs = np.diag([(-1.0) ** (mirror * (sum(q) // 2)) for q in space.charges])
+            return space.spin_inversion() @ signs if g.flip else signs
+
+        def charge(key: int) -> int:
+            return key_of(inverted(self._charge(key))) if g.flip else key
+
+        return transformed(family, mirror, on_site, charge)
+
+    def _survives_projection(self, operator: Operator) -> bool:
+        """Tell whether an operator keeps to the sites' states, so that its algebra holds there."""
+        if has_phonons(operator) or not self._projected:
+            return not has_phonons(operator)
+        up, down = self.space.modes[:2]
+        pairs = ([(up, site, NUMBER), (down, site, NUMBER)] for site in support(operator))
+        return commutes(from_products((1, pair) for pair in pairs), operator)
 
     def conserves(
         self, paths: Sequence[tuple[complex, Symmetry, Operator | int, Operator]]
@@ -128,10 +164,44 @@ class LatticeChain(Chain):
         if any(any(added_charge(part)) for part in parts):
             return False
         cancels = largest(operator := total(parts)) <= 1e-12 * max(map(largest, parts))
-        return cancels or commutes(self.system.hamiltonian, operator)
+        if not (cancels or commutes(self.system.hamiltonian, operator)):
+            return False
+        return all(map(self._survives_projection, [*parts, *(path[3] for path in paths)]))
 
     def likely_density(self, total: int) -> Array:
-        return hartree_density(self._in_line(), self.sites, self._charge(total), self.hopping / 30)
+        if self._projected or MIXED_DOWN in self.space.modes:  # the mean field knows neither
+            return self.even_density(total)
+        h = relabel(self.system.hamiltonian, np.argsort(self.line).tolist())
+        density = np.zeros((self.sites, 2))
+        density[[any(leg) for leg in self.legs]] = hartree_density(
+            h, self.system.sites, self._charge(total), self.hopping / 30
+        )
+        return density
 
     def symmetry_proof(self, states: Sequence[Mps]) -> SymmetryProof:
-        return SymmetryAction(self.system, self.line, self.space, states)
+        return SymmetryAction(self.system, self.owners, self.spaces, states)
+
+
+@dataclass(frozen=True)
+class PhononChain(LatticeChain):
+    """Each phonon has a place of its own, on the side of its site that faces the nearer end.
+
+    A pair of places then has 4 d states, not (4 d)^2; and an even line keeps its mirror.
+    """
+
+    ladder: LocalSpace
+
+    @cached_property
+    def spaces(self) -> tuple[LocalSpace, ...]:
+        left, pair = len(self.line) // 2, (self.ladder, self.space)
+        return pair * left + pair[::-1] * (len(self.line) - left)
+
+    @cached_property
+    def owners(self) -> Permutation:
+        return tuple(site for site in self.line for _ in range(2))
+
+
+def chain_of(system: System) -> LatticeChain:
+    if system.phonons:
+        return PhononChain(system, system.folded, system.space, system.phonons.space)
+    return LatticeChain(system, system.folded, system.space)

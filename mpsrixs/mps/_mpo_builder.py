@@ -3,6 +3,7 @@
 Fermions are ordered site by site, with Jordan-Wigner strings to the left.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,9 +29,9 @@ def site_matrix(operator: Operator, space: LocalSpace) -> Array:
     return total.real.copy() if is_real(operator) else total
 
 
-def build_mpo(operator: Operator, space: LocalSpace, sites: int) -> Mpo:
+def build_mpo(operator: Operator, spaces: Sequence[LocalSpace]) -> Mpo:
     """Give each unfinished beginning of a term its own channel. All terms add the same charge."""
-    terms, one = terms_of(operator) or {(): 0}, space.matrix([])
+    terms, sites = terms_of(operator) or {(): 0}, len(spaces)
     channels: list[dict[Any, int]] = [{} for _ in range(sites + 1)]  # name -> charge
     entries: list[dict[tuple[Any, Any], Array]] = [{} for _ in range(sites)]
     last_begins, first_ends = 0, sites - 1
@@ -41,9 +42,9 @@ def build_mpo(operator: Operator, space: LocalSpace, sites: int) -> Mpo:
         before: Any = _WAITING
         for site in range(begins, ends + 1):
             done = tuple(factor for factor in term if factor[1] <= site)
-            matrix = space.matrix((mode, kind) for mode, _, kind in done[len(before) :])
+            matrix = spaces[site].matrix((mode, kind) for mode, _, kind in done[len(before) :])
             if odd(term[len(done) :]):
-                matrix = matrix @ space.parity
+                matrix = matrix @ spaces[site].parity
             if site == ends:
                 earlier = entries[site].get((before, _DONE), 0)
                 entries[site][before, _DONE] = earlier + sign * amplitude * matrix
@@ -55,7 +56,8 @@ def build_mpo(operator: Operator, space: LocalSpace, sites: int) -> Mpo:
         channels[bond] |= {_WAITING: 0} if bond <= last_begins else {}
         channels[bond] |= {_DONE: key_of(charge_of(term))} if bond > first_ends else {}
     tensors, real = [], is_real(operator)
-    for site, found in enumerate(entries):
+    for site, (found, space) in enumerate(zip(entries, spaces, strict=True)):
+        one = space.matrix([])
         found |= {(_WAITING, _WAITING): space.parity if odd(term) else one, (_DONE, _DONE): one}
         rows, columns = list(channels[site]), list(channels[site + 1])
         w = np.zeros((len(rows), len(columns), *one.shape), dtype=complex)
@@ -63,4 +65,6 @@ def build_mpo(operator: Operator, space: LocalSpace, sites: int) -> Mpo:
             if left in rows and right in columns:
                 w[rows.index(left), columns.index(right)] = matrix
         tensors.append(w.real.copy() if real else w)
-    return Mpo([leg_of_space(space)] * sites, [tuple(bond.values()) for bond in channels], tensors)
+    return Mpo(
+        list(map(leg_of_space, spaces)), [tuple(bond.values()) for bond in channels], tensors
+    )

@@ -19,7 +19,7 @@ from mpsrixs.job._read import job_text
 from mpsrixs.job._tables import Job, Spectrum, energies
 from mpsrixs.krylov._space import Array
 from mpsrixs.spectra._kinds import KINDS
-from mpsrixs.spectra._two_step import Spectra
+from mpsrixs.spectra._sums import Spectra
 
 if TYPE_CHECKING:
     import xarray

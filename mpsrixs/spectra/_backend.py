@@ -1,6 +1,6 @@
 """What the two-step formula asks of a backend. Nothing here names a spectroscopy."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.metadata import entry_points
 from typing import Any, Protocol
@@ -73,6 +73,9 @@ class Settings:
     method: str = "msbicg"
     tolerance: float | None = None
     max_bond: int | None = None
+    # The accuracy that will do if a temperature is sampled. It is looser only by default.
+    sampled_accuracy: float = 0.0
+    memory: float = np.inf  # bytes
 
 
 @record("Doublet")
@@ -85,6 +88,27 @@ class Doublet:
     problem: str  # the one that stands unless both give the same spectra
 
 
+SUMMED = -1  # in place of a batch, for the members that are not drawn at random
+
+
+@record("Ensemble")
+@dataclass(frozen=True)
+class Ensemble:
+    """The members' shares of a thermal average. The light states are sampled, in like batches."""
+
+    energies: list[float]
+    weights: list[float]  # they add up to 1
+    batches: list[int]
+    tie: float  # levels this close are degenerate
+    degeneracy: int  # of the lowest level
+    summed: int  # the number of states that count in full,
+    sampled: int  # and of those that were drawn
+    accuracy: float  # to aim for: looser than the default, if sampling cannot reach that
+    target: float  # the error that the number of draws was chosen for
+    left_out: float = 0.0  # the weight that is neither summed nor sampled
+    blur: float = 0.0  # the spread in energy of a drawn state
+
+
 @record("GroundSummary")
 @dataclass(frozen=True)
 class GroundSummary:
@@ -94,6 +118,15 @@ class GroundSummary:
     problems: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     doublet: Doublet | None = None
+    ensemble: Ensemble | None = None  # at a temperature
+
+    def energy_of(self, member: int) -> float:
+        return self.ensemble.energies[member] if self.ensemble else self.energy
+
+    def level_of(self, member: int) -> list[int]:
+        """Return the members that are degenerate with one."""
+        tie, own = self.ensemble.tie if self.ensemble else 0.0, self.energy_of(member)
+        return [k for k in range(len(self.electrons)) if abs(self.energy_of(k) - own) <= tie]
 
 
 @record("Ground")
@@ -174,12 +207,6 @@ class Estimate:
 class Backend(Protocol):
     """A backend works in levels: the driver raises the level until the accuracy is met."""
 
-    name: str
-    default_accuracy: float
-    records: str  # the module whose import registers all that its checkpoints hold
-
-    def __init__(self, system: System, grids: Grids, settings: Settings) -> None: ...
-
     def refusal(self, memory: int) -> str | None:
         """Say why this backend cannot treat the system, if that is plain at once."""
 
@@ -202,12 +229,22 @@ class Backend(Protocol):
         """Fit the work to a checkpoint. Say so if some that it holds will be done again."""
 
     def ground(self, level: int) -> Task:
-        """Return the task that gives a Ground."""
+        """Return the task that gives a Ground. The runner keeps it, and its inputs."""
 
     def scatter(
         self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]
-    ) -> list[Outcome]:
+    ) -> Iterable[Outcome]:
         """Compute the intermediate states, and the spectrum of each amplitude."""
+
+
+class BackendKind(Protocol):
+    """What an entry point names."""
+
+    name: str
+    default_accuracy: float
+    records: str  # the module whose import registers all that its checkpoints hold
+
+    def of(self, system: System, grids: Grids, settings: Settings) -> Backend: ...
 
 
 def largest_of(*details: Mapping[str, Any]) -> dict[str, Any]:
@@ -218,7 +255,7 @@ def largest_of(*details: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def load_backend(name: str) -> type[Backend]:
+def load_backend(name: str) -> BackendKind:
     found = entry_points(group="mpsrixs.backends", name=name)
     if not found:
         raise ImportError(f"The backend '{name}' is not registered. Install mpsrixs with pip.")

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mpsrixs.spectra import _custom, _linear, _optical, _pair, _polarization, _rixs
+from mpsrixs.spectra import _custom, _linear, _optical, _pair, _photoemission, _polarization, _rixs
 from mpsrixs.spectra._process import Spectroscopy
 
 
@@ -15,30 +15,37 @@ class Kind:
     omega_label: str = "energy loss"
 
 
-_RESONANT = ("gamma", "omega_in")
+RESONANT = ("gamma", "omega_in")
 _RESOLUTION = "q_resolution_over_pi"
 KINDS = {
     "rixs": Kind(
         _rixs.rixs,
         (*_rixs.CHANNELS, *_polarization.CHANNELS),
-        ("channels", *_RESONANT),
+        ("channels", *RESONANT),
         ("q_over_pi", "core_potential", "edge", "geometry", "approximation", _RESOLUTION),
     ),
     "raman": Kind(
-        _optical.two_currents, (*_optical.SYMMETRIES, *_optical.PAIRS), ("channels", *_RESONANT), ()
+        _optical.two_currents, (*_optical.SYMMETRIES, *_optical.PAIRS), ("channels", *RESONANT), ()
     ),
     "two-photon": Kind(
-        _optical.two_currents, _optical.PAIRS, ("channels", *_RESONANT), (), "total energy absorbed"
+        _optical.two_currents, _optical.PAIRS, ("channels", *RESONANT), (), "total energy absorbed"
     ),
     "pair-photoemission": Kind(
-        _pair.pair_photoemission, (), ("k_over_pi", *_RESONANT), (), "two-hole energy"
+        _pair.pair_photoemission, (), ("k_over_pi", *RESONANT), (), "two-hole energy"
     ),
     # It ignores the last two, so that a RIXS job turns into its linear limit with two changes.
     "structure-factor": Kind(
         _linear.structure_factor,
         _linear.CHANNELS,
         ("channels", "q_over_pi"),
-        ("core_potential", "edge", _RESOLUTION, *_RESONANT),
+        ("core_potential", "edge", _RESOLUTION, *RESONANT),
     ),
-    "custom": Kind(_custom.custom, (), ("paths", *_RESONANT), ("q_over_pi", "edge", _RESOLUTION)),
+    "photoemission": Kind(
+        _photoemission.photoemission,
+        _photoemission.CHANNELS,
+        ("channels", "q_over_pi"),
+        (_RESOLUTION,),
+        "energy",
+    ),
+    "custom": Kind(_custom.custom, (), ("paths", *RESONANT), ("q_over_pi", "edge", _RESOLUTION)),
 }

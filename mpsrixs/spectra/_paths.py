@@ -132,6 +132,7 @@ class Paths:
                 ]
             )
         )
+        self._plans: dict[Hashable, SymmetryReducedPlan] = {}
         self._moved: dict[tuple[Symmetry, int, bool], tuple[complex, int]] = {}
 
     def _positions(self, entries: _Sum) -> Array:
@@ -198,6 +199,12 @@ class Paths:
         self, member: int, character: Character, broken: Symmetry | None = None
     ) -> SymmetryReducedPlan:
         """`broken` is the symmetry of a doublet. It is left aside unless it shuffles the paths."""
+        if (key := (*character.items(), broken)) not in self._plans:
+            self._plans[key] = self._reduced(character, broken)
+        plan = self._plans[key]
+        return replace(plan, scattering=replace(plan.scattering, member=member))
+
+    def _reduced(self, character: Character, broken: Symmetry | None) -> SymmetryReducedPlan:
         group, swaps = self._shuffling(character), self._shuffling([broken] if broken else [])
         if (flip := group[0]._replace(flip=True)) in character and flip not in group:
             group = tuple(g for g in group if not g.flip)  # ED has no sectors for such products
@@ -248,7 +255,7 @@ class Paths:
             for (absorb, potential), emitted in zip(solves, emissions, strict=True)
         )
         return SymmetryReducedPlan(
-            Scattering(member, group, excitations, tuple(amplitudes)),
+            Scattering(0, group, excitations, tuple(amplitudes)),
             places,
             absorption,
             used | (absorption > 0),

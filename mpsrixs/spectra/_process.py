@@ -25,6 +25,7 @@ class Channel:
     amplitudes: list[list[ScatteringPath]]
     # XAS = (1/pi) Im sum <G| absorb^+ R absorb |G>, over these. Their `emit` is not used.
     absorption: list[ScatteringPath] | None = None
+    mirrored: bool = False  # if so, a line lies at w = E_G - E_f
 
 
 @dataclass(frozen=True)
@@ -32,10 +33,13 @@ class Setup:
     """What a spectroscopy may build its operators from."""
 
     cluster: Cluster
+    infinite: bool  # if so, its core sites are all that the resolution in q reaches
     hamiltonian: Operator
     extra: Operator | None  # the terms of H that the cluster's bonds do not list
     twist_over_pi: tuple[float, ...]
+    unpolarized: bool  # the filling favours neither spin
     core_potential: float
+    core_coupling: float
     ultrashort_lifetime: bool
     geometry: Geometry | None
     k_over_pi: tuple[list[float], list[float]] | None  # of the two photoelectrons

@@ -1,8 +1,11 @@
-"""RIXS and XAS: F(q) = N^-1/2 sum_j exp(i q.r_j) A_j |G>, with H'_j = H - Uc n_j."""
+"""RIXS and XAS: F(q) = N^-1/2 sum_j exp(i q.r_j) A_j |G>.
+
+The core hole gives H'_j = H - Uc n_j + core_coupling (b_j + b+_j).
+"""
 
 from dataclasses import replace
 
-from mpsrixs.model._operator import IDENTITY, SPIN_NAMES, c, cdag, n
+from mpsrixs.model._operator import IDENTITY, SPIN_NAMES, b, bdag, c, cdag, n
 from mpsrixs.spectra._linear import ultrashort
 from mpsrixs.spectra._polarization import absorption_weights, scattering_weights
 from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
@@ -28,7 +31,7 @@ def rixs(setup: Setup, channel: str) -> Channel:
                 step = ScatteringPath(
                     absorb,
                     root * emit,
-                    -setup.core_potential * n(j),
+                    -setup.core_potential * n(j) + setup.core_coupling * (b(j) + bdag(j)),
                     tuple(cluster.positions[j]),
                 )
                 found += (

@@ -26,24 +26,29 @@ def middle(sites: int) -> int:
     return sites // 2 - 1
 
 
+def _with_sum(key: int) -> tuple[int, ...]:
+    """The sum of the charges has limits of its own, where a site cannot hold both spins."""
+    return *unpacked(key), sum(unpacked(key))
+
+
 class Sector:
     """The states of a line of sites that have one total charge."""
 
     def __init__(self, legs: tuple[Leg, ...], total: int) -> None:
         self.legs, self.total = legs, total
-        charges = [np.array([unpacked(key) for key in leg]) for leg in legs]
+        charges = [np.array([_with_sum(key) for key in leg]) for leg in legs]
         low, high = (
             np.cumsum([0 * charges[0][0], *(edge(site, axis=0) for site in charges)], axis=0)
             for edge in (np.min, np.max)
         )
         # The least and the most charge before each bond that the other sites can make up.
-        self._low = np.maximum(low, unpacked(total) - (high[-1] - high)).tolist()
-        self._high = np.minimum(high, unpacked(total) - (low[-1] - low)).tolist()
+        self._low = np.maximum(low, _with_sum(total) - (high[-1] - high)).tolist()
+        self._high = np.minimum(high, _with_sum(total) - (low[-1] - low)).tolist()
         self.allows = cache(self._allows)
         self._counts = {rightwards: self._count(rightwards) for rightwards in (True, False)}
 
     def _allows(self, bond: int, key: int) -> bool:
-        limits = zip(self._low[bond], unpacked(key), self._high[bond], strict=True)
+        limits = zip(self._low[bond], _with_sum(key), self._high[bond], strict=True)
         return all(low <= charge <= high for low, charge, high in limits)
 
     def _count(self, rightwards: bool) -> list[int]:

@@ -171,25 +171,32 @@ def random_state(
 
 
 def transformed(
-    family: MultiTargetMps, mirror: bool, on_site: Array, relabel: Callable[[int], int]
+    family: MultiTargetMps,
+    mirror: bool,
+    on_site: Callable[[Leg], Array],
+    relabel: Callable[[int], int],
 ) -> MultiTargetMps:
     """Permute the states of every site, with signs, and reverse the line if `mirror` is set.
 
-    `on_site` is that permutation as [out, in], and `relabel` what it does to a charge.
+    `on_site` gives that permutation as [out, in], and `relabel` what it does to a charge.
     """
-    total, images = total_charge(family.tensors), np.abs(on_site).argmax(axis=0)
-    signs = on_site[images, np.arange(len(images))]
+    total = total_charge(family.tensors)
     label = cache(lambda key: relabel(total - key if mirror else key))
 
+    @cache
+    def permutation(leg: Leg) -> tuple[Array, Array]:
+        matrix = on_site(leg)
+        return np.abs(matrix).argmax(axis=0), matrix.sum(axis=0)
+
     def moved(tensor: Tensor) -> Tensor:
-        tensor = as_left(tensor)
+        tensor, (images, signs) = as_left(tensor), permutation(leg_of(tensor))
         left, right = (
             Bond.of(dict(zip(map(label, bond.keys.tolist()), bond.dims.tolist(), strict=True)))
             for bond in (tensor.left, tensor.right)[:: -1 if mirror else 1]
         )
         new, old = zeros(left, leg_of(tensor), right, NO_LEG, tensor.data.dtype), tensor.table()
         lefts = list(map(label, old[:, 2 if mirror else 0].tolist()))
-        old = old[np.lexsort([lefts, images[old[:, 1]]])]
+        old = old[np.lexsort(np.array([lefts, images[old[:, 1]]]))]
         return new.with_data(copy_blocks(tensor.data, old, new.table(), signs[old[:, 1]], mirror))
 
     tensors, centre = list(map(moved, family.tensors)), family.tensors[family.site]

@@ -1,0 +1,63 @@
+"""A temperature behind the Backend protocol. Each level sizes its sample by the last."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ed_backend._engine import Engine
+from ed_backend._planning import Planner
+from mpsrixs.model._symmetry import System
+from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._store import Store
+from mpsrixs.runtime._task import Task
+from mpsrixs.spectra._backend import Ensemble, Grids, GroundSummary, Settings
+
+_SOLVER_SHARE, _AIM = 0.3, 0.65  # of the accuracy
+
+
+class WarmBackend(ABC):
+    def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
+        self.system, self.grids, self.settings = system, grids, settings
+        self.engine = self._engine()
+        self.accuracies = settings.accuracy, max(settings.accuracy, settings.sampled_accuracy)
+        self._ensemble: Ensemble | None = None  # the latest
+        self._target: float | None = None
+
+    @abstractmethod
+    def _engine(self) -> Engine: ...
+
+    def _planner(self, level: int = 0) -> Planner:
+        """The first level of a sampling says little about the solvers, which stay as they are."""
+        ensemble = self._ensemble
+        accuracy = _SOLVER_SHARE * (ensemble.accuracy if ensemble else self.settings.accuracy)
+        level = level // 3 if ensemble and ensemble.sampled else min(level, 2)
+        settings = replace(self.settings, accuracy=accuracy)
+        return Planner(self.system, self.engine, self.grids, settings, level, False)
+
+    def _summary(self, runner: Runner, ground: Task) -> tuple[GroundSummary, Ensemble]:
+        (summary,) = runner.compute([ground.part("summary")])
+        self._ensemble = summary.ensemble
+        return summary, summary.ensemble
+
+    def refusal(self, memory: int) -> str | None:
+        return self._planner().refusal(memory)
+
+    def adopt(self, store: Store) -> str | None:
+        return None
+
+    def levels(self) -> int:
+        return 6
+
+    def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
+        ensemble = self._ensemble
+        assert ensemble
+        factor = min(max(_AIM * ensemble.accuracy / (errors[-1] or math.inf), 1e-3), 0.75)
+        # Rounded, so that the last digits of an error do not rename the stored pieces.
+        self._target = 1.1 ** math.floor(math.log(ensemble.target * factor, 1.1))
+        return len(errors) > 2 and not errors[-1] < 0.8 * errors[-3]
+
+    def advice(self, level: int, source: str) -> str:
+        if self._ensemble and self._ensemble.sampled:
+            return "The temperature is sampled. Ask for less with solver.accuracy."
+        return "Lower solver.tolerance, or ask for less with solver.accuracy."

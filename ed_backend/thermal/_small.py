@@ -1,0 +1,200 @@
+"""The tasks and costs of a temperature, where the sectors are diagonalized whole."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ed_backend._budget import BASELINE
+from ed_backend._engine import general_engine
+from ed_backend._groups import classes
+from ed_backend.general._engine import General
+from ed_backend.thermal._backend import WarmBackend
+from ed_backend.thermal._dense import (
+    Block,
+    DenseJob,
+    DensePlan,
+    ThermalSum,
+    dense_plan,
+    thermal_sum,
+)
+from ed_backend.thermal._levels import all_energies, choose_states, eigenbasis
+from ed_backend.thermal._sampling import BATCHES
+from mpsrixs.model._operator import added_charge, is_real
+from mpsrixs.model._sites import Charge, inverted
+from mpsrixs.model._symmetry import Character, System
+from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._task import Task
+from mpsrixs.spectra._backend import (
+    Estimate,
+    Grids,
+    GroundSummary,
+    Outcome,
+    PartialSpectrum,
+    Scattering,
+    Settings,
+    SolveReport,
+    Timeline,
+)
+
+# The largest sector. Only eigenstates have an elastic line to remove, so then it may be larger.
+_LARGEST, _LARGEST_IF_INELASTIC = 3200, 12_000
+_AFFORDABLE = 3e7  # the number of initial states times (1000 + the size of the space)
+_AT_ONCE = 2
+# On one core: for the cube of a real matrix's size, and for each amplitude of a solve.
+_EIGH_SECONDS, _SOLVE_SECONDS, _STATE_SECONDS = 1.3e-10, 3e-6, 1e-3
+_USUAL_STATES = 2000
+
+
+def is_small(system: System, grids: Grids, settings: Settings) -> bool:
+    group: Character = dict.fromkeys(system.abelian, 1)
+    states = general_engine(system).states(system.sites, system.sectors()[0])
+    size = states / len(group)
+    fits = 16 * size * (states + 4 * _AT_ONCE * size) < 0.7 * settings.memory
+    return size <= (_LARGEST if grids.elastic else _LARGEST_IF_INELASTIC) and (fits or size < 500)
+
+
+class SmallWarmBackend(WarmBackend):
+    engine: General
+
+    def _engine(self) -> General:
+        return general_engine(self.system)
+
+    def tasks_at_once(self, level: int, memory: int) -> int:
+        return _AT_ONCE
+
+    def _block(self, electrons: Charge, character: Character) -> Block:
+        return Block(self.system.hamiltonian, electrons, character)
+
+    def _task(self, stage: str, function: Any, block: Block, stored: bool) -> Task:
+        return Task(stage, function, (), {"engine": self.engine, **block._asdict()}, stored=stored)
+
+    def _affordable(self) -> float:
+        return _AFFORDABLE / (1000 + self._planner().states)
+
+    def ground(self, level: int) -> Task:
+        system, spectra, sectors = self.system, dict[tuple[Charge, int], Task](), []
+        for electrons, (k, alike) in itertools.product(
+            system.sectors(), enumerate(classes(system))
+        ):
+            twin = max(electrons, inverted(electrons)) if system.spin_inversion else electrons
+            block = self._block(twin, alike[0])
+            spectra[twin, k] = self._task("ed-energies", all_energies, block, True)
+            sectors += [(electrons, chi, [*spectra].index((twin, k))) for chi in alike]
+        settings = {
+            "system": system,
+            "temperature": system.temperature,
+            "sectors": sectors,
+            "accuracies": self.accuracies,
+            "affordable": self._affordable(),
+            "target": self._target,
+        }
+        return Task("ed-ensemble", choose_states, tuple(spectra.values()), settings)
+
+    def _plan(self, initial: Block, scattering: Scattering) -> DensePlan:
+        shifts = len(self.grids.shifts) if self.settings.method == "msbicg" else np.inf
+        return dense_plan(self.system, self.engine, initial, scattering, shifts)
+
+    def _sum(self, level: int, summary: GroundSummary, members: Sequence[Scattering]) -> Task:
+        first, ensemble = members[0], summary.ensemble
+        assert ensemble
+        initial = self._block(summary.electrons[first.member], summary.characters[first.member])
+        real = is_real(initial.operator) and not any(x.imag for x in initial.character.values())
+        job = DenseJob(
+            self.system,
+            self.engine,
+            replace(first, member=0),
+            plan := self._plan(initial, first),
+            self.grids,
+            self.settings.method,
+            self._planner(level).tolerance,
+            ensemble.tie,
+            self.system.sectors(),
+            "float64" if real else "complex128",
+        )
+        settings = {
+            "job": job,
+            "levels": [summary.details["levels"][each.member] for each in members],
+            "weights": [ensemble.weights[each.member] for each in members],
+        }
+        bases = (self._task("ed-eigenbasis", eigenbasis, block, False) for block in plan.blocks)
+        return Task("ed-thermal", thermal_sum, tuple(bases), settings)
+
+    def scatter(
+        self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]
+    ) -> Iterator[Outcome]:
+        """The sectors of one Sz share their final ones, and are computed together."""
+        summary, _ = self._summary(runner, ground)
+        for _, alike in itertools.groupby(scatterings, lambda s: summary.electrons[s.member]):
+            sectors = itertools.groupby(alike, lambda s: summary.characters[s.member])
+            tasks = [self._sum(level, summary, list(members)) for _, members in sectors]
+            for total in runner.compute(tasks):
+                yield from _outcomes(total)
+
+    def estimate(self, scattering: Scattering, memory: int) -> Estimate:
+        system, engine, grids = self.system, self.engine, self.grids
+        electrons, leaders = (
+            system.sectors()[0],
+            [chi for alike in classes(system) for chi in alike],
+        )
+        paths = 1 + any(g.flip for g in scattering.group)  # here, up and down are solved apart
+        finals = {
+            block.electrons
+            for block in self._plan(
+                self._block(electrons, leaders[0]), _unflipped(scattering)
+            ).blocks
+        }
+        sizes = [engine.states(system.sites, each) / len(leaders) for each in finals]
+        inside = [
+            engine.states(
+                system.sites, tuple(np.add(electrons, added_charge(path.absorb)).tolist())
+            )
+            for path in scattering.excitations
+        ]
+        real = is_real(system.hamiltonian) and len(leaders) < 3
+        maps = 8.0 * len(scattering.amplitudes) * len(grids.shifts) * len(grids.frequencies)
+        squares = len(leaders) * sum(size**2 for size in sizes) + 4 * _AT_ONCE * max(sizes) ** 2
+        solving = _AT_ONCE * 16 * 300 * max(inside, default=0)
+        peak = (
+            BASELINE
+            + (16 - 8 * real) * squares
+            + solving
+            + maps * (BATCHES + 2) * (len(leaders) + 1)
+        )
+        whole = [engine.states(system.sites, each) for each in system.sectors()]
+        states = min(sum(whole), max(_USUAL_STATES, self._affordable()))
+        cubes = (
+            sum((each / whole[0]) ** 3 for each in whole) * len(leaders) * sum(np.power(sizes, 3))
+        )
+        dense = _EIGH_SECONDS * (4 - 3 * real) * cubes
+        each = paths * (_SOLVE_SECONDS * sum(inside) + _STATE_SECONDS * len(inside))
+        each += 4e-9 * max(sizes) * (max(sizes) + maps / 400) * len(scattering.amplitudes) ** 0.5
+        timeline = Timeline([(0, 0, dense + states * each)] * 3, 1, self.accuracies[0], dense / 5)
+        described = {
+            "states": f"{round(whole[0]):,} in {len(leaders)} symmetry sectors, diagonalized whole",
+            "thermal states": f"found when it runs; the time is for {states:,.0f}",
+        }
+        refusal = self._planner().too_large(peak, memory) if peak > memory else None
+        return Estimate(peak, timeline, described, refusal, parallel=0.6)
+
+
+def _unflipped(scattering: Scattering) -> Scattering:
+    kept = [k for k, g in enumerate(scattering.group) if not g.flip]
+    amplitudes = (replace(a, weights=a.weights[:, kept], bra=None) for a in scattering.amplitudes)
+    group = tuple(scattering.group[k] for k in kept)
+    return replace(scattering, group=group, amplitudes=tuple(amplitudes))
+
+
+def _outcomes(total: ThermalSum) -> Iterator[Outcome]:
+    for member, (maps, absorption) in enumerate(
+        zip(total.intensity, total.absorption, strict=True)
+    ):
+        pieces = [PartialSpectrum(*each, 0) for each in zip(maps, total.error, strict=True)]
+        solves = zip(absorption, total.residuals, total.absorption_error, strict=True)
+        reports = [
+            SolveReport(x, residuals, total.matvecs * (member == e == 0), total.problems, {}, error)
+            for e, (x, residuals, error) in enumerate(solves)
+        ]
+        yield Outcome(pieces, reports)

@@ -1,0 +1,105 @@
+"""Phonons with no cut, as the limit of ever higher ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from mpsrixs._errors import InputError
+from mpsrixs.driver._lengths import Compute, change_between
+from mpsrixs.job._cuts import CUT_SHARE
+from mpsrixs.job._problem import Problem
+from mpsrixs.model._sites import PhononCut
+from mpsrixs.spectra._sums import Spectra
+
+_SLOWEST = 0.8  # the changes are taken to fall at least by this factor
+_PATIENCE = 6  # cuts in a row that may fail to bring a new least error
+
+
+class _TooLow(Exception):
+    """The first level has shown that the cut matters, so the others are not worth their time."""
+
+
+def _error(runs: list[Spectra]) -> float:
+    """Sum the changes that are still to come, as a geometric series from the last two."""
+    before, last = change_between(*runs[-3:-1]), change_between(*runs[-2:])
+    ratio = min(last / before, _SLOWEST) if before else _SLOWEST
+    # Changes that do not fall, and are within what the runs know of themselves, are their noise.
+    noise = last <= runs[-1].error_estimate + runs[-2].error_estimate < float("inf")
+    return last * (1 if noise else max(1, ratio / (1 - ratio)))
+
+
+class GrowingCut:
+    """Wraps the computing of a finite problem. Three cuts are compared at one level."""
+
+    def __init__(self, compute: Compute, cut: PhononCut, accuracy: float) -> None:
+        self._compute, self._cut, self._accuracy = compute, cut, accuracy
+        self._error = float("inf")
+
+    def _marked(self, spectra: Spectra, cut: PhononCut) -> Spectra:
+        details = {"phonon_cut": cut.quanta, "phonon_cut_error": self._error}
+        return replace(
+            spectra,
+            error_estimate=spectra.error_estimate + self._error,
+            problems=list(spectra.problems),
+            details=spectra.details | details,
+        )
+
+    def _allowed(self, spectra: Spectra) -> float:
+        return max(self._accuracy, spectra.accuracy / (1 - CUT_SHARE))
+
+    def __call__(
+        self, problem: Problem, first: int, alone: bool, each: Callable[[Spectra], None]
+    ) -> Spectra:
+        cuts = problem.cuts
+        assert cuts
+        if self._error < float("inf"):  # another length of the same lattice has settled it
+            found = self._compute(problem.with_cut(self._cut), first, alone, each)
+            return self._marked(found, self._cut)
+        cut, lower = self._cut, cuts.smaller(self._cut)
+        runs = [
+            self._compute(problem.with_cut(below), first, True, each)
+            for below in (cuts.smaller(lower), lower)
+        ]
+        errors: list[float] = []
+
+        def judge(spectra: Spectra, finished: bool = False) -> None:
+            if runs[-1] is not spectra and spectra.level == runs[0].level:
+                runs.append(spectra)
+                errors.append(_error(runs))
+                self._cut, self._error = cut, errors[-1]
+                room = self._allowed(spectra)
+                room = room - spectra.error_estimate if finished else CUT_SHARE * room
+                if self._error > max(room, CUT_SHARE * self._allowed(spectra)):
+                    raise _TooLow
+            if not finished:
+                each(self._marked(spectra, cut))
+
+        while True:
+            try:
+                found = self._compute(problem.with_cut(cut), first, alone, judge)
+                judge(found, finished=True)
+                return self._settled(self._marked(found, cut))
+            except _TooLow:
+                stalled = min(errors) < min(errors[-_PATIENCE:]) or runs[-1].problems
+                why = "A higher cut no longer lowered it." if stalled else "No higher cut is taken."
+                if not stalled and (higher := cuts.larger(cut)):
+                    each(self._marked(runs[-1], cut))
+                    cut = higher
+                    continue
+            except InputError as refusal:
+                if not errors:
+                    raise
+                why = str(refusal)
+            result = self._marked(runs[-1], self._cut)
+            result.problems.append(
+                f"The cut at {self._cut.quanta} phonons leaves an error of {self._error:.2g} of "
+                f"the peak, too much for solver.accuracy = {self._accuracy:g}. {why} Ask for "
+                "less, or give model.phonons.max_quanta."
+            )
+            return result
+
+    def _settled(self, result: Spectra) -> Spectra:
+        """The other errors may have used some of the share that the cut did not need."""
+        result.accuracy = self._allowed(result)
+        if result.error_estimate <= result.accuracy:
+            result.problems = [p for p in result.problems if p != result.shortfall]
+        return result
