@@ -14,6 +14,7 @@ import evolution
 import exact
 import files
 import large
+import models
 import trust
 import whose
 from matplotlib.figure import Figure
@@ -35,9 +36,11 @@ BENCHMARKS = {
         *(chains.chain32, chains.chain_energies, chains.centre_site, chains.workers),
         *(chains.against_release, chains.infinite_chain, chains.ladder16, chains.ladder32),
         evolution.evolution,
+        *(models.tj20, models.tj20_product, models.holstein24, models.heisenberg_chain),
+        *(models.sampled8, models.warm12, models.warm12_hubbard),
         *(files.checkpoints, files.reader),
         whose.quimb_steps,
-        *(trust.random_jobs, trust.crosschecks),
+        *(trust.random_jobs, trust.random_models, trust.crosschecks),
         *(
             accuracy.mps_references,
             accuracy.doped14,

@@ -7,6 +7,7 @@ import tempfile
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import asdict, dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from mpsrixs.driver._run import run_job
 from mpsrixs.job._read import read_job
 
 sys.path.append(str(ROOT / "tests"))
-from random_jobs import dense_answer, map_error, random_job
+from random_jobs import dense_answer, map_error, random_job, random_model_job
 
 ACCURACY = 1e-2
 _FLOOR = 1e-10  # of the plot
@@ -61,7 +62,7 @@ def _trial(seed: int, data: dict, intensity, xas, degeneracy: int, energy: float
         error,
         bool(result.ground_degeneracy == degeneracy),
         abs(float(result.ground_energy) - energy) / data["spectrum"]["eta"],
-        bool(max(v for k, v in result.attrs.items() if k.startswith("discarded")) > 1e-10),
+        any(v > 1e-10 for k, v in result.attrs.items() if k.startswith("discarded")),
         time.perf_counter() - started,
     )
 
@@ -88,6 +89,24 @@ def small(seed: int) -> Trial:
     data, products = random_job(seed)
     oracle, intensity, xas = dense_answer(data, products)
     return _trial(seed, data, intensity, xas, oracle.ground.shape[1], oracle.energy)
+
+
+def small_models(seed: int, backend: str = "mps") -> Trial:
+    data, products = random_model_job(seed, (2, 3, 4, 4, 5), backend)
+    oracle, intensity, xas = dense_answer(data, products)
+    return _trial(seed, data, intensity, xas, oracle.degeneracy, oracle.energy)
+
+
+def capped_models(seed: int) -> Trial | None:
+    """Without phonons on 10 or 12 sites, and with them on 4 or 5."""
+    data = random_model_job(seed, sizes=(10, 12), with_phonons=(4, 5))[0]
+    data["solver"]["max_bond"] = (24, 40, 64)[seed % 3]
+    if abs(data["model"].get("U", 0)) > 50 * data["spectrum"]["eta"]:
+        return None
+    if "phonons" in data["model"]:
+        data["model"]["phonons"]["max_quanta"] = 3
+    trial = _against_ed(seed, data)
+    return trial if trial and (trial.truncated or not trial.converged) else None
 
 
 def capped(seed: int) -> Trial | None:
@@ -148,6 +167,11 @@ GROUPS: dict[str, tuple[Callable[[int], Trial | None], int, int]] = {
     "10 to 14 sites, local minima, against ED": (rugged, 4000, 36),
     "10 sites, narrow lines at low energies, against ED": (narrow, 5000, 12),
 }
+MODEL_GROUPS: dict[str, tuple[Callable[[int], Trial | None], int, int]] = {
+    "other models on MPS, against the dense oracle": (small_models, 0, 200),
+    "the same on ED, many at a temperature": (partial(small_models, backend="ed"), 200, 200),
+    "other models with max_bond, against ED": (capped_models, 1000, 24),
+}
 
 
 def _drawn(draw: Callable[[int], Trial | None], seed: int, count: int) -> list[Trial]:
@@ -181,12 +205,21 @@ def random_jobs() -> Iterator[Row]:
     saved = {name: list(map(asdict, trials)) for name, trials in groups.items()}
     (OUTPUT / "random_trials.json").write_text(json.dumps(saved))
     _plot(groups)
+    yield from _rows(groups)
+
+
+def random_models() -> Iterator[Row]:
+    """t-J sites, phonons, photoemission and temperature."""
+    yield from _rows({name: _drawn(*group) for name, group in MODEL_GROUPS.items()})
+
+
+def _rows(groups: dict[str, list[Trial]]) -> Iterator[Row]:
     for name, trials in groups.items():
         converged = [trial for trial in trials if trial.converged]
         yield Row(
             f"{name}: share converged",
             len(converged) / len(trials),
-            low=None if GROUPS[name][0] is capped else 0.95,
+            low=None if "max_bond" in name else 0.95,
             note=(
                 f"{len(converged)} of {len(trials)}; {sum(t.truncated for t in trials)} truncated, "
                 f"{sum(np.isnan(t.error) for t in trials)} stopped"
@@ -198,6 +231,7 @@ def random_jobs() -> Iterator[Row]:
             high=2 * ACCURACY,
             note=(
                 f"{sum(not t.same_degeneracy for t in converged)} with another degeneracy; "
+                f"at most {max(t.error / max(t.estimate, 1e-7) for t in converged):.1f} times the estimate; "
                 f"energies within {max(t.energy_error for t in converged):.0e} eta"
             ),
         )

@@ -22,6 +22,7 @@ from mpsrixs.spectra._formula import FORBIDDEN
 PartialSum = tuple[Family[Array], float]
 # Below this share of that size, a final state is rounding: the channel is forbidden.
 _FORBIDDEN = {"float64": FORBIDDEN, "float32": 1e-5}
+_USUAL_CANCELLATION = 50  # of that size; past this, the errors of the paths show in their sum
 _NO_SUM: Family[Array] = Family([], np.zeros((0, 0)), np.zeros((0, 0)))
 
 
@@ -150,4 +151,6 @@ def final_spectrum(
     intensity = np.maximum(intensities(spectrum.density, coefficients), 0)
     error = spectrum.change + np.abs(intensity - intensities(spectrum.density, rough))
     # The rough twin shows nothing if it happens to have the same rank.
-    return PartialSpectrum(intensity, np.maximum(error, rank_rtol * intensity), spectrum.matvecs)
+    cancelled = size / np.linalg.norm(coefficients, axis=0).max() / _USUAL_CANCELLATION
+    unseen = rank_rtol * max(1, cancelled) * intensity
+    return PartialSpectrum(intensity, np.maximum(error, unseen), spectrum.matvecs)

@@ -28,6 +28,7 @@ from mpsrixs.spectra._backend import Ground, GroundSummary
 DEGENERATE = 1e-9  # of the largest term in H
 _MIXING = 1e-4  # the largest admixture of a nearby level that goes unreported
 _MOST_STATES = 1024
+_ONE_BY_ONE = 8  # more states are raised at once, from a copy
 
 _Level = tuple[float, Array, float]  # energy, vector and true residual
 _Found = list[tuple[tuple[int, ...], Charge, Character, list[_Level]]]  # with a key to sort by
@@ -69,8 +70,12 @@ class Search:
         """
         space, atol = ThreadedSpace(self.context.threads, spare=1), RESIDUAL * self.bound
 
+        many = np.array(lower) if len(lower) > _ONE_BY_ONE else None
+
         def lifted(x: Array) -> Array:
             y = h(x)
+            if many is not None:
+                return space.axpy(4 * self.scale + lift, (many @ x.conj()).conj() @ many, y)
             for state in lower:
                 y = space.axpy((4 * self.scale + lift) * space.inner(state, x), state, y)
             return y

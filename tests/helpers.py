@@ -31,6 +31,14 @@ def chain(sites, electrons, periodic=False, *, model=None, solver=None, **spectr
     }
 
 
+def t_j(sites, electrons, periodic=False, *, model=None, **keys):
+    job = chain(
+        sites, electrons, periodic, model={"kind": "t-J", "J": 0.4, **(model or {})}, **keys
+    )
+    del job["model"]["U"]
+    return job
+
+
 def reference(name, **solver):
     job = tomllib.loads((REFERENCE / f"{name}.toml").read_text())
     return job | {"solver": solver}, json.loads((REFERENCE / f"{name}.json").read_text())

@@ -106,11 +106,12 @@ def random_job(seed, sizes=(2, 3, 4, 4, 5, 5, 6, 6), most_electrons=None):
     return job | {"solver": {"backend": "mps"}}, products
 
 
-def random_model_job(seed, sizes=(2, 3, 4, 4, 5, 6), backend="mps"):
+def random_model_job(seed, sizes=(2, 3, 4, 4, 5, 6), backend="mps", with_phonons=None):
     """The same, but with t-J sites, phonons or photoemission; and on ED perhaps a temperature."""
     rng = np.random.default_rng([seed, 1])
     projected, phonons, emits = rng.random(3) < (0.6, 0.4, 0.25)
-    sizes = sorted({min(size, 3 + projected) for size in sizes}) if phonons else sizes
+    if phonons:
+        sizes = with_phonons or sorted({min(size, 3 + projected) for size in sizes})
     job, products = random_job(seed, sizes)
     lattice, model, spectrum = job["lattice"], job["model"], job["spectrum"]
     sites, unit = _sites(lattice), spectrum["omega"][-1] / 9
@@ -130,7 +131,7 @@ def random_model_job(seed, sizes=(2, 3, 4, 4, 5, 6), backend="mps"):
             "frequency": float(frequency),
             "coupling": float(coupling),
             "core_coupling": float(core),
-            "max_quanta": int(rng.integers(1, {2: 7, 3: 3, 4: 2}[sites])),
+            "max_quanta": int(rng.integers(1, {2: 7, 3: 3}.get(sites, 2))),
         }
     if emits or not (projected or phonons or backend == "ed"):
         q = spectrum.get("q_over_pi", [[0.0] * (1 + ("rungs" in lattice))])

@@ -27,7 +27,7 @@ def test_default_settings(name):
     job, expected = reference(name)
     result = mpsrixs.run(job)
     assert result.backend == "ed"
-    assert check(result, expected, 1e-5) < 2 * result.error_estimate
+    assert check(result, expected, 1e-5) < max(2 * result.error_estimate, 1e-9)  # the files' digits
 
 
 @pytest.mark.parametrize("name", SMALL)
@@ -53,6 +53,14 @@ def test_mps(name):
         expected["intensity"] = [channel[:1] for channel in expected["intensity"]]
     result = mpsrixs.run(job)
     assert check(result, expected, 1e-2) < 2 * result.error_estimate
+
+
+@pytest.mark.parametrize(
+    "name", ["tj_chain7", "tj_ring6", "holstein_chain3", "holstein_site", "photoemission_chain6"]
+)
+def test_other_models_on_mps(name):
+    job, expected = reference(name, backend="mps")
+    check(mpsrixs.run(job), expected, 1e-3)
 
 
 def test_single_precision_and_the_lean_solver_keep_the_accuracy(monkeypatch):

@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from mpsrixs._errors import InputError
+from mpsrixs._errors import InputError, suggest
 from mpsrixs._files import check_writable, replacing
 from mpsrixs._version import __version__
 
@@ -51,7 +51,7 @@ def _root(
         bool, Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """RIXS and other resonant spectra of Hubbard models.
+    """RIXS and other resonant spectra of correlated electrons.
 
     Exit status: 0 done; 2 bad input, too large or no cluster; 3 not converged, but written.
     """
@@ -62,13 +62,18 @@ def init(
     path: Annotated[Path, Argument(metavar="JOB.toml", help="The file to create.")] = Path(
         "job.toml"
     ),
+    model: Annotated[str, Option(help="hubbard, t-J, heisenberg or holstein.")] = "hubbard",
 ) -> None:
     """Write a commented job to start from."""
+    folder = resources.files("mpsrixs.cli").joinpath("templates")
+    templates = {file.name.removesuffix(".toml"): file for file in folder.iterdir()}
+    if (name := model.lower().replace("tj", "t-j")) not in templates:
+        raise InputError(f"--model {model} is unknown. {suggest(name, sorted(templates))}")
     if path.exists():
         raise InputError(f"{path} exists already. Give another name.")
     check_writable(path)
     with replacing(path) as partial:
-        partial.write_bytes(resources.files("mpsrixs.cli").joinpath("_template.toml").read_bytes())
+        partial.write_bytes(templates[name].read_bytes())
     print(f"Wrote {path}. Next: mpsrixs run {path} -o map.nc")
 
 

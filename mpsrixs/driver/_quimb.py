@@ -76,13 +76,12 @@ def quimb_site_operators(job: JobLike) -> dict[str, Any]:
         named |= {f"cdag_{spin}": cdag(0, spin) for spin in SPIN_NAMES}
     if MIXED_DOWN in system.space.modes:
         named = {name: spins_mixed(o) for name, o in named.items()}
-    placed = {name: (o, system.space) for name, o in named.items()}
+    spaces, placed = [system.space], {name: (o, 0) for name, o in named.items()}
     if system.phonons:
-        ladder = {"b": b(0), "bdag": bdag(0), "n_b": bdag(0) * b(0)}
-        placed |= {name: (o, system.phonons.space) for name, o in ladder.items()}
+        spaces.append(system.phonons.space)
+        placed |= {"b": (b(0), 1), "bdag": (bdag(0), 1), "n_b": (bdag(0) * b(0), 1)}
+    legs = tuple(map(leg_of_space, spaces))
     return {
-        name: site_operator(
-            site_matrix(o, space), (leg_of_space(space),), 0, key_of(added_charge(o))
-        )
-        for name, (o, space) in placed.items()
+        name: site_operator(site_matrix(o, spaces[k]), legs, k, key_of(added_charge(o)))
+        for name, (o, k) in placed.items()
     }

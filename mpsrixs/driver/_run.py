@@ -57,6 +57,8 @@ def run_in(
         own = plan if finite is problem else plan_on(finite, plan.backend.name, memory)
         threads = session.threads()
         afterwards = own.comparison_seconds(threads) * (finite.cells == problem.cells)
+        if finite.cut and plan.problem.cut and finite.cut.quanta < plan.problem.cut.quanta:
+            afterwards += plan.timeline(threads).seconds  # it only checks the cut that follows
         forecast.expect(own.timeline(threads), first, alone, afterwards, finite.cells)
 
         def finished(spectra: Spectra) -> None:

@@ -30,7 +30,8 @@ def axis_label(result: xarray.Dataset, axis: str) -> str:
 
 
 def energy_text(result: xarray.Dataset, axis: str) -> str:
-    if axis == "omega_in" and result.attrs.get("kind") == "structure-factor":
+    unused = result[axis].attrs.get("long_name") == "unused"
+    if axis == "omega_in" and (unused or result.attrs.get("kind") == "structure-factor"):
         return ""
     symbol = INCIDENT if axis == "omega_in" else r"$\omega$"
     return f"{symbol} = {float(result[axis]):.6g} {literal(result.attrs.get('unit', ''))}".strip()

@@ -72,10 +72,11 @@ def result_contents(
 def spectrum_contents(
     spectrum: Spectrum, backend: str, channels: Sequence[str], momenta: Array, spectra: Spectra
 ) -> ResultContents:
+    incident = "unused" if spectrum.omega_in is None else "incident energy"
     coordinates: dict[str, Variable] = {
         "channel": (("channel",), np.array(channels, dtype=object), {}),
         "q": (("q",), np.arange(len(momenta)), {}),
-        "omega_in": (("omega_in",), energies(spectrum.omega_in), {"long_name": "incident energy"}),
+        "omega_in": (("omega_in",), energies(spectrum.omega_in), {"long_name": incident}),
         "omega": (
             ("omega",),
             energies(spectrum.omega),
