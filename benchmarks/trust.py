@@ -216,6 +216,7 @@ def random_models() -> Iterator[Row]:
 def _rows(groups: dict[str, list[Trial]]) -> Iterator[Row]:
     for name, trials in groups.items():
         converged = [trial for trial in trials if trial.converged]
+        worst = max(trial.error / max(trial.estimate, 1e-7) for trial in converged)
         yield Row(
             f"{name}: share converged",
             len(converged) / len(trials),
@@ -231,7 +232,7 @@ def _rows(groups: dict[str, list[Trial]]) -> Iterator[Row]:
             high=2 * ACCURACY,
             note=(
                 f"{sum(not t.same_degeneracy for t in converged)} with another degeneracy; "
-                f"at most {max(t.error / max(t.estimate, 1e-7) for t in converged):.1f} times the estimate; "
+                f"at most {worst:.1f} times the estimate; "
                 f"energies within {max(t.energy_error for t in converged):.0e} eta"
             ),
         )

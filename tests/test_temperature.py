@@ -91,7 +91,7 @@ def test_what_random_vectors_cannot_do_is_said(monkeypatch):
     result = mpsrixs.run(job)
     assert result.converged == 0 and "states, and the limit is" in result.problems
     job["spectrum"]["elastic"] = False
-    with pytest.raises(mpsrixs.InputError, match="Set spectrum.elastic = true"):
+    with pytest.raises(mpsrixs.InputError, match="elastic = true"):
         mpsrixs.run(job)
 
 

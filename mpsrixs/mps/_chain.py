@@ -97,6 +97,14 @@ class Chain(ABC):
         return sector_of(self.legs, total)
 
     @property
+    def hops_skip(self) -> bool:
+        """Tell whether most hops skip a place.
+
+        What a late state has outside its pairs is then truncation, which eta has long damped.
+        """
+        return False
+
+    @property
     def frozen(self) -> bool:
         """Tell whether the charges hardly move, so that only the spins are entangled."""
         electrons = sum(unpacked(self.ground_sectors()[0]))

@@ -191,6 +191,10 @@ class PhononChain(LatticeChain):
 
     ladder: LocalSpace
 
+    @property
+    def hops_skip(self) -> bool:
+        return True
+
     @cached_property
     def spaces(self) -> tuple[LocalSpace, ...]:
         left, pair = len(self.line) // 2, (self.ladder, self.space)
