@@ -9,7 +9,9 @@ from collections.abc import Iterator
 from unittest.mock import patch
 
 import numpy as np
+import scipy.sparse
 from measure import Row, best_time, job, planned, process
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 import mpsrixs
 from ed_backend._engine import general_engine
@@ -34,29 +36,42 @@ def tj20() -> Iterator[Row]:
     yield from _timed("20-site t-J map", job(TJ20), 300)
 
 
-def _products() -> None:
-    """Print both codes' times at zero momentum, and their lowest levels."""
+def _quspin_t_j(cluster, J: float):
+    """Return H at zero momentum. QuSpin would list 3e10 states to find its basis, so we give it."""
     from quspin.basis import spinful_fermion_basis_general
     from quspin.operators import hamiltonian
-    from scipy.sparse.linalg import LinearOperator, eigsh
 
+    steps = {"kx": (1, 0), "ky": (2, 1)}  # they generate the translations
+    maps = {k: (np.array(cluster.sites_at(cluster.positions + d)), 0) for k, d in steps.items()}
+    basis = spinful_fermion_basis_general(20, Nf=(9, 9), make_basis=False, **maps)
+    ups = np.array([np.isin(range(18), up) for up in itertools.combinations(range(18), 9)])
+    found = []
+    for filled in itertools.combinations(1 << np.arange(20), 18):
+        states = (ups @ filled << 20 | ~ups @ filled).astype(basis.dtype)
+        found.append(states[basis.representative(states) == states])
+    states = np.sort(np.concatenate(found))
+    states = states[basis.normalization(states) > 0]
+    terms, matrix = [], 0
+    for i, j in (b[:2][::turn] for b in cluster.bonds if b.nearest for turn in (1, -1)):
+        terms += [("+-|", [i, j], -1.0), ("|+-", [i, j], -1.0), ("n|n", [i, j], -J / 2)]
+        terms.append(("+-|+-", [i, j, j, i], -J / 2))
+    for term in terms:
+        values, bras, kets = basis.Op_bra_ket(*term, np.float64, states)
+        rows, columns = (np.searchsorted(states, x) % len(states) for x in (bras, kets))
+        kept = states[rows] == bras  # the others have a doubly occupied site
+        places = rows[kept].astype(np.int32), columns[kept].astype(np.int32)
+        matrix += scipy.sparse.csr_matrix((values[kept], places), (len(states),) * 2)
+    return hamiltonian([matrix], [], dtype=np.float64)
+
+
+def _products() -> None:
+    """Print both codes' times at zero momentum, and their lowest levels."""
     problem, threads = Problem(read_job(job(TJ20))), int(os.environ["OMP_NUM_THREADS"])
-    system, cluster, J = problem.system(), problem.cluster, problem.job.model.J
+    system, theirs = problem.system(), _quspin_t_j(problem.cluster, problem.job.model.J)
     engine = general_engine(system)
     sector = engine.sector((9, 9), dict.fromkeys(system.abelian, 1))
     ours = engine.hamiltonian(system.hamiltonian, sector, 0, threads)
-    pairs = [b[:2][::turn] for b in cluster.bonds if b.nearest for turn in (1, -1)]
-    hops = [[-1.0, i, j] for i, j in pairs]
-    terms = [["+-|", hops], ["|+-", hops], ["n|n", [[-J / 2, i, j] for i, j in pairs]]]
-    terms.append(["+-|+-", [[-J / 2, i, j, j, i] for i, j in pairs]])
-    steps = {"kx": (1, 0), "ky": (2, 1)}  # they generate the translations
-    maps = {k: (np.array(cluster.sites_at(cluster.positions + d)), 0) for k, d in steps.items()}
-    basis = spinful_fermion_basis_general(
-        20, Nf=(9, 9), double_occupancy=False, Ns_block_est=500_000, **maps
-    )
-    unchecked = dict.fromkeys(["check_symm", "check_herm", "check_pcon"], False)
-    theirs = hamiltonian(terms, [], basis=basis, dtype=np.float64, **unchecked)
-    x, y, csr = sector.random(0), np.ones(basis.Ns), theirs.tocsr()
+    x, y, csr = sector.random(0), np.ones(theirs.Ns), theirs.tocsr()
     out = np.empty_like(y)
     best = min(
         best_time(f, 30) for f in (lambda: theirs.dot(y, out=out, check=False), lambda: csr @ y)

@@ -72,6 +72,7 @@ def test_the_new_spectroscopy_is_short_shown_in_full_and_right(tmp_path, monkeyp
 SMALL = {
     "two_spinon": {"lattice.sites": 4},
     "spin_charge": {"lattice.sites": 4},
+    "spinon_holon": {"lattice.sites": 4},
     "ladder": {"lattice.rungs": 3, "model.electrons": [2, 2]},
     "paramagnon": {"lattice.name": "8A", "model.electrons": [3, 3]},
     "two_magnon": {"lattice.name": "8A"},
@@ -100,11 +101,10 @@ def test_the_spinon_edges_are_the_heisenberg_chains_at_large_U(tmp_path, monkeyp
     assert found["energy"] == pytest.approx(heisenberg, abs=3e-3)
 
 
-def test_the_lifetime_study_at_a_small_size(tmp_path):
-    subprocess.run(
-        [sys.executable, ROOT / "examples/gallery/lifetime.py", tmp_path / "small.png", "8A"],
-        check=True,
-    )
+@pytest.mark.parametrize(("name", "size"), [("lifetime", "8A"), ("phonon_detuning", "2")])
+def test_the_gallerys_scripts_at_a_small_size(name, size, tmp_path):
+    script = ROOT / f"examples/gallery/{name}.py"
+    subprocess.run([sys.executable, script, tmp_path / "small.png", size], check=True)
     assert (tmp_path / "small.png").stat().st_size > 10_000
 
 

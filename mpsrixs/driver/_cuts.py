@@ -8,9 +8,11 @@ from mpsrixs.driver._lengths import Compute, change_between
 from mpsrixs.job._cuts import CUT_SHARE
 from mpsrixs.job._problem import Problem
 from mpsrixs.model._sites import PhononCut
+from mpsrixs.spectra._estimate import share_of_peak
 from mpsrixs.spectra._sums import Spectra
 
 _SLOWEST = 0.8  # the changes are taken to fall at least by this factor
+_LEAST = 0.5  # of the last change always counts
 _PATIENCE = 6  # cuts in a row that may fail to bring a new least error
 
 
@@ -19,12 +21,12 @@ class _TooLow(Exception):
 
 
 def _error(runs: list[Spectra]) -> float:
-    """Sum the changes that are still to come, as a geometric series from the last two."""
+    """Return twice the changes that are still to come, as a geometric series from the last two."""
     before, last = change_between(*runs[-3:-1]), change_between(*runs[-2:])
     ratio = min(last / before, _SLOWEST) if before else _SLOWEST
-    # Changes that do not fall, and are within what the runs know of themselves, are their noise.
-    noise = last <= runs[-1].error_estimate + runs[-2].error_estimate < float("inf")
-    return last * (1 if noise else max(1, ratio / (1 - ratio)))
+    # A change within what the runs know of their own errors is noise, and need not fall.
+    noise = last <= sum(share_of_peak(run.error, run.intensity) for run in runs[-2:])
+    return last * (_LEAST if noise else max(_LEAST, 2 * ratio / (1 - ratio)))
 
 
 class GrowingCut:
