@@ -17,6 +17,7 @@ import mpsrixs
 from ed_backend._engine import general_engine
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
+from mpsrixs.operators import n
 from mpsrixs.spectra._estimate import share_of_peak
 
 TJ20 = "benchmarks/tj20.toml"
@@ -37,21 +38,15 @@ def tj20() -> Iterator[Row]:
 
 
 def _quspin_t_j(cluster, J: float):
-    """Return H at zero momentum. QuSpin would list 3e10 states to find its basis, so we give it."""
+    """Return H' with one hole. QuSpin would list 3e10 states to find its basis, so we give it."""
     from quspin.basis import spinful_fermion_basis_general
     from quspin.operators import hamiltonian
 
-    steps = {"kx": (1, 0), "ky": (2, 1)}  # they generate the translations
-    maps = {k: (np.array(cluster.sites_at(cluster.positions + d)), 0) for k, d in steps.items()}
-    basis = spinful_fermion_basis_general(20, Nf=(9, 9), make_basis=False, **maps)
-    ups = np.array([np.isin(range(18), up) for up in itertools.combinations(range(18), 9)])
-    found = []
-    for filled in itertools.combinations(1 << np.arange(20), 18):
-        states = (ups @ filled << 20 | ~ups @ filled).astype(basis.dtype)
-        found.append(states[basis.representative(states) == states])
-    states = np.sort(np.concatenate(found))
-    states = states[basis.normalization(states) > 0]
-    terms, matrix = [], 0
+    basis = spinful_fermion_basis_general(20, Nf=(10, 9), make_basis=False)
+    ups = np.array([np.isin(range(19), up) for up in itertools.combinations(range(19), 10)])
+    filled = np.array(list(itertools.combinations(1 << np.arange(20), 19))).T
+    states = np.sort((ups @ filled << 20 | ~ups @ filled).ravel()).astype(basis.dtype)
+    terms, matrix = [("n|", [0], -4.0), ("|n", [0], -4.0)], 0
     for i, j in (b[:2][::turn] for b in cluster.bonds if b.nearest for turn in (1, -1)):
         terms += [("+-|", [i, j], -1.0), ("|+-", [i, j], -1.0), ("n|n", [i, j], -J / 2)]
         terms.append(("+-|+-", [i, j, j, i], -J / 2))
@@ -65,12 +60,12 @@ def _quspin_t_j(cluster, J: float):
 
 
 def _products() -> None:
-    """Print both codes' times at zero momentum, and their lowest levels."""
+    """Print both codes' times for the core hole's H', with no symmetry, and their lowest levels."""
     problem, threads = Problem(read_job(job(TJ20))), int(os.environ["OMP_NUM_THREADS"])
     system, theirs = problem.system(), _quspin_t_j(problem.cluster, problem.job.model.J)
     engine = general_engine(system)
-    sector = engine.sector((9, 9), dict.fromkeys(system.abelian, 1))
-    ours = engine.hamiltonian(system.hamiltonian, sector, 0, threads)
+    sector = engine.sector((10, 9), {system.abelian[0]: 1})
+    ours = engine.hamiltonian(system.hamiltonian - 4 * n(0), sector, 0, threads)
     x, y, csr = sector.random(0), np.ones(theirs.Ns), theirs.tocsr()
     out = np.empty_like(y)
     best = min(

@@ -100,7 +100,8 @@ class Chain(ABC):
     def hops_skip(self) -> bool:
         """Tell whether most hops skip a place.
 
-        What a late state has outside its pairs is then truncation, which eta has long damped.
+        Once the bond is full, what no pair can reach is then the usual truncation. It stays large,
+        far from the energies asked for, and two bonds do not share its effect.
         """
         return False
 

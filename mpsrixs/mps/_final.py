@@ -41,7 +41,6 @@ class Evolution:
         self.details: dict[str, Any] = {}
         self.found_contrast = 1.0
         self._lost = 0.0
-        self._decaying: Task | None = None  # the first vector, at the time 1 / eta
         self._held: list[Task] = []
         self.stepping = Stepping(runner, chain, level, self.model, amplitudes, self._held)
 
@@ -71,9 +70,6 @@ class Evolution:
                 start = SEGMENT * (series.segments(k) - 1)
                 heads[k] = self.stepping.segment(heads[k], integrators[k], start)
             reports.append(heads[0].part("details"))
-            reached = series.segments(0) * SEGMENT * integrators[0].step.real * self.eta >= 1
-            if reached and self.stepping.chain.hops_skip and not self._decaying:
-                self._decaying = heads[0]
             for k, head in enumerate(heads[:moving] if probes else heads):
                 places.append(k)
                 wanted.append(
@@ -86,9 +82,9 @@ class Evolution:
                     )
                 )
         results = self.runner.compute(
-            [*wanted, *reports], keep=self._hold([*heads, *filter(None, [probes, self._decaying])])
+            [*wanted, *reports], keep=self._hold([*heads, *([probes] if probes else [])])
         )
-        self.runner.release([head for head in before if head is not self._decaying])
+        self.runner.release(before)
         for k, block in zip(places, results, strict=False):
             series.extend(k, block)
         for done, report in enumerate(results[len(wanted) :], series.segments(0) - rounds):
@@ -166,8 +162,9 @@ class Evolution:
         basis, cooling_error = self.stepping.cooled(basis, band)
         tdvp, step_error = self.stepping.integrator(basis.initial_states[0], band)
         maps, tails, series = self._maps(basis, band, tdvp, elastic, SHARPNESS * ceilings)
-        late = self._decaying or series.heads[0]
-        leak = self.stepping.leak([basis.initial_states[0], late], tdvp)
+        full = self.details["bond_dimension_final"] >= tdvp.limits.max_bond
+        late = [] if full and self.stepping.chain.hops_skip else series.heads[:1]
+        leak = self.stepping.leak([basis.initial_states[0], *late], tdvp)
         self.details |= {"time_step": band.step / tdvp.substeps, "rank": len(basis.initial_states)}
         self.found_contrast = float(np.abs(maps + elastic).max() / ceilings.max()) ** 0.5
 

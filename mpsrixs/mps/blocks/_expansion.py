@@ -8,6 +8,7 @@ own, as in controlled bond expansion (Gleis, Li and von Delft 2023), and leave t
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -15,11 +16,17 @@ from mpsrixs.krylov._space import Array
 from mpsrixs.mps.blocks._complete import sector_of
 from mpsrixs.mps.blocks._environment import Environment
 from mpsrixs.mps.blocks._state import total_charge
-from mpsrixs.mps.blocks._tensor import Tensor, sectors_of, unpacked
+from mpsrixs.mps.blocks._tensor import Leg, Tensor, sectors_of, unpacked
 from mpsrixs.mps.blocks._truncate import Basis, Truncation, from_columns, leading_states
 
 _RESERVE = 0.15  # of the bond, where a term reaches past the next site
 _PROBE_CHARGES = 1.6  # how far from the mean of each charge a probed sector may lie
+
+
+@cache
+def _reserve(legs: tuple[Leg, ...]) -> float:
+    """Where places without charge lie between the others, the main hops need the reserve too."""
+    return _RESERVE * len(set(map(any, legs)))
 
 
 @dataclass(frozen=True)
@@ -40,7 +47,7 @@ class Expansion:
             return whole
         site += not rightwards
         terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=False)
-        reserve = int(_RESERVE * limits.max_bond + 0.5) if terms else 0
+        reserve = int(_reserve(mpo.legs) * limits.max_bond + 0.5) if terms else 0
         cut = Truncation(limits.max_bond - reserve, limits.cutoff)
         basis = own = leading_states(pairs, rightwards, cut, complete=True)
         room = limits.max_bond - cut.largest
