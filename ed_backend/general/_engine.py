@@ -75,8 +75,10 @@ class General:
         factors = {group[k][0]: group[k][1] / len(members) for k in members}
         return Matrix(operator, source, target, factors, threads)
 
-    def permutation(self, g: Symmetry, sector: Sector, threads: int = 1) -> Matrix:
-        return Matrix(IDENTITY, sector, sector, {g.inverse(): 1}, threads)
+    def permutation(
+        self, g: Symmetry, sector: Sector, threads: int = 1, target: Sector | None = None
+    ) -> Matrix:
+        return Matrix(IDENTITY, sector, target or sector, {g.inverse(): 1}, threads)
 
     def spins_exchanged(self, sector: Sector, vectors: Sequence[Array]) -> Sequence[Array]:
         exchange = self.permutation(identity(self.slots.sites, flip=True), sector)

@@ -12,7 +12,7 @@ from ed_backend.thermal._sampling import BATCHES, draws_needed, evenly
 from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.model._operator import Operator, largest
 from mpsrixs.model._sites import Charge
-from mpsrixs.model._symmetry import Character, System
+from mpsrixs.model._symmetry import Character, Symmetry, System
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import SUMMED, Ensemble, Ground, GroundSummary
 
@@ -52,6 +52,21 @@ def eigenbasis(
     bras = np.zeros((len(energies), len(allowed)), dtype=vectors.dtype)
     bras[:, allowed] = vectors.conj().T
     return Eigenbasis(energies, bras)
+
+
+def moved_eigenbasis(
+    context: Context,
+    basis: Eigenbasis,
+    engine: General,
+    source: tuple[Charge, Character],
+    target: tuple[Charge, Character],
+    g: Symmetry,
+    conjugate: bool,
+) -> Eigenbasis:
+    """Return that of the sector to which g leads, from the source's or from its conjugate."""
+    move = engine.permutation(g, engine.sector(*source), target=engine.sector(*target)).sparse()
+    kets = basis.bras.T if conjugate else basis.bras.conj().T
+    return Eigenbasis(basis.energies, np.ascontiguousarray((move @ kets).conj().T))
 
 
 def _split(weights: RealArray, target: float) -> tuple[int, int]:

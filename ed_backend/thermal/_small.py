@@ -3,13 +3,14 @@
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ed_backend._budget import BASELINE
 from ed_backend._engine import general_engine
-from ed_backend._groups import classes
+from ed_backend._groups import classes, rotated
 from ed_backend.general._engine import General
 from ed_backend.thermal._backend import WarmBackend
 from ed_backend.thermal._dense import (
@@ -20,7 +21,7 @@ from ed_backend.thermal._dense import (
     dense_plan,
     thermal_sum,
 )
-from ed_backend.thermal._levels import all_energies, choose_states, eigenbasis
+from ed_backend.thermal._levels import all_energies, choose_states, eigenbasis, moved_eigenbasis
 from ed_backend.thermal._sampling import BATCHES
 from mpsrixs.model._operator import added_charge, is_real
 from mpsrixs.model._sites import Charge, inverted
@@ -43,21 +44,30 @@ from mpsrixs.spectra._backend import (
 _LARGEST, _LARGEST_IF_INELASTIC = 3200, 12_000
 _AFFORDABLE = 3e7  # the number of initial states times (1000 + the size of the space)
 _AT_ONCE = 2
-# On one core: for the cube of a real matrix's size, and for each amplitude of a solve.
-_EIGH_SECONDS, _SOLVE_SECONDS, _STATE_SECONDS = 1.3e-10, 3e-6, 1e-3
-_USUAL_STATES = 2000
+# On one core: for the cube of a real matrix's size, for an amplitude of a solve, for a solve as
+# such, and for an entry of a final eigenbasis.
+_EIGH_SECONDS, _SOLVE_SECONDS, _STATE_SECONDS, _FINAL_SECONDS = 3e-10, 3e-6, 1e-3, 6e-9
+_USUAL_STATES, _KRYLOV_VECTORS = 5000, 300
 
 
 def is_small(system: System, grids: Grids, settings: Settings) -> bool:
     group: Character = dict.fromkeys(system.abelian, 1)
     states = general_engine(system).states(system.sites, system.sectors()[0])
     size = states / len(group)
-    fits = 16 * size * (states + 4 * _AT_ONCE * size) < 0.7 * settings.memory
+    fits = 16 * size * (2 * states + 4 * _AT_ONCE * size) < 0.7 * settings.memory
     return size <= (_LARGEST if grids.elastic else _LARGEST_IF_INELASTIC) and (fits or size < 500)
 
 
 class SmallWarmBackend(WarmBackend):
     engine: General
+
+    def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
+        super().__init__(system, grids, settings)
+        self._leaders: dict[str, Task] = {}  # their eigenbases serve every level
+
+    @cached_property
+    def _classes(self) -> list[list[Character]]:
+        return classes(self.system)
 
     def _engine(self) -> General:
         return general_engine(self.system)
@@ -71,15 +81,42 @@ class SmallWarmBackend(WarmBackend):
     def _task(self, stage: str, function: Any, block: Block, stored: bool) -> Task:
         return Task(stage, function, (), {"engine": self.engine, **block._asdict()}, stored=stored)
 
+    def _twin(self, electrons: Charge) -> Charge:
+        return max(electrons, inverted(electrons)) if self.system.spin_inversion else electrons
+
+    def _eigenbasis(self, block: Block) -> Task:
+        """Of the sectors that a symmetry of H joins, only one is diagonalized."""
+        system, wanted = self.system, block.character
+        if block.operator != system.hamiltonian or len(wanted) != len(system.abelian):
+            return self._task("ed-eigenbasis", eigenbasis, block, False)
+        twin, turns = self._twin(block.electrons), [False, True][: 1 + is_real(block.operator)]
+        for alike, conjugate, p in itertools.product(self._classes, turns, system.point_group):
+            source = {g: chi.conjugate() if conjugate else chi for g, chi in alike[0].items()}
+            if (image := rotated(wanted, p)) and all(
+                abs(image[g] - source[g]) < 1e-9 for g in image
+            ):
+                break
+        leader = self._task("ed-eigenbasis", eigenbasis, self._block(twin, alike[0]), False)
+        self._leaders[leader.key] = leader
+        g = p._replace(flip=twin != block.electrons)
+        if g == system.abelian[0] and not conjugate:
+            return leader
+        settings = {
+            "engine": self.engine,
+            "source": (twin, source),
+            "target": (block.electrons, wanted),
+            "g": g,
+            "conjugate": conjugate,
+        }
+        return Task("ed-moved-basis", moved_eigenbasis, (leader,), settings, stored=False)
+
     def _affordable(self) -> float:
         return _AFFORDABLE / (1000 + self._planner().states)
 
     def ground(self, level: int) -> Task:
         system, spectra, sectors = self.system, dict[tuple[Charge, int], Task](), []
-        for electrons, (k, alike) in itertools.product(
-            system.sectors(), enumerate(classes(system))
-        ):
-            twin = max(electrons, inverted(electrons)) if system.spin_inversion else electrons
+        for electrons, (k, alike) in itertools.product(system.sectors(), enumerate(self._classes)):
+            twin = self._twin(electrons)
             block = self._block(twin, alike[0])
             spectra[twin, k] = self._task("ed-energies", all_energies, block, True)
             sectors += [(electrons, chi, [*spectra].index((twin, k))) for chi in alike]
@@ -119,62 +156,49 @@ class SmallWarmBackend(WarmBackend):
             "levels": [summary.details["levels"][each.member] for each in members],
             "weights": [ensemble.weights[each.member] for each in members],
         }
-        bases = (self._task("ed-eigenbasis", eigenbasis, block, False) for block in plan.blocks)
-        return Task("ed-thermal", thermal_sum, tuple(bases), settings)
+        return Task("ed-thermal", thermal_sum, tuple(map(self._eigenbasis, plan.blocks)), settings)
 
     def scatter(
         self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]
     ) -> Iterator[Outcome]:
         """The sectors of one Sz share their final ones, and are computed together."""
-        summary, _ = self._summary(runner, ground)
+        summary, ensemble = self._summary(runner, ground)
         for _, alike in itertools.groupby(scatterings, lambda s: summary.electrons[s.member]):
             sectors = itertools.groupby(alike, lambda s: summary.characters[s.member])
             tasks = [self._sum(level, summary, list(members)) for _, members in sectors]
-            for total in runner.compute(tasks):
+            for total in runner.compute(tasks, keep=[*self._leaders.values()]):
                 yield from _outcomes(total)
+        if not ensemble.sampled or ensemble.target <= ensemble.accuracy:  # no first try
+            runner.release([*self._leaders.values()])
 
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:
-        system, engine, grids = self.system, self.engine, self.grids
-        electrons, leaders = (
-            system.sectors()[0],
-            [chi for alike in classes(system) for chi in alike],
-        )
-        paths = 1 + any(g.flip for g in scattering.group)  # here, up and down are solved apart
-        finals = {
-            block.electrons
-            for block in self._plan(
-                self._block(electrons, leaders[0]), _unflipped(scattering)
-            ).blocks
-        }
-        sizes = [engine.states(system.sites, each) / len(leaders) for each in finals]
-        inside = [
-            engine.states(
-                system.sites, tuple(np.add(electrons, added_charge(path.absorb)).tolist())
-            )
-            for path in scattering.excitations
-        ]
-        real = is_real(system.hamiltonian) and len(leaders) < 3
+        system, grids, electrons = self.system, self.grids, self.system.sectors()[0]
+        momenta, real = len(system.abelian), is_real(system.hamiltonian) and len(system.abelian) < 3
+
+        def states(charge: Any) -> float:
+            return self.engine.states(system.sites, tuple(map(int, charge)))
+
+        plan = self._plan(self._block(electrons, self._classes[0][0]), _unflipped(scattering))
+        sizes = np.array([*map(states, {block.electrons for block in plan.blocks})]) / momenta
+        inside = [states(np.add(electrons, added_charge(e.absorb))) for e in scattering.excitations]
+        # The other values of Sz have smaller sectors, in about the same proportions.
+        shares = np.array([*map(states, {*map(self._twin, system.sectors())})]) / states(electrons)
+        squares = (momenta + len(self._classes) * np.sum(shares**2)) * np.sum(sizes**2)
+        squares += 4 * _AT_ONCE * sizes.max() ** 2
         maps = 8.0 * len(scattering.amplitudes) * len(grids.shifts) * len(grids.frequencies)
-        squares = len(leaders) * sum(size**2 for size in sizes) + 4 * _AT_ONCE * max(sizes) ** 2
-        solving = _AT_ONCE * 16 * 300 * max(inside, default=0)
-        peak = (
-            BASELINE
-            + (16 - 8 * real) * squares
-            + solving
-            + maps * (BATCHES + 2) * (len(leaders) + 1)
-        )
-        whole = [engine.states(system.sites, each) for each in system.sectors()]
-        states = min(sum(whole), max(_USUAL_STATES, self._affordable()))
-        cubes = (
-            sum((each / whole[0]) ** 3 for each in whole) * len(leaders) * sum(np.power(sizes, 3))
-        )
+        peak = BASELINE + (16 - 8 * real) * squares + maps * (BATCHES + 2) * (momenta + 1)
+        peak += _AT_ONCE * 16 * _KRYLOV_VECTORS * max(inside, default=0)
+
+        count = min(sum(map(states, system.sectors())), max(_USUAL_STATES, self._affordable()))
+        cubes = len(self._classes) * np.sum(shares**3) * np.sum(sizes**3)
         dense = _EIGH_SECONDS * (4 - 3 * real) * cubes
-        each = paths * (_SOLVE_SECONDS * sum(inside) + _STATE_SECONDS * len(inside))
-        each += 4e-9 * max(sizes) * (max(sizes) + maps / 400) * len(scattering.amplitudes) ** 0.5
-        timeline = Timeline([(0, 0, dense + states * each)] * 3, 1, self.accuracies[0], dense / 5)
+        each = _SOLVE_SECONDS * sum(inside) + _STATE_SECONDS * len(inside)
+        each += _FINAL_SECONDS * sizes.max() * (sizes.max() + maps / 400) * len(plan.parts) ** 0.5
+        each *= 1 + any(g.flip for g in scattering.group)  # here, up and down are solved apart
+        timeline = Timeline([(0, 0, dense + count * each)] * 3, 1, self.accuracies[0], dense / 3)
         described = {
-            "states": f"{round(whole[0]):,} in {len(leaders)} symmetry sectors, diagonalized whole",
-            "thermal states": f"found when it runs; the time is for {states:,.0f}",
+            "states": f"{round(states(electrons)):,} in {momenta} sectors, diagonalized whole",
+            "thermal states": f"found when it runs; the time is for {count:,.0f}",
         }
         refusal = self._planner().too_large(peak, memory) if peak > memory else None
         return Estimate(peak, timeline, described, refusal, parallel=0.6)
