@@ -114,7 +114,7 @@ def warm12() -> Iterator[Row]:
 
 
 def warm12_hubbard() -> Iterator[Row]:
-    changes = {"model.electrons": [5, 5], "spectrum.eta": 0.2, "solver.accuracy": 0.05}
+    changes = {"model.electrons": [5, 5], "spectrum.eta": 0.2, "solver.accuracy": 0.1}
     data = _warm({"kind": "betts", "name": "12D"}, changes | {"model.temperature": 0.5})
     data["model"] = {k: v for k, v in data["model"].items() if k not in ("kind", "J")} | {"U": 8.0}
     yield from _timed("12-site Hubbard map at T = J, by random vectors", data)
@@ -133,6 +133,7 @@ def sampled8() -> Iterator[Row]:
         for way, found in ratios.items():
             with (
                 patch("ed_backend._backend.is_small", return_value=way == "eigenstates"),
+                patch("ed_backend.thermal._levels._FEW", 0),
                 patch("ed_backend.thermal._large._MOST_SUMMED", 8),
             ):
                 result = mpsrixs.run(data | {"solver": {"accuracy": 0.1}})

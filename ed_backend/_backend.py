@@ -59,13 +59,15 @@ class ExactBackend:
         return None
 
     def levels(self) -> int:
-        return 3
+        return 7
 
     def tasks_at_once(self, level: int, memory: int) -> int:
         return 1  # each task uses all threads
 
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
-        return len(errors) > 1 and not errors[-1] < errors[-2] / 2
+        """A map that is all error says nothing yet of how fast that falls."""
+        blind = errors[-1] > 1 and not (problems or self.settings.tolerance)
+        return len(errors) > 1 and not (blind or errors[-1] < errors[-2] / 2)
 
     def advice(self, level: int, source: str) -> str:
         return "Lower solver.tolerance, or ask for less with solver.accuracy."

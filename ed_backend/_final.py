@@ -1,7 +1,7 @@
 """The final state in one symmetry sector: sum the images, then run block Lanczos."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,38 @@ from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Ground, Intermediate, PartialSpectrum
 from mpsrixs.spectra._formula import FORBIDDEN
 
-# The sum so far, and the size that it would have if nothing cancelled.
-PartialSum = tuple[Family[Array], float]
-# Below this share of that size, a final state is rounding: the channel is forbidden.
+# Below this share of its uncancelled size, a final state is rounding: the channel is forbidden.
 _FORBIDDEN = {"float64": FORBIDDEN, "float32": 1e-5}
-_USUAL_CANCELLATION = 50  # of that size; past this, the errors of the paths show in their sum
-_NO_SUM: Family[Array] = Family([], np.zeros((0, 0)), np.zeros((0, 0)))
+_USUAL_CONTRAST = 50
+
+
+class PartialSum(NamedTuple):
+    family: Family[Array]
+    size: float = 0.0  # that it would have if nothing cancelled
+    residual: float = 0.0  # the largest of its solves
+    elastic: Array | float = 0.0  # what was removed, [state, omega_in]
+
+
+_NO_SUM = PartialSum(Family([], np.zeros((0, 0)), np.zeros((0, 0))))
+
+
+def unseen_error(intensity: Array, size: float, rtol: float, frequencies: Array) -> Array:
+    """Return what the rough twin cannot show, as where it happens to have the same rank.
+
+    A state is wrong by rtol of its whole size. That rules a map which shows little of it, because
+    the paths cancel or omega holds only weak lines. In an ordinary map most of it lies elsewhere.
+    """
+    visible = float(np.pi * frequencies.imag.min() * np.abs(intensity).max()) ** 0.5
+    contrast = size / visible if visible else 0.0
+    factor = max(1, contrast * min(1, contrast / _USUAL_CONTRAST**2))
+    return np.asarray(rtol * factor * np.abs(intensity))
+
+
+def lost_beside_the_elastic_line(size: float, residual: float, frequencies: Array) -> float:
+    """Return how high a map may be, of which a solve has found the elastic line alone."""
+    return float(
+        (residual > 3 * FORBIDDEN) * (size * residual) ** 2 / np.pi / frequencies.imag.min()
+    )
 
 
 def _projected(context: Context, engine: Engine, states: list[Any], sector: Any) -> list[Array]:
@@ -43,7 +69,7 @@ def add_images(
     context: Context,
     ground: Ground,
     intermediate: Intermediate,
-    before: PartialSum = (_NO_SUM, 0.0),
+    before: PartialSum = _NO_SUM,
     *,
     electrons: Charge,
     character: Character,
@@ -63,7 +89,8 @@ def add_images(
     ]
     if not parts:
         return before
-    earlier, size = before
+    earlier, size, residual, lines = before
+    residual = max(residual, float(intermediate.report.residuals.max()))
     size += intermediate.report.details["size"] * sum(abs(weight) for _, weight in parts)
     sector = engine.sector(electrons, character, np.finfo(parts[0][0].basis[0].dtype).dtype)
     manifold = [] if elastic else [ground.states[k] for k in ground.summary.level_of(member)]
@@ -81,14 +108,16 @@ def add_images(
             row += flip.real * exchanged
             row /= 2
     if removed := [sector.adopt(state) for state in removed]:
-        combine(space, removed, -gram(space, removed, block), add_to=block)
+        overlaps = gram(space, removed, block)
+        combine(space, removed, -overlaps, add_to=block)
+        lines = lines + overlaps @ np.vstack([weight * x.coefficients for x, weight in parts])
     parts += [(earlier, 1)] if len(earlier.basis) else []
     whole = Family(
         [*block, *map(sector.adopt, earlier.basis)],
         np.vstack([weight * family.coefficients for family, weight in parts]),
         np.vstack([weight * family.rough for family, weight in parts]),
     )
-    return compress(space, whole, rtol), size
+    return PartialSum(compress(space, whole, rtol), size, residual, lines)
 
 
 def final_spectrum(
@@ -106,10 +135,12 @@ def final_spectrum(
     engine: Engine = UP_DOWN,
     member: int = 0,
 ) -> PartialSpectrum:
-    family, size = total
+    family, size, residual, lines = total
     space, zero = ThreadedSpace(context.threads), np.zeros((energies, len(frequencies)))
+    only_elastic = np.abs(lines).max() > _FORBIDDEN["float32"] * size
+    doubt = only_elastic * lost_beside_the_elastic_line(size, residual, frequencies)
     if not len(family.basis):
-        return PartialSpectrum(zero, zero, 0)
+        return PartialSpectrum(zero, zero + doubt, 0)
     precision = np.finfo(family.basis[0].dtype)
     sector = engine.sector(electrons, character, family.basis[0].dtype)
     energy = ground.summary.energy_of(member)
@@ -125,7 +156,7 @@ def final_spectrum(
             np.linalg.norm(family.coefficients, axis=0).max(initial=0)
             <= _FORBIDDEN[precision.dtype.name] * size
         ):
-            return PartialSpectrum(zero, zero, 0)
+            return PartialSpectrum(zero, zero + doubt, 0)
         context.state["coefficients"] = family.coefficients, family.rough
         if flip:
             start = [h.fold(family.basis)]
@@ -150,7 +181,5 @@ def final_spectrum(
         context.save()  # another eta or omega grid goes on from here
     intensity = np.maximum(intensities(spectrum.density, coefficients), 0)
     error = spectrum.change + np.abs(intensity - intensities(spectrum.density, rough))
-    # The rough twin shows nothing if it happens to have the same rank.
-    cancelled = size / np.linalg.norm(coefficients, axis=0).max() / _USUAL_CANCELLATION
-    unseen = rank_rtol * max(1, cancelled) * intensity
+    unseen = unseen_error(intensity, size, rank_rtol, frequencies)
     return PartialSpectrum(intensity, np.maximum(error, unseen), spectrum.matvecs)

@@ -121,7 +121,8 @@ class _Work:
                 )
             problems = [problem for _, part in parts for problem in part.problems]
             matvecs = sum(part.matvecs for _, part in parts)
-            reports.append(SolveReport(absorption, residuals, matvecs, problems, {}, errors))
+            size = {"size": max((part.details.get("size", 0.0) for _, part in parts), default=0.0)}
+            reports.append(SolveReport(absorption, residuals, matvecs, problems, size, errors))
         return Outcome(
             [PartialSpectrum(*piece) for piece in zip(maps[0], maps[1], counts, strict=True)],
             reports,

@@ -8,6 +8,8 @@ from oracle import Oracle, fock
 
 import mpsrixs
 from mpsrixs.job._cuts import Cuts
+from mpsrixs.job._problem import Problem
+from mpsrixs.job._read import read_job
 from mpsrixs.model._sites import PhononCut
 from mpsrixs.operators import b, bdag, c, cdag
 
@@ -31,6 +33,7 @@ def lang_firsov(job, count=110):
     for n in np.flatnonzero(weights > 1e-10):
         inside = overlaps[:, n, None] / (levels[:, None] - g**2 / w0 - levels[n] - shifts)
         lines = eta / np.pi / ((levels[:, None] - levels[n] - spectrum["omega"]) ** 2 + eta**2)
+        lines[n] *= spectrum.get("elastic", True)
         total += weights[n] / weights.sum() * (np.abs(overlaps.T @ inside) ** 2).T @ lines
     return total[None, None]
 
@@ -55,6 +58,36 @@ def test_one_site_is_the_lang_firsov_model(job):
     result = mpsrixs.run(job)
     assert result.converged == 1 and result.phonon_cut_error <= result.error_estimate < 1e-5
     assert error(result.intensity, lang_firsov(job)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("coupling", "accuracy", "gamma"),
+    [(0.8, 1e-2, 0.15), (0.185, 1e-5, 0.015), (0.1003, 1e-2, 0.015)],
+)
+def test_a_window_of_weak_harmonics_is_not_lost_in_the_solver(coupling, accuracy, gamma):
+    omega = np.linspace(3.5, 5.5, 41).tolist()
+    job = one_site(coupling, omega=omega, omega_in=[6.5], eta=0.005, gamma=gamma, elastic=False)
+    result, expected = mpsrixs.run(job | {"solver": {"accuracy": accuracy}}), lang_firsov(job)
+    assert error(result.intensity / expected.max(), expected / expected.max()) < accuracy
+    assert result.converged == 1 or expected.max() < 1e-12
+
+
+def test_the_first_cut_holds_bipolarons_and_what_a_path_makes():
+    model = {"U": 8.75, "t": 0.15, "phonons": {"frequency": 1.0, "coupling": 2.1}}
+    assert (
+        Problem(read_job(chain(4, 4, model=model))).cuts.first(1e-2, True).quanta > 4 * 2.1**2 + 8
+    )
+    keys = {"kind": "custom", "paths": [{"absorb": "bdag(0) + " + "*".join(["bdag(0)"] * 7)}]}
+    keys |= dict.fromkeys(["channels", "q_over_pi", "core_potential", "gamma", "omega_in"])
+    result = mpsrixs.run(chain(2, 0, model={"phonons": {"frequency": 1.0}}, omega=[7.0], **keys))
+    assert result.intensity.item() == pytest.approx(5040 / np.pi / 0.4, rel=1e-5)
+
+
+def test_the_ground_energy_settles_even_if_the_map_ignores_the_phonons():
+    model = {"phonons": {"frequency": 1.0}, "extra": "0.4*(b(0)*b(0) + bdag(0)*bdag(0))"}
+    keys = {"kind": "structure-factor", "channels": ["spin"]}
+    result = mpsrixs.run(chain(1, 1, model=model, **keys))
+    assert result.ground_energy == pytest.approx((0.6 - 1) / 2, abs=1e-5)
 
 
 def test_a_cut_that_starts_too_low_grows(monkeypatch):

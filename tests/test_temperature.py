@@ -73,6 +73,7 @@ def eight_sites(accuracy):
 def test_a_sample_agrees_with_the_sum_on_eight_sites(by_vectors, request, monkeypatch):
     exact = mpsrixs.run(eight_sites(1e-6))
     assert exact.error_estimate < 1e-6
+    monkeypatch.setattr("ed_backend.thermal._levels._FEW", 0)
     if by_vectors:
         request.getfixturevalue("as_if_large")
         monkeypatch.setattr("ed_backend.thermal._large._MOST_SUMMED", 4)
@@ -129,3 +130,22 @@ def test_a_scan_over_the_temperature():
     result = mpsrixs.scan(chain(3, 2, **SPIN), {"model.temperature": [0.0, 0.8]})
     expected = Oracle(chain(3, 2, model={"temperature": 0.8}, **SPIN)).structure_factor()
     assert result.converged.all() and error(result.intensity.sel(temperature=0.8), expected) < 1e-8
+
+
+def test_a_gain_line_of_rare_states_is_not_missed(monkeypatch):
+    monkeypatch.setattr("ed_backend.thermal._levels._FEW", 0)
+    keys = SPIN | {
+        "channels": ["charge"],
+        "eta": 0.01,
+        "omega": np.linspace(-24, -14, 401).tolist(),
+    }
+    model, solver = {"U": 16.0, "temperature": 1.5}, {"accuracy": 1e-2}
+    job = chain(6, [2, 2], True, model=model, solver=solver, q_over_pi=[[1.0]], **keys)
+    result = mpsrixs.run(job)
+    assert result.converged == 1 and error(result.intensity, Oracle(job).structure_factor()) < 1e-2
+
+
+@pytest.mark.usefixtures("as_if_large")
+def test_a_channel_that_is_dark_in_every_state_converges():
+    result = mpsrixs.run(t_j(4, [2, 2], model={"temperature": 0.01}, channels=["spin-flip"]))
+    assert result.converged == 1 and not result.intensity.any()

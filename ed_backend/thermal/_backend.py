@@ -5,13 +5,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from ed_backend._engine import Engine
 from ed_backend._planning import Planner
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
-from mpsrixs.spectra._backend import Ensemble, Grids, GroundSummary, Settings
+from mpsrixs.spectra._backend import Ensemble, Grids, GroundSummary, Outcome, Scattering, Settings
 
 _SOLVER_SHARE, _AIM = 0.3, 0.65  # of the accuracy
 
@@ -31,7 +33,7 @@ class WarmBackend(ABC):
         """The first level of a sampling says little about the solvers, which stay as they are."""
         ensemble = self._ensemble
         accuracy = _SOLVER_SHARE * (ensemble.accuracy if ensemble else self.settings.accuracy)
-        level = level // 3 if ensemble and ensemble.sampled else min(level, 2)
+        level = level // 3 if ensemble and ensemble.sampled else level
         settings = replace(self.settings, accuracy=accuracy)
         return Planner(self.system, self.engine, self.grids, settings, level, False)
 
@@ -40,6 +42,13 @@ class WarmBackend(ABC):
         self._ensemble = summary.ensemble
         return summary, summary.ensemble
 
+    def _with_ceilings(self, scattering: Scattering, outcome: Outcome) -> Outcome:
+        line, ceilings = 1 / (np.pi * self.grids.frequencies.imag.min()), []
+        for amplitude in scattering.amplitudes:
+            sizes = np.array([outcome.reports[e].details["size"] for e, _ in amplitude.images])
+            ceilings.append(line * float(np.sum(np.abs(sizes[:, None] * amplitude.weights) ** 2)))
+        return replace(outcome, ceilings=ceilings)
+
     def refusal(self, memory: int) -> str | None:
         return self._planner().refusal(memory)
 
@@ -47,15 +56,20 @@ class WarmBackend(ABC):
         return None
 
     def levels(self) -> int:
-        return 6
+        return 8
 
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
         ensemble = self._ensemble
         assert ensemble
-        factor = min(max(_AIM * ensemble.accuracy / (errors[-1] or math.inf), 1e-3), 0.75)
+        factor = min(
+            max(_AIM * ensemble.accuracy / (errors[-1] or math.inf), 1e-2), 0.75 ** len(errors)
+        )
         # Rounded, so that the last digits of an error do not rename the stored pieces.
-        self._target = 1.1 ** math.floor(math.log(ensemble.target * factor, 1.1))
-        return len(errors) > 2 and not errors[-1] < 0.8 * errors[-3]
+        if ensemble.sampled:  # its error may well rise, when a draw finds a bright state
+            self._target = 1.1 ** math.floor(math.log(ensemble.target * factor, 1.1))
+            return bool(problems)
+        blind = errors[-1] > 1 and not (problems or self.settings.tolerance)
+        return len(errors) > 2 and not (blind or errors[-1] < errors[-2] / 2)
 
     def advice(self, level: int, source: str) -> str:
         if self._ensemble and self._ensemble.sampled:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ed_backend._engine import electrons_after
+from ed_backend._final import lost_beside_the_elastic_line, unseen_error
 from ed_backend._intermediate import intermediate_character, solve_report
 from ed_backend.general._engine import General
 from ed_backend.thermal._levels import Eigenbasis
@@ -180,6 +181,7 @@ class ThermalSum:
     error: RealArray  # [amplitude, omega_in, omega], weighted as the members are
     absorption_error: RealArray  # [excitation, omega_in], likewise
     residuals: RealArray  # [excitation, omega_in]
+    sizes: RealArray  # the largest |x|, [excitation]
     problems: list[str]
     matvecs: int = 0
     done: int = 0
@@ -214,6 +216,7 @@ def _spectra(
     grids, plan = job.grids, job.plan
     maps = np.zeros((2, len(job.scattering.amplitudes), len(grids.shifts), len(grids.frequencies)))
     twins = 1 + any(report.matvecs for report, _ in solved)
+    residual = max((float(report.residuals.max()) for report, _ in solved), default=0)
     last, images, lines = -1, dict[tuple[int, int], Array](), np.zeros(0)
     for part in plan.parts:
         final, losses = plan.blocks[part.block], bases[part.block].energies - energy
@@ -231,11 +234,16 @@ def _spectra(
                     images[e, k] = _times(bases[last].bras, emitted) @ both
                 total += weight * images[e, k] if x else 0
                 size += abs(weight) * report.details["size"]
+            whole = np.abs(total).max(initial=0)
             if not grids.elastic and final.electrons in job.ensemble:
                 total[:, np.abs(losses) <= job.tie] = 0
+            if np.abs(total).max(initial=0) <= FORBIDDEN * size < whole:
+                doubt = lost_beside_the_elastic_line(size, residual, grids.frequencies)
+                maps[1, part.amplitude] += doubt
             sums.append(total * (np.abs(total).max(initial=0) > FORBIDDEN * size))
         found = (sums[-1].conj() * sums[0]).real.transpose(0, 2, 1).copy() @ lines
         maps[:, part.amplitude] += found[0], np.abs(found[0] - found[-1])
+        maps[1, part.amplitude] += unseen_error(found[0], size, residual, grids.frequencies)
     return maps[0], maps[1]
 
 
@@ -265,6 +273,7 @@ def thermal_sum(
             np.zeros(maps),
             np.zeros(solves),
             np.zeros(solves),
+            np.zeros(len(paths)),
             problems=[],
         ),
     )
@@ -284,6 +293,7 @@ def thermal_sum(
             total.absorption[:, e] += np.outer(shares[number], report.absorption)
             total.absorption_error[e] += weight * report.absorption_error
             total.residuals[e] = np.maximum(total.residuals[e], report.residuals)
+            total.sizes[e] = max(total.sizes[e], report.details["size"])
             total.matvecs += report.matvecs
             total.problems = total.problems or report.problems
         total.done, before = total.done + 1, energy

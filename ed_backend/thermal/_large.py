@@ -9,7 +9,7 @@ from ed_backend._engine import Engine, engine_for
 from ed_backend._work import outcomes_of
 from ed_backend.thermal._backend import WarmBackend
 from ed_backend.thermal._random import Request, draw_batch, gather
-from ed_backend.thermal._sampling import BATCHES
+from ed_backend.thermal._sampling import BATCHES, NEGLIGIBLE
 from ed_backend.thermal._search import find_low_levels
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
@@ -26,6 +26,7 @@ from mpsrixs.spectra._backend import (
 )
 
 _MOST_SUMMED, _MOST_DRAWN, _USUAL_STATES = 256, 2**15, 100
+_BRIGHTEST = 3e3  # about the most that a state left out can give, over the map
 _TOGETHER = 8  # states in one graph of tasks
 _KEPT_BYTES = 2**28  # of the summed states' maps, which the next level needs again
 
@@ -33,7 +34,7 @@ _KEPT_BYTES = 2**28  # of the summed states' maps, which the next level needs ag
 class LargeWarmBackend(WarmBackend):
     def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
         super().__init__(system, grids, settings)
-        self._searched = settings.accuracy
+        self._negligible = settings.accuracy / _BRIGHTEST  # a weight that may be left out
         self._done: dict[tuple[int, float], Outcome] = {}
 
     def _engine(self) -> Engine:
@@ -57,19 +58,20 @@ class LargeWarmBackend(WarmBackend):
 
     def ground(self, level: int) -> Task:
         system, named, elastic = self.system, self.engine.named, self.grids.elastic
-        if self._ensemble and self._target and not self._ensemble.sampled:
-            self._searched, self._done = self._target, {}
+        if self._ensemble and self._ensemble.left_out:  # the map was too dark for that
+            self._negligible, self._done = NEGLIGIBLE, {}
         settings = {
             "system": system,
             "temperature": system.temperature,
-            "accuracy": self._searched,
+            "accuracy": self.settings.accuracy,
+            "negligible": self._negligible,
             "most": self._fitting(_MOST_SUMMED * (1 if elastic else 8)),
             "may_sample": elastic,
         }
         search = Task("ed-levels", find_low_levels, (), settings | named)
         request = Request(
             system.temperature,
-            self._searched,
+            self._negligible,
             self.accuracies,
             self._target,
             self._sharpest(),
@@ -96,7 +98,7 @@ class LargeWarmBackend(WarmBackend):
                 size = 2 * sum(piece.intensity.nbytes for piece in outcome.pieces)
                 if ensemble.batches[each.member] == SUMMED and len(done) * size < _KEPT_BYTES:
                     done[key] = outcome
-                yield self._with_doubts(each, outcome, ensemble)
+                yield self._with_ceilings(each, self._with_doubts(each, outcome, ensemble))
 
     def _with_doubts(self, scattering: Scattering, outcome: Outcome, ensemble: Ensemble) -> Outcome:
         """Add the most that the states left out could give, and what a blurred energy does."""

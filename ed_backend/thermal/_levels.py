@@ -8,7 +8,7 @@ import scipy.linalg
 
 from ed_backend._ground import DEGENERATE
 from ed_backend.general._engine import General
-from ed_backend.thermal._sampling import BATCHES, draws_needed, evenly
+from ed_backend.thermal._sampling import BATCHES, NEGLIGIBLE, draws_needed, evenly
 from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.model._operator import Operator, largest
 from mpsrixs.model._sites import Charge
@@ -16,7 +16,7 @@ from mpsrixs.model._symmetry import Character, Symmetry, System
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import SUMMED, Ensemble, Ground, GroundSummary
 
-_NEGLIGIBLE = 1e-18  # of the lowest state's weight; what such a state adds is below rounding
+_FEW = 0.1  # of the states that are affordable; so many are summed at any accuracy
 _PILOT = 240  # states; a long sum is preceded by one this short, which shows the scatter
 
 
@@ -100,7 +100,7 @@ def choose_states(
     lowest, tie = float(energies.min()), DEGENERATE * (largest(system.hamiltonian) or 1)
     excess = np.where(energies - lowest <= tie, 0, energies - lowest)
     weights = np.exp(-np.minimum(excess, 100 * temperature) / temperature)
-    order = np.argsort(energies, kind="stable")[: np.sum(weights > _NEGLIGIBLE)]
+    order = np.argsort(energies, kind="stable")[: np.sum(weights > NEGLIGIBLE)]
     weights /= weights.sum()
     accuracy = accuracies[sum(_split(weights[order], accuracies[0])) > affordable]
     if target is None:
@@ -108,7 +108,8 @@ def choose_states(
         long = accuracy > 1e-3 and sum(_split(weights[order], target)) > 4 * _PILOT
         while long and sum(_split(weights[order], target)) > _PILOT and target < 1:
             target *= 1.2
-    summed, draws = _split(weights[order], target)
+    few = len(order) <= _FEW * affordable
+    summed, draws = (len(order), 0) if few else _split(weights[order], target)
     chosen, light = {SUMMED: order[:summed]}, order[summed:]
     # The draws spread evenly over Sz, and within that over the energy.
     light = light[np.argsort([sectors[home][0][0] for home in homes[light]], kind="stable")]

@@ -14,8 +14,8 @@ import numpy as np
 from ed_backend._engine import UP_DOWN, Engine
 from ed_backend._ground import SectorState
 from ed_backend._space import ThreadedSpace
-from ed_backend.thermal._sampling import BATCHES, draws_needed, evenly
-from ed_backend.thermal._search import DOUBT, LowLevels, Remainder, may_leave_out, white_noise
+from ed_backend.thermal._sampling import BATCHES, NEGLIGIBLE, draws_needed, evenly
+from ed_backend.thermal._search import LowLevels, Remainder, white_noise
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._filter import GaussianFilter, filter_degree
 from mpsrixs.krylov._space import norm
@@ -25,6 +25,7 @@ from mpsrixs.spectra._backend import SUMMED, Ensemble, Ground, GroundSummary
 
 _BLUR_SHARE = 0.2  # of the accuracy
 _PILOT, _AFFORDABLE, _FROM_ONE_VECTOR = 48, 500, 8  # draws
+_DOUBT = 3  # the weight that is left out is known only to about this factor
 _MOST_DEGREE = 10**6
 _Drawn = tuple[SectorState, float, float]  # with its energy and weight
 
@@ -32,7 +33,7 @@ _Drawn = tuple[SectorState, float, float]  # with its energy and weight
 @dataclass(frozen=True)
 class Request:
     temperature: float
-    searched: float  # the accuracy that the search was given
+    negligible: float  # the weight that may be left out
     accuracies: tuple[float, float]  # the second applies if the first is not affordable
     target: float | None  # of the sampling; None for a first try
     sharpest: float  # the least energy over which a spectrum changes
@@ -53,8 +54,8 @@ class _Sample:
 def _sample(low: LowLevels, request: Request) -> _Sample:
     weights, rest = low.weights(request.temperature)
     share, tight = float(rest.sum() / (rest.sum() + weights.sum())), request.accuracies[0]
-    if may_leave_out(share, request.searched):
-        return _Sample(tight, request.target or tight, DOUBT * share)
+    if share <= request.negligible:
+        return _Sample(tight, request.target or tight, _DOUBT * share * (share > NEGLIGIBLE))
     if not request.elastic:
         raise InputError(
             f"At this temperature {share:.1g} of the weight lies above the lowest {len(weights)} "

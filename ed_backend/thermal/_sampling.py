@@ -5,6 +5,7 @@ import numpy as np
 from mpsrixs.krylov._space import Array, IndexArray, RealArray
 
 BATCHES = 12  # independent samples, whose scatter is the error
+NEGLIGIBLE = 1e-18  # of the weight; what such states add is below rounding
 _LEAST_DRAWS = 2 * BATCHES
 _SCATTER = 1.0  # a first guess at the error that one draw would leave, as a share of the peak
 

@@ -23,9 +23,6 @@ from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
 
-# A state that is left out is taken to be as bright as any can be, which is about so many times
-# the map. And the weight of such states is known only roughly.
-_BRIGHTEST, DOUBT = 1e3, 3.0
 _WINDOW = 45  # times T: no level above this has a weight that shows beside rounding
 _FEW = 48  # so many states cost less to sum than the smallest sample does to draw
 
@@ -59,10 +56,6 @@ class LowLevels:
             r.count * math.exp((self.energies[0] - r.floor) / temperature) for r in self.remainders
         ]
         return np.exp(-np.where(excess > self.tie, excess, 0) / temperature), np.array(rest)
-
-
-def may_leave_out(weight: float, accuracy: float) -> bool:
-    return DOUBT * _BRIGHTEST * weight <= accuracy
 
 
 def white_noise(
@@ -118,6 +111,7 @@ def find_low_levels(
     system: System,
     temperature: float,
     accuracy: float,
+    negligible: float,
     most: int,
     may_sample: bool,
     engine: Engine = UP_DOWN,
@@ -145,7 +139,7 @@ def find_low_levels(
             # A state that would be drawn more than once is better summed.
             heavy = math.exp((best - lowest.floor) / temperature) * draws_needed(share, accuracy)
             sample = may_sample and len(weights) >= _FEW and heavy < rest.sum()
-            if may_leave_out(share, accuracy) or sample or len(weights) >= most:
+            if share <= negligible or sample or len(weights) >= most:
                 return low
         if len(low.states) > 4 * most:
             raise InputError(

@@ -164,10 +164,10 @@ class SmallWarmBackend(WarmBackend):
         """The sectors of one Sz share their final ones, and are computed together."""
         summary, ensemble = self._summary(runner, ground)
         for _, alike in itertools.groupby(scatterings, lambda s: summary.electrons[s.member]):
-            sectors = itertools.groupby(alike, lambda s: summary.characters[s.member])
+            sectors = itertools.groupby(own := list(alike), lambda s: summary.characters[s.member])
             tasks = [self._sum(level, summary, list(members)) for _, members in sectors]
-            for total in runner.compute(tasks, keep=[*self._leaders.values()]):
-                yield from _outcomes(total)
+            totals = runner.compute(tasks, keep=[*self._leaders.values()])
+            yield from map(self._with_ceilings, own, itertools.chain(*map(_outcomes, totals)))
         if not ensemble.sampled or ensemble.target <= ensemble.accuracy:  # no first try
             runner.release([*self._leaders.values()])
 
@@ -212,13 +212,18 @@ def _unflipped(scattering: Scattering) -> Scattering:
 
 
 def _outcomes(total: ThermalSum) -> Iterator[Outcome]:
-    for member, (maps, absorption) in enumerate(
-        zip(total.intensity, total.absorption, strict=True)
-    ):
-        pieces = [PartialSpectrum(*each, 0) for each in zip(maps, total.error, strict=True)]
-        solves = zip(absorption, total.residuals, total.absorption_error, strict=True)
+    for member, maps in enumerate(total.intensity):
         reports = [
-            SolveReport(x, residuals, total.matvecs * (member == e == 0), total.problems, {}, error)
-            for e, (x, residuals, error) in enumerate(solves)
+            SolveReport(
+                total.absorption[member, e],
+                total.residuals[e],
+                total.matvecs * (member == e == 0),
+                total.problems,
+                {"size": size},
+                total.absorption_error[e],
+            )
+            for e, size in enumerate(total.sizes)
         ]
-        yield Outcome(pieces, reports)
+        yield Outcome(
+            [PartialSpectrum(*each, 0) for each in zip(maps, total.error, strict=True)], reports
+        )

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import pairwise
 
 from mpsrixs._errors import InputError
 from mpsrixs.driver._lengths import Compute, change_between
@@ -12,7 +13,8 @@ from mpsrixs.spectra._estimate import share_of_peak
 from mpsrixs.spectra._sums import Spectra
 
 _SLOWEST = 0.8  # the changes are taken to fall at least by this factor
-_LEAST = 0.5  # of the last change always counts
+# So much of each change always counts. One alone can be small by accident.
+_LEAST, _LEAST_BEFORE = 0.5, 0.2
 _PATIENCE = 6  # cuts in a row that may fail to bring a new least error
 
 
@@ -20,13 +22,17 @@ class _TooLow(Exception):
     """The first level has shown that the cut matters, so the others are not worth their time."""
 
 
-def _error(runs: list[Spectra]) -> float:
+def _error(runs: list[Spectra], energy_unit: float) -> float:
     """Return twice the changes that are still to come, as a geometric series from the last two."""
-    before, last = change_between(*runs[-3:-1]), change_between(*runs[-2:])
+    before, last = (
+        max(change_between(a, b), abs(a.ground_energy - b.ground_energy) / energy_unit)
+        for a, b in pairwise(runs[-3:])
+    )
     ratio = min(last / before, _SLOWEST) if before else _SLOWEST
     # A change within what the runs know of their own errors is noise, and need not fall.
     noise = last <= sum(share_of_peak(run.error, run.intensity) for run in runs[-2:])
-    return last * (_LEAST if noise else max(_LEAST, 2 * ratio / (1 - ratio)))
+    left = last * (_LEAST if noise else max(_LEAST, 2 * ratio / (1 - ratio)))
+    return max(left, _LEAST_BEFORE * before)
 
 
 class GrowingCut:
@@ -66,7 +72,7 @@ class GrowingCut:
         def judge(spectra: Spectra, finished: bool = False) -> None:
             if runs[-1] is not spectra and spectra.level == runs[0].level:
                 runs.append(spectra)
-                errors.append(_error(runs))
+                errors.append(_error(runs, problem.job.spectrum.eta * problem.cluster.sites))
                 self._cut, self._error = cut, errors[-1]
                 room = self._allowed(spectra)
                 room = room - spectra.error_estimate if finished else CUT_SHARE * room

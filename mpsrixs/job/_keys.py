@@ -109,6 +109,8 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
     ]
     if name in _EXPECTED:
         return f"must be {_EXPECTED[name]}."
+    if name == "kind" and "t-J" in names and str(value).lower() == "heisenberg":
+        return "is kind = 't-J' with hole_doping = 0. Write that."
     if names:
         return f"is unknown. {suggest(value, names)}"
     expected = errors[0]["msg"].replace("Input should be", "must be").replace("a valid", "a")

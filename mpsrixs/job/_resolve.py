@@ -159,7 +159,8 @@ def filling(model: Model, cluster: Cluster) -> tuple[int, int | None]:
         raise InputError(
             f"model.{'electrons' if model.hole_doping is None else 'hole_doping'} gives "
             f"{electrons} electrons, but a t-J model on {cluster.sites} sites holds "
-            f"{cluster.sites} at most. For electron doping, use holes and reverse the sign of t'."
+            f"{cluster.sites} at most. Give fewer; for electron doping, count the holes of the "
+            "model with particles and holes exchanged."
         )
     return electrons, up
 

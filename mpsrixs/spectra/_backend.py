@@ -174,6 +174,7 @@ class Outcome:
     truncated: bool = False  # if so, its error is known only beside the level before
     ground_energy: float = np.inf  # if the level has refined the ground state
     doublet_overlap: float = 0.0  # <G|g|G>
+    ceilings: Sequence[float] = ()  # at a temperature: each piece's height if it were one line
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from mpsrixs.spectra._backend import SUMMED, Ensemble, Outcome, largest_of
 from mpsrixs.spectra._estimate import share_of_peak
 from mpsrixs.spectra._paths import SymmetryReducedPlan
 
+_DARK = 1e5  # a map this far below a single line of its whole weight may be made by rare states
 _SIGMAS = 3  # the stated error of a sample, in standard errors
 
 
@@ -115,7 +116,7 @@ def thermal_mean(
     """Return sum_g p_g I_g. The scatter between the batches of drawn states is an error."""
     result, count = Spectra.zeros(shape), max(ensemble.batches) + 1
     maps, xas = np.zeros((count, *shape)), np.zeros((count, *shape[::2]))
-    weights = np.zeros(count)
+    weights, ceiling = np.zeros(count), np.zeros((shape[0], 1, 1, 1))
     for weight, batch, member in zip(ensemble.weights, ensemble.batches, members, strict=True):
         own = Spectra.zeros(shape)
         own.add(1.0, *member)
@@ -124,6 +125,8 @@ def thermal_mean(
             maps[batch] += weight * own.intensity
             xas[batch] += weight * own.xas
             weights[batch] += weight
+            for (channel, _), height in zip(member[0].places, member[1].ceilings, strict=True):
+                ceiling[channel] = np.maximum(ceiling[channel], height)
     result.details |= {"thermal_states": ensemble.summed, "sampled_states": ensemble.sampled}
     if count:
         # The partition function is sampled too, and its error cancels some of the sum's.
@@ -131,6 +134,11 @@ def thermal_mean(
             _SIGMAS * count**0.5 * np.std(sums - np.multiply.outer(weights, mean), axis=0, ddof=1)
             for sums, mean in ((maps, result.intensity), (xas, result.xas))
         )
+        # States with the weight of one draw may all be missed. That matters if they are bright
+        # where the others are dark, as far out on the gain side.
+        peaks = np.abs(result.intensity).max(axis=(1, 2, 3), keepdims=True)
+        dark = np.minimum(1, ceiling / np.where(peaks > 0, peaks, np.inf) / _DARK)
+        of_map += dark * ceiling * weights.sum() / ensemble.sampled
         result.error += of_map
         result.xas_error += of_xas
         result.details["sampling_error"] = max(
