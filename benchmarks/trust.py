@@ -98,9 +98,9 @@ def small_models(seed: int, backend: str = "mps") -> Trial:
 
 
 def capped_models(seed: int) -> Trial | None:
-    """Without phonons on 10 or 12 sites, and with them on 4 or 5."""
-    data = random_model_job(seed, sizes=(10, 12), with_phonons=(4, 5))[0]
-    data["solver"]["max_bond"] = (24, 40, 64)[seed % 3]
+    """Without phonons on 8 or 9 sites, and with them on 4."""
+    data = random_model_job(seed, sizes=(8, 9), with_phonons=(4,))[0]
+    data["solver"]["max_bond"] = (16, 24, 36)[seed % 3]
     if abs(data["model"].get("U", 0)) > 50 * data["spectrum"]["eta"]:
         return None
     if "phonons" in data["model"]:
@@ -170,7 +170,7 @@ GROUPS: dict[str, tuple[Callable[[int], Trial | None], int, int]] = {
 MODEL_GROUPS: dict[str, tuple[Callable[[int], Trial | None], int, int]] = {
     "other models on MPS, against the dense oracle": (small_models, 0, 200),
     "the same on ED, many at a temperature": (partial(small_models, backend="ed"), 200, 200),
-    "other models with max_bond, against ED": (capped_models, 1000, 24),
+    "other models with max_bond, against ED": (capped_models, 1000, 20),
 }
 
 

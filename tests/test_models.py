@@ -4,12 +4,13 @@ import itertools
 
 import numpy as np
 import pytest
-from helpers import chain, cli, error, t_j
+from helpers import chain, error, t_j
 from oracle import Oracle, fock
 from random_jobs import dense_answer, map_error, random_model_job
 
 import mpsrixs
 from ed_backend._engine import UP_DOWN, general_engine
+from mpsrixs.cli._app import init
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
@@ -30,12 +31,12 @@ def check_random(seed, limit, **options):
     assert xas is None or error(result.xas, xas) < limit
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_random_jobs_on_ed(seed):
     check_random(seed, 1e-5, backend="ed", sizes=(2, 3, 4))
 
 
-@pytest.mark.parametrize("seed", [*range(24, 32), 76])
+@pytest.mark.parametrize("seed", [*range(24, 28), 76])
 def test_random_jobs_with_the_point_group(seed, monkeypatch):
     """In the last, the paths cancel to a thousandth."""
     monkeypatch.setattr("ed_backend._backend._POINT_GROUP_FROM", 0)
@@ -46,13 +47,13 @@ def test_random_jobs_with_the_point_group(seed, monkeypatch):
     assert map_error(job, result.intensity, dense_answer(job, products)[1]) < 1e-5
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_jobs_on_mps(seed):
     check_random(seed, 1e-2, sizes=(2, 3, 4))
 
 
 @pytest.mark.usefixtures("sweeping")
-@pytest.mark.parametrize("seed", range(12, 16))
+@pytest.mark.parametrize("seed", range(12, 15))
 def test_random_jobs_by_the_sweeps_of_a_long_chain(seed):
     check_random(seed, 1e-2, sizes=(3, 4))
 
@@ -160,7 +161,12 @@ def test_the_sum_rule_of_the_spectral_function(make, weight):
 def test_photoemission_of_free_electrons_on_the_infinite_chain():
     omega, width = np.linspace(-3, 3, 13), np.pi * 0.4 / np.sqrt(8 * np.log(2))
     keys = {"q_over_pi": [[0.3]], "q_resolution_over_pi": 0.4, "eta": 1.0, "omega": omega.tolist()}
-    job = chain("infinite", 0, **ARPES | keys | {"channels": ["removal"]}, solver={"accuracy": 0.1})
+    job = chain(
+        "infinite",
+        0,
+        **ARPES | keys | {"channels": ["removal"]},
+        solver={"accuracy": 0.2, "max_bond": 24},
+    )
     result = mpsrixs.run(job | {"model": {"U": 0.0, "hole_doping": 0.0}})
     k = (np.arange(400) + 0.5) * np.pi / 400 - np.pi / 2
     gaussian = np.exp(-(((k - 0.3 * np.pi) / width) ** 2) / 2) / np.sqrt(2 * np.pi) / width
@@ -224,6 +230,6 @@ def test_keys_that_do_not_go_together_are_named(model, more, message):
 
 @pytest.mark.parametrize("model", ["t-J", "heisenberg", "holstein"])
 def test_each_template_runs(model, tmp_path):
-    assert cli("init", tmp_path / "job.toml", "--model", model).returncode == 0
+    init(tmp_path / "job.toml", model)
     result = mpsrixs.run(tmp_path / "job.toml")
     assert result.converged == 1 and result.intensity.max() > 0

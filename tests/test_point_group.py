@@ -12,6 +12,7 @@ from test_reference import check as check_reference
 from test_spectra import CLOSED, OPEN, check
 
 import mpsrixs
+from ed_backend._engine import UP_DOWN
 from ed_backend._groups import classes, parities, standing_wave
 from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._inversion import FoldedHamiltonian
@@ -75,7 +76,7 @@ def test_screening_stops_where_its_space_closes_in_single_precision():
     context, system = Context(RunResources("", 1, 2**30)), Problem(read_job(job)).system()
     sectors = [((2, 2), alike[0]) for alike in classes(system)]
     single, double = (
-        Screen(context, system, precision, 0).survivors(sectors, np.inf, precision)[0][0]
+        Screen(context, system, UP_DOWN, precision, 0).survivors(sectors, np.inf, precision)[0][0]
         for precision in ("float32", "float64")
     )
     assert single == pytest.approx(double, abs=1e-4)

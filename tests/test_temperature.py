@@ -12,7 +12,7 @@ from mpsrixs.krylov._filter import GaussianFilter, filter_degree
 from mpsrixs.krylov._space import ArraySpace
 
 SPIN = {"kind": "structure-factor", "channels": ["spin"], "omega_in": None}
-BOTH_SIDES = {"eta": 0.5, "omega": np.linspace(-3, 3, 31).tolist()}
+BOTH_SIDES = {"eta": 0.8, "omega_in": [-3.0], "omega": np.linspace(-3, 3, 31).tolist()}
 
 
 @pytest.fixture

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from ed_backend._simd import Recycler
 from ed_backend.general._kernels import HASH_BITS, fill_rows, multiply
@@ -109,6 +108,8 @@ class Matrix:
 
     def sparse(self) -> Any:
         """Return it for SciPy, without the energy."""
+        import scipy.sparse  # most jobs start faster without it
+
         return scipy.sparse.vstack(
             [
                 scipy.sparse.csr_array(

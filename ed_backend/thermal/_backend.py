@@ -16,6 +16,7 @@ from mpsrixs.runtime._task import Task
 from mpsrixs.spectra._backend import Ensemble, Grids, GroundSummary, Outcome, Scattering, Settings
 
 _SOLVER_SHARE, _AIM = 0.3, 0.65  # of the accuracy
+_CAUTIOUS, _HOPELESS = 0.4, 0.03  # factors on the error that a sample is to reach
 
 
 class WarmBackend(ABC):
@@ -61,15 +62,17 @@ class WarmBackend(ABC):
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
         ensemble = self._ensemble
         assert ensemble
-        factor = min(
-            max(_AIM * ensemble.accuracy / (errors[-1] or math.inf), 1e-2), 0.75 ** len(errors)
-        )
+        if not ensemble.sampled:
+            blind = errors[-1] > 1 and not (problems or self.settings.tolerance)
+            return len(errors) > 2 and not (blind or errors[-1] < errors[-2] / 2)
+        factor = _AIM * ensemble.accuracy / (errors[-1] or math.inf)
+        factor = min(max(factor, 1e-2), 0.75 ** len(errors))
+        # Few vectors spread badly over the sectors, and overstate how many are needed.
+        if ensemble.blur and factor > _HOPELESS:
+            factor = max(factor, _CAUTIOUS)
         # Rounded, so that the last digits of an error do not rename the stored pieces.
-        if ensemble.sampled:  # its error may well rise, when a draw finds a bright state
-            self._target = 1.1 ** math.floor(math.log(ensemble.target * factor, 1.1))
-            return bool(problems)
-        blind = errors[-1] > 1 and not (problems or self.settings.tolerance)
-        return len(errors) > 2 and not (blind or errors[-1] < errors[-2] / 2)
+        self._target = 1.1 ** math.floor(math.log(ensemble.target * factor, 1.1))
+        return bool(problems)  # the error itself may well rise, when a draw finds a bright state
 
     def advice(self, level: int, source: str) -> str:
         if self._ensemble and self._ensemble.sampled:

@@ -7,12 +7,17 @@ from itertools import islice
 from typing import Generic
 
 import numpy as np
-import scipy.fft
 
 from mpsrixs.krylov._space import Apply, RealArray, V, VectorSpace, combine
 
 _LEAK = 3e-3  # the amplitude that a filtered vector may keep of all other energies together
 _REACH, _BATCH = 7, 8  # in widths; and the vectors that are summed at once
+
+
+def _cosine_sums(values: RealArray, kind: int) -> RealArray:
+    import scipy.fft  # most jobs start faster without it
+
+    return np.asarray(scipy.fft.dct(values, kind, axis=0))
 
 
 def filter_degree(span: float, width: float, size: float) -> int:
@@ -55,7 +60,7 @@ class GaussianFilter(Generic[V]):
             before = now
         # 2 T_n T_m = T_(n+m) + T_(n-m)
         moments = 2 * np.array(products) - np.resize(products[:2], len(products))
-        nodes, weights = self._nodes(len(moments))[::-1], scipy.fft.dct(moments, 3)[::-1]
+        nodes, weights = self._nodes(len(moments))[::-1], _cosine_sums(moments, 3)[::-1]
         found = []
         for part in np.array_split(energies, 1 + len(energies) // 256):
             reach = _REACH * self.width
@@ -69,7 +74,7 @@ class GaussianFilter(Generic[V]):
     def filtered(self, r: V, energies: RealArray) -> Sequence[V]:
         """Return f(A - E) r for each E."""
         nodes = self._nodes(2 * self.degree)
-        coefficients = scipy.fft.dct(self._f(nodes[:, None] - energies), axis=0) / len(nodes)
+        coefficients = _cosine_sums(self._f(nodes[:, None] - energies), 2) / len(nodes)
         coefficients[0] /= 2
         sums, done, vectors = None, 0, self._vectors(r)
         while batch := list(islice(vectors, _BATCH)):
