@@ -72,7 +72,8 @@ class MpsBackend:
     def _bytes(self, bond: int) -> float:
         # With two charges, a state keeps about a tenth of its entries. Some hundred are alive.
         sites, leg = self.chain.sites, max(self.chain.legs, key=len)
-        entries = len(leg) * min(bond, len(leg) ** (sites // 2)) ** 2 * (0.1 if any(leg) else 1)
+        kept = 0.1 if any(map(any, self.chain.legs)) else 1
+        entries = len(leg) * min(bond, len(leg) ** (sites // 2)) ** 2 * kept
         return _BASELINE + entries * sites * 8 * (200 + 3 * sites)
 
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:

@@ -24,6 +24,7 @@ class Cost:
         chain, frozen = self.chain, self.chain.frozen
         length = max(1, chain.sites / 32) ** (1 / 3) if frozen else min(1, chain.sites / 32) ** 0.7
         base = (60 if frozen else 200) * chain.reach**0.6
+        base *= 1.6 if chain.hops_skip else 1  # the bases need more room to grow
         return round(base * length * (1e-2 / self.accuracy) ** 0.35)
 
     def _step(self, bond: int) -> float:
