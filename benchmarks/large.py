@@ -11,7 +11,7 @@ from measure import OUTPUT, ROOT, Row, job, planned, process
 from scipy.optimize import nnls
 
 import mpsrixs
-from ed_backend import _backend
+from ed_backend import _work
 from ed_backend._final import final_spectrum
 from ed_backend._hamiltonian import Hamiltonian
 from ed_backend._sector import Sector
@@ -60,7 +60,7 @@ def first_moments(data: dict, checkpoint: str) -> tuple[xr.DataArray, np.ndarray
         return final_spectrum(context, ground, total, **settings)
 
     losses = np.arange(-_REACH + _STEP / 2, _REACH, _STEP)
-    with patch.object(_backend, "final_spectrum", watched):
+    with patch.object(_work, "final_spectrum", watched):
         wide = mpsrixs.run(with_changes(data, {"spectrum.omega": losses}), checkpoint=checkpoint)
     intensity = wide["intensity"][0, 0]
     inside = 1 - 4 * data["spectrum"]["eta"] / (np.pi * _REACH)  # of a Lorentzian's moment

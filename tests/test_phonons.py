@@ -139,3 +139,14 @@ def test_quimb_gets_a_place_for_each_phonon():
     assert [state.phys_dim(k) for k in range(4)] == [3, 4, 4, 3]
     assert state.H @ h.apply(state) == pytest.approx(Oracle(job).energy, abs=1e-8)
     assert mpsrixs.quimb_site_operators(job)["bdag"].to_dense()[2, 1] == pytest.approx(2**0.5)
+
+
+def test_a_growing_cut_is_not_held_up_by_the_noise_of_a_sample(monkeypatch):
+    monkeypatch.setattr("ed_backend.thermal._levels._FEW", 0)
+    model = {"temperature": 1.2, "phonons": {"frequency": 1.0, "coupling": 0.3}}
+    keys = {"kind": "structure-factor", "channels": ["charge"], "omega_in": None}
+    result = mpsrixs.run(chain(2, [1, 1], model=model, solver={"accuracy": 0.15}, **keys))
+    model["phonons"]["max_quanta"] = 10
+    expected = Oracle(chain(2, [1, 1], model=model, **keys)).structure_factor()
+    assert result.converged == 1 and result.sampled_states > 0
+    assert error(result.intensity, expected) < result.error_estimate

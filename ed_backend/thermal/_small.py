@@ -13,12 +13,10 @@ from ed_backend._engine import general_engine
 from ed_backend._groups import classes, rotated
 from ed_backend.general._engine import General
 from ed_backend.thermal._backend import WarmBackend
+from ed_backend.thermal._blocks import Block, DensePlan, dense_plan
 from ed_backend.thermal._dense import (
-    Block,
     DenseJob,
-    DensePlan,
     ThermalSum,
-    dense_plan,
     thermal_sum,
 )
 from ed_backend.thermal._levels import all_energies, choose_states, eigenbasis, moved_eigenbasis

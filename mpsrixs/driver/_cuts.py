@@ -36,9 +36,13 @@ def _error(runs: list[Spectra], energy_unit: float) -> float:
 
 
 class GrowingCut:
-    """Wraps the computing of a finite problem. Three cuts are compared at one level."""
+    """Wraps the computing of a finite problem. Three cuts are compared.
 
-    def __init__(self, compute: Compute, cut: PhononCut, accuracy: float) -> None:
+    If `early`, their first levels are, which share the error of their bond dimension.
+    """
+
+    def __init__(self, compute: Compute, cut: PhononCut, accuracy: float, early: bool) -> None:
+        self._early = early
         self._compute, self._cut, self._accuracy = compute, cut, accuracy
         self._error = float("inf")
 
@@ -64,13 +68,14 @@ class GrowingCut:
             return self._marked(found, self._cut)
         cut, lower = self._cut, cuts.smaller(self._cut)
         runs = [
-            self._compute(problem.with_cut(below), first, True, each)
+            self._compute(problem.with_cut(below), first, self._early, each)
             for below in (cuts.smaller(lower), lower)
         ]
         errors: list[float] = []
 
         def judge(spectra: Spectra, finished: bool = False) -> None:
-            if runs[-1] is not spectra and spectra.level == runs[0].level:
+            due = spectra.level == runs[0].level if self._early else finished
+            if due and runs[-1] is not spectra:
                 runs.append(spectra)
                 errors.append(_error(runs, problem.job.spectrum.eta * problem.cluster.sites))
                 self._cut, self._error = cut, errors[-1]

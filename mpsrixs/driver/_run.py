@@ -76,7 +76,7 @@ def run_in(
 
     uncut: Compute = compute
     if problem.cuts and plan.problem.cut:
-        uncut = GrowingCut(compute, plan.problem.cut, plan.accuracy)
+        uncut = GrowingCut(compute, plan.problem.cut, plan.accuracy, plan.backend.name == "mps")
     if problem.lengths:
         spectra = infinite_limit(problem, uncut, report)
     else:
