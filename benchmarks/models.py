@@ -127,7 +127,7 @@ def sampled8() -> Iterator[Row]:
     for lattice, (T, channel) in itertools.product(lattices, [(0.4, "spin-flip"), (1, "indirect")]):
         changes = {"model.electrons": 6, "model.temperature": T, "spectrum.channels": [channel]}
         changes |= {"spectrum.q_over_pi": [[1.0] * (1 + ("name" in lattice))], "spectrum.eta": 0.3}
-        data = _warm(lattice, changes | {"spectrum.omega_in.points": 4})
+        data = _warm(lattice, changes | {"spectrum.omega_in.points": 13})
         exact = mpsrixs.run(data | {"solver": {"accuracy": 1e-6}})
         assert exact.converged and not exact.sampled_states
         for way, found in ratios.items():
@@ -136,7 +136,7 @@ def sampled8() -> Iterator[Row]:
                 patch("ed_backend.thermal._levels._FEW", 0),
                 patch("ed_backend.thermal._large._MOST_SUMMED", 64),
             ):
-                result = mpsrixs.run(data | {"solver": {"accuracy": 0.15}})
+                result = mpsrixs.run(data | {"solver": {"accuracy": 0.2}})
             assert result.converged and result.sampled_states
             gaps = [
                 share_of_peak((result[x] - exact[x]).values, exact[x].values)
