@@ -125,7 +125,11 @@ def sampled8() -> Iterator[Row]:
     lattices = {"kind": "betts", "name": "8A"}, {"kind": "chain", "sites": 8, "periodic": True}
     ratios: dict[str, list[float]] = {"eigenstates": [], "random vectors": []}
     for lattice, (T, channel) in itertools.product(lattices, [(0.4, "spin-flip"), (1, "indirect")]):
-        changes = {"model.electrons": 6, "model.temperature": T, "spectrum.channels": [channel]}
+        changes = {
+            "model.electrons": [3, 3],
+            "model.temperature": T,
+            "spectrum.channels": [channel],
+        }
         changes |= {"spectrum.q_over_pi": [[1.0] * (1 + ("name" in lattice))], "spectrum.eta": 0.3}
         data = _warm(lattice, changes | {"spectrum.omega_in.points": 13})
         exact = mpsrixs.run(data | {"solver": {"accuracy": 1e-6}})
@@ -134,7 +138,7 @@ def sampled8() -> Iterator[Row]:
             with (
                 patch("ed_backend._backend.is_small", return_value=way == "eigenstates"),
                 patch("ed_backend.thermal._levels._FEW", 0),
-                patch("ed_backend.thermal._large._MOST_SUMMED", 64),
+                patch("ed_backend.thermal._large._MOST_SUMMED", 32),
             ):
                 result = mpsrixs.run(data | {"solver": {"accuracy": 0.2}})
             assert result.converged and result.sampled_states

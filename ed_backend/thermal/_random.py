@@ -24,7 +24,7 @@ from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import SUMMED, Ensemble, Ground, GroundSummary
 
 _BLUR_SHARE = 0.2  # of the accuracy
-_PILOT, _AFFORDABLE, _FROM_ONE_VECTOR = 48, 500, 8  # draws
+_PILOT, _AFFORDABLE, _FROM_ONE_VECTOR = 48, 500, 3  # draws; those from one vector are much alike
 _DOUBT = 3  # the weight that is left out is known only to about this factor
 _MOST_DEGREE = 10**6
 _Drawn = tuple[SectorState, float, float]  # with its energy and weight
