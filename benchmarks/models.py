@@ -113,13 +113,6 @@ def warm12() -> Iterator[Row]:
     yield from _timed("12-site t-J map at T = J", data)
 
 
-def warm12_hubbard() -> Iterator[Row]:
-    changes = {"model.electrons": [5, 5], "spectrum.eta": 0.2, "solver.accuracy": 0.1}
-    data = _warm({"kind": "betts", "name": "12D"}, changes | {"model.temperature": 0.5})
-    data["model"] = {k: v for k, v in data["model"].items() if k not in ("kind", "J")} | {"U": 8.0}
-    yield from _timed("12-site Hubbard map at T = J, by random vectors", data)
-
-
 def sampled8() -> Iterator[Row]:
     """Both ways to sample, beside the whole sum. The second is forced on so small a lattice."""
     lattices = {"kind": "betts", "name": "8A"}, {"kind": "chain", "sites": 8, "periodic": True}

@@ -29,7 +29,8 @@ class Cost:
 
     def _step(self, bond: int) -> float:
         """Return the seconds of one step in time, on one pair of sites."""
-        return 6.5e-4 * (1 + (bond / 60) ** 1.8 + (bond / 110) ** 3) * self.chain.reach**1.3
+        width = self.chain.reach**1.3 * (2 if self.chain.hops_skip else 1)
+        return 6.5e-4 * (1 + (bond / 60) ** 1.8 + (bond / 110) ** 3) * width
 
     def _sweep(self, bond: int) -> float:
         """The bonds near the ends are smaller."""
