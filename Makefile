@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: example test lint benchmarks paper oldest
+.PHONY: example test test-all lint benchmarks paper oldest
 
 example: .venv/.runtime
 	mkdir -p out
@@ -10,6 +10,9 @@ example: .venv/.runtime
 	$(BIN)/mpsrixs plot out/map.nc -o out/map.png
 
 test: .venv/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
+
+test-all: .venv/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.lint

@@ -102,13 +102,16 @@ def test_the_spinon_edges_are_the_heisenberg_chains_at_large_U(tmp_path, monkeyp
 
 
 @pytest.mark.parametrize(("name", "size"), [("lifetime", "8A"), ("phonon_detuning", "2")])
+@pytest.mark.slow
 def test_the_gallerys_scripts_at_a_small_size(name, size, tmp_path):
     script = ROOT / f"examples/gallery/{name}.py"
     subprocess.run([sys.executable, script, tmp_path / "small.png", size], check=True)
     assert (tmp_path / "small.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize("flags", [[], ["--small"]], ids=["stored", "small"])
+@pytest.mark.parametrize(
+    "flags", [[], pytest.param(["--small"], marks=pytest.mark.slow)], ids=["stored", "small"]
+)
 def test_the_papers_figures(flags, tmp_path):
     subprocess.run(
         [sys.executable, ROOT / "examples/paper/reproduce.py", "--output", tmp_path, *flags],

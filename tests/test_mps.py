@@ -48,6 +48,7 @@ def test_other_methods_are_right_without_truncation(method):
     assert error(result.intensity, Oracle(job).rixs()[0]) < 1e-2
 
 
+@pytest.mark.slow
 def test_whole_state_msbicg_owns_up_to_truncation():
     job = chain(
         6, [3, 3], solver={"backend": "mps", "method": "msbicg-whole", "max_bond": 6}, **FLIP
