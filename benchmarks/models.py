@@ -113,6 +113,14 @@ def warm12() -> Iterator[Row]:
     yield from _timed("12-site t-J map at T = J", data)
 
 
+def warm12_hubbard() -> Iterator[Row]:
+    """Its sectors are too large to diagonalize, so random vectors stand for the upper levels."""
+    changes = {"spectrum.eta": 0.2, "solver.accuracy": 0.1}
+    data = _warm({"kind": "betts", "name": "12D"}, changes)
+    data["model"] = {"U": 8.0, "electrons": [5, 5], "temperature": 0.5}
+    yield from _timed("12-site Hubbard map at T = t / 2", data)
+
+
 def sampled8() -> Iterator[Row]:
     """Both ways to sample, beside the whole sum. The second is forced on so small a lattice."""
     lattices = {"kind": "betts", "name": "8A"}, {"kind": "chain", "sites": 8, "periodic": True}

@@ -37,7 +37,7 @@ BENCHMARKS = {
         *(chains.against_release, chains.infinite_chain, chains.ladder16, chains.ladder32),
         evolution.evolution,
         *(models.tj20, models.tj20_product, models.holstein24, models.heisenberg_chain),
-        *(models.sampled8, models.warm12),
+        *(models.sampled8, models.warm12, models.warm12_hubbard),
         *(files.checkpoints, files.reader),
         whose.quimb_steps,
         *(trust.random_jobs, trust.random_models, trust.crosschecks),

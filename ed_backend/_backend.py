@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from ed_backend._engine import UP_DOWN, Engine, engine_for
 from ed_backend._ground import find_ground
 from ed_backend._planning import Planner, state_count
-from ed_backend._work import outcomes_of
+from ed_backend._work import outcomes_of, stalled
 from ed_backend.thermal._large import LargeWarmBackend
 from ed_backend.thermal._small import SmallWarmBackend, is_small
 from mpsrixs.model._symmetry import System
@@ -65,9 +65,7 @@ class ExactBackend:
         return 1  # each task uses all threads
 
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
-        """A map that is all error says nothing yet of how fast that falls."""
-        blind = errors[-1] > 1 and not (problems or self.settings.tolerance)
-        return len(errors) > 1 and not (blind or errors[-1] < errors[-2] / 2)
+        return len(errors) > 1 and stalled(errors, problems, self.settings)
 
     def advice(self, level: int, source: str) -> str:
         return "Lower solver.tolerance, or ask for less with solver.accuracy."

@@ -19,6 +19,7 @@ from mpsrixs.spectra._backend import (
     Outcome,
     PartialSpectrum,
     Scattering,
+    Settings,
     SolveReport,
 )
 
@@ -147,3 +148,10 @@ def outcomes_of(
     tasks = [task for work in works for task in work.tasks()]
     results = dict(zip(tasks, runner.compute(tasks), strict=True))
     return [work.outcome(results) for work in works]
+
+
+def stalled(errors: Sequence[float], problems: Sequence[str], settings: Settings) -> bool:
+    """Tell whether the last level has failed to halve the error."""
+    # A map that is all error says nothing yet of how fast that falls.
+    blind = errors[-1] > 1 and not (problems or settings.tolerance)
+    return not (blind or errors[-1] < errors[-2] / 2)

@@ -122,6 +122,7 @@ def test_a_stopped_run_resumes(stage, tmp_path, request, monkeypatch):
     with pytest.raises(TimeoutError):
         run_job(job, tmp_path, progress=watch)
     stop, steps = -1, []
+    monkeypatch.setattr("ed_backend.thermal._large._MOST_SUMMED", 4)  # as if more memory were free
     resumed = run_job(job, tmp_path, progress=watch).dataset()
     assert len(steps) < 0.8 * count and error(resumed.intensity, whole.intensity) < 1e-10
 

@@ -13,6 +13,8 @@ from mpsrixs.model._operator import Operator, Term, by_site, odd, terms_of
 from mpsrixs.model._sites import Charge
 
 _Local = tuple[tuple[int, int], ...]  # a product of (mode, kind) on one slot
+# (whether they change a state, up to two slots) -> the states of those -> the terms that act there
+_Pairs = dict[tuple[int, ...], defaultdict[tuple[int, ...], list[int]]]
 
 
 class Terms(NamedTuple):
@@ -46,23 +48,44 @@ def _move(slots: Slots, term: Term) -> Term:
     )
 
 
+def _whole(rows: list, *shape: int) -> IndexArray:
+    return np.array(rows, dtype=np.int64).reshape(-1, *shape)
+
+
+def _index(slots: Slots, pairs: _Pairs) -> tuple[IndexArray, IndexArray, IndexArray]:
+    """Return the keys, starts and lists of `Terms`."""
+    spaces, keys, starts, listed = slots.spaces, [], [0], list[int]()
+    for (_, *pair), lists in pairs.items():
+        first, second = (pair * 2 or [0, 0])[:2]
+        stride = len(spaces[second].states) * (len(pair) == 2)
+        keys.append((len(starts) - 1, first, stride, second))
+        ranges = [range(len(spaces[slot].states)) for slot in pair or [0]]
+        for states in itertools.product(*ranges):
+            listed += lists.get(states[: len(pair)], [])
+            starts.append(len(listed))
+    return _whole(keys, 4), _whole(starts), _whole(listed)
+
+
 @lru_cache(maxsize=64)
 def compiled(slots: Slots, operator: Operator) -> Terms:
     spaces, width = slots.spaces, max(len(space.states) for space in slots.spaces)
     tables: dict[tuple[bool, _Local], int] = {}
     sources, sizes = list[Array](), list[Array]()
     spans, amplitudes, factors = list[tuple[int, ...]](), [], list[tuple[int, int, int]]()
-    pairs: dict[tuple[int, ...], defaultdict[tuple[int, ...], list[int]]] = {}
+    pairs: _Pairs = {}
+
+    def table_of(slot: int, product: _Local) -> int:
+        if (key := (slot < slots.sites, product)) not in tables:
+            tables[key], matrix = len(tables), spaces[slot].matrix(product)
+            sources.append(np.pad(np.abs(matrix).argmax(axis=1), (0, width - len(matrix))))
+            sizes.append(np.pad(matrix.sum(axis=1), (0, width - len(matrix))))
+        return tables[key]
+
     for move, term in sorted((_move(slots, term), term) for term in terms_of(operator)):
         sign, ordered = by_site(term)
         local, begins, acts = _by_slot(slots, ordered), len(factors), {}
         for slot, product in local.items():
-            matrix = spaces[slot].matrix(product)
-            if (table := tables.setdefault((slot < slots.sites, product), len(tables))) == len(
-                sizes
-            ):
-                sources.append(np.pad(np.abs(matrix).argmax(axis=1), (0, width - len(matrix))))
-                sizes.append(np.pad(matrix.sum(axis=1), (0, width - len(matrix))))
+            table = table_of(slot, product)
             factors.append((slot, table, odd((mode, 0, kind) for mode, kind in product)))
             acts[slot] = np.flatnonzero(sizes[table]).tolist()
         # The kernel counts the fermions that a factor passes in the row's state, not the column's.
@@ -75,27 +98,12 @@ def compiled(slots: Slots, operator: Operator) -> Terms:
         ends = min(changed, default=len(spaces)), max(changed, default=-1)
         spans.append((begins, len(factors), *ends))
         amplitudes.append(sign * terms_of(operator)[term])
-    keys, starts, listed = [], [0], list[int]()
-    for (_, *pair_), lists in pairs.items():
-        first, second = (pair_ * 2 or [0, 0])[:2]
-        stride = len(spaces[second].states) * (len(pair_) == 2)
-        keys.append((len(starts) - 1, first, stride, second))
-        ranges = [range(len(spaces[slot].states)) for slot in pair_ or [0]]
-        for states in itertools.product(*ranges):
-            listed += lists.get(states[: len(pair_)], [])
-            starts.append(len(listed))
-
-    def whole(rows: list, *shape: int) -> Array:
-        return np.array(rows, dtype=np.int64).reshape(-1, *shape)
-
     return Terms(
-        whole(keys, 4),
-        whole(starts),
-        whole(listed),
-        whole(spans, 4),
+        *_index(slots, pairs),
+        _whole(spans, 4),
         np.array(amplitudes, dtype=complex),
-        whole(factors, 3),
-        whole(sources, width),
+        _whole(factors, 3),
+        _whole(sources, width),
         np.array(sizes, dtype=float).reshape(-1, width),
     )
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from ed_backend._engine import Engine
 from ed_backend._planning import Planner
+from ed_backend._work import stalled
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._store import Store
@@ -63,8 +64,7 @@ class WarmBackend(ABC):
         ensemble = self._ensemble
         assert ensemble
         if not ensemble.sampled:
-            blind = errors[-1] > 1 and not (problems or self.settings.tolerance)
-            return len(errors) > 2 and not (blind or errors[-1] < errors[-2] / 2)
+            return len(errors) > 2 and stalled(errors, problems, self.settings)
         factor = _AIM * ensemble.accuracy / (errors[-1] or math.inf)
         factor = min(max(factor, 1e-2), 0.75 ** len(errors))
         # Few vectors spread badly over the sectors, and overstate how many are needed.

@@ -13,6 +13,7 @@ from ed_backend.thermal._sampling import BATCHES, NEGLIGIBLE
 from ed_backend.thermal._search import find_low_levels
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
 from mpsrixs.spectra._backend import (
     SUMMED,
@@ -36,6 +37,7 @@ class LargeWarmBackend(WarmBackend):
         super().__init__(system, grids, settings)
         self._negligible = settings.accuracy / _BRIGHTEST  # a weight that may be left out
         self._done: dict[tuple[int, float], Outcome] = {}
+        self._most = self._fitting(_MOST_SUMMED * (1 if grids.elastic else 8))  # states to sum
 
     def _engine(self) -> Engine:
         return engine_for(self.system)
@@ -56,19 +58,31 @@ class LargeWarmBackend(WarmBackend):
         grids = self.grids
         return float(1 / (1 / grids.frequencies.imag.min() + 1 / grids.shifts.imag.min()))
 
+    def _search(self, most: int) -> Task:
+        settings = {
+            "system": self.system,
+            "temperature": self.system.temperature,
+            "accuracy": self.settings.accuracy,
+            "negligible": self._negligible,
+            "most": most,
+            "may_sample": self.grids.elastic,
+        }
+        return Task("ed-levels", find_low_levels, (), settings | self.engine.named)
+
+    def adopt(self, store: Store) -> str | None:
+        """The free memory differs from run to run, and must not rename a search that is stored."""
+        held = {*store.names("ed-levels")}
+        for most in 2 ** np.arange(1, 2 + int(np.log2(self._most))):
+            search = self._search(int(most))
+            if {search.key, search.state_key} & held:
+                self._most = int(most)
+        return None
+
     def ground(self, level: int) -> Task:
         system, named, elastic = self.system, self.engine.named, self.grids.elastic
         if self._ensemble and self._ensemble.left_out:  # the map was too dark for that
             self._negligible, self._done = NEGLIGIBLE, {}
-        settings = {
-            "system": system,
-            "temperature": system.temperature,
-            "accuracy": self.settings.accuracy,
-            "negligible": self._negligible,
-            "most": self._fitting(_MOST_SUMMED * (1 if elastic else 8)),
-            "may_sample": elastic,
-        }
-        search = Task("ed-levels", find_low_levels, (), settings | named)
+        search = self._search(self._most)
         request = Request(
             system.temperature,
             self._negligible,

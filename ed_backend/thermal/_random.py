@@ -6,7 +6,7 @@ counts as it should, with an energy that is blurred by s.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -37,7 +37,7 @@ class Request:
     accuracies: tuple[float, float]  # the second applies if the first is not affordable
     target: float | None  # of the sampling; None for a first try
     sharpest: float  # the least energy over which a spectrum changes
-    most: int  # draws
+    most: int = field(compare=False)  # draws; it follows the free memory, so it names no piece
     elastic: bool
 
 

@@ -56,7 +56,14 @@ class GrowingCut:
         )
 
     def _allowed(self, spectra: Spectra) -> float:
+        """Return the whole error allowed. A sampled temperature may have loosened its part."""
         return max(self._accuracy, spectra.accuracy / (1 - CUT_SHARE))
+
+    def _too_low(self, spectra: Spectra, finished: bool) -> bool:
+        """The cut has its share, and at the end also what the other errors have left."""
+        allowed = self._allowed(spectra)
+        left = allowed - spectra.error_estimate if finished else 0.0
+        return self._error > max(left, CUT_SHARE * allowed)
 
     def __call__(
         self, problem: Problem, first: int, alone: bool, each: Callable[[Spectra], None]
@@ -73,23 +80,23 @@ class GrowingCut:
         ]
         errors: list[float] = []
 
-        def judge(spectra: Spectra, finished: bool = False) -> None:
-            due = spectra.level == runs[0].level if self._early else finished
-            if due and runs[-1] is not spectra:
-                runs.append(spectra)
-                errors.append(_error(runs, problem.job.spectrum.eta * problem.cluster.sites))
-                self._cut, self._error = cut, errors[-1]
-                room = self._allowed(spectra)
-                room = room - spectra.error_estimate if finished else CUT_SHARE * room
-                if self._error > max(room, CUT_SHARE * self._allowed(spectra)):
-                    raise _TooLow
-            if not finished:
-                each(self._marked(spectra, cut))
+        def compare(spectra: Spectra, finished: bool) -> None:
+            runs.append(spectra)
+            errors.append(_error(runs, problem.job.spectrum.eta * problem.cluster.sites))
+            self._cut, self._error = cut, errors[-1]
+            if self._too_low(spectra, finished):
+                raise _TooLow
+
+        def level_done(spectra: Spectra) -> None:
+            if self._early and spectra.level == runs[0].level:
+                compare(spectra, finished=False)
+            each(self._marked(spectra, cut))
 
         while True:
             try:
-                found = self._compute(problem.with_cut(cut), first, alone, judge)
-                judge(found, finished=True)
+                found = self._compute(problem.with_cut(cut), first, alone, level_done)
+                if found is not runs[-1] and (not self._early or found.level == runs[0].level):
+                    compare(found, finished=True)
                 return self._settled(self._marked(found, cut))
             except _TooLow:
                 stalled = min(errors) < min(errors[-_PATIENCE:]) or runs[-1].problems
