@@ -12,7 +12,7 @@ from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job, with_changes
-from mpsrixs.model._operator import n
+from mpsrixs.model._elementary import n
 from mpsrixs.model._symmetry import identity
 
 BETTS12 = "tests/reference/betts12D.toml"

@@ -7,6 +7,7 @@ from ed_backend._engine import UP_DOWN, Engine, engine_for
 from ed_backend._ground import find_ground
 from ed_backend._planning import Planner, state_count
 from ed_backend._work import outcomes_of, stalled
+from ed_backend.ions._backend import IonBackend
 from ed_backend.thermal._large import LargeWarmBackend
 from ed_backend.thermal._small import SmallWarmBackend, is_small
 from mpsrixs.model._symmetry import System
@@ -32,6 +33,8 @@ class ExactBackend:
 
     @classmethod
     def of(cls, system: System, grids: Grids, settings: Settings) -> Backend:
+        if system.core:
+            return IonBackend(system, grids, settings)
         if not system.temperature:
             return cls(system, grids, settings)
         warm = SmallWarmBackend if is_small(system, grids, settings) else LargeWarmBackend

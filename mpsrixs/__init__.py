@@ -13,39 +13,49 @@ from mpsrixs._version import __version__
 
 if TYPE_CHECKING:
     from mpsrixs.driver._any_mpo import quimb_spectrum
+    from mpsrixs.driver._levels import levels
     from mpsrixs.driver._quimb import quimb_ground_state, quimb_site_operators
     from mpsrixs.driver._run import run
     from mpsrixs.driver._scan import scan
     from mpsrixs.driver._solve import solve_shifted
     from mpsrixs.job._tables import (
+        CoreHole,
+        CrystalField,
         Geometry,
         Grid,
         Job,
         Lattice,
+        Ligands,
         Model,
         Path,
         Phonons,
         Solver,
         Spectrum,
+        Wannier,
     )
     from mpsrixs.measured._compare import broaden, fit_scale
     from mpsrixs.measured._read import read_measured
     from mpsrixs.results._dataset import load, save
 
 __all__ = [
+    "CoreHole",
+    "CrystalField",
     "Geometry",
     "Grid",
     "InputError",
     "Job",
     "Lattice",
+    "Ligands",
     "Model",
     "Path",
     "Phonons",
     "Solver",
     "Spectrum",
+    "Wannier",
     "__version__",
     "broaden",
     "fit_scale",
+    "levels",
     "load",
     "quimb_ground_state",
     "quimb_site_operators",
@@ -61,6 +71,7 @@ __all__ = [
 _HOMES = {
     "broaden": "measured._compare",
     "fit_scale": "measured._compare",
+    "levels": "driver._levels",
     "load": "results._dataset",
     "save": "results._dataset",
     "quimb_ground_state": "driver._quimb",

@@ -4,6 +4,7 @@ A state gives each slot one state of its local space. It is a path through a gra
 the charges so far, and its number is the sum of the offsets along that path.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsrixs.krylov._space import Array, IndexArray
-from mpsrixs.model._sites import BOSON, Charge, LocalSpace, PhononCut
+from mpsrixs.model._sites import BOSON, CORE_ORBITAL, Charge, LocalSpace, PhononCut
 
 
 class Graph(NamedTuple):
@@ -75,6 +76,26 @@ class Slots:
         else:
             counts = np.array([self._phonon_states(others, used) for (used,) in space.states])
         return np.asarray(counts / counts.sum())
+
+
+@dataclass(frozen=True)
+class Orbitals(Slots):
+    """Spin-orbitals of ions. The last few are those of a core, and hold the second charge."""
+
+    core: int
+
+    @cached_property
+    def spaces(self) -> tuple[LocalSpace, ...]:
+        return (self.space,) * (self.sites - self.core) + (CORE_ORBITAL,) * self.core
+
+    def count(self, electrons: Charge) -> float:
+        sizes = self.sites - self.core, self.core
+        return float(math.prod(map(math.comb, sizes, electrons))) if min(electrons) >= 0 else 0.0
+
+    def odds(self, slot: int, electrons: Charge) -> Array:
+        in_core = slot >= self.sites - self.core
+        filled = electrons[in_core] / (self.core if in_core else self.sites - self.core)
+        return np.array([1 - filled, filled])
 
 
 @lru_cache(maxsize=64)

@@ -117,7 +117,7 @@ def entries_in_a_row(slots: Slots, operator: Operator, electrons: Charge) -> flo
         share = 1.0
         for slot, product in _by_slot(slots, term).items():
             rows = slots.spaces[slot].matrix(product).any(axis=1)
-            share *= float(odds[0 if slot < slots.sites else max(odds)] @ rows)
+            share *= float(odds[0 if slots.spaces[slot] is slots.spaces[0] else max(odds)] @ rows)
         return share
 
     moves: defaultdict[Term, float] = defaultdict(float)

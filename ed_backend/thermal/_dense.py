@@ -15,7 +15,7 @@ from ed_backend.thermal._levels import Eigenbasis
 from mpsrixs.krylov._family import Family
 from mpsrixs.krylov._hermitian import LowRankSolution
 from mpsrixs.krylov._methods import solve_family
-from mpsrixs.krylov._space import Array, ArraySpace, ComplexArray, IndexArray, RealArray
+from mpsrixs.krylov._space import Array, ArraySpace, ComplexArray, IndexArray, RealArray, times
 from mpsrixs.model._operator import Operator
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import System
@@ -23,13 +23,6 @@ from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._backend import Excitation, Grids, Pole, Scattering, SolveReport
 from mpsrixs.spectra._formula import ANNIHILATED, FORBIDDEN, scattered
-
-
-def _times(matrix: Array, columns: Array) -> Array:
-    """NumPy would copy a real matrix into a complex one."""
-    if matrix.dtype.kind == "f" and columns.dtype.kind == "c":
-        return np.asarray(matrix @ np.ascontiguousarray(columns).view(float)).view(complex)
-    return np.asarray(matrix @ columns)
 
 
 class _Excited:
@@ -72,8 +65,8 @@ class _Excited:
 
     def resolve(self, potential: Operator, b: Array, shifts: Array) -> LowRankSolution[Array]:
         if basis := self.basis:
-            x = _times(basis.bras, b[:, None]) / (basis.energies[:, None] - self.energy - shifts)
-            return self._exact(_times(basis.bras.T, x.conj()).conj().T, np.eye(len(shifts)))
+            x = times(basis.bras, b[:, None]) / (basis.energies[:, None] - self.energy - shifts)
+            return self._exact(times(basis.bras.T, x.conj()).conj().T, np.eye(len(shifts)))
         h, job = self._h, self.job
         return solve_family(
             job.method,
@@ -156,7 +149,7 @@ def _spectra(
                 if x and (e, k) not in images:
                     emitted = paths[e].emission(k, last, final) @ x.basis
                     both = np.array([x.coefficients, x.rough][:twins])
-                    images[e, k] = _times(bases[last].bras, emitted) @ both
+                    images[e, k] = times(bases[last].bras, emitted) @ both
                 total += weight * images[e, k] if x else 0
                 size += abs(weight) * report.details["size"]
             whole = np.abs(total).max(initial=0)

@@ -22,7 +22,8 @@ from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import job_data, read_job, with_changes
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
-from mpsrixs.model._operator import IDENTITY, n
+from mpsrixs.model._elementary import n
+from mpsrixs.model._operator import IDENTITY
 from mpsrixs.model._symmetry import identity
 from mpsrixs.runtime._task import Context, RunResources
 

@@ -62,7 +62,9 @@ def init(
     path: Annotated[Path, Argument(metavar="JOB.toml", help="The file to create.")] = Path(
         "job.toml"
     ),
-    model: Annotated[str, Option(help="hubbard, t-J, heisenberg or holstein.")] = "hubbard",
+    model: Annotated[
+        str, Option(help="hubbard, t-J, heisenberg, holstein or multiplet.")
+    ] = "hubbard",
 ) -> None:
     """Write a commented job to start from."""
     folder = resources.files("mpsrixs.cli").joinpath("templates")
@@ -141,6 +143,27 @@ def scan(
 
 
 @app.command()
+def levels(
+    job: JobFile,
+    output: Annotated[
+        Path | None, Option("-o", "--output", help="A figure, a .csv table or a .nc result.")
+    ] = None,
+    over: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=LIST", help="Scan a key: a list, or {start=0, stop=4, points=81}."),
+    ] = None,
+    states: Annotated[
+        int | None, Option(help="At least so many; by default all of one ion, and else 60.")
+    ] = None,
+    settings: Settings = None,
+) -> None:
+    """List the low levels of a multiplet job, or draw them along a scan."""
+    from mpsrixs.cli import _compute, _levels
+
+    _levels.levels(_compute.changed_job(job, settings), job, output, over or [], states)
+
+
+@app.command()
 def crosscheck(
     job: JobFile,
     output: Annotated[
@@ -172,7 +195,8 @@ def plot(
     ] = None,
     resolution: Annotated[float, Option(help="The instrument's Gaussian full width.")] = 0.0,
     vmax: Annotated[
-        float | None, Option(min=0, help="Saturate the colours at this intensity.")
+        float | None,
+        Option(min=0, help="Saturate the colours here; or the top of a level diagram."),
     ] = None,
     title: Annotated[str | None, Option(help="In place of the job's title.")] = None,
     data: Annotated[

@@ -19,6 +19,7 @@ from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
 from mpsrixs.driver._scan import scan_job
 from mpsrixs.driver._session import Session, memory_limit
+from mpsrixs.job._ion_problem import IonProblem, edges_wanted, problem_of
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import job_data, parse_setting, read_job, with_changes
 from mpsrixs.results._dataset import ResultContents, write
@@ -37,8 +38,15 @@ def changed_job(
     return with_changes(job_data(path), changes | ({"solver.backend": backend} if backend else {}))
 
 
+def parse_axes(over: list[str]) -> dict[str, Any]:
+    axes = dict(parse_setting(text, "--over") for text in over)
+    if len(axes) < len(over):
+        raise InputError("--over names a key twice. List all its values at once.")
+    return axes
+
+
 @contextmanager
-def _watched(partial: PartialFile | None = None) -> Iterator[tuple[Progress, Forecast]]:
+def watched(partial: PartialFile | None = None) -> Iterator[tuple[Progress, Forecast]]:
     forecast = Forecast()
     try:
         with progress_display(forecast) as progress:
@@ -93,7 +101,7 @@ def run(
     job = read_job(data)
     check_writable(output, source)
     partial = PartialFile(output)
-    with _watched(partial) as (progress, forecast):
+    with watched(partial) as (progress, forecast):
         result = run_job(job, checkpoint, workers, scheduler, progress, forecast, partial.write)
     status = _finish(result, output)
     partial.remove()
@@ -109,18 +117,16 @@ def scan(
     workers: int | None,
     scheduler: str | None,
 ) -> int:
-    axes = dict(parse_setting(text, "--over") for text in over)
-    if len(axes) < len(over):
-        raise InputError("--over names a key twice. List all its values at once.")
+    axes = parse_axes(over)
     check_writable(output, source)
-    with _watched() as (progress, forecast):
+    with watched() as (progress, forecast):
         result = scan_job(data, axes, checkpoint, workers, scheduler, progress, forecast)
     return _finish(result, output)
 
 
 def plan(data: dict[str, Any]) -> int:
     job = read_job(data)
-    problem, memory = Problem(job), memory_limit(job) or free_memory()
+    problem, memory = problem_of(job), memory_limit(job) or free_memory()
     chosen, cluster = choose_plan(problem, memory), problem.cluster
 
     def listed(momenta: Any) -> str:
@@ -141,6 +147,12 @@ def plan(data: dict[str, Any]) -> int:
         **({"twists": str(len(problem.twists))} if len(problem.twists) > 1 else {}),
         **chosen.estimate.sizes,
     }
+    if isinstance(problem, IonProblem):
+        rows["lattice"] = f"{cluster.sites} ion(s)"
+        if not problem.momenta.size:
+            del rows["allowed q / pi"], rows["this job's q / pi"]
+        if edges := edges_wanted(job):
+            rows["incident energies"] = f"chosen when it runs ({edges}); the figures are a guess"
     if cut := chosen.problem.cut:
         where = "in all" if cut.in_total else "on a site"
         rows["phonons"] = f"{cut.quanta} at most {where}" + ", to begin with" * bool(problem.cuts)
@@ -170,7 +182,7 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
     for job in (mps, ed):
         if refusal := choose_plan(Problem(job), Session(None).memory(job)).estimate.refusal:
             raise InputError(refusal)
-    with _watched() as (progress, forecast):
+    with watched() as (progress, forecast):
         other, exact = (
             run_job(job, progress=progress, forecast=forecast).dataset() for job in (mps, ed)
         )

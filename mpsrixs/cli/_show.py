@@ -11,12 +11,12 @@ from mpsrixs.job._read import parse_setting
 from mpsrixs.measured._compare import broaden
 from mpsrixs.measured._read import read_measured
 from mpsrixs.plotting._figures import View, check_figure_path, comparison, overview, save_figure
-from mpsrixs.results._dataset import AXES, load, safe_name
+from mpsrixs.results._dataset import load, safe_name, scanned_axes
 
 
 def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:
     for name, value in (parse_setting(text, "--at") for text in choices):
-        scanned = [str(dim) for dim in result["intensity"].dims if dim not in AXES]
+        scanned = scanned_axes(result)
         name = next((dim for dim in scanned if safe_name(result, dim) == name), name)
         if name not in scanned:
             raise InputError(
@@ -43,8 +43,10 @@ def plot(
 ) -> None:
     check_figure_path(output, source, data)
     result = _scan_point(load(source), at)
+    if "intensity" not in result and (data or resolution):
+        raise InputError("This result has no energy loss for --data or --resolution to act on.")
     if data is None:
-        figure = overview(broaden(result, resolution), view)
+        figure = overview(broaden(result, resolution) if "intensity" in result else result, view)
     elif view.omega is not None or (view.kind or "cut").lower() != "cut":
         raise InputError(
             "--data draws one spectrum over the energy loss. Leave out --kind and --omega."

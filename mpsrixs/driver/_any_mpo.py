@@ -142,6 +142,9 @@ def quimb_spectrum(
     keys = {"kind": "custom", "omega_in": omega_in, "omega": omega, "gamma": gamma, "eta": eta}
     spectrum = read_table(Spectrum, plain(keys), "", problems)
     solver = read_table(Solver, plain({"accuracy": accuracy, "max_bond": max_bond}), "", problems)
+    problems += [f"{key} is missing. Add it." for key, value in keys.items() if value is None]
+    if isinstance(omega_in, str):
+        problems.append("omega_in must be a list of energies.")
     if problems:
         raise InputError("\n".join(problems))
     paths = list(paths)

@@ -82,7 +82,7 @@ class GrowingCut:
 
         def compare(spectra: Spectra, finished: bool) -> None:
             runs.append(spectra)
-            errors.append(_error(runs, problem.job.spectrum.eta * problem.cluster.sites))
+            errors.append(_error(runs, problem.eta * problem.cluster.sites))
             self._cut, self._error = cut, errors[-1]
             if self._too_low(spectra, finished):
                 raise _TooLow

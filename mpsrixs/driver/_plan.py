@@ -16,7 +16,7 @@ from mpsrixs.spectra._backend import (
     Timeline,
     load_backend,
 )
-from mpsrixs.spectra._paths import Paths
+from mpsrixs.spectra._paths import PathSource
 
 # Exact diagonalization is a thousand times more accurate, so it wins while it takes under this.
 _AFFORDABLE_SECONDS = 400  # on one core
@@ -56,7 +56,7 @@ class Plan:
         cuts = _LOWER_CUTS * (timeline.search + sum(timeline.stages[0])) if self.problem.cuts else 0
         return start + timeline.seconds + cuts + self.comparison_seconds(threads)
 
-    def models(self) -> list[tuple[Backend, Paths]]:
+    def models(self) -> list[tuple[Backend, PathSource]]:
         """Return a backend and its paths for each twist and side, or refuse the job."""
         if self.estimate.refusal:
             raise InputError(self.estimate.refusal)
@@ -109,6 +109,7 @@ def choose_plan(problem: Problem, memory: int) -> Plan:
     if (
         problem.cluster.periodic
         or problem.system().temperature
+        or problem.system().core
         or (not exact.estimate.refusal and exact.estimate.timeline.seconds < _AFFORDABLE_SECONDS)
     ):
         return exact

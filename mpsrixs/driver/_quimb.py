@@ -10,22 +10,14 @@ from mpsrixs.job._infinite import length_key
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
 from mpsrixs.job._tables import Job
-from mpsrixs.model._operator import (
-    IDENTITY,
-    SPIN_NAMES,
-    S,
-    added_charge,
-    b,
-    bdag,
-    c,
-    cdag,
-    n,
-    spins_mixed,
-)
-from mpsrixs.model._sites import MIXED_DOWN
+from mpsrixs.model._elementary import S, b, bdag, c, cdag, n
+from mpsrixs.model._operator import IDENTITY, added_charge, spins_mixed
+from mpsrixs.model._sites import MIXED_DOWN, SPIN_NAMES
 
 
-def _check_cut(job: Job) -> None:
+def _check_sites(job: Job) -> None:
+    if job.model.kind == "multiplet":
+        raise InputError("A multiplet model runs on exact diagonalization only, and has no MPS.")
     if job.model.phonons and job.model.phonons.max_quanta is None:
         raise InputError("A quimb site has a size. Give model.phonons.max_quanta.")
 
@@ -36,7 +28,7 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
     `solver.accuracy` and `solver.max_bond` set the bond dimension. docs/mps.md gives the basis.
     """
     typed = read_job(job, {"solver.backend": "mps"})
-    _check_cut(typed)
+    _check_sites(typed)
     if key := length_key(typed.lattice):
         raise InputError(f"A quimb state has a length. Give lattice.{key} as a number.")
     with open_session(None, False, None, None, None) as session:
@@ -63,7 +55,7 @@ def quimb_site_operators(job: JobLike) -> dict[str, Any]:
     from mpsrixs.mps.blocks._tensor import key_of
     from mpsrixs.mps.on_quimb._convert import site_operator
 
-    _check_cut(typed := read_job(job))
+    _check_sites(typed := read_job(job))
     system = Problem(typed).system()
     up, down = n(0, "up"), n(0, "down")
     named = {"1": IDENTITY, "parity": (1 - 2 * up) * (1 - 2 * down), "n": up + down}

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 
 from mpsrixs._errors import InputError
 from mpsrixs.driver._cuts import GrowingCut
+from mpsrixs.driver._edges import Window, incident_axis, placed, with_spectrum
 from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._lengths import Compute, infinite_limit
 from mpsrixs.driver._plan import choose_plan, plan_on
 from mpsrixs.driver._session import Session, memory_limit, open_session
+from mpsrixs.job._ion_problem import IonProblem, problem_of
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
 from mpsrixs.job._tables import Job
@@ -28,6 +30,12 @@ if TYPE_CHECKING:
 _UNFINISHED = "The run had not finished when this was written."
 
 
+def survey_in(session: Session, job: Job, checkpoint: Path | None) -> tuple[Job, list[Window]]:
+    """Place the edges of a multiplet job, and return the windows of omega_in around them."""
+    plan = choose_plan(problem_of(job), memory := session.memory(job))
+    return placed(plan, session.runner(job, memory, checkpoint), runs_next=False)
+
+
 def run_in(
     session: Session,
     job: Job,
@@ -35,11 +43,16 @@ def run_in(
     interim: Callable[[ResultContents], None] | None = None,
 ) -> ResultContents:
     """`interim` sees the result of each level but the last."""
-    problem, memory = Problem(job), session.memory(job)
+    problem, memory = problem_of(job), session.memory(job)
     plan = choose_plan(problem, memory)
     if plan.estimate.refusal:
         raise InputError(plan.estimate.refusal)
     runner, forecast = session.runner(job, memory, checkpoint), session.forecast
+    if isinstance(problem, IonProblem):
+        job, windows = placed(plan, runner, runs_next=True)
+        job = with_spectrum(job, omega_in=incident_axis(windows, [job])) if windows else job
+        problem.use(job)
+        plan = choose_plan(problem, memory)
     chosen = {"backend": plan.backend.name, "accuracy": plan.accuracy}
     job = job.model_copy(update={"solver": job.solver.model_copy(update=chosen)})
     job = problem.lengths.job if problem.lengths else job

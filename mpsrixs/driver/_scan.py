@@ -6,22 +6,24 @@ import itertools
 import logging
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpsrixs._errors import ClusterLost, InputError
+from mpsrixs.driver._edges import incident_axis, with_spectrum
 from mpsrixs.driver._forecast import Forecast
-from mpsrixs.driver._run import run_in
-from mpsrixs.driver._session import ground_identity, memory_limit, open_session
-from mpsrixs.job._keys import resolve_key
+from mpsrixs.driver._run import run_in, survey_in
+from mpsrixs.driver._session import Session, ground_identity, memory_limit, open_session
+from mpsrixs.job._ion_problem import edges_wanted
+from mpsrixs.job._keys import read_table, resolve_key
 from mpsrixs.job._read import JobLike, job_data, read_job
-from mpsrixs.job._tables import Job, plain
+from mpsrixs.job._tables import Grid, Job, energies, plain
 from mpsrixs.results._dataset import AXES, ResultContents, Variable
 from mpsrixs.runtime._codec import fingerprint
-from mpsrixs.runtime._task import Progress
+from mpsrixs.runtime._task import Progress, T
 
 if TYPE_CHECKING:
     import xarray
@@ -32,13 +34,18 @@ _FIXED = ("kind", "channels", "omega_in", "omega", "paths")
 _log = logging.getLogger("mpsrixs")
 
 
-def _axes(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+def scan_axes(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     axes = {}
     for key, values in over.items():
         parts = resolve_key(key)
         if isinstance(parts, str):
             raise InputError(parts)
         key, values = ".".join(parts), plain(values)
+        if isinstance(values, dict):
+            grid = read_table(Grid, values, f"{key}.", faults := list[str]())
+            if faults:
+                raise InputError(" ".join(faults))
+            values = [float(f"{x:.14g}") for x in energies(grid)]
         if len(parts) < 2 or (parts[0] == "spectrum" and parts[1] in _FIXED):
             raise InputError(
                 f"{key} cannot be scanned: it sets the axes of the result. Run separate jobs."
@@ -61,17 +68,24 @@ def _axes(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     return axes
 
 
+def scan_coordinates(axes: dict[str, list[Any]]) -> dict[str, Variable]:
+    """Name each axis by the last part of its key, unless that is taken."""
+    last, coordinates = [key.rsplit(".", 1)[1] for key in axes], dict[str, Variable]()
+    for (key, values), name in zip(axes.items(), last, strict=True):
+        dim = key.replace(".", "_") if last.count(name) > 1 or name in ("kind", "backend") else name
+        numbers = all(type(value) in (int, float) for value in values)
+        labels = np.array(values) if numbers else np.array(list(map(str, values)), dtype=object)
+        coordinates[dim] = (dim,), labels, {"long_name": key}
+    return coordinates
+
+
 def _stack(axes: dict[str, list[Any]], points: list[ResultContents | str]) -> ResultContents:
-    last = [key.rsplit(".", 1)[1] for key in axes]
-    dims = tuple(
-        key.replace(".", "_") if last.count(name) > 1 or name in ("kind", "backend") else name
-        for key, name in zip(axes, last, strict=True)
-    )
+    dims = tuple(scanned := scan_coordinates(axes))
     shape = tuple(map(len, axes.values()))
     first = next(point for point in points if isinstance(point, ResultContents))
 
     def form(point: ResultContents) -> list[Any]:
-        return [point.variables["intensity"][1].shape, sorted(point.coordinates)]
+        return sorted((name, each[1].shape[:1]) for name, each in point.coordinates.items())
 
     points = [
         p
@@ -119,15 +133,7 @@ def _stack(axes: dict[str, list[Any]], points: list[ResultContents | str]) -> Re
         [p if isinstance(p, str) else p.attrs.get("problems", "") for p in points]
     )
     variables["job"] = gathered([p and p.attrs["job"] for p in good])
-    for dim, (key, values) in zip(dims, axes.items(), strict=True):
-        numbers = all(type(value) in (int, float) for value in values)
-        coordinates[dim] = (
-            (dim,),
-            np.array(
-                values if numbers else list(map(str, values)), dtype=None if numbers else object
-            ),
-            {"long_name": key},
-        )
+    coordinates |= scanned
     attrs = {name: first.attrs[name] for name in _SHARED if name in first.attrs}
     attrs |= {
         "converged": int(variables["converged"][1].all()),
@@ -155,7 +161,7 @@ def scan_job(
     progress: Progress | None = None,
     forecast: Forecast | None = None,
 ) -> ResultContents:
-    axes = _axes(over)
+    axes = scan_axes(over)
     jobs: list[Job | str] = []
     for values in itertools.product(*axes.values()):
         try:
@@ -178,10 +184,9 @@ def scan_job(
         session.forecast, finished = forecast or session.forecast, itertools.count(1)
         session.forecast.scanned(0, len(order))
 
-        def point(index: int) -> ResultContents | str:
-            k = order[index]
+        def guarded(work: Callable[[Session, Job, Path | None], T], k: int) -> T | str:
             try:
-                return run_in(session, sound[k], checkpoint and checkpoint / models[k])
+                return work(session, sound[k], checkpoint and checkpoint / models[k])
             except Exception as error:  # whatever stops one point must not cost the others
                 if isinstance(error, ClusterLost):
                     lost.append(str(error))
@@ -190,9 +195,26 @@ def scan_job(
                     if isinstance(error, InputError)
                     else f"{type(error).__name__}: {error}"
                 )
-            finally:
-                session.forecast.scanned(next(finished), len(order))
 
+        def point(index: int) -> ResultContents | str:
+            found = guarded(run_in, order[index])
+            session.forecast.scanned(next(finished), len(order))
+            return found
+
+        # An omega_in that is left to be chosen must serve every point.
+        left_open = [k for k in order if edges_wanted(sound[k])]
+        surveys = session.each(len(left_open), lambda index: guarded(survey_in, left_open[index]))
+        placed = {
+            k: found
+            for k, found in zip(left_open, surveys, strict=True)
+            if not isinstance(found, str)
+        }
+        if placed:
+            windows = [window for _, own in placed.values() for window in own]
+            axis = incident_axis(windows, [job for job, _ in placed.values()])
+            sound |= {
+                k: with_spectrum(placed.get(k, (sound[k],))[0], omega_in=axis) for k in left_open
+            }
         done = dict(zip(order, session.each(len(order), point), strict=True))
     points = [done.get(k) or str(job) for k, job in enumerate(jobs)]
     if all(isinstance(found, str) for found in points):
@@ -212,6 +234,7 @@ def scan(
 ) -> xarray.Dataset:
     """Run a job at every combination of values, as in `{"model.U": [4, 8]}`.
 
+    In place of a list, `{"start": 0, "stop": 4, "points": 9}` gives even steps.
     Each key becomes a leading dimension, named after its last part, and the attributes of a
     single run become variables. A failed point holds NaN, with its reason in `problems`.
     The other arguments are those of `run`.

@@ -19,8 +19,10 @@ from mpsrixs.runtime._task import Progress, RunResources, T
 def ground_identity(job: Job) -> dict[str, Any]:
     """Return the keys that decide the ground state. A checkpoint folder serves one such set."""
     tables = job.model_dump(include={"lattice", "model"}, exclude_defaults=True, warnings=False)
-    tables["lattice"].pop("core_sites", None)
+    tables.setdefault("lattice", {}).pop("core_sites", None)
     tables["model"].get("phonons", {}).pop("core_coupling", None)
+    for key in ("core_hole", "core"):
+        tables["model"].pop(key, None)
     if not job.lattice.periodic or job.lattice.name or job.lattice.vectors:
         tables["lattice"].pop("periodic", None)
     if job.lattice.name:

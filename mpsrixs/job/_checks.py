@@ -5,30 +5,52 @@ from functools import partial
 from typing import Any
 
 from mpsrixs._errors import InputError
-from mpsrixs.job import _infinite, _model, _resolve
-from mpsrixs.job._keys import Partial, shown
+from mpsrixs.job import _infinite, _ion_checks, _ions, _model, _resolve
+from mpsrixs.job._keys import Partial, key_faults, shown
 from mpsrixs.job._tables import Grid, Job, Spectrum, energies
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import Operator, by_charge, has_phonons, same, support
-from mpsrixs.spectra._kinds import KINDS, RESONANT
+from mpsrixs.model._operator import Operator, by_charge, has_phonons, modes_of, same, support
+from mpsrixs.model._sites import NAMED
+from mpsrixs.spectra._kinds import FINAL, KINDS, RESONANT
 
 MAX_VALUES = 200_000_000  # in one map
 
 
 def _spectrum_keys(spectrum: Spectrum) -> Iterator[str]:
+    if spectrum.kind == "xas":
+        yield (
+            "spectrum.kind = 'xas' needs model.kind = 'multiplet'. For other models use 'rixs', "
+            "whose result holds the XAS."
+        )
+        return
     kind, paths = KINDS[spectrum.kind], getattr(spectrum, "paths", None)
     one_step = spectrum.kind == "custom" and paths and all(path.emit is None for path in paths)
-    for key, field in Spectrum.model_fields.items():
-        if not hasattr(spectrum, key) or field.is_required() or key == "elastic":
-            continue
-        value = getattr(spectrum, key)
-        if key in kind.required and value is None and not (one_step and key in RESONANT):
-            yield f"spectrum.{key} is missing. Add it: kind = '{spectrum.kind}' needs it."
-        elif key not in (*kind.required, *kind.optional) and value != field.default:
-            yield (
-                f"spectrum.{key} = {shown(value)} has no meaning for kind = '{spectrum.kind}'. "
-                "Remove it."
-            )
+    required = [key for key in (*kind.required, *FINAL) if not (one_step and key in RESONANT)]
+    yield from key_faults(
+        spectrum, required, (*kind.required, *kind.optional), _ion_checks.OWN_KEYS
+    )
+    if isinstance(getattr(spectrum, "omega_in", None), str):
+        yield (
+            f"spectrum.omega_in = '{spectrum.omega_in}' needs model.kind = 'multiplet'. Give a "
+            "list of energies, or { start, stop, points }."
+        )
+
+
+def _light(spectrum: Spectrum) -> Iterator[str]:
+    if geometry := spectrum.geometry:
+        for key in ("photon_energy", "lattice_constant", "incidence", "two_theta"):
+            if getattr(geometry, key) is None:
+                yield f"spectrum.geometry.{key} is missing. Add it."
+        for key in ("normal", "along"):
+            if getattr(geometry, key) is not None:
+                yield f"spectrum.geometry.{key} needs model.kind = 'multiplet'. Remove it."
+
+
+def _lattice(job: Job) -> None:
+    if not getattr(job.lattice, "model_fields_set", True):
+        raise InputError("lattice is missing. Add it.")
+    if job.lattice.wannier:
+        raise InputError("lattice.wannier needs model.kind = 'multiplet'. Remove it.")
 
 
 def _grid(spectrum: Spectrum, key: str) -> Iterator[str]:
@@ -41,7 +63,9 @@ def _grid(spectrum: Spectrum, key: str) -> Iterator[str]:
 
 
 def _geometry(spectrum: Spectrum) -> Iterator[str]:
-    if (geometry := spectrum.geometry) and geometry.two_theta < geometry.incidence:
+    if not (geometry := spectrum.geometry) or geometry.two_theta is None or spectrum.powder:
+        return
+    if geometry.two_theta < (geometry.incidence or 0):
         yield (
             f"spectrum.geometry.two_theta = {geometry.two_theta} is below incidence = "
             f"{geometry.incidence}, so the light would leave into the sample. Both are in "
@@ -110,6 +134,8 @@ def _operator(
         )
     if has_phonons(operator) and job.model.phonons is None:
         yield f"{key} has b or bdag, which need model.phonons. Add that table, with a frequency."
+    if job.model.kind != "multiplet" and max(modes_of(operator), default=0) >= NAMED:
+        yield f"{key} names an orbital, or has L, which needs model.kind = 'multiplet'. Remove it."
     if not in_hamiltonian:
         return
     if not same(operator, operator.dagger()):
@@ -188,18 +214,33 @@ def check_job(job: Any) -> list[str]:
         if not (infinite and isinstance(getattr(job.model, key), list)):
             _resolve.per_site(job.model, key, cluster)
 
-    infinite = attempt(lambda: _infinite.length_key(job.lattice))
-    cluster = attempt(lambda: _resolve.cluster_of(_infinite.typical(job.lattice)))
-    attempt(lambda: _resolution(job))
     attempt(lambda: _model.faults(job))
-    attempt(lambda: _hoppings(job))
-    attempt(lambda: _temperature(job))
-    attempt(lambda: _centre(job))
-    attempt(lambda: _spectrum_keys(job.spectrum))
     attempt(lambda: _grid(job.spectrum, "omega_in"))
     attempt(lambda: _grid(job.spectrum, "omega"))
     attempt(lambda: _geometry(job.spectrum))
-    channels = attempt(lambda: _resolve.channels_of(job.spectrum))
+    if attempt(lambda: job.model.kind) == "multiplet":
+        cluster = attempt(lambda: _ions.cluster_of(job.lattice))
+        for check in _ion_checks.checks(job, cluster):
+            attempt(check)
+        channels = attempt(lambda: _ions.channels_of(job.spectrum))
+        if cluster:
+            attempt(lambda: _operator(job, "model.extra", job.model.extra, cluster, True))
+            momenta = attempt(lambda: _ions.momenta_of(job.spectrum, cluster))
+            if channels and momenta is not None:
+                attempt(lambda: _size(job.spectrum, channels, momenta))
+        return problems
+    if attempt(lambda: job.model.kind):  # else it may have been meant for a multiplet model
+        attempt(lambda: _lattice(job))
+        attempt(lambda: _spectrum_keys(job.spectrum))
+        attempt(lambda: _light(job.spectrum))
+    infinite, cluster = attempt(lambda: _infinite.length_key(job.lattice)), None
+    if attempt(lambda: getattr(job.lattice, "model_fields_set", True)):
+        cluster = attempt(lambda: _resolve.cluster_of(_infinite.typical(job.lattice)))
+    attempt(lambda: _resolution(job))
+    attempt(lambda: _hoppings(job))
+    attempt(lambda: _temperature(job))
+    attempt(lambda: _centre(job))
+    channels = attempt(lambda: job.spectrum.kind in KINDS and _resolve.channels_of(job.spectrum))
     if infinite:
         attempt(lambda: _infinite.faults(job))
     for key in ("U", "onsite") if cluster else ():

@@ -45,7 +45,7 @@ class Cuts:
 
     def __init__(self, job: Job, sites: int, electrons: int) -> None:
         phonons, spectrum, density = job.model.phonons, job.spectrum, electrons / sites
-        assert phonons
+        assert phonons and spectrum.eta
         self._frequency, self._sites, paths = phonons.frequency, sites, spectrum.paths or []
         coupling, doping = abs(phonons.coupling) + _pull(job.model.extra), abs(density - 1)
         core = abs(phonons.core_coupling) + max((_pull(p.potential) for p in paths), default=0)

@@ -121,7 +121,8 @@ class Lengths:
         # With charge order, an even length holds a domain wall, which fades as slowly.
         ordered = abs(job.model.V) > max(U, 0) / 3 and job.model.kind == "hubbard"
         self._smooth = not (self._doping or ordered) and (self._mott or self._one_band)
-        self._decay = job.spectrum.eta / (math.pi * J / 2 if slow else 2 * t)  # per cell
+        self._eta = job.spectrum.eta or 0.0
+        self._decay = self._eta / (math.pi * J / 2 if slow else 2 * t)  # per cell
         # A change of the doping moves 2 k_F, and scales the map of a nearly empty or full band.
         carriers = min(1 + self._doping, _most_holes(job.lattice) - self._doping)
         resolved = _RESOLVED_RESPONSE / math.hypot(self._width, self._decay)
@@ -170,7 +171,7 @@ class Lengths:
         if not (self._spinons and self._legs == 1 and isinstance(momenta, list)):
             return False
         near = any(math.pi * abs(q[0] % 2 - 1) < self._width for q in momenta)
-        return near and bool(np.abs(energies(spectrum.omega)).min() < 2 * spectrum.eta)
+        return near and bool(np.abs(energies(spectrum.omega)).min() < 2 * self._eta)
 
     def first(self) -> int:
         """Guess a length such that the shorter one, which checks it, is nearly enough."""

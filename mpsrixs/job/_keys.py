@@ -1,13 +1,13 @@
 """Check each key of a job on its own, and word every complaint for a physicist."""
 
 import types
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import ValidationError
 
 from mpsrixs._errors import suggest
-from mpsrixs.job._tables import Job, Table
+from mpsrixs.job._tables import CoreHole, CrystalField, Job, Spectrum, Table, Wannier
 
 _EXPECTED = {
     "U": "a number, a list with one for each site, or a table such as { Cu = 8, O = 4 }",
@@ -19,9 +19,16 @@ _EXPECTED = {
     "shape": "two whole numbers, such as [16, 2]",
     "periodic": "true, false, or one of those for each axis",
     "bonds": "a list of [i, j, t], with sites counted from 0",
+    "matrix": "a square matrix as a list of rows, or a list with one for each site",
+    "orbitals": "a list for each site of its Wannier functions, counted from 1",
 }
 _EXPECTED |= dict.fromkeys(["sites", "rungs", "cells"], 'a whole number, or "infinite"')
-_EXPECTED |= {"onsite": _EXPECTED["U"], "omega_in": _EXPECTED["omega"]}
+_EXPECTED |= dict.fromkeys(["exchange_field", "magnetic_field", "normal", "along"], "[x, y, z]")
+_EXPECTED |= {
+    "onsite": _EXPECTED["U"],
+    "omega_in": f'{_EXPECTED["omega"]}; or for a multiplet model "L3", "L2" or "both"',
+}
+_FIXED_LENGTH = ("electrons", "vectors", "shape", "bonds", "periodic", "cells")
 _RANGES = {
     "greater_than": "must be greater than {gt}",
     "greater_than_equal": "must be {ge:g} or more",
@@ -70,6 +77,7 @@ def unknown_key(table: type[Table], prefix: str, key: object) -> str:
     homes |= {
         f"[{name}]": t for name, f in Job.model_fields.items() if (t := _table_of(f.annotation))
     }
+    homes |= {"[model.core_hole]": CoreHole, "[model.crystal_field]": CrystalField}
     home = next((place for place, other in homes.items() if canonical(other, key)), None)
     return f"{prefix}{key} is not a known key. " + (
         f"It belongs in {home}." if home else suggest(key, table.model_fields)
@@ -94,7 +102,7 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
     for error in errors:
         if error["type"] in _RANGES and not (
             error["type"].startswith("too_")
-            and name in ("electrons", "vectors", "shape", "bonds", "periodic")
+            and (name in _FIXED_LENGTH or _EXPECTED.get(name) == "[x, y, z]")
         ):
             remedy = _RANGES[error["type"]].format(**error.get("ctx", {})).rstrip(".")
             inner = isinstance(value, list) and shown(error["input"]) != shown(value)
@@ -107,6 +115,8 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
         if get_origin(a) is Literal
         for choice in get_args(a)
     ]
+    if table is Wannier and name == "cells":
+        return "must be a lattice vector [n1, n2, n3] for each site."
     if name in _EXPECTED:
         return f"must be {_EXPECTED[name]}."
     if name == "kind" and "t-J" in names and str(value).lower() == "heisenberg":
@@ -170,3 +180,18 @@ def read_table(table: type[Table], data: Any, prefix: str, problems: list[str]) 
     return (
         table.model_construct(set(given), **sound) if len(problems) == before else Partial(**sound)
     )
+
+
+def key_faults(
+    spectrum: Spectrum, required: Sequence[str], optional: Sequence[str], foreign: Sequence[str]
+) -> Iterator[str]:
+    """Yield the keys that a spectrum lacks, or does not have. The `foreign` are another model's."""
+    for key, field in Spectrum.model_fields.items():
+        if not hasattr(spectrum, key) or key in ("kind", "elastic"):
+            continue
+        value = getattr(spectrum, key)
+        if key in required and value is None:
+            yield f"spectrum.{key} is missing. Add it: kind = '{spectrum.kind}' needs it."
+        elif key not in (*required, *optional) and value != field.default:
+            owner = "this model.kind" if key in foreign else f"kind = '{spectrum.kind}'"
+            yield f"spectrum.{key} = {shown(value)} has no meaning for {owner}. Remove it."

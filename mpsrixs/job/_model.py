@@ -6,7 +6,7 @@ from typing import Any
 from mpsrixs._errors import InputError
 from mpsrixs.job import _resolve
 from mpsrixs.job._keys import shown
-from mpsrixs.job._tables import Job, Model
+from mpsrixs.job._tables import Job, Model, plain
 from mpsrixs.model._holstein import holstein
 from mpsrixs.model._hubbard import hubbard
 from mpsrixs.model._lattice import Bond, Cluster
@@ -14,24 +14,39 @@ from mpsrixs.model._operator import Operator
 from mpsrixs.model._sites import HUBBARD, T_J, LocalSpace
 from mpsrixs.model._tj import exchange
 
-# The keys that only one kind of model has. It needs the first.
-_OWN_KEYS = {"hubbard": ("U",), "t-J": ("J", "J_prime", "J_rung")}
+_ON_BONDS = ("t", "t_prime", "t_rung", "V", "hole_doping", "twist_over_pi", "twist_grid", "phonons")
+# The keys that not every kind of model has.
+_OWN_KEYS = {
+    "hubbard": ("U", *_ON_BONDS),
+    "t-J": ("J", "J_prime", "J_rung", *_ON_BONDS),
+    "multiplet": (
+        *("U", "ion", "reduction", "shell", "core", "F2", "F4", "zeta"),
+        *("exchange_field", "magnetic_field", "crystal_field", "core_hole", "ligands"),
+    ),
+}
+_NEEDED = {"hubbard": "U", "t-J": "J"}
+ONE_EV = {"ev": 1.0, "mev": 1e3}  # in the units that the program knows
 _BOLTZMANN = {"ev": 8.617333262e-5, "mev": 8.617333262e-2}  # per kelvin
 
 
 def faults(job: Any) -> Iterator[str]:
     """Yield the keys that the chosen model lacks, or does not have."""
     model = job.model
-    for kind, keys in _OWN_KEYS.items():
-        given = [key for key in keys if getattr(model, key, None) is not None]
-        if kind != model.kind:
-            yield from (
-                f"model.{key} = {shown(getattr(model, key))} has no meaning for model.kind = "
-                f"'{model.kind}'. Remove it, or set model.kind = '{kind}'."
-                for key in given
+    for key, field in Model.model_fields.items():
+        owners = [kind for kind, keys in _OWN_KEYS.items() if key in keys]
+        value = getattr(model, key, field.default)
+        if owners and model.kind not in owners and value != field.default:
+            yield (
+                f"model.{key} = {shown(plain(value))} has no meaning for model.kind = "
+                f"'{model.kind}'. Remove it, or set model.kind = '{owners[0]}'."
             )
-        elif getattr(model, keys[0], "faulty") is None:
-            yield f"model.{keys[0]} is missing. Add it."
+    if (needed := _NEEDED.get(model.kind)) and getattr(model, needed, "faulty") is None:
+        yield f"model.{needed} is missing. Add it."
+
+
+def unit_of(job: Job) -> str:
+    """The literature on ions is in eV."""
+    return (job.unit or ("eV" if job.model.kind == "multiplet" else "")).strip().lower()
 
 
 def temperature(job: Job) -> float:
@@ -41,7 +56,7 @@ def temperature(job: Job) -> float:
         return energy or 0.0
     if energy is not None:
         raise InputError("Give model.temperature or model.temperature_kelvin, not both.")
-    if (unit := (job.unit or "").strip().lower()) not in _BOLTZMANN:
+    if (unit := unit_of(job)) not in _BOLTZMANN:
         raise InputError(
             'model.temperature_kelvin needs unit = "eV" or "meV" at the top of the file. Else give '
             "k_B T as model.temperature."

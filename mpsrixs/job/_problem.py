@@ -19,7 +19,7 @@ from mpsrixs.model._tj import heisenberg_limit
 from mpsrixs.spectra._backend import Grids, Pole
 from mpsrixs.spectra._kinds import KINDS
 from mpsrixs.spectra._momentum import CoreSum, gaussian_width
-from mpsrixs.spectra._paths import Paths
+from mpsrixs.spectra._paths import Paths, PathSource
 from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
 
 Twist = tuple[float, ...]
@@ -146,6 +146,11 @@ class Problem:
         )
 
     @property
+    def eta(self) -> float:
+        """Absorption alone has no final state, and any width will do."""
+        return self.job.spectrum.eta or 1.0
+
+    @property
     def sides(self) -> list[bool]:
         """The channels that count omega downwards are computed apart from the others."""
         return sorted({channel.mirrored for channel in self._operators(self.typical_twist)[1]})
@@ -154,11 +159,11 @@ class Problem:
         spectrum = self.job.spectrum
         return Grids(
             self.omega_in - spectrum.edge + 1j * (spectrum.gamma or 1.0),
-            (-self.omega if mirrored else self.omega) + 1j * spectrum.eta,
+            (-self.omega if mirrored else self.omega) + 1j * self.eta,
             spectrum.elastic,
         )
 
-    def paths(self, twist: Twist, mirrored: bool = False) -> Paths:
+    def paths(self, twist: Twist, mirrored: bool = False) -> PathSource:
         """Return the operators of the spectroscopy."""
         if (twist, mirrored) not in self._paths:
             channels = [

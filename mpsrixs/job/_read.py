@@ -12,12 +12,13 @@ import tomli_w
 from mpsrixs._errors import InputError
 from mpsrixs._text import read_text
 from mpsrixs.job._checks import check_job
+from mpsrixs.job._ions import filled_in
 from mpsrixs.job._keys import read_table, resolve_key
 from mpsrixs.job._tables import Job, plain
 
 MAX_JOB_BYTES = 16 * 2**20
 # The two of a pair say the same thing, so setting one replaces the other.
-_RIVALS = {"electrons": "hole_doping", "temperature": "temperature_kelvin"}
+_RIVALS = {"electrons": "hole_doping", "temperature": "temperature_kelvin", "edge": "l3_peak"}
 _RIVALS |= {second: first for first, second in _RIVALS.items()}
 JobLike = Job | Mapping[str, Any] | str | os.PathLike[str]
 
@@ -40,10 +41,24 @@ def _parse(text: str, source: object) -> dict[str, Any]:
         ) from error
 
 
+def _with_files_beside(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A file that a job names is found from the job's own folder."""
+    table: Any = data
+    for name in ("lattice", "wannier"):
+        table = next((v for key, v in table.items() if key.lower() == name), None)
+        if not isinstance(table, dict):
+            return data
+    for key, name in table.items():
+        if key.lower() == "file" and isinstance(name, str):
+            table[key] = os.path.join(folder, os.path.expanduser(name))
+    return data
+
+
 def job_data(job: JobLike) -> dict[str, Any]:
     """Return a job as a new dict, unchecked."""
     if isinstance(job, str | os.PathLike):
-        return _parse(read_text(Path(job), "job file", MAX_JOB_BYTES), job)
+        data = _parse(read_text(Path(job), "job file", MAX_JOB_BYTES), job)
+        return _with_files_beside(data, Path(job).parent)
     if not isinstance(job, Job | Mapping):
         raise InputError(f"A job is a path, a dict or a mpsrixs.Job, not a {type(job).__name__}.")
     return plain(job if isinstance(job, Job) else dict(job))
@@ -69,7 +84,7 @@ def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
         parts = resolve_key(key)
         if isinstance(parts, str):
             raise InputError(parts)
-        rival = _RIVALS.get(parts[-1])
+        rival = _RIVALS.get(parts[-1].lower())
         table = changed
         for depth, part in enumerate(parts, 1):
             spelt = {str(key).lower().replace("-", "_"): key for key in table}
@@ -84,7 +99,10 @@ def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
 
 
 def read_job(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
-    """Return a checked job, or raise one InputError that lists all its faults."""
+    """Return a checked job, or raise one InputError that lists all its faults.
+
+    A multiplet job comes back with the numbers that its ion, its files and its defaults supply.
+    """
     problems: list[str] = []
     typed = read_table(Job, with_changes(job_data(job), changes or {}), "", problems)
     problems += check_job(typed)
@@ -94,8 +112,17 @@ def read_job(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
         )
     if problems:
         raise InputError(problems[0])
-    return typed
+    return filled_in(typed) if typed.model.kind == "multiplet" else typed
 
 
-def job_text(job: Job) -> str:
-    return tomli_w.dumps(job.model_dump(exclude_none=True, warnings=False))
+def job_text(job: Job, without_spectrum: bool = False) -> str:
+    unused: dict[str, Any] = {}
+    if job.model.kind == "multiplet":
+        unused = {
+            "model": {"t", "t_prime", "V"},
+            "spectrum": {"core_potential"},
+            "solver": {"core_sum"},
+        }
+    if without_spectrum:
+        unused |= {"model": unused["model"] | {"core_hole"}, "spectrum": True, "solver": True}
+    return tomli_w.dumps(job.model_dump(exclude=unused, exclude_none=True, warnings=False))

@@ -5,6 +5,7 @@ Each function raises an InputError that names the key, and reads only the keys t
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -97,7 +98,7 @@ def _points(lattice: Lattice) -> Cluster:
 
 
 def _custom(lattice: Lattice) -> Cluster:
-    positions, bonds = lattice.positions or [], lattice.bonds or []
+    positions, bonds = lattice.positions or [], list[Any](lattice.bonds or [])
     if lattice.periodic:
         raise InputError(
             "lattice.periodic does not go with lattice.kind = 'custom'. List the closing bonds "
@@ -108,6 +109,11 @@ def _custom(lattice: Lattice) -> Cluster:
             "lattice.positions differ in length. Give every site the same number of coordinates."
         )
     for i, j, t in bonds:
+        if isinstance(t, list):
+            raise InputError(
+                f"lattice.bonds has a matrix between sites {i} and {j}, which needs model.kind = "
+                "'multiplet'. Give a number."
+            )
         if max(i, j) >= len(positions) or i == j:
             raise InputError(
                 f"lattice.bonds has {[i, j, t]}, which is out of range: join two different sites "
@@ -239,7 +245,8 @@ def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Array:
 def geometry_of(spectrum: Spectrum) -> _polarization.Geometry | None:
     if not (table := spectrum.geometry):
         return None
-    return _polarization.Geometry(*(getattr(table, key) for key in _polarization.Geometry._fields))
+    keys = _polarization.Geometry._fields
+    return _polarization.Geometry(*(getattr(table, key) or 0.0 for key in keys))
 
 
 def momenta_of(spectrum: Spectrum, cluster: Cluster) -> Array:
@@ -268,10 +275,10 @@ def momenta_of(spectrum: Spectrum, cluster: Cluster) -> Array:
     return np.zeros((1, cluster.dimension))
 
 
-def channels_of(spectrum: Spectrum) -> list[str]:
+def channels_of(spectrum: Spectrum, offered: Sequence[str] = ()) -> list[str]:
     if spectrum.kind == "custom":
         return list(dict.fromkeys(path.channel for path in spectrum.paths or []))
-    known = {name.lower(): name for name in KINDS[spectrum.kind].channels}
+    known = {name.lower(): name for name in offered or KINDS[spectrum.kind].channels}
     if not known:
         return [spectrum.kind]
     names, faults = [], []
@@ -284,7 +291,7 @@ def channels_of(spectrum: Spectrum) -> list[str]:
             )
         elif name in names:
             faults.append(f"spectrum.channels has '{written}' twice. Keep one.")
-        elif name in _polarization.CHANNELS and spectrum.geometry is None:
+        elif name in _polarization.CHANNELS and not (spectrum.geometry or spectrum.powder):
             faults.append(
                 f"spectrum.channels has '{written}', which needs the table spectrum.geometry. Add "
                 "it."

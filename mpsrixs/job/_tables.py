@@ -3,6 +3,7 @@
 Only types and ranges are checked here. What depends on other keys is checked in _checks.py.
 """
 
+import os
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -50,6 +51,32 @@ def _operator(value: Any) -> Operator:
     return operator
 
 
+def _entry(value: Any) -> float | str:
+    """TOML has no complex numbers, so they are text."""
+    try:
+        text = isinstance(value, str)
+        number = complex("".join(value.lower().replace("i", "j").split()) if text else value)
+    except (TypeError, ValueError, OverflowError):
+        number = np.nan
+    if isinstance(value, bool) or not abs(number) <= MAX_ENERGY:
+        raise ValueError(f'holds {value!r}; write a finite number, or a complex one as "0.1+0.2j"')
+    return str(number).strip("()") if number.imag else number.real
+
+
+def _matrix(value: Any) -> Any:
+    if not isinstance(value, list):
+        return value
+    if not value or any(not isinstance(row, list) or len(row) != len(value) for row in value):
+        raise ValueError("must be a square matrix, written as a list of rows")
+    return [list(map(_entry, row)) for row in value]
+
+
+def _matrices(value: Any) -> Any:
+    row = value[0] if isinstance(value, list) and value else None
+    several = isinstance(row, list) and row and isinstance(row[0], list)
+    return [_matrix(item or []) for item in value] if several else _matrix(value)
+
+
 def _whole(value: Any) -> Any:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
@@ -75,6 +102,14 @@ Vector = Annotated[list[Number], Field(min_length=1, max_length=3), BeforeValida
 Vectors = Annotated[list[Vector], Field(min_length=1, max_length=MAX_POINTS)]
 OperatorField = Annotated[Operator, PlainValidator(_operator), PlainSerializer(str)]
 PerSite = Number | list[Number] | dict[str, Number]
+Matrix = Annotated[list[list[Any]], BeforeValidator(_matrix)]
+Direction = Annotated[list[Number], Field(min_length=3, max_length=3)]
+NotNegative = Annotated[Number, Field(ge=0)]
+Angle = Annotated[Number, Field(ge=0, le=180)]
+Edges = Annotated[
+    Literal["L3", "L2", "both"],
+    BeforeValidator(lambda v: _name(v).replace("l", "L") if isinstance(v, str) else v),
+]
 
 
 class Table(BaseModel):
@@ -100,6 +135,17 @@ Axis = Annotated[
 ]
 
 
+class Wannier(Table):
+    """The [lattice.wannier] table: where in a Wannier90 file the cluster's matrices are."""
+
+    file: Annotated[
+        Text, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)
+    ]
+    orbitals: Annotated[list[list[Count]], Field(min_length=1)]
+    cells: list[tuple[Whole, Whole, Whole]] | None = None
+    onsite: bool = True
+
+
 class Lattice(Table):
     """The [lattice] table."""
 
@@ -114,8 +160,14 @@ class Lattice(Table):
     cells: Length | None = None
     periodic: bool | tuple[bool, bool] | None = None
     positions: Vectors | None = None
-    bonds: list[tuple[Index, Index, Number]] | None = None
+    bonds: list[tuple[Index, Index, Number | Matrix]] | None = None
     core_sites: Annotated[list[Index], Field(min_length=1)] | None = None
+    wannier: Wannier | None = None
+
+
+def one_site() -> Lattice:
+    """Return the lattice of a job that names none."""
+    return Lattice.model_construct(set(), kind="custom", positions=[[0.0, 0.0, 0.0]])
 
 
 class Phonons(Table):
@@ -127,11 +179,42 @@ class Phonons(Table):
     max_quanta: Annotated[Index, Field(le=MAX_QUANTA)] | None = None
 
 
+class CrystalField(Table):
+    """The [model.crystal_field] table. Its parts add."""
+
+    ten_dq: Number | None = None
+    ds: Number | None = None
+    dt: Number | None = None
+    matrix: Annotated[list[list[Any]], BeforeValidator(_matrices)] | None = None
+
+
+class CoreHole(Table):
+    """The [model.core_hole] table: the integrals of the ion that holds the hole."""
+
+    F2: NotNegative | None = None
+    F4: NotNegative | None = None
+    zeta: Number | None = None
+    U_dp: Number | None = None
+    F2_dp: NotNegative | None = None
+    G1: NotNegative | None = None
+    G3: NotNegative | None = None
+    zeta_core: NotNegative | None = None
+
+
+class Ligands(Table):
+    """The [model.ligands] table: one ligand orbital for each d orbital."""
+
+    delta: Number
+    ten_dq: Number = 0.0
+    V_eg: Number
+    V_t2g: Number
+
+
 class Model(Table):
     """The [model] table."""
 
     kind: Annotated[
-        Literal["hubbard", "t-J"],
+        Literal["hubbard", "t-J", "multiplet"],
         BeforeValidator(lambda v: "t-J" if _name(v) in ("t-j", "tj") else _name(v)),
     ] = "hubbard"
     t: Number = 1.0
@@ -149,18 +232,32 @@ class Model(Table):
     twist_grid: Annotated[list[Count], BeforeValidator(_listed)] | None = None
     extra: OperatorField | None = None
     phonons: Phonons | None = None
-    temperature: Annotated[Number, Field(ge=0)] | None = None
-    temperature_kelvin: Annotated[Number, Field(ge=0)] | None = None
+    temperature: NotNegative | None = None
+    temperature_kelvin: NotNegative | None = None
+    ion: Text | None = None
+    reduction: Annotated[Number, Field(ge=0, le=2)] | None = None
+    shell: Annotated[Literal["d", "t2g"], Name] | None = None
+    core: Annotated[Literal["p", "p3/2"], Name] | None = None
+    F2: NotNegative | None = None
+    F4: NotNegative | None = None
+    zeta: Number | None = None
+    exchange_field: Direction | None = None
+    magnetic_field: Direction | None = None
+    crystal_field: CrystalField | None = None
+    core_hole: CoreHole | None = None
+    ligands: Ligands | None = None
 
 
 class Geometry(Table):
     """The [spectrum.geometry] table: eV, angstroms and degrees. Angles are from the surface."""
 
-    photon_energy: Positive
-    lattice_constant: Positive
-    incidence: Annotated[Number, Field(ge=0, le=180)]
-    two_theta: Annotated[Number, Field(ge=0, le=180)]
+    photon_energy: Positive | None = None
+    lattice_constant: Positive | None = None
+    incidence: Angle | None = None
+    two_theta: Angle | None = None
     azimuth: Number = 0.0
+    normal: Direction | None = None
+    along: Direction | None = None
 
 
 class Path(Table):
@@ -182,6 +279,7 @@ class Spectrum(Table):
     kind: Annotated[
         Literal[
             "rixs",
+            "xas",
             "raman",
             "two-photon",
             "photoemission",
@@ -195,9 +293,13 @@ class Spectrum(Table):
     core_potential: Number = 0.0
     edge: Number = 0.0
     gamma: Positive | None = None
-    eta: Positive
-    omega_in: Axis | None = None
-    omega: Axis
+    eta: Positive | None = None
+    omega_in: Axis | Edges | None = None
+    omega: Axis | None = None
+    L3_peak: Number | None = None
+    gamma_L2: Positive | None = None
+    L2_from: Number | None = None
+    powder: bool | None = None
     q_over_pi: Annotated[Literal["all"], Name] | Vectors | None = None
     q_resolution_over_pi: Annotated[Positive, Field(le=2)] | None = None
     k_over_pi: tuple[Vector, Vector] | None = None
@@ -230,13 +332,23 @@ class Job(Table):
 
     title: Text | None = None
     unit: Text | None = None
-    lattice: Lattice
+    lattice: Lattice = Field(default_factory=one_site)
     model: Model
     spectrum: Spectrum
     solver: Solver = Field(default_factory=Solver)
 
 
-def energies(axis: list[float] | Grid | None) -> Any:
+def energies(axis: list[float] | Grid | str | None) -> Any:
+    """An axis that is left out, or still to be chosen, is a single zero."""
     if isinstance(axis, Grid):
         return np.linspace(axis.start, axis.stop, axis.points)
-    return np.array(axis or [0.0], dtype=float)
+    return np.array(axis if isinstance(axis, list) else [0.0], dtype=float)
+
+
+def as_array(matrix: Any) -> Any:
+    return np.vectorize(complex, otypes=[complex])(np.array(matrix, dtype=object))
+
+
+def as_rows(matrix: Any) -> list[Any]:
+    """Undo `as_array`, for one matrix or several."""
+    return list(_matrices(matrix.tolist()))

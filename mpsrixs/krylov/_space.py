@@ -41,6 +41,13 @@ def real_if_possible(matrix: Array) -> Array:
     return matrix if np.any(matrix.imag) else np.ascontiguousarray(matrix.real)
 
 
+def times(matrix: Any, columns: Array) -> Array:
+    """Multiply by a dense or sparse matrix. NumPy would copy a real one into a complex one."""
+    if matrix.dtype.kind == "f" and columns.dtype.kind == "c":
+        return np.asarray(matrix @ np.ascontiguousarray(columns).view(float)).view(complex)
+    return np.asarray(matrix @ columns)
+
+
 def gram(space: VectorSpace[V], xs: Sequence[V], ys: Sequence[V]) -> Array:
     """Return the matrix <xs[i]|ys[j]>."""
     if len(xs) and len(ys) and hasattr(space, "gram"):

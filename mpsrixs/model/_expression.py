@@ -7,10 +7,11 @@ from collections.abc import Callable
 from typing import Any
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.model._operator import IDENTITY, Operator, S, b, bdag, c, cdag, n, total
+from mpsrixs.model._elementary import L, S, b, bdag, c, cdag, n
+from mpsrixs.model._operator import IDENTITY, Operator, total
 
 _FUNCTIONS: dict[str, Callable[..., Operator]] = {"c": c, "cdag": cdag, "n": n, "s": S}
-_FUNCTIONS |= {"b": b, "bdag": bdag}
+_FUNCTIONS |= {"b": b, "bdag": bdag, "l": L}
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -55,11 +56,13 @@ def _value(node: ast.expr) -> Any:
             return _ARITHMETIC[type(sign)](_value(operand))
         case ast.BinOp(left=left, op=sign, right=right) if type(sign) in _ARITHMETIC:
             operands = _value(left), _value(right)
+            if isinstance(sign, ast.Sub) and operands[1] in ("y2", "Y2"):
+                return f"{operands[0]}y2"  # the orbital x2-y2
             if not any(isinstance(operand, str) for operand in operands):
                 return _ARITHMETIC[type(sign)](*operands)
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):
             if name.lower() not in _FUNCTIONS:
-                remedy = suggest(name, ["c", "cdag", "n", "S", "b", "bdag"])
+                remedy = suggest(name, ["c", "cdag", "n", "S", "L", "b", "bdag"])
                 raise InputError(f"has the unknown operator '{name}'. {remedy}")
             return _FUNCTIONS[name.lower()](*map(_value, arguments))
     raise SyntaxError

@@ -2,7 +2,8 @@
 
 import math
 
-from mpsrixs.model._operator import IDENTITY, Operator, b, bdag, n, terms_of, total
+from mpsrixs.model._elementary import b, bdag, n
+from mpsrixs.model._operator import IDENTITY, Operator, terms_of, total
 from mpsrixs.model._sites import BOSON
 
 

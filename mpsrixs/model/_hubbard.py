@@ -6,16 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpsrixs._errors import InputError
+from mpsrixs.model._elementary import n
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import (
-    Operator,
-    Term,
-    electrons_gained,
-    from_products,
-    n,
-    terms_of,
-    total,
-)
+from mpsrixs.model._operator import Operator, Term, electrons_gained, from_products, terms_of, total
 from mpsrixs.model._sites import CREATE, DESTROY, DOWN, UP
 
 

@@ -6,9 +6,7 @@ import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import combinations
-from typing import Any
 
-from mpsrixs._errors import InputError
 from mpsrixs.model._sites import (
     BOSON,
     CREATE,
@@ -21,8 +19,6 @@ from mpsrixs.model._sites import (
     Charge,
     charge_added,
 )
-
-SPIN_NAMES = ("up", "down")
 
 Factor = tuple[int, int, int]  # mode, site, kind
 # Ascending in mode and site. A fermion has one factor at most; a boson's are normal ordered.
@@ -99,7 +95,7 @@ def electrons_gained(term: Term) -> dict[int, int]:
 
 
 class Operator:
-    """A sum of products of operators. Build one from c, cdag, n, S, b and bdag.
+    """A sum of products of operators. Build one from c, cdag, n, S, L, b and bdag.
 
     Operators add, subtract and multiply, with each other and with numbers.
     `str(operator)` is the form that a job file takes.
@@ -230,7 +226,11 @@ def spins_mixed(operator: Operator) -> Operator:
 
 
 def has_phonons(operator: Operator) -> bool:
-    return any(mode == BOSON for term in operator._terms for mode, _, _ in term)
+    return BOSON in modes_of(operator)
+
+
+def modes_of(operator: Operator) -> set[int]:
+    return {mode for term in operator._terms for mode, _, _ in term}
 
 
 def by_charge(operator: Operator) -> dict[Charge, Operator]:
@@ -306,58 +306,3 @@ def normalized(operator: Operator) -> tuple[complex, Operator]:
     limit = 0.999 * largest(operator)
     factor = next(a for a in operator._terms.values() if abs(a) >= limit)
     return factor, operator / factor
-
-
-def _site(site: int) -> int:
-    if not isinstance(site, numbers.Integral) or site < 0:
-        raise InputError(f"site {site!r} is out of range. Sites are whole numbers, from 0.")
-    return int(site)
-
-
-def _single(site: int, spin: Any, kind: int) -> Operator:
-    site = _site(site)
-    if str(spin).lower() not in SPIN_NAMES:
-        raise InputError(f"spin {spin!r} is unknown. Use 'up' or 'down'.")
-    return Operator({((SPIN_NAMES.index(spin.lower()), site, kind),): 1})
-
-
-def c(site: int, spin: str) -> Operator:
-    """Remove an electron of spin "up" or "down" from a site, counted from 0."""
-    return _single(site, spin, DESTROY)
-
-
-def cdag(site: int, spin: str) -> Operator:
-    """Add an electron of spin "up" or "down" to a site, counted from 0."""
-    return _single(site, spin, CREATE)
-
-
-def n(site: int, spin: str | None = None) -> Operator:
-    """Count the electrons on a site: those of one spin, or all."""
-    if spin is None:
-        return n(site, "up") + n(site, "down")
-    return _single(site, spin, NUMBER)
-
-
-def b(site: int) -> Operator:
-    """Remove a phonon from a site. The job needs `model.phonons`."""
-    return Operator({((BOSON, _site(site), DESTROY),): 1})
-
-
-def bdag(site: int) -> Operator:
-    """Add a phonon to a site. The job needs `model.phonons`."""
-    return Operator({((BOSON, _site(site), CREATE),): 1})
-
-
-def S(site: int, component: str) -> Operator:
-    """Return the spin of a site: component "x", "y", "z", "+" or "-", with Sz = ±1/2."""
-    raising = cdag(site, "up") * c(site, "down")
-    components = {
-        "x": (raising + raising.dagger()) / 2,
-        "y": (raising - raising.dagger()) / 2j,
-        "z": (n(site, "up") - n(site, "down")) / 2,
-        "+": raising,
-        "-": raising.dagger(),
-    }
-    if str(component).lower() not in components:
-        raise InputError(f"spin component {component!r} is unknown. Use x, y, z, '+' or '-'.")
-    return components[component.lower()]

@@ -25,12 +25,25 @@ class Mode:
         return any(self.charge)
 
 
-UP, DOWN, BOSON, MIXED_DOWN = range(4)
+SPIN_NAMES = ("up", "down")
+D_ORBITALS = ("z2", "zx", "yz", "x2y2", "xy")
+ORBITAL_NAMES = (*D_ORBITALS, *(f"L_{name}" for name in D_ORBITALS))
+
+UP, DOWN, BOSON, MIXED_DOWN, VALENCE, CORE, NAMED = range(7)
 MODES = (
     Mode("up", (1, 0), DOWN),
     Mode("down", (0, 1), UP),
     Mode("boson", (0, 0), BOSON),
     Mode("down", (1, 0), UP),  # where H turns spins, only the total is conserved
+    # Each spin-orbital of an ion is a site of its own, with one of these two modes.
+    Mode("valence", (1, 0), VALENCE),
+    Mode("core", (0, 1), CORE),
+    # A user names those by ion, orbital and spin: the mode NAMED + 2 orbital + spin.
+    *(
+        Mode(f"{spin}, {orbital}", (1 - s, s), NAMED + 2 * k + 1 - s)
+        for k, orbital in enumerate(ORBITAL_NAMES)
+        for s, spin in enumerate(SPIN_NAMES)
+    ),
 )
 
 
@@ -106,6 +119,7 @@ def _matrix(space: LocalSpace, factors: tuple[tuple[int, int], ...]) -> NDArray[
 
 HUBBARD = LocalSpace((UP, DOWN), ((0, 0), (1, 0), (0, 1), (1, 1)))
 T_J = LocalSpace((UP, DOWN), ((0, 0), (1, 0), (0, 1)))
+VALENCE_ORBITAL, CORE_ORBITAL = (LocalSpace((mode,), ((0,), (1,))) for mode in (VALENCE, CORE))
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpsrixs.model._elementary import S
 from mpsrixs.model._lattice import Cluster, Permutation
 from mpsrixs.model._operator import (
     Operator,
-    S,
     commutes,
     interleaved,
     norm_bound,
@@ -94,6 +94,7 @@ class System:
     phonons: PhononCut | None = field(default=None, compare=False)
     temperature: float = field(default=0.0, compare=False)
     one_species: bool = field(default=False, compare=False)
+    core: int = field(default=0, compare=False)  # of ions: so many of the sites are core orbitals
 
     def norm_bound(self, operator: Operator | None = None) -> float:
         """Bound the norm of an operator, or of H."""

@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from mpsrixs.model._elementary import S, n
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import Operator, S, electrons_gained, n, terms_of, total
+from mpsrixs.model._operator import Operator, electrons_gained, terms_of, total
 
 
 def exchange(cluster: Cluster, J: Sequence[float]) -> Operator:

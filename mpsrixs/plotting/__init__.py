@@ -5,6 +5,15 @@ and the figure says which that was. Select one point of a scan first, with `resu
 """
 
 from mpsrixs.plotting._comparison import plot_comparison
+from mpsrixs.plotting._levels import plot_levels
 from mpsrixs.plotting._panels import plot_cut, plot_dispersion, plot_map, plot_stack, plot_xas
 
-__all__ = ["plot_comparison", "plot_cut", "plot_dispersion", "plot_map", "plot_stack", "plot_xas"]
+__all__ = [
+    "plot_comparison",
+    "plot_cut",
+    "plot_dispersion",
+    "plot_levels",
+    "plot_map",
+    "plot_stack",
+    "plot_xas",
+]

@@ -13,11 +13,13 @@ from mpsrixs.plotting import (
     plot_comparison,
     plot_cut,
     plot_dispersion,
+    plot_levels,
     plot_map,
     plot_stack,
     plot_xas,
 )
 from mpsrixs.plotting._labels import axis_label, literal, select
+from mpsrixs.results._dataset import DICHROISMS
 
 _FORMATS = ("png", "pdf", "svg")
 _KINDS = ("map", "dispersion", "cut", "stack", "xas")
@@ -53,10 +55,39 @@ class View(NamedTuple):
     vmax: float | None = None
 
 
+def _absorption(result: xarray.Dataset, channel: str | None) -> Figure:
+    """Draw the channels over each other, and below them their dichroisms."""
+    names = [channel] if channel else [str(name) for name in result["channel"].values]
+    differences = [name for name in DICHROISMS if name in result and not channel]
+    figure = Figure((6.4, 3.6 + 1.6 * bool(differences)), layout="constrained")
+    heights = [2, 1][: 1 + bool(differences)]
+    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for name in names:
+        plot_xas(result, axes[0], channel=name).lines[-1].set_label(literal(name))
+    axes[0].set_ylim(0, 1.05 * max(np.max(line.get_ydata()) for line in axes[0].lines) or 1)
+    axes[0].title.set_text(axes[0].get_title().partition("\n")[2])
+    for name in differences:
+        curve, label = result[name].sortby("omega_in"), " \u2212 ".join(DICHROISMS[name])
+        axes[1].plot(
+            curve["omega_in"], curve, label=label, color=f"C{len(names) + len(axes[1].lines)}"
+        )
+        axes[1].set(xlabel=axis_label(result, "omega_in"), ylabel="dichroism")
+        axes[0].set_xlabel("")
+    for ax in axes:
+        ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
 def overview(result: xarray.Dataset, view: View) -> Figure:
     """Draw a row for each channel, and a column for each of a few momenta."""
     kind, channel, q, omega_in, omega, vmax = view
-    select(result, channel or 0, q)
+    if "degeneracy" in result:
+        figure = Figure((6.8, 5.2), layout="constrained")
+        plot_levels(result, figure.subplots(), top=vmax)
+        return figure
+    if "intensity" not in result and (kind or "xas").lower() == "xas":
+        return _absorption(result, channel)
+    select(result, channel or 0, q or 0)
     if kind is None:
         one_energy = result.sizes["omega_in"] == 1 or omega_in is not None
         kind = (

@@ -5,7 +5,7 @@ import xarray
 from matplotlib.axes import Axes
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.results._dataset import AXES, safe_name
+from mpsrixs.results._dataset import safe_name, scanned_axes
 
 INCIDENT = r"$\omega_\mathrm{in}$"
 
@@ -52,7 +52,9 @@ def momentum_text(components: list[np.ndarray]) -> str:
 
 def select(result: xarray.Dataset, channel: str | int, q: int | None = None) -> xarray.Dataset:
     """Return one channel, and one q if given, with both energy axes ascending."""
-    if scanned := [str(dim) for dim in result["intensity"].dims if dim not in AXES]:
+    if "channel" not in result.dims or (q is not None and "intensity" not in result):
+        raise InputError("This result holds no map. Draw its XAS or its levels.")
+    if scanned := scanned_axes(result):
         example = f"{safe_name(result, scanned[0])}={result[scanned[0]].values[0]}"
         raise InputError(
             f"This result is a scan over {', '.join(scanned)}. Choose one point, as in --at "
@@ -68,9 +70,8 @@ def select(result: xarray.Dataset, channel: str | int, q: int | None = None) -> 
         raise InputError(
             f"The result has no q number {q}. Use an index from 0 to {result.sizes['q'] - 1}."
         )
-    return result.isel(channel=channel, q=slice(None) if q is None else q).sortby(
-        ["omega_in", "omega"]
-    )
+    part = result.isel({"channel": channel} | ({} if q is None else {"q": q}))
+    return part.sortby([axis for axis in ("omega_in", "omega") if axis in part.dims])
 
 
 def nearest(part: xarray.Dataset, axis: str, energy: float | None) -> xarray.Dataset:

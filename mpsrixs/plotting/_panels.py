@@ -66,6 +66,7 @@ def plot_dispersion(
     vmax: float | None = None,
 ) -> Axes:
     """Draw the intensity over q and energy loss, by default at the peak of the absorption."""
+    select(result, channel, 0)
     part = nearest(select(result, channel), "omega_in", omega_in)
     if not (components := momenta(part)):
         raise InputError(
@@ -146,7 +147,7 @@ def plot_xas(
 ) -> Axes:
     """Draw the absorption. `sideways` puts the energy on the vertical axis, to go beside a map."""
     if "xas" not in result:
-        raise InputError("This result has no XAS: only kind = 'rixs' has one.")
+        raise InputError("This result has no XAS: only kind = 'rixs' and 'xas' have one.")
     part, ax = select(result, channel), new_axes(ax)
     data, labels = (
         (part["omega_in"].values, part["xas"].values),

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 AXES = ("channel", "q", "omega_in", "omega")
+DICHROISMS = {"circular_dichroism": ("left", "right"), "linear_dichroism": ("sigma", "pi")}
 _KEYWORDS_OF_SEL = ("method", "tolerance", "drop", "indexers")
 _AS_TEXT = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, os.PathLike
 
@@ -69,6 +70,24 @@ def result_contents(
     return replace(layout, attrs=layout.attrs | labels | {"job": job_text(job)})
 
 
+def _dichroisms(channels: Sequence[str], xas: Array) -> dict[str, Variable]:
+    by_light = {name.split("-")[0]: row for name, row in zip(channels, xas, strict=True)}
+    return {
+        name: (("omega_in",), by_light[a] - by_light[b], {"long_name": f"{a} \u2212 {b}"})
+        for name, (a, b) in DICHROISMS.items()
+        if a in by_light and b in by_light
+    }
+
+
+def main_variable(result: xarray.Dataset) -> str | None:
+    """Absorption alone has no map, and levels have no spectrum."""
+    return next((name for name in ("intensity", "xas", "degeneracy") if name in result), None)
+
+
+def scanned_axes(result: xarray.Dataset) -> list[str]:
+    return [str(dim) for dim in result[main_variable(result)].dims if dim not in (*AXES, "level")]
+
+
 def spectrum_contents(
     spectrum: Spectrum, backend: str, channels: Sequence[str], momenta: Array, spectra: Spectra
 ) -> ResultContents:
@@ -77,23 +96,23 @@ def spectrum_contents(
         "channel": (("channel",), np.array(channels, dtype=object), {}),
         "q": (("q",), np.arange(len(momenta)), {}),
         "omega_in": (("omega_in",), energies(spectrum.omega_in), {"long_name": incident}),
-        "omega": (
-            ("omega",),
-            energies(spectrum.omega),
-            {"long_name": KINDS[spectrum.kind].omega_label},
-        ),
     }
+    variables: dict[str, Variable] = {}
+    if spectrum.kind == "xas":
+        del coordinates["q"]
+        variables |= _dichroisms(channels, spectra.xas)
+    else:
+        label = {"long_name": KINDS[spectrum.kind].omega_label}
+        coordinates["omega"] = ("omega",), energies(spectrum.omega), label
+        variables["intensity"] = AXES, spectra.intensity, {}
     if spectrum.q_over_pi is not None or spectrum.geometry:
         coordinates |= {
             f"q{axis}_over_pi": (("q",), values, {})
             for axis, values in zip("xyz", momenta.T, strict=False)
         }
-    variables: dict[str, Variable] = {
-        "intensity": (AXES, spectra.intensity, {}),
-        "residual": (AXES[::2], spectra.residual, {}),
-    }
-    if spectrum.kind == "rixs":
-        variables["xas"] = (AXES[::2], spectra.xas, {})
+    variables["residual"] = AXES[::2], spectra.residual, {}
+    if spectrum.kind in ("rixs", "xas"):
+        variables["xas"] = AXES[::2], spectra.xas, {}
     attributes = {
         "kind": spectrum.kind,
         "ground_energy": spectra.ground_energy,
@@ -200,7 +219,7 @@ def load(path: str | os.PathLike[str]) -> xarray.Dataset:
             f"{path} is not a readable NetCDF4 result ({error}). Make one with 'mpsrixs run'."
         ) from error
     version = result.attrs.get("format_version")
-    if "intensity" not in result or not isinstance(version, int | np.integer):
+    if not main_variable(result) or not isinstance(version, int | np.integer):
         raise InputError(
             f"{path} is not a result of mpsrixs: it lacks the intensity or the format_version."
         )

@@ -1,11 +1,13 @@
-"""A result as a tidy table: one row for each value of the map."""
+"""A result as a tidy table: one row for each value of the map, or each level."""
 
 from __future__ import annotations
 
+import itertools
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mpsrixs._files import replacing
+from mpsrixs.results._dataset import DICHROISMS, main_variable
 
 if TYPE_CHECKING:
     import xarray
@@ -25,15 +27,21 @@ def export_csv(result: xarray.Dataset, path: Path) -> None:
         result = result.assign(converged=result.attrs["converged"])
     if "unit" in result.attrs:
         result = result.assign(unit=result.attrs["unit"])
-    dims = list(result["intensity"].dims)
+    dims = list(result[main_variable(result)].dims)
+    if "occupation" in result:
+        for site, orbital in itertools.product(result["site"].values, result["orbital"].values):
+            counts = result["occupation"].sel(site=site, orbital=orbital, drop=True)
+            result = result.assign({f"n_{site}_{orbital}": counts})
+        result = result.drop_dims(["site", "orbital"])
     momenta = [
         name for name in result.variables if name in ("qx_over_pi", "qy_over_pi", "qz_over_pi")
     ]
-    values = [
-        name for name in ("intensity", "xas", "residual", "converged", "unit") if name in result
-    ]
+    names = ["intensity", "xas", *DICHROISMS, "residual"]
+    names = [str(name) for name in result.data_vars] if "degeneracy" in result else names
+    values = [name for name in dict.fromkeys([*names, "converged", "unit"]) if name in result]
     table = result.reset_coords()[[*momenta, *values]].to_dataframe(dims).reset_index()
     table = table[[*dims[:-2], *momenta, *dims[-2:], *values]]
+    table = table[table["degeneracy"] > 0].copy() if "degeneracy" in table else table
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map({cell: _as_text(cell) for cell in table[name].unique()})
     with replacing(path) as partial:

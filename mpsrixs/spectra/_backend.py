@@ -58,6 +58,8 @@ class Scattering:
     group: tuple[Symmetry, ...]  # abelian; the identity is first, and what a doublet breaks last
     excitations: tuple[Excitation, ...]
     amplitudes: tuple[Amplitude, ...]
+    # Pairs (e, f) with one potential, whose <b_e|x_f> is reported after each excitation's own.
+    overlaps: tuple[tuple[int, int], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -168,7 +170,7 @@ class PartialSpectrum:
 @dataclass(frozen=True)
 class Outcome:
     pieces: list[PartialSpectrum]  # one for each amplitude
-    reports: list[SolveReport]  # one for each excitation
+    reports: list[SolveReport]  # one for each excitation, and then each overlap
     details: dict[str, Any] = field(default_factory=dict)
     problems: list[str] = field(default_factory=list)
     truncated: bool = False  # if so, its error is known only beside the level before

@@ -10,12 +10,12 @@ from mpsrixs.spectra._process import Spectroscopy
 class Kind:
     build: Spectroscopy
     channels: tuple[str, ...]
-    required: tuple[str, ...]  # keys of [spectrum], besides kind, eta and omega
+    required: tuple[str, ...]  # keys of [spectrum], besides kind and those of the FINAL state
     optional: tuple[str, ...]
     omega_label: str = "energy loss"
 
 
-RESONANT = ("gamma", "omega_in")
+RESONANT, FINAL = ("gamma", "omega_in"), ("eta", "omega")
 _RESOLUTION = "q_resolution_over_pi"
 KINDS = {
     "rixs": Kind(

@@ -1,6 +1,7 @@
 """The linear limit: S(q, omega), and the ultrashort-lifetime approximation."""
 
-from mpsrixs.model._operator import IDENTITY, Operator, S, added_charge, n, terms_of
+from mpsrixs.model._elementary import S, n
+from mpsrixs.model._operator import IDENTITY, Operator, added_charge, terms_of
 from mpsrixs.model._sites import NUMBER
 from mpsrixs.spectra._backend import Pole
 from mpsrixs.spectra._process import Channel, ScatteringPath, Setup

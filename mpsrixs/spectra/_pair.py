@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from mpsrixs.model._operator import Operator, c, total
+from mpsrixs.model._elementary import c
+from mpsrixs.model._operator import Operator, total
 from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
 
 

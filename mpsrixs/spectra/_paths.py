@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -64,10 +65,17 @@ class SymmetryReducedPlan:
 
     scattering: Scattering
     places: list[tuple[int, int]]  # the channel and q of each amplitude
-    absorption: Array  # [channel, excitation]
-    used: Array  # [channel, excitation]: whether the channel depends on that solve
+    absorption: Array  # [channel, report]
+    used: Array  # [channel, report]: whether the channel depends on that solve
     edges: frozenset[int] = frozenset()  # the amplitudes that only measure an edge error
     crosses: frozenset[int] = frozenset()  # those between the two states of a doublet
+
+
+class PathSource(Protocol):
+    def reduced(
+        self, member: int, character: Character, broken: Symmetry | None = None
+    ) -> SymmetryReducedPlan:
+        """Return what to compute from a ground state with these eigenvalues."""
 
 
 def _spread(

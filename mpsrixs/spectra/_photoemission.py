@@ -1,6 +1,8 @@
 """A(k, w): F = c_ks |G> with a line at w = E_G - E_f, or c+_ks |G> with one at w = E_f - E_G."""
 
-from mpsrixs.model._operator import IDENTITY, SPIN_NAMES, c, cdag
+from mpsrixs.model._elementary import c, cdag
+from mpsrixs.model._operator import IDENTITY
+from mpsrixs.model._sites import SPIN_NAMES
 from mpsrixs.model._symmetry import identity
 from mpsrixs.spectra._backend import Pole
 from mpsrixs.spectra._process import Channel, ScatteringPath, Setup

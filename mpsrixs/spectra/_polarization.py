@@ -46,10 +46,12 @@ def polarization(geometry: Geometry, light: str, outgoing: bool) -> Array:
     return np.array(_LIGHT[light]) @ _beam(geometry, outgoing)[1:]
 
 
-def momentum_over_pi(geometry: Geometry) -> Array:
-    """Return (k_in - k_out) a / pi in the plane. The energy loss is small beside the photon's."""
+def momentum_over_pi(geometry: Geometry, axes: int = 2) -> Array:
+    """Return (k_in - k_out) a / pi, by default in the plane. The energy loss is neglected."""
     transfer = _beam(geometry, False)[0] - _beam(geometry, True)[0]
-    return transfer[:2] * geometry.photon_energy / HBAR_C * geometry.lattice_constant / np.pi + 0.0
+    return (
+        transfer[:axes] * geometry.photon_energy / HBAR_C * geometry.lattice_constant / np.pi + 0.0
+    )
 
 
 def _spin_weights(incoming: Array, outgoing: Array) -> tuple[complex, complex]:

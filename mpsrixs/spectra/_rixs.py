@@ -5,7 +5,9 @@ The core hole gives H'_j = H - Uc n_j + core_coupling (b_j + b+_j).
 
 from dataclasses import replace
 
-from mpsrixs.model._operator import IDENTITY, SPIN_NAMES, b, bdag, c, cdag, n
+from mpsrixs.model._elementary import b, bdag, c, cdag, n
+from mpsrixs.model._operator import IDENTITY
+from mpsrixs.model._sites import SPIN_NAMES
 from mpsrixs.spectra._linear import ultrashort
 from mpsrixs.spectra._polarization import absorption_weights, scattering_weights
 from mpsrixs.spectra._process import Channel, ScatteringPath, Setup

@@ -81,8 +81,8 @@ class Spectra:
         for e, report in enumerate(outcome.reports):
             assert report.absorption_error is not None
             weights = share / np.pi * reduced.absorption[:, e]
-            self.xas += np.outer(weights, report.absorption.imag)
-            self.xas_error += np.outer(weights, report.absorption_error)
+            self.xas += np.outer(weights, report.absorption).imag
+            self.xas_error += np.outer(np.abs(weights), report.absorption_error)
             self.residual = np.maximum(
                 self.residual, np.outer(reduced.used[:, e], report.residuals)
             )

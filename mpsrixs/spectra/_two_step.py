@@ -2,26 +2,17 @@
 
 import logging
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 from mpsrixs._errors import InputError
-from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome
 from mpsrixs.spectra._estimate import ErrorTracker, share_of_peak
-from mpsrixs.spectra._paths import SymmetryReducedPlan
+from mpsrixs.spectra._paths import PathSource, SymmetryReducedPlan
 from mpsrixs.spectra._sums import Spectra, thermal_mean
 
 _EDGE_FACTOR = 2  # with it, the edge error of free fermions is covered
 _STILL_BROKEN = 0.5  # past this overlap with its image, a state no longer stands for a doublet
 _log = logging.getLogger("mpsrixs")
-
-
-class PathSource(Protocol):
-    def reduced(
-        self, member: int, character: Character, broken: Symmetry | None = None
-    ) -> SymmetryReducedPlan:
-        """Return what to compute from a ground state with these eigenvalues."""
 
 
 def _one_level(

@@ -1,0 +1,57 @@
+"""Choose what a multiplet job leaves to its absorption: the edge, omega_in, and where L2 begins."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mpsrixs._errors import InputError
+from mpsrixs.driver._plan import Plan
+from mpsrixs.job._ion_problem import IonProblem, edges_wanted
+from mpsrixs.job._tables import Grid, Job
+from mpsrixs.runtime._local import Runner
+from mpsrixs.spectra._edges import Edges, grids_over
+
+Window = tuple[float, float]
+
+
+def with_spectrum(job: Job, **keys: Any) -> Job:
+    return job.model_copy(update={"spectrum": job.spectrum.model_copy(update=keys)})
+
+
+def incident_axis(windows: Sequence[Window], jobs: Sequence[Job]) -> Grid | list[float]:
+    gamma = min(job.spectrum.gamma or np.inf for job in jobs)
+    grids = grids_over(list(windows), gamma)
+    if len(grids) == 1:
+        return Grid.model_construct(
+            None, **dict(zip(("start", "stop", "points"), grids[0], strict=True))
+        )
+    return [float(f"{x:.12g}") for grid in grids for x in np.linspace(*grid)]
+
+
+def placed(plan: Plan, runner: Runner, runs_next: bool) -> tuple[Job, list[Window]]:
+    """Return the job with its edge and L2_from as numbers, and the windows that omega_in lacks."""
+    problem = plan.problem
+    assert isinstance(problem, IonProblem)
+    job, wanted, spectrum = problem.job, edges_wanted(problem.job), problem.job.spectrum
+    divided = spectrum.gamma_L2 and spectrum.L2_from is None
+    if not (wanted or divided or spectrum.L3_peak is not None):
+        return job, []
+    assert spectrum.gamma
+    backend: Any = plan.models()[0][0]
+    energies, strengths = backend.absorption_lines(
+        runner, problem.light.isotropic(), spectrum.gamma, runs_next
+    )
+    if not strengths.max() > 1e-12:
+        raise InputError(
+            "These ions absorb nothing, so no edge can be placed. Is their shell full?"
+        )
+    edges = Edges(energies, strengths, problem.ions.hole.zeta_core * (problem.ions.core == "p"))
+    edge = spectrum.edge
+    if spectrum.L3_peak is not None:
+        edge = round(spectrum.L3_peak - edges.peak(spectrum.gamma), 9)
+    start = round(edge + edges.divide, 6) if divided else spectrum.L2_from
+    widths = {"L3": spectrum.gamma, "L2": spectrum.gamma_L2 or spectrum.gamma}
+    windows = [edges.window(*each) for each in widths.items() if wanted in (each[0], "both")]
+    job = with_spectrum(job, edge=edge, L3_peak=None, L2_from=start)
+    return job, [(edge + low, edge + high) for low, high in windows]

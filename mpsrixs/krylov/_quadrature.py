@@ -1,0 +1,81 @@
+"""Spectral functions of many vectors at once, each from a Lanczos recurrence of its own."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import scipy.linalg
+
+from mpsrixs.krylov._space import Array, ComplexArray, RealArray
+
+_MOST_STEPS = 20_000
+
+
+def _real_inner(x: Array, y: Array) -> RealArray:
+    sums = np.einsum("ij,ij->j", x.view(float), y.view(float))
+    return np.asarray(sums.reshape(x.shape[1], -1).sum(axis=1))
+
+
+def _recurrences(product: Callable[[Array], Array], v: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield each column's length with no alpha, and then its alpha and beta at each step."""
+    w, before = np.array(v, order="C"), None
+    alpha, scale = np.zeros(0), np.zeros(1)
+    while True:
+        beta = np.sqrt(_real_inner(w, w))
+        scale = np.maximum(scale, np.abs(alpha)) if alpha.size else scale
+        beta[beta <= 1e-13 * scale] = 0  # the space has closed
+        yield alpha, beta
+        w *= np.divide(1, beta, out=0 * beta, where=beta > 0)
+        v, w = w, product(w)
+        if before is not None:
+            before *= beta
+            w -= before
+        alpha = _real_inner(v, w)
+        w -= alpha * v
+        before = v
+
+
+def spectral_functions(
+    product: Callable[[Array], Array],
+    columns: Array,
+    frequencies: ComplexArray,
+    distances: RealArray,
+    *,
+    rtol: float,
+    atol: float,
+    note: Callable[[int], None] = lambda steps: None,
+) -> tuple[RealArray, RealArray, int]:
+    """Return (1/pi) Im <v|(A - z)^-1|v> as [column, z], a bound on its error, and the steps.
+
+    `distances` lead from each z to the levels that the columns hold. With the residual r of the
+    shifted system, the quadrature is wrong by <r|(A - z)^-1|r>, and so by |r|^2 / distance at most.
+    """
+    recurrences = _recurrences(product, columns)
+    green = np.zeros((columns.shape[1], len(frequencies)), dtype=complex)
+    squares, feedback = next(recurrences)[1][:, None] ** 2 + green, green.copy()
+    for steps in range(_MOST_STEPS):
+        bound = np.abs(squares) / distances / np.pi
+        if not bound.max() > max(atol, rtol * green.imag.max() / np.pi):
+            break
+        note(steps)
+        alpha, beta = next(recurrences)
+        inverse = 1 / (alpha[:, None] - frequencies - feedback)
+        green += squares * inverse
+        feedback = beta[:, None] ** 2 * inverse
+        squares *= feedback * inverse
+    return green.imag / np.pi, bound, steps
+
+
+def gauss_lines(
+    product: Callable[[Array], Array], columns: Array, steps: int
+) -> tuple[RealArray, RealArray]:
+    """Return the energies and weights of the lines that stand for the columns' summed spectra."""
+    recurrences = _recurrences(product, columns)
+    lengths = next(recurrences)[1]
+    alphas, betas = np.transpose([next(recurrences) for _ in range(steps)], (1, 2, 0))
+    energies, weights = [], []
+    for length, alpha, beta in zip(lengths, alphas, betas, strict=True):
+        end = 1 + int(np.argmax(np.append(beta[:-1], 0) == 0))
+        nodes, vectors = scipy.linalg.eigh_tridiagonal(alpha[:end], beta[: end - 1])
+        energies.append(nodes)
+        weights.append((length * vectors[0]) ** 2)
+    return np.concatenate(energies), np.concatenate(weights)
