@@ -70,7 +70,10 @@ class Peer:
         )
         dq, ds, dt = field.get("ten_dq", 0) / 10, field.get("ds", 0), field.get("dt", 0)
         levels = np.diag(
-            edrixs.cb_op(edrixs.cf_tetragonal_d(10 * dq, ds, dt), edrixs.tmat_c2r("d", True))
+            edrixs.cb_op(
+                edrixs.cf_tetragonal_d(10 * dq, 3 * ds - 5 * dt, 4 * ds + 5 * dt),
+                edrixs.tmat_c2r("d", True),
+            )
         )
         levels = levels[::2].real[[1, 2, 4] if self.shell == "t2g" else slice(None)]
         matrix = self._spherical(np.diag(levels))
@@ -97,7 +100,7 @@ class Peer:
         e_d, e_L = edrixs.CT_imp_bath(U, ligands["delta"], n)
         if with_hole:
             U_dp = self.model["core_hole"]["U_dp"]
-            e_d, e_L, e_p = edrixs.CT_imp_bath_core_hole(U, U_dp, ligands["delta"], n)
+            e_d, e_L, _ = edrixs.CT_imp_bath_core_hole(U, U_dp, ligands["delta"], n)
             # Its zero is the state without the hole, in the same parameters.
             m, e_d = n + 1, e_d + self.holes * U_dp
             zero = m * e_d + 10 * e_L + U * m * n / 2 - U_dp * m

@@ -70,6 +70,7 @@ def test_the_new_spectroscopy_is_short_shown_in_full_and_right(tmp_path, monkeyp
 
 
 SMALL = {
+    "iridate_dimer": {"spectrum.omega.points": 21},
     "two_spinon": {"lattice.sites": 4},
     "spin_charge": {"lattice.sites": 4},
     "spinon_holon": {"lattice.sites": 4},

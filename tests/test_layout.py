@@ -75,7 +75,9 @@ def test_every_public_name_exists_and_is_documented(module):
 
 
 def test_every_job_key_is_documented():
-    manual = (ROOT / "docs" / "job-file.md").read_text()
+    manual = "".join(
+        (ROOT / "docs" / page).read_text() for page in ("job-file.md", "multiplets.md")
+    )
     for table in (
         mpsrixs.Lattice,
         mpsrixs.Model,
@@ -83,5 +85,8 @@ def test_every_job_key_is_documented():
         mpsrixs.Solver,
         mpsrixs.Geometry,
         mpsrixs.Path,
+        mpsrixs.CrystalField,
+        mpsrixs.CoreHole,
+        mpsrixs.Ligands,
     ):
         assert [key for key in table.model_fields if f"`{key}`" not in manual] == []

@@ -6,7 +6,11 @@ from helpers import REFERENCE, error, reference
 import mpsrixs
 
 LARGE = ("betts12D", "chain12", "infinite_free")
-SMALL = sorted(path.stem for path in REFERENCE.glob("*.toml") if path.stem not in LARGE)
+SMALL = sorted(
+    path.stem
+    for path in REFERENCE.glob("*.toml")
+    if path.stem not in LARGE and "multiplet" not in path.stem
+)
 
 
 def check(result, expected, limit):
@@ -34,6 +38,19 @@ def test_default_settings(name):
 def test_tight_settings(name):
     job, expected = reference(name, accuracy=1e-9)
     check(mpsrixs.run(job), expected, 1e-8)
+
+
+@pytest.mark.parametrize("name", ["cu", "dimer", "mn", "ni", "nio6"])
+def test_multiplets(name):
+    """These are from EDRIXS, whose constants differ from today's in the seventh digit."""
+    job, expected = reference(f"multiplet_{name}")
+    result = mpsrixs.run(job)
+    assert result.converged == 1 and result.ground_energy == pytest.approx(
+        expected["ground_energy"]
+    )
+    assert (
+        error(result.intensity, expected["intensity"]) < 3e-7 > error(result.xas, expected["xas"])
+    )
 
 
 @pytest.mark.parametrize("name", ["ring6_twisted", "betts8A"])

@@ -45,6 +45,7 @@ _TIGHTER, _RARER = 30, 1e4  # from one level to the next: the tolerances, and th
 _INITIAL_RTOL, _FINAL_RTOL = 1e-12, 1e-5  # of the levels' range; the second is times the accuracy
 _MARGIN = 0.1  # the final levels reach this share past omega, so that the rest is smooth there
 _LOOSEST = 1e-3  # the tolerance of the lightest states
+_ROUNDING = 1e-12
 _AT_ONCE, _TOGETHER = 2, 8
 
 
@@ -187,6 +188,7 @@ class IonBackend:
             matvecs = total.matvecs_final * (not pieces)
             pieces.append(PartialSpectrum(intensity, error + left_out * brightest, matvecs))
         errors = total.overlap_errors + left_out * max(absorbed) / gamma
+        errors += _ROUNDING * np.abs(total.overlaps.imag)
         reports = [
             SolveReport(
                 overlap, residuals, total.matvecs_intermediate * (not k), absorption_error=errors[k]
@@ -198,28 +200,33 @@ class IonBackend:
         return Outcome(pieces, reports, problems=total.problems)
 
     def absorption_lines(
-        self, runner: Runner, paths: Sequence[Excitation], width: float, runs_next: bool
-    ) -> tuple[RealArray, RealArray]:
-        """Return the energies and strengths of the XAS that some excitations add up to."""
+        self, runner: Runner, spectra: Sequence[tuple[Sequence[Excitation], float]], runs_next: bool
+    ) -> list[RealArray]:
+        """Return the energies and strengths of some excitations' XAS, each good at its half width.
+
+        If the job `runs_next`, what it will need again is kept.
+        """
         ground = self.ground(0)
         (summary,) = runner.compute([ground.part("summary")], keep=ground.inputs)
         weights = [
             w for w in summary.details["weights"] if w > 1e-3 * summary.details["weights"][0]
         ]
-        cores, tasks = self._cores(paths, len(weights)) if self.methods.small else [], []
-        for k, potential in enumerate(dict.fromkeys(path.potential for path in paths)):
+        potentials = [*dict.fromkeys(path.potential for path in spectra[0][0])]
+        cores, tasks = self._cores(spectra[0][0], len(weights)) if self.methods.small else [], []
+        for k, potential in enumerate(potentials):
             settings = {
                 "space": self.space,
                 "operator": self.system.hamiltonian + potential,
-                "absorbers": [path.absorb for path in paths if path.potential == potential],
+                "spectra": [
+                    ([path.absorb for path in paths if path.potential == potential], width)
+                    for paths, width in spectra
+                ],
                 "weights": weights,
-                "width": width,
             }
-            tasks.append(
-                Task("ion-lines", absorption_lines, (*ground.inputs, *cores[k : k + 1]), settings)
-            )
-        energies, strengths = np.hstack(runner.compute(tasks, keep=cores * runs_next))
-        return energies, strengths
+            inputs = (*ground.inputs, *cores[k : k + 1])
+            tasks.append(Task("ion-lines", absorption_lines, inputs, settings))
+        by_ion = runner.compute(tasks, keep=cores * runs_next)
+        return list(map(np.hstack, zip(*by_ion, strict=True)))
 
     def low_states(
         self, runner: Runner, count: int, squared: list[list[Operator]], plain: list[Operator]

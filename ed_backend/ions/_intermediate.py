@@ -169,30 +169,31 @@ def absorption_lines(
     *core: Levels,
     space: Space,
     operator: Operator,
-    absorbers: list[Operator],
+    spectra: list[tuple[list[Operator], float]],
     weights: list[float],
-    width: float,
-) -> tuple[RealArray, RealArray]:
-    """Return the energies and strengths of one ion's XAS, good enough at the given half width.
+) -> list[RealArray]:
+    """Return the energies and strengths of one ion's XAS, for some operators and half widths.
 
     `operator` is H', and `core` are its levels if they are known.
     """
-    matrices = [space.matrix(o).sparse() for o in absorbers]
-    h = None if core else space.with_hole.matrix(operator, threads=context.threads).sparse()
-    energies, strengths = [], []
-    for g, weight in enumerate(weights):
-        context.tick("ground state: placing the edge", g)
-        b = np.column_stack([matrix @ levels.vectors[:, g] for matrix in matrices])
-        if h is None:
-            at, lines = (
-                core[0].energies,
-                np.sum(np.abs(times(core[0].vectors.T, b.conj())) ** 2, axis=1),
-            )
-        else:
-            b, product = b.astype(np.result_type(b, h.dtype)), partial(times, h)
-            reach = np.ptp(gauss_lines(product, b, min(20, len(b)))[0])
-            steps = min(math.ceil(1.5 * reach / width) + 20, _MOST_LINES, 2 * len(b))
-            at, lines = gauss_lines(product, b, steps)
-        energies.append(at - levels.energies[g])
-        strengths.append(weight * lines)
-    return np.concatenate(energies), np.concatenate(strengths)
+    h: Any = None if core else space.with_hole.matrix(operator, threads=context.threads).sparse()
+
+    def lines(b: Array, width: float) -> tuple[RealArray, RealArray]:
+        if core:
+            strengths = np.abs(times(core[0].vectors.T, b.conj())) ** 2
+            return core[0].energies, strengths.sum(axis=1)
+        b, product = b.astype(np.result_type(b, h.dtype)), partial(times, h)
+        reach = np.ptp(gauss_lines(product, b, min(20, len(b)))[0])
+        steps = min(math.ceil(1.5 * reach / width) + 20, _MOST_LINES, 2 * len(b))
+        return gauss_lines(product, b, steps)
+
+    found = []
+    for absorbers, width in spectra:
+        matrices, parts = [space.matrix(o).sparse() for o in absorbers], []
+        for g, weight in enumerate(weights):
+            context.tick("ground state: placing the edge", g)
+            b = np.column_stack([matrix @ levels.vectors[:, g] for matrix in matrices])
+            energies, strengths = lines(b, width)
+            parts.append([energies - levels.energies[g], weight * strengths])
+        found.append(np.hstack(parts))
+    return found

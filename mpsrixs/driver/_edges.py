@@ -10,7 +10,7 @@ from mpsrixs.driver._plan import Plan
 from mpsrixs.job._ion_problem import IonProblem, edges_wanted
 from mpsrixs.job._tables import Grid, Job
 from mpsrixs.runtime._local import Runner
-from mpsrixs.spectra._edges import Edges, grids_over
+from mpsrixs.spectra._edges import BLUR, Edges, grids_over
 
 Window = tuple[float, float]
 
@@ -39,14 +39,15 @@ def placed(plan: Plan, runner: Runner, runs_next: bool) -> tuple[Job, list[Windo
         return job, []
     assert spectrum.gamma
     backend: Any = plan.models()[0][0]
-    energies, strengths = backend.absorption_lines(
-        runner, problem.light.isotropic(), spectrum.gamma, runs_next
-    )
-    if not strengths.max() > 1e-12:
+    zeta, light = problem.ions.hole.zeta_core * (problem.ions.core == "p"), problem.light
+    spectra = [(light.isotropic(), spectrum.gamma)]
+    spectra += [(light.isotropic(j), BLUR * zeta) for j in (1.5, 0.5) if zeta]
+    lines, *by_j = backend.absorption_lines(runner, spectra, runs_next)
+    if not lines[1].max() > 1e-12:
         raise InputError(
             "These ions absorb nothing, so no edge can be placed. Is their shell full?"
         )
-    edges = Edges(energies, strengths, problem.ions.hole.zeta_core * (problem.ions.core == "p"))
+    edges = Edges(lines, by_j, zeta)
     edge = spectrum.edge
     if spectrum.L3_peak is not None:
         edge = round(spectrum.L3_peak - edges.peak(spectrum.gamma), 9)

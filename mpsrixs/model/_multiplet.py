@@ -233,10 +233,13 @@ class Ions:
             ]
         )
 
-    def dipole(self, ion: int, polarization: Matrix) -> Operator:
-        """Return e.D, which lifts a core electron into the d shell."""
-        matrix = self._bases[2].T @ np.tensordot(polarization, dipole(), 1) @ self._bases[1]
-        return _one_body(matrix, self._shell(ion), self._core)
+    def dipole(self, ion: int, polarization: Matrix, j: float | None = None) -> Operator:
+        """Return e.D, which lifts a core electron into the d shell; or one of that j alone."""
+        matrix = np.tensordot(polarization, dipole(), 1)
+        if j:  # l.s is 1/2 or -1
+            upper = (spin_orbit(1) + np.eye(6)) / 1.5
+            matrix = matrix @ (upper if j == 1.5 else np.eye(6) - upper)
+        return _one_body(self._bases[2].T @ matrix @ self._bases[1], self._shell(ion), self._core)
 
     def momenta(self) -> dict[str, list[Operator]]:
         """Return the components of the total S, L and J, over all ions and their ligands."""

@@ -102,6 +102,7 @@ class Operator:
     """
 
     __array_ufunc__ = None  # a NumPy scalar on the left must defer to __rmul__
+    _hash: int | None = None
 
     def __init__(self, terms: Mapping[Term, complex] | None = None) -> None:
         self._terms = {term: complex(a) for term, a in sorted((terms or {}).items()) if a != 0}
@@ -153,7 +154,9 @@ class Operator:
         return isinstance(other, Operator) and self._terms == other._terms
 
     def __hash__(self) -> int:
-        return hash(tuple(self._terms.items()))
+        if self._hash is None:
+            self._hash = hash(tuple(self._terms.items()))
+        return self._hash
 
     def __repr__(self) -> str:
         products = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from importlib.metadata import entry_points
 from typing import Any, Protocol
 
@@ -258,6 +259,7 @@ def largest_of(*details: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
+@cache
 def load_backend(name: str) -> BackendKind:
     found = entry_points(group="mpsrixs.backends", name=name)
     if not found:

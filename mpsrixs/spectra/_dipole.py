@@ -113,16 +113,18 @@ class DipolePaths:
     def _potentials(self) -> list[Operator]:
         return list(map(self._ions.potential, self._sites))
 
-    def _excitations(self, incoming: Array, outgoing: Array) -> tuple[Excitation, ...]:
+    def _excitations(
+        self, incoming: Array, outgoing: Array, j: float | None = None
+    ) -> tuple[Excitation, ...]:
         dipole, found = self._ions.dipole, []
         for site, potential in zip(self._sites, self._potentials, strict=True):
             emissions = tuple(dipole(site, e).dagger() for e in outgoing)
-            found += [Excitation(dipole(site, e), potential, emissions) for e in incoming]
+            found += [Excitation(dipole(site, e, j), potential, emissions) for e in incoming]
         return tuple(found)
 
-    def isotropic(self) -> tuple[Excitation, ...]:
-        """Return the excitations whose absorptions add up to that of a powder."""
-        return self._excitations(_AXES, _AXES[:0])
+    def isotropic(self, j: float | None = None) -> tuple[Excitation, ...]:
+        """Return those whose absorptions add up to a powder's, from all the core or from one j."""
+        return self._excitations(_AXES, _AXES[:0], j)
 
     def _orientations(self, q: RealArray) -> Iterator[tuple[RealArray, RealArray, float]]:
         """Yield the rotations of the light, q in each, and the weight of each."""

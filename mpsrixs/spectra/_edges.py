@@ -1,6 +1,7 @@
 """Where the L3 and L2 edges lie, from the lines of the isotropic absorption."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -8,30 +9,40 @@ from mpsrixs.krylov._space import RealArray
 
 _ONSET, _END = 0.003, 0.985  # the shares of an edge's weight that its window reaches
 _WINGS, _STEP, _MOST_POINTS = 5, 0.4, 400  # the first two in units of Gamma
-# L2 repeats L3 1.5 zeta higher. The least absorption between them is sought here, from the onset.
-_VALLEY = 0.75, 1.35
+BLUR = 0.1  # times zeta: the half width at which the two edges are told apart
+_VALLEY = 0.15  # times zeta: how far the divide may move to find the least absorption
+
+
+def _absorption(lines: RealArray, grid: RealArray, gamma: float) -> RealArray:
+    energies, strengths = lines[:, lines[1] > 1e-9 * lines[1].max()]
+    chunks = np.array_split(grid, 1 + len(grid) * len(energies) // 2**22)
+    shapes = (1 / ((chunk[:, None] - energies) ** 2 + gamma**2) for chunk in chunks)
+    return np.concatenate([each @ strengths for each in shapes])
+
+
+def _divide(whole: RealArray, L3: RealArray, L2: RealArray, zeta: float) -> float:
+    """Leave the least of each j's weight on the other's side, and then settle in a valley."""
+    grid = np.average(L3[0], weights=L3[1]) + zeta * np.linspace(-0.5, 2, 251)
+    if L2[1].sum() < 1e-6 * L3[1].sum():  # dark, as in an ideal iridate
+        return float(grid[len(grid) // 2])
+    excess = _absorption(L3, grid, BLUR * zeta) / L3[1].sum()
+    excess -= _absorption(L2, grid, BLUR * zeta) / L2[1].sum()
+    grid = grid[np.argmax(np.cumsum(excess))] + _VALLEY * zeta * np.linspace(-1, 1, 31)
+    return float(grid[np.argmin(_absorption(whole, grid, BLUR * zeta))])
 
 
 class Edges:
-    def __init__(self, energies: RealArray, strengths: RealArray, zeta: float) -> None:
-        """`zeta` is the core's spin-orbit coupling, or 0 if there is a single edge."""
-        bright = np.flatnonzero(strengths > 1e-9 * strengths.max())
-        order = bright[np.argsort(energies[bright])]
-        self._energies, self._strengths, self._zeta = energies[order], strengths[order], zeta
-        self.divide = math.inf
-        if zeta:
-            grid = self._quantile("both", _ONSET) + zeta * np.linspace(*_VALLEY, 121)
-            self.divide = float(grid[np.argmin(self._absorption(grid, zeta / 15))])
-
-    def _absorption(self, grid: RealArray, gamma: float) -> RealArray:
-        chunks = np.array_split(grid, 1 + len(grid) * len(self._energies) // 2**22)
-        lines = (1 / ((chunk[:, None] - self._energies) ** 2 + gamma**2) for chunk in chunks)
-        return np.concatenate([each @ self._strengths for each in lines])
+    def __init__(self, lines: RealArray, by_j: Sequence[RealArray], zeta: float) -> None:
+        """Lines are energies and strengths. `by_j` has those of j = 3/2 and 1/2, if they split."""
+        self._lines, self._zeta = lines[:, np.argsort(lines[0])], zeta
+        self._energies, self._strengths = self._lines
+        self.divide = _divide(lines, by_j[0], by_j[1], zeta) if by_j else math.inf
 
     def _quantile(self, edge: str, share: float) -> float:
         inside = (self._energies < self.divide) == (edge != "L2")
-        if not inside.any():  # a dark L2 edge
-            return self._quantile("L3", share) + 1.5 * self._zeta
+        if not self._strengths[inside].sum() > 1e-9 * self._strengths.sum():  # a dark edge
+            other, step = ("L3", 1.5) if edge == "L2" else ("L2", -1.5)
+            return self._quantile(other, share) + step * self._zeta
         sums = np.cumsum(self._strengths[inside])
         return float(self._energies[inside][np.searchsorted(sums, share * sums[-1])])
 
@@ -47,7 +58,7 @@ class Edges:
             low, min(high, self.divide), min(math.ceil(8 * (high - low) / gamma), 10**5)
         )
         for _ in range(4):
-            best, step = grid[np.argmax(self._absorption(grid, gamma))], grid[1] - grid[0]
+            best, step = grid[np.argmax(_absorption(self._lines, grid, gamma))], grid[1] - grid[0]
             grid = np.linspace(best - step, best + step, 41)
         return float(best)
 
@@ -56,7 +67,9 @@ def grids_over(windows: list[tuple[float, float]], gamma: float) -> list[tuple[f
     """Return (start, stop, points) in round numbers. Windows that nearly meet are joined."""
     joined: list[tuple[float, float]] = []
     for low, high in sorted(windows):
-        if joined and low - joined[-1][1] < 2 * (high - low + joined[-1][1] - joined[-1][0]):
+        if joined and (
+            low <= joined[-1][1] or high - joined[-1][0] < 200 * gamma + 3 * (high - low)
+        ):
             joined[-1] = joined[-1][0], max(high, joined[-1][1])
         else:
             joined.append((low, high))
