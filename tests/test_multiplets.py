@@ -450,9 +450,7 @@ def test_the_commands(tmp_path, monkeypatch):
     command(
         "levels job.toml -o levels.nc --over 'model.crystal_field.ten_dq={start=0,stop=2,points=3}'"
     )
-    command(
-        """run job.toml -o xas.nc --set spectrum.kind=xas --set 'spectrum.channels=["pi","sigma"]'"""
-    )
+    command("run job.toml -o xas.nc --set spectrum.kind=xas")
     for name, column in {"levels": "n_0_xy", "xas": "linear_dichroism"}.items():
         command(f"plot {name}.nc -o {name}.png")
         command(f"export {name}.nc -o {name}.csv")
