@@ -78,6 +78,7 @@ class Peer:
         levels = levels[::2].real[[1, 2, 4] if self.shell == "t2g" else slice(None)]
         matrix = self._spherical(np.diag(levels))
         matrix += self._spherical(field["matrix"]) if "matrix" in field else 0
+        matrix -= np.trace(matrix) / self.width * np.eye(self.width) * bool(self.ligands)
         ell, sign = (1, -1) if self.shell == "t2g" else (2, 1)
         spin, orbit = edrixs.get_spin_momentum(ell), sign * edrixs.get_orb_momentum(ell, True)
         matrix += np.tensordot(model.get("exchange_field", [0] * 3), 2 * spin, 1)

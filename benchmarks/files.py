@@ -68,3 +68,25 @@ def reader() -> Iterator[Row]:
         best_time(lambda: subprocess.check_output([sys.executable, "-m", "mpsrixs", "--help"])),
         high=0.5,
     )
+
+
+def map_reader() -> Iterator[Row]:
+    """Shuffled rows, with jitter in both energies, and losses that share no grid."""
+    found, rng = [], np.random.default_rng(0)
+    with tempfile.TemporaryDirectory() as folder:
+        for spectra in (100, 1000):
+            axes = np.meshgrid(930 + 0.037 * np.arange(spectra), 900 + 0.03 * np.arange(1000))
+            table = np.reshape([*axes, axes[0]], (3, -1)).T + rng.normal(
+                0, 3e-4, (spectra * 1000, 3)
+            )
+            path = Path(folder, f"{spectra}.csv")
+            np.savetxt(path, rng.permutation(table), "%.4f", ",", header="Ein,Eout,counts")
+            seconds = best_time(lambda path=path: mpsrixs.read_measured(path), 2)
+            tracemalloc.start()
+            data = mpsrixs.read_measured(path)
+            found.append((seconds, tracemalloc.get_traced_memory()[1]))
+            tracemalloc.stop()
+            assert len(data) == spectra and data.count() == len(table)
+    (short, small), (long, large) = found
+    yield Row("a map of 1e6 over 1e5 rows, time", long / short, high=13, note=f"{long:.1f} s")
+    yield Row("the same, memory", large / small, high=13, note=f"{large / 2**20:.0f} MiB")

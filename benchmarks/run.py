@@ -13,6 +13,7 @@ import chains
 import evolution
 import exact
 import files
+import fits
 import ions
 import large
 import models
@@ -40,7 +41,8 @@ BENCHMARKS = {
         *(models.tj20, models.tj20_product, models.holstein24, models.heisenberg_chain),
         *(models.sampled8, models.warm12, models.warm12_hubbard),
         *(ions.small_ions, ions.mno6, ions.random_ions, ions.nio_command),
-        *(files.checkpoints, files.reader),
+        *(fits.coverage, fits.fit12, fits.fit_on_mps),
+        *(files.checkpoints, files.reader, files.map_reader),
         whose.quimb_steps,
         *(trust.random_jobs, trust.random_models, trust.crosschecks),
         *(

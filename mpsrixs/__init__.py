@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mpsrixs.driver._run import run
     from mpsrixs.driver._scan import scan
     from mpsrixs.driver._solve import solve_shifted
+    from mpsrixs.fitting._fit import fit
     from mpsrixs.job._tables import (
         CoreHole,
         CrystalField,
@@ -54,6 +55,7 @@ __all__ = [
     "Wannier",
     "__version__",
     "broaden",
+    "fit",
     "fit_scale",
     "levels",
     "load",
@@ -70,6 +72,7 @@ __all__ = [
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
     "broaden": "measured._compare",
+    "fit": "fitting._fit",
     "fit_scale": "measured._compare",
     "levels": "driver._levels",
     "load": "results._dataset",

@@ -15,24 +15,30 @@ _MARKS = (
 )
 
 
-def _decode(raw: bytes) -> str:
+def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS:
         if raw.startswith(mark):
-            return raw.decode(encoding)
+            return encoding
     head = raw[:4096]
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 8 and min(even, odd) < len(head) / 16:  # UTF-16 with no mark
-        return raw.decode("utf-16-be" if even > odd else "utf-16-le")
+        return "utf-16-be" if even > odd else "utf-16-le"
     for encoding in ("utf-8", "cp1252"):
         try:
-            return raw.decode(encoding)
+            raw.decode(encoding)
         except UnicodeDecodeError:
             continue
-    return raw.decode("latin-1")
+        return encoding
+    return "latin-1"
 
 
 def read_text(path: Path, what: str, most_bytes: int) -> str:
     """Return a file's text with "\\n" as its only line end."""
+    return decoded(path, what, most_bytes)[0]
+
+
+def decoded(path: Path, what: str, most_bytes: int) -> tuple[str, str]:
+    """Return that text, and the encoding that it was taken to have."""
     try:
         size = path.stat().st_size
         with path.open("rb") as file:
@@ -48,11 +54,11 @@ def read_text(path: Path, what: str, most_bytes: int) -> str:
             "is the right file."
         )
     try:
-        text = _decode(raw).rstrip("\x1a\0").lstrip("\ufeff")
+        text = raw.decode(encoding := _encoding(raw)).rstrip("\x1a\0").lstrip("\ufeff")
     except UnicodeDecodeError as error:
         raise InputError(
             f"{path} is damaged: it is not valid {error.encoding} text. Save it again as UTF-8."
         ) from error
     if "\0" in text:
         raise InputError(f"{path} is a binary file, not a {what}. Save it as plain text.")
-    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text
+    return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text, encoding

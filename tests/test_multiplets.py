@@ -457,3 +457,23 @@ def test_the_commands(tmp_path, monkeypatch):
         assert column in (tmp_path / f"{name}.csv").read_text().splitlines()[0].split(",")
     assert mpsrixs.load("levels.nc").energy.dims == ("ten_dq", "level")
     assert mpsrixs.load("xas.nc").xas[0].idxmax() == pytest.approx(853.2, abs=0.11)
+
+
+def test_a_zero_of_energy_does_not_add_to_delta():
+    job = reference("multiplet_nio6")[0]
+    moved = changed(job, "model", crystal_field={"ten_dq": 0.56, "matrix": 6 * np.eye(5)})
+    np.testing.assert_allclose(mpsrixs.levels(moved).energy, mpsrixs.levels(job).energy, atol=1e-10)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_key_that_does_not_act_as_it_seems_to_is_told():
+    stored = tomllib.loads(mpsrixs.run(ion()).job)
+    read_job(stored)
+    for job, words in [
+        (changed(stored, "model", ion="Co2+"), "model.ion has no effect"),
+        (changed(stored, "model", reduction=0.5), "model.reduction has no effect"),
+        (ion(model={"F2": 3.0}), "core hole, F2 still"),
+        (ion(omega_in=[853.0]), "L3_peak"),
+    ]:
+        with pytest.warns(UserWarning, match=words):
+            mpsrixs.run(job)

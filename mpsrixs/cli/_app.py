@@ -14,6 +14,7 @@ from typer import Argument, Option
 from mpsrixs._errors import InputError, suggest
 from mpsrixs._files import check_writable, replacing
 from mpsrixs._version import __version__
+from mpsrixs.cli._data_options import Data, Picks, with_reading
 
 BAD_INPUT = 2
 app = typer.Typer(
@@ -25,7 +26,9 @@ app = typer.Typer(
 )
 
 JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
-ResultFile = Annotated[Path, Argument(metavar="RESULT.nc", help="A result of run or scan.")]
+ResultFile = Annotated[
+    Path, Argument(metavar="RESULT.nc", help="What run, scan, levels or fit wrote.")
+]
 Output = Annotated[Path, Option("-o", "--output", help="The file to write.")]
 Backend = Annotated[str | None, Option(help="ed or mps, in place of the job's.")]
 Settings = Annotated[
@@ -178,14 +181,73 @@ def crosscheck(
 
 
 @app.command()
+@with_reading
+def fit(
+    job: JobFile,
+    output: Output,
+    reading: dict[str, Any],
+    data: Data = None,
+    xas: Annotated[list[Path] | None, Option(metavar="FILE", help="A measured XAS.")] = None,
+    vary: Annotated[
+        list[str] | None, Option(metavar="KEY=LOW:HIGH", help="Fit a number, as in model.U=4:12.")
+    ] = None,
+    channel: Annotated[
+        list[str] | None,
+        Option(help="Of the data, or a mix as 0.7*pi+0.3*sigma; once, or for each."),
+    ] = None,
+    q: Annotated[
+        list[str] | None, Option("--q", help="Their momentum over pi, as 0.5; likewise.")
+    ] = None,
+    omega_in: Annotated[list[float] | None, Option(help="Their incident energy; likewise.")] = None,
+    resolution: Annotated[
+        float | None, Option(help="The instrument's Gaussian full width.")
+    ] = None,
+    scale: Annotated[str | None, Option(help="shared (default), file, each, or a number.")] = None,
+    background: Annotated[str | None, Option(help="Likewise, or none.")] = None,
+    slope: Annotated[str | None, Option(help="Of the background; none by default.")] = None,
+    elastic_peak: Annotated[str | None, Option(help="Likewise.")] = None,
+    omega_offset: Annotated[str | None, Option(help="Of the loss; likewise.")] = None,
+    omega_in_offset: Annotated[str | None, Option(help="Of the incident energy; likewise.")] = None,
+    exclude: Annotated[
+        list[str] | None, Option(metavar="FROM:TO", help="Leave out a range of losses.")
+    ] = None,
+    starts: Annotated[int | None, Option(help="Try so many starts; default 1.")] = None,
+    backend: Backend = None,
+    settings: Settings = None,
+    checkpoint: Checkpoint = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Fit numbers of a job to measured data. --data also takes a .toml file that lists them."""
+    from mpsrixs.cli import _compute, _fit
+
+    options = {"resolution": resolution, "scale": scale, "background": background, "slope": slope}
+    options |= {"omega_offset": omega_offset, "omega_in_offset": omega_in_offset}
+    more = {"elastic_peak": elastic_peak, "exclude": exclude, "starts": starts}
+    measured = data or [], Picks(channel or [], q or [], omega_in or []), xas or [], reading
+    tables, machines = (
+        _compute.changed_job(job, settings, backend),
+        (checkpoint, workers, scheduler),
+    )
+    raise typer.Exit(_fit.fit(tables, job, output, measured, vary or [], options | more, machines))
+
+
+@app.command()
+@with_reading
 def plot(
     result: ResultFile,
     output: Output,
+    reading: dict[str, Any],
     kind: Annotated[str | None, Option(help="map, dispersion, cut, stack or xas.")] = None,
-    channel: Annotated[str | None, Option(help="Draw only this channel.")] = None,
-    q: Annotated[int | None, Option("--q", help="Draw only this momentum, counted from 0.")] = None,
+    channel: Annotated[
+        list[str] | None, Option(help="Draw only this channel; with --data, once or for each.")
+    ] = None,
+    q: Annotated[
+        list[str] | None,
+        Option("--q", help="Likewise a momentum over pi, as 0.5 or 1.0,0.5; or its index, as 2."),
+    ] = None,
     omega_in: Annotated[
-        float | None, Option(help="The incident energy; by default the XAS peak.")
+        list[float] | None, Option(help="Likewise the incident energy; by default the XAS peak.")
     ] = None,
     omega: Annotated[
         float | None, Option(help="Cut along the incident energy, at this loss.")
@@ -199,35 +261,21 @@ def plot(
         Option(min=0, help="Saturate the colours here; or the top of a level diagram."),
     ] = None,
     title: Annotated[str | None, Option(help="In place of the job's title.")] = None,
-    data: Annotated[
-        Path | None, Option(metavar="FILE", help="A measured spectrum to compare with.")
-    ] = None,
-    energy_column: Annotated[
-        str | None, Option(help="Of the data: a name, or a number from 0.")
-    ] = None,
-    intensity_column: Annotated[str, Option(help="Likewise.")] = "1",
-    error_column: Annotated[str | None, Option(help="Likewise.")] = None,
-    mev: Annotated[bool, Option("--mev", help="The data are in meV, and the job in eV.")] = False,
-    negative_loss: Annotated[
-        bool, Option("--negative-loss", help="The data count a loss as negative.")
-    ] = False,
-    decimal: Annotated[
-        str | None, Option(help="The data's decimal mark, if the file leaves it open.")
-    ] = None,
+    data: Data = None,
     elastic: Annotated[
         float | None, Option(help="Fit the scale without |loss| below this.")
     ] = None,
 ) -> None:
-    """Draw a result as PNG, PDF or SVG, alone or under measured data."""
+    """Draw a result or a fit as PNG, PDF or SVG, alone or beside measured data."""
     from mpsrixs.cli import _show
 
-    columns = {"energy": energy_column, "intensity": intensity_column, "error": error_column}
-    reading: dict[str, Any] = {
-        name: int(text) if text and text.isdecimal() else text for name, text in columns.items()
-    }
-    reading |= {"mev": mev, "negative_loss": negative_loss, "decimal": decimal}
-    view = _show.View(kind, channel, q, omega_in, omega, vmax)
-    _show.plot(result, output, view, at or [], resolution, title, data, reading, elastic)
+    view, picks = (
+        _show.View(kind, omega=omega, vmax=vmax),
+        Picks(channel or [], q or [], omega_in or []),
+    )
+    _show.plot(
+        result, output, view, picks, at or [], resolution, title, data or [], reading, elastic
+    )
 
 
 @app.command()

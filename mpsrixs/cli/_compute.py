@@ -3,7 +3,7 @@
 import signal
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -46,11 +46,9 @@ def parse_axes(over: list[str]) -> dict[str, Any]:
 
 
 @contextmanager
-def watched(partial: PartialFile | None = None) -> Iterator[tuple[Progress, Forecast]]:
-    forecast = Forecast()
+def stopping(partial: PartialFile | None = None) -> Iterator[None]:
     try:
-        with progress_display(forecast) as progress:
-            yield progress, forecast
+        yield
     except Interrupted as stop:
         name, hint = signal.Signals(stop.signal_number).name, partial.hint() if partial else ""
         print(
@@ -63,18 +61,29 @@ def watched(partial: PartialFile | None = None) -> Iterator[tuple[Progress, Fore
         raise
 
 
-def _finish(result: ResultContents, output: Path) -> int:
+@contextmanager
+def watched(partial: PartialFile | None = None) -> Iterator[tuple[Progress, Forecast]]:
+    with stopping(partial), progress_display(forecast := Forecast()) as progress:
+        yield progress, forecast
+
+
+def written_somewhere(write: Callable[[Path], None], output: Path) -> None:
+    """If the output cannot be written, the work is kept in a temporary folder."""
     try:
-        write(result, output)
+        write(output)
     except OSError as error:
         rescue = Path(tempfile.mkdtemp(prefix="mpsrixs-"), output.name)
         try:
-            write(result, rescue)
+            write(rescue)
         except OSError:
             raise error from None
         raise OSError(
             error.errno, f"{error.strerror} The result is in {rescue} instead."
         ) from error
+
+
+def _finish(result: ResultContents, output: Path) -> int:
+    written_somewhere(lambda path: write(result, path), output)
     attrs = result.attrs
     ground = (
         f"backend {attrs['backend']}, ground energy {attrs['ground_energy']:.9g}, "

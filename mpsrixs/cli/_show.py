@@ -1,16 +1,25 @@
 """The plot command."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray
+from matplotlib.figure import Figure
 
 from mpsrixs._errors import InputError, suggest
+from mpsrixs.cli._data_options import Picks, numbers_in, one_for_each
 from mpsrixs.job._read import parse_setting
-from mpsrixs.measured._compare import broaden
+from mpsrixs.measured._compare import broaden, elastic_reach
+from mpsrixs.measured._curves import Curve, curves_of
+from mpsrixs.measured._names import unit_in
+from mpsrixs.measured._overlay import overlaid
 from mpsrixs.measured._read import read_measured
+from mpsrixs.plotting import plot_fit
 from mpsrixs.plotting._figures import View, check_figure_path, comparison, overview, save_figure
+from mpsrixs.plotting._labels import nearest, select
 from mpsrixs.results._dataset import load, safe_name, scanned_axes
 
 
@@ -30,45 +39,150 @@ def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:
     return result
 
 
+def _momentum(text: str | None) -> Any:
+    """A whole number is an index."""
+    if text is None:
+        return None
+    return int(text) if text.strip().lstrip("-").isdecimal() else numbers_in(text, "--q")
+
+
+def _measured(
+    path: Path, result: xarray.Dataset, reading: dict[str, Any], omega_in: float | None
+) -> xarray.DataArray:
+    unit = unit_in(result.attrs.get("unit", ""))
+    measured = read_measured(path, to=unit, omega_in=omega_in, **reading)
+    if not unit and (own := measured["omega"].attrs.get("unit", "eV")) != "eV":
+        warnings.warn(
+            f"{path} gives its energies in {own}. If the job is in eV, add --unit {own}, or --mev "
+            "for meV.",
+            stacklevel=1,
+        )
+    return measured
+
+
+def _pairs(
+    result: xarray.Dataset, files: list[list[Curve]], picks: Picks, kind: str | None
+) -> list[tuple[xarray.Dataset, Curve]]:
+    """Find the channel, the momentum and the incident energy of each measured spectrum."""
+    curves = [curve for own in files for curve in own]
+    by_file = len(picks.momenta) in (1, len(files))
+    momenta = one_for_each(
+        list(map(_momentum, picks.momenta)), len(files if by_file else curves), "--q"
+    )
+    channels = one_for_each(picks.channels, len(files), "--channel")
+    along_q = kind == "dispersion" or any(
+        len(own) > 1 and {"q", "angle"} & {*own[0].place} for own in files
+    )
+    if along_q and len(picks.momenta) < len(curves):
+        if picks.momenta or len(curves) != result.sizes.get("q"):
+            raise InputError(
+                f"The data hold {len(curves)} spectra along q. Give --q for each, in their order."
+            )
+        momenta, by_file = list(range(len(curves))), False
+    pairs = []
+    for k, curve in enumerate(curves):
+        q = None if curve.absorption else momenta[curve.file if by_file else k] or 0
+        part = select(result, channels[curve.file] or 0, q)
+        if curve.absorption and "xas" not in part:
+            raise InputError("This result has no XAS: only kind = 'rixs' and 'xas' have one.")
+        if not curve.absorption and "omega_in" not in curve.place and part.sizes["omega_in"] > 1:
+            if len(curves) > 1 and kind in ("map", "stack"):
+                raise InputError(
+                    f"{curve.source} does not say its incident energy. Give --omega-in for each."
+                )
+            curve = replace(
+                curve,
+                place=curve.place
+                | {"omega_in": nearest(part, "omega_in", None)["omega_in"].item()},
+            )
+        pairs.append((part, curve))
+    return pairs
+
+
+def _nearest_rows(curves: list[Curve], omega_in: float | None) -> list[Curve]:
+    if omega_in is None or len(curves) == 1 or "omega_in" not in curves[0].place:
+        return curves
+    gaps = np.abs([curve.place["omega_in"] - omega_in for curve in curves])
+    return [curve for curve, gap in zip(curves, gaps, strict=True) if gap == gaps.min()]
+
+
+def _with_data(
+    result: xarray.Dataset,
+    view: View,
+    picks: Picks,
+    resolution: float,
+    paths: list[Path],
+    reading: dict[str, Any],
+    elastic: float | None,
+) -> Figure:
+    kind = view.kind.lower() if view.kind else None if "intensity" in result else "xas"
+    if view.omega is not None or "channel" not in result.dims:
+        raise InputError(
+            "--data goes over a computed spectrum, along its whole energy axis. Leave out one or "
+            "the other."
+        )
+    energies = one_for_each(picks.energies, len(paths), "--omega-in")
+    data = [
+        _measured(path, result, reading, energy)
+        for path, energy in zip(paths, energies, strict=True)
+    ]
+    if len(data) == 1 and data[0].ndim == 1 and kind in (None, "cut"):
+        (channel,), (q,) = (
+            one_for_each(*each)
+            for each in ((picks.channels, 1, "--channel"), (picks.momenta, 1, "--q"))
+        )
+        omega_in = data[0]["omega_in"].item() if "omega_in" in data[0].coords else None
+        options = {"omega_in": omega_in, "resolution": resolution, "elastic": elastic}
+        return comparison(result, data[0], channel=channel or 0, q=_momentum(q) or 0, **options)
+    files = [
+        _nearest_rows(curves_of(measured, k, kind == "xas", None), energy)
+        for k, (measured, energy) in enumerate(zip(data, energies, strict=True))
+    ]
+    result = broaden(
+        result.drop_vars("intensity", errors="ignore") if kind == "xas" else result, resolution
+    )
+    elastic = elastic_reach(result) if elastic is None and kind != "xas" else elastic
+    compared = overlaid(
+        _pairs(result, files, picks, kind), elastic or 0.0, kind in ("map", "dispersion", "stack")
+    )
+    return plot_fit(compared, kind=kind)
+
+
 def plot(
     source: Path,
     output: Path,
     view: View,
+    picks: Picks,
     at: list[str],
     resolution: float,
     title: str | None,
-    data: Path | None,
+    data: list[Path],
     reading: dict[str, Any],
     elastic: float | None,
 ) -> None:
-    check_figure_path(output, source, data)
+    check_figure_path(output, source, *data)
     result = _scan_point(load(source), at)
-    if "intensity" not in result and (data or resolution):
-        raise InputError("This result has no energy loss for --data or --resolution to act on.")
-    if data is None:
-        figure = overview(broaden(result, resolution) if "intensity" in result else result, view)
-    elif view.omega is not None or (view.kind or "cut").lower() != "cut":
+    if reading and not data:
         raise InputError(
-            "--data draws one spectrum over the energy loss. Leave out --kind and --omega."
+            f"The option for {next(iter(reading))} says how to read --data. Give that."
         )
+    if "channel" not in result.dims and (any(picks) or resolution or view.omega is not None):
+        raise InputError(
+            f"{source} is drawn whole. Leave out the options that pick or broaden a spectrum."
+        )
+    if data:
+        figure = _with_data(result, view, picks, resolution, data, reading, elastic)
+    elif "simulation" in result:
+        figure = plot_fit(result, kind=view.kind)
     else:
-        measured = read_measured(data, **reading)
-        if (
-            "mev" in measured.attrs.get("energy_column", "").lower()
-            and not reading["mev"]
-            and result.attrs.get("unit") != "meV"
-        ):
-            warnings.warn(
-                f"{data} gives its energies in meV. If the job is in eV, add --mev.", stacklevel=1
-            )
-        figure = comparison(
-            result,
-            measured,
-            channel=view.channel or 0,
-            q=view.q or 0,
-            omega_in=view.omega_in,
-            resolution=resolution,
-            elastic=elastic,
+        flags = ("--channel", "--q", "--omega-in")
+        channel, q, omega_in = (
+            one_for_each(given, 1, flag)[0]
+            for given, flag in zip(list[Any](picks), flags, strict=True)
         )
+        if (view.kind or "").lower() == "xas" and resolution and "intensity" in result:
+            result = result.drop_vars("intensity")
+        view = view._replace(channel=channel, q=_momentum(q), omega_in=omega_in)
+        figure = overview(broaden(result, resolution) if "channel" in result.dims else result, view)
     save_figure(figure, output, title or result.attrs.get("title"))
     print(f"Wrote {output}.")

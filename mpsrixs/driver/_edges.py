@@ -1,5 +1,6 @@
 """Choose what a multiplet job leaves to its absorption: the edge, omega_in, and where L2 begins."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.driver._plan import Plan
 from mpsrixs.job._ion_problem import IonProblem, edges_wanted
 from mpsrixs.job._tables import Grid, Job
+from mpsrixs.krylov._space import RealArray
 from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._edges import BLUR, Edges, grids_over
 
@@ -56,3 +58,13 @@ def placed(plan: Plan, runner: Runner, runs_next: bool) -> tuple[Job, list[Windo
     windows = [edges.window(*each) for each in widths.items() if wanted in (each[0], "both")]
     job = with_spectrum(job, edge=edge, L3_peak=None, L2_from=start)
     return job, [(edge + low, edge + high) for low, high in windows]
+
+
+def warn_if_off_the_edges(job: Job, xas: RealArray) -> None:
+    """A whole edge has an area near 1, so its lines are about 1 / (pi Gamma) high."""
+    if not job.spectrum.edge and xas.max() * (job.spectrum.gamma or 0) < 1e-6:
+        warnings.warn(
+            "There is next to no absorption at spectrum.omega_in. If those are photon energies, "
+            "place the edge with spectrum.L3_peak.",
+            stacklevel=1,
+        )

@@ -31,7 +31,9 @@ _UNUSED: dict[str, Any] = {"spectrum": {"kind": "xas", "channels": ["isotropic"]
 
 def _read(data: dict[str, Any], changes: dict[str, Any]) -> Job:
     data = {key: table for key, table in data.items() if str(key).lower() != "spectrum"} | _UNUSED
-    data = with_changes(data, {"model.core_hole.U_dp": 0.0} | changes)
+    data = with_changes(
+        data, {"model.core_hole": dict.fromkeys(["F2", "F4", "zeta", "U_dp"], 0.0)} | changes
+    )
     kinds = [value for key, value in data["model"].items() if str(key).lower() == "kind"]
     if [str(kind).strip().lower() for kind in kinds] != ["multiplet"]:
         raise InputError("Levels are listed for model.kind = 'multiplet' only.")
@@ -72,8 +74,10 @@ def levels_contents(
     if states is not None and not (isinstance(states, numbers.Integral) and 1 <= states <= 10**5):
         raise InputError(f"states = {states} must be a whole number from 1 to 100,000.")
     data, axes = job_data(job), scan_axes(over) if over else {}
-    if idle := [key for key in axes if key.startswith(("spectrum.", "solver.", "model.core"))]:
-        raise InputError(f"{idle[0]} does not change the levels, which have no core hole.")
+    if idle := [
+        key for key in axes if key.startswith(("spectrum.", "solver.", "model.core", "model.temp"))
+    ]:
+        raise InputError(f"{idle[0]} does not change the levels. Scan another key.")
     jobs = [
         _read(data, dict(zip(axes, values, strict=True)))
         for values in itertools.product(*axes.values())

@@ -10,7 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from mpsrixs._errors import InputError
 from mpsrixs.driver._cuts import GrowingCut
-from mpsrixs.driver._edges import Window, incident_axis, placed, with_spectrum
+from mpsrixs.driver._edges import (
+    Window,
+    incident_axis,
+    placed,
+    warn_if_off_the_edges,
+    with_spectrum,
+)
 from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._lengths import Compute, infinite_limit
 from mpsrixs.driver._plan import choose_plan, plan_on
@@ -97,6 +103,8 @@ def run_in(
         held = {"accuracy": float(f"{spectra.accuracy:.12g}")}
         if spectra.accuracy > 2 * plan.accuracy:  # the default of a sampled temperature
             job = job.model_copy(update={"solver": job.solver.model_copy(update=held)})
+    if isinstance(problem, IonProblem):
+        warn_if_off_the_edges(job, spectra.xas)
     return result_contents(job, problem.channels, problem.momenta, spectra)
 
 

@@ -57,13 +57,13 @@ class Session:
             open_store(checkpoint, job.solver.checkpoint_seconds, identity) if checkpoint else None
         )
         environment = RunResources(self.run, available_threads(), memory, store, self.progress)
-        if self.cluster:
-            return self.cluster.runner(environment)
-        # The points of a scan share their ground state for as long as the model stays the same.
-        if self._last is None or self._last[0] != identity:
-            self._last = identity, LocalRunner(environment)
-        self._last[1].environment = environment
-        return self._last[1]
+        # The runs of a scan or a fit share their ground state while the model stays the same.
+        last = self._last
+        if last is None or last[0] != identity:
+            runner = self.cluster.runner(environment) if self.cluster else LocalRunner(environment)
+            self._last = last = identity, runner
+        last[1].environment = environment
+        return last[1]
 
     def each(self, count: int, work: Callable[[int], T]) -> Iterable[T]:
         return self.cluster.each(count, work) if self.cluster else map(work, range(count))

@@ -63,7 +63,9 @@ def _grid(spectrum: Spectrum, key: str) -> Iterator[str]:
 
 
 def _geometry(spectrum: Spectrum) -> Iterator[str]:
-    if not (geometry := spectrum.geometry) or geometry.two_theta is None or spectrum.powder:
+    if not (geometry := spectrum.geometry) or geometry.two_theta is None:
+        return
+    if spectrum.powder or spectrum.kind == "xas":
         return
     if geometry.two_theta < (geometry.incidence or 0):
         yield (

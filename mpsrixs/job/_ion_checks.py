@@ -1,12 +1,12 @@
 """Check the keys of a multiplet job against each other."""
 
+import re
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from mpsrixs._errors import suggest
 from mpsrixs.job import _ions, _model, _resolve
 from mpsrixs.job._keys import key_faults, shown
 from mpsrixs.job._tables import Job, Spectrum, as_array
@@ -46,9 +46,13 @@ def _ion(job: Job) -> Iterator[str]:
         if model.electrons is None:
             yield 'model.ion is missing. Add it, as in ion = "Ni2+", or give model.electrons.'
     elif ion_name(model.ion) not in known_ions():
+        element = re.match(r"\s*([A-Za-z]*)", model.ion)[1].capitalize()  # type: ignore[index]
+        same = [name for name in known_ions() if name[:-2] == element]
         yield (
-            f"model.ion = {shown(model.ion)} is unknown. {suggest(model.ion, known_ions())} For "
-            "another, give electrons and the integrals."
+            f"model.ion = {shown(model.ion)} is unknown. {f'Of {element} there are ' * bool(same)}"
+            f"{', '.join(same)}{'. ' * bool(same)}Choose from: {', '.join(known_ions())}. For "
+            "another, "
+            "give electrons and the integrals."
         )
 
 

@@ -1,5 +1,6 @@
 """From the keys of a multiplet job to its numbers, its ions and its light."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from mpsrixs.job._tables import (
     CrystalField,
     Job,
     Lattice,
+    Model,
     Spectrum,
     Table,
     as_array,
@@ -43,7 +45,7 @@ def cluster_of(lattice: Lattice) -> Cluster:
             f"lattice.kind = '{lattice.kind}' has no hoppings between orbitals. A multiplet model "
             "takes kind = 'custom', or no lattice for one ion."
         )
-    bonds = [(i, j, 0.0) for i, j, _ in lattice.bonds or []]
+    bonds = [(i, j, 0.0 if isinstance(t, list) else t) for i, j, t in lattice.bonds or []]
     if len(lattice.positions or []) > 1 and lattice.bonds is None and not lattice.wannier:
         raise InputError("lattice.bonds is missing. Add it, or lattice.wannier.")
     return replace(_resolve.cluster_of(_changed(lattice, bonds=bonds)), bonds=())
@@ -97,8 +99,32 @@ def _integrals(job: Job) -> tuple[dict[str, Any], CoreHole]:
         key: value(model.core_hole, "core_hole.", key, own.get(key, 0.0))
         for key in CoreHole.model_fields
     }
-    named = {"ion": ion_name(model.ion), "reduction": reduction} if model.ion else {}
+    named: dict[str, Any] = {}
+    if model.ion:
+        used = own | {f"core_hole.{key}": number for key, number in hole.items()}
+        taken = [key for key in used if used[key] == published.get(key)]
+        named["ion"] = ion_name(model.ion)
+        named |= {"reduction": reduction} if any("zeta" not in key for key in taken) else {}
+        _warn_of_idle(model, taken)
     return own | named, CoreHole.model_construct(None, **hole)
+
+
+def _warn_of_idle(model: Model, taken: list[str]) -> None:
+    """A result's job gives every number, so another ion or reduction there would do nothing."""
+    if not taken or (model.reduction is not None and all("zeta" in key for key in taken)):
+        key = "reduction" if taken else "ion"
+        warnings.warn(
+            f"model.{key} has no effect, since the job gives each integral itself. Remove those "
+            "that it should supply.",
+            stacklevel=1,
+        )
+    unpaired = [key for key in _RADIAL if key not in taken and f"core_hole.{key}" in taken]
+    if unpaired := [key for key in unpaired if getattr(model.core_hole, key, None) is None]:
+        warnings.warn(
+            f"With the core hole, {', '.join(unpaired)} still come(s) from model.ion, and not from "
+            "the job's own value. Give model.core_hole the same key(s) to choose.",
+            stacklevel=1,
+        )
 
 
 def _sum(first: Array, second: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import ValidationError
 
 from mpsrixs._errors import suggest
-from mpsrixs.job._tables import CoreHole, CrystalField, Job, Spectrum, Table, Wannier
+from mpsrixs.job._tables import CoreHole, CrystalField, Job, Spectrum, Table
 
 _EXPECTED = {
     "U": "a number, a list with one for each site, or a table such as { Cu = 8, O = 4 }",
@@ -18,7 +18,7 @@ _EXPECTED = {
     "vectors": "two whole vectors, such as [[3, 0], [0, 2]]",
     "shape": "two whole numbers, such as [16, 2]",
     "periodic": "true, false, or one of those for each axis",
-    "bonds": "a list of [i, j, t], with sites counted from 0",
+    "bonds": "a list of [i, j, t], with sites counted from 0, and t a real number or a matrix",
     "matrix": "a square matrix as a list of rows, or a list with one for each site",
     "orbitals": "a list for each site of its Wannier functions, counted from 1",
 }
@@ -78,7 +78,8 @@ def unknown_key(table: type[Table], prefix: str, key: object) -> str:
         f"[{name}]": t for name, f in Job.model_fields.items() if (t := _table_of(f.annotation))
     }
     homes |= {"[model.core_hole]": CoreHole, "[model.crystal_field]": CrystalField}
-    home = next((place for place, other in homes.items() if canonical(other, key)), None)
+    places = (place for place, other in homes.items() if canonical(other, key))
+    home = next(places, None) if table.__module__ == Job.__module__ else None
     return f"{prefix}{key} is not a known key. " + (
         f"It belongs in {home}." if home else suggest(key, table.model_fields)
     )
@@ -115,8 +116,8 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
         if get_origin(a) is Literal
         for choice in get_args(a)
     ]
-    if table is Wannier and name == "cells":
-        return "must be a lattice vector [n1, n2, n3] for each site."
+    if examples := table.model_fields[name].description:
+        return f"must be {examples}."
     if name in _EXPECTED:
         return f"must be {_EXPECTED[name]}."
     if name == "kind" and "t-J" in names and str(value).lower() == "heisenberg":

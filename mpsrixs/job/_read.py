@@ -10,7 +10,7 @@ from typing import Any
 import tomli_w
 
 from mpsrixs._errors import InputError
-from mpsrixs._text import read_text
+from mpsrixs._text import decoded
 from mpsrixs.job._checks import check_job
 from mpsrixs.job._ions import filled_in
 from mpsrixs.job._keys import read_table, resolve_key
@@ -41,6 +41,20 @@ def _parse(text: str, source: object) -> dict[str, Any]:
         ) from error
 
 
+def read_toml(path: Path, what: str) -> dict[str, Any]:
+    text, encoding = decoded(path, what, MAX_JOB_BYTES)
+    try:
+        return _parse(text, path)
+    except InputError as error:
+        if encoding.startswith("utf"):
+            raise
+        # In East Asian encodings, the second byte of a letter may be a backslash.
+        raise InputError(
+            f"{error}\nThe file's encoding is not UTF-8, and was taken to be {encoding}. If it is "
+            "another, such as Shift-JIS (cp932), GBK or Big5, save the file as UTF-8."
+        ) from error
+
+
 def _with_files_beside(data: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A file that a job names is found from the job's own folder."""
     table: Any = data
@@ -57,8 +71,7 @@ def _with_files_beside(data: dict[str, Any], folder: Path) -> dict[str, Any]:
 def job_data(job: JobLike) -> dict[str, Any]:
     """Return a job as a new dict, unchecked."""
     if isinstance(job, str | os.PathLike):
-        data = _parse(read_text(Path(job), "job file", MAX_JOB_BYTES), job)
-        return _with_files_beside(data, Path(job).parent)
+        return _with_files_beside(read_toml(Path(job), "job file"), Path(job).parent)
     if not isinstance(job, Job | Mapping):
         raise InputError(f"A job is a path, a dict or a mpsrixs.Job, not a {type(job).__name__}.")
     return plain(job if isinstance(job, Job) else dict(job))
@@ -99,10 +112,13 @@ def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
 
 
 def read_job(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
-    """Return a checked job, or raise one InputError that lists all its faults.
+    """Return a checked job, with the numbers that its ion, its files and its defaults supply."""
+    typed = as_written(job, changes)
+    return filled_in(typed) if typed.model.kind == "multiplet" else typed
 
-    A multiplet job comes back with the numbers that its ion, its files and its defaults supply.
-    """
+
+def as_written(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
+    """Return a checked job, or raise one InputError that lists all its faults."""
     problems: list[str] = []
     typed = read_table(Job, with_changes(job_data(job), changes or {}), "", problems)
     problems += check_job(typed)
@@ -112,7 +128,7 @@ def read_job(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
         )
     if problems:
         raise InputError(problems[0])
-    return filled_in(typed) if typed.model.kind == "multiplet" else typed
+    return typed
 
 
 def job_text(job: Job, without_spectrum: bool = False) -> str:

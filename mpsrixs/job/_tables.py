@@ -142,7 +142,9 @@ class Wannier(Table):
         Text, BeforeValidator(lambda v: os.fspath(v) if isinstance(v, os.PathLike) else v)
     ]
     orbitals: Annotated[list[list[Count]], Field(min_length=1)]
-    cells: list[tuple[Whole, Whole, Whole]] | None = None
+    cells: list[tuple[Whole, Whole, Whole]] | None = Field(
+        None, description="a lattice vector [n1, n2, n3] for each site"
+    )
     onsite: bool = True
 
 

@@ -23,6 +23,11 @@ def eta_of(result: xarray.Dataset) -> float:
     return float(tomllib.loads(result.attrs["job"])["spectrum"]["eta"])
 
 
+def elastic_reach(broadened: xarray.Dataset) -> float:
+    """Return the loss below which a comparison leaves out the elastic line."""
+    return 2 * eta_of(broadened) + float(broadened.attrs["resolution"])
+
+
 def _spline(omega: Array, values: Array) -> CubicSpline:
     grid, first = np.unique(omega, return_index=True)
     if len(grid) < 2:
@@ -35,12 +40,20 @@ def _spline(omega: Array, values: Array) -> CubicSpline:
 def broaden(spectra: Spectra, fwhm: float) -> Spectra:
     """Convolve along `omega` with a Gaussian of this full width at half maximum.
 
-    Takes a result or its intensity. The integral runs over a cubic spline through the
+    Takes a result or its intensity; an XAS alone is broadened along `omega_in`.
+    The integral runs over a cubic spline through the
     points, so the grid may be uneven or coarser than the Gaussian. It must resolve eta, and
     reach a width beyond the features: at its ends, only the inner half of the Gaussian counts.
     """
     if not 0 <= fwhm < np.inf:
         raise InputError(f"The resolution {fwhm} must be a finite width, zero or more.")
+    if isinstance(spectra, xarray.Dataset) and "intensity" not in spectra:
+        along = {
+            name: broaden(values.rename(omega_in="omega"), fwhm).rename(omega="omega_in")
+            for name, values in spectra.data_vars.items()
+            if name == "xas" or str(name).endswith("dichroism")
+        }
+        return spectra.assign(along).assign_attrs(resolution=fwhm)
     if isinstance(spectra, xarray.Dataset):
         gap = np.diff(np.unique(spectra["omega"])).min(initial=np.inf)
         if fwhm and {"job", "eta"} & spectra.attrs.keys() and np.inf > gap > 1.5 * eta_of(spectra):
@@ -81,9 +94,16 @@ def on_measured_grid(simulated: xarray.DataArray, measured: xarray.DataArray) ->
             f"The simulated spectrum has the axes {curve.dims}. Select one curve over omega, with "
             ".isel or .sel."
         )
-    return np.asarray(
-        _spline(curve["omega"].values, curve.values)(measured["omega"].values, extrapolate=False)
-    )
+    return on_grid(curve["omega"].values, curve.values, measured["omega"].values)
+
+
+def on_grid(grid: Array, values: Array, energies: Array) -> Array:
+    return np.asarray(_spline(grid, values)(energies, extrapolate=False))
+
+
+def best_scale(simulated: Array, measured: Array, errors: Array) -> float:
+    weights = simulated / (errors**2 if np.all(errors > 0) else 1)
+    return float(weights @ measured / (weights @ simulated))
 
 
 def fit_scale(
@@ -94,8 +114,10 @@ def fit_scale(
     Points with |omega| < `elastic`, and those outside the simulated range, are left out.
     Points weigh as 1 / error^2 if the measurement has errors and all are positive.
     """
+    if measured.ndim != 1:
+        raise InputError("The data are a map. Select one spectrum, or use mpsrixs.fit.")
     model, omega = on_measured_grid(simulated, measured), measured["omega"].values
-    used = np.isfinite(model) & (np.abs(omega) >= elastic)
+    used = np.isfinite(model + measured.values) & (np.abs(omega) >= elastic)
     if not np.any(model[used]):
         low, high = float(simulated["omega"].min()), float(simulated["omega"].max())
         raise InputError(
@@ -104,5 +126,4 @@ def fit_scale(
             "elastic. Check the unit (--mev) and the sign (--negative-loss) of the data."
         )
     errors = measured["error"].values[used] if "error" in measured.coords else np.zeros(1)
-    weights = model[used] / (errors**2 if np.all(errors > 0) else 1)
-    return float(weights @ measured.values[used] / (weights @ model[used]))
+    return best_scale(model[used], measured.values[used], errors)

@@ -1,236 +1,210 @@
-"""A measured spectrum from a text file."""
+"""A measured spectrum or map, from any kind of file."""
 
 from __future__ import annotations
 
+import numbers
 import os
-import re
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs._text import read_text
-from mpsrixs.measured._numbers import decimal_evidence, is_number, to_number
-from mpsrixs.measured._table import TextTable, read_table
+from mpsrixs.krylov._space import RealArray
+from mpsrixs.measured._columns import points_of
+from mpsrixs.measured._grid import columns_of, spectra_of
+from mpsrixs.measured._hdf5 import hdf5_points
+from mpsrixs.measured._names import AXES, UNITS, Role, role_of, unit_in, unit_named
+from mpsrixs.measured._points import Choices, Column, Points
+from mpsrixs.measured._rows import Rows, transposed
+from mpsrixs.measured._sections import section_of
+from mpsrixs.measured._wide import wide_points
 
 if TYPE_CHECKING:
     import xarray
 
-MAX_DATA_BYTES = 512 * 2**20
-_ERROR_NAME = re.compile(r"err|sigma|std|unc|\u00b1|\u03c3|^d[iy]$", re.IGNORECASE)
-_NOT_ENERGY = re.compile(r"$|index|point|pt$|row|no\.?$|err|sigma|count|intens", re.IGNORECASE)
-_MISSING = re.compile(r"[-+]?(nan|inf(inity)?|n/?a|null|none|-*|\*+)", re.IGNORECASE)
-_IF_NOT_DATA = "Mend it, or start the line with # if it is not data."
+
+def _points(choices: Choices) -> Points:
+    if points := hdf5_points(choices):
+        return points
+    section = section_of(choices)
+    rows = Rows(transposed(section, choices) if choices.transpose else section, choices)
+    return wide_points(rows) or points_of(rows)
 
 
-class _Reader:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.table: TextTable = read_table(read_text(path, "measured spectrum", MAX_DATA_BYTES))
-        table = self.table
-        start = next(
-            (k for k, line in enumerate(table.rows) if self._is_data(table.fields(line))), None
-        )
-        if start is None:
-            raise InputError(
-                f"{path} has no rows with two numbers. It needs a column of energy losses and one "
-                "of intensities."
-            )
-        self.above, self.rows = table.rows[:start], table.rows[start:]
-        while (
-            len(last := table.fields(self.rows[-1])) != table.width
-            and not re.search(r"\d", "".join(last))
-            and not _MISSING.fullmatch(last[0] if last else "")
-        ):
-            warnings.warn(
-                f"{path}, line {self.rows.pop() + 1}: skipped a closing line without numbers.",
-                stacklevel=3,
-            )
-        self.names = table.names(self.rows[0])
-
-    def _is_data(self, fields: list[str]) -> bool:
-        """A title such as "scan 12 at 931.5 eV" holds numbers, but does not look like the rows."""
-        numbers = [is_number(field) for field in fields]
-        if numbers[:2] == [True, True]:
-            return True
-        last = [is_number(field) for field in self.table.fields(self.table.rows[-1])]
-        return sum(numbers) >= 2 and numbers == last
-
-    def fail(self, line: int, cause: str) -> NoReturn:
-        raise InputError(
-            f"{self.path}, line {line + 1}: {cause}\n    {self.table.lines[line].strip()[:100]}"
-        )
-
-    def column(self, choice: int | str, role: str) -> int:
-        if isinstance(choice, str):
-            lowered = [name.lower() for name in self.names]
-            if lowered.count(choice.lower()) != 1:
-                remedy = (
-                    suggest(choice, self.names)
-                    if self.names
-                    else "It has no header; give a number, from 0."
-                )
-                raise InputError(
-                    f"{self.path} has no single column named '{choice}' for the {role}. {remedy}"
-                )
-            return lowered.index(choice.lower())
-        if not 0 <= choice < self.table.width:
-            raise InputError(
-                f"{self.path} has no column {choice} for the {role}. Columns count from 0 to "
-                f"{self.table.width - 1}."
-            )
-        return choice
-
-    def check_first_column(self) -> None:
-        """By default it is the energy, unless its name says otherwise."""
-        name = self.names[0] if self.names else "energy"
-        if _NOT_ENERGY.match(name) and not re.search("energy|loss|ev", name, re.IGNORECASE):
-            self.fail(
-                self.rows[0],
-                f"the first column, '{name}', does not seem to be the energy loss. Choose the "
-                "columns (--energy-column and --intensity-column, or energy= and intensity=).",
-            )
-
-    def check_line_above(self, energy: int, intensity: int) -> None:
-        """A damaged first row must not pass for a title."""
-        if not self.above:
-            return
-        fields = self.table.fields(self.above[-1])
-        if fields == [str(len(self.rows))] or len(fields) > self.table.width:
-            return  # a count of the rows, or a sentence
-        x, y = (fields[k] if k < len(fields) else "" for k in (energy, intensity))
-        titled = (
-            x.isalpha() and not _MISSING.fullmatch(x) and self.table.separator == " "
-        )  # "Scan 12"
-        if is_number(x) or (is_number(y) and not titled):
-            self.fail(
-                self.above[-1],
-                f"this looks like a row with a missing or damaged number. {_IF_NOT_DATA}",
-            )
-
-    def fields(self, columns: list[int]) -> list[list[str]]:
-        table = self.table
-        chosen: list[list[str]] = [[] for _ in columns]
-        for line in self.rows:
-            fields = table.fields(line)
-            # With white space a missing field shifts the others; with commas, an extra one does.
-            shifted = (
-                len(fields) != table.width
-                if table.separator == " "
-                else table.separator == ","
-                and len(fields) > table.width
-                and all(map(is_number, fields))
-            )
-            if shifted or len(fields) <= max(columns):
-                self.fail(
-                    line,
-                    f"this row has {len(fields)} field(s) where the others have {table.width}. "
-                    f"{_IF_NOT_DATA}",
-                )
-            for values, k in zip(chosen, columns, strict=True):
-                values.append(fields[k])
-        return chosen
-
-    def decimal_mark(self, columns: list[list[str]]) -> str:
-        mark, doubtful = decimal_evidence(
-            pair for values in columns for pair in zip(self.rows, values, strict=True)
-        )
-        if mark is None and "," in doubtful and (self.table.separator != ";" or "." in doubtful):
-            line, field = doubtful[","]
-            self.fail(
-                line,
-                f"the comma in {field} may be a decimal mark or a thousands separator. Say which "
-                "mark is the decimal one (--decimal, or decimal=).",
-            )
-        return mark or ("," if "," in doubtful else ".")
-
-    def check_commas(self, columns: list[list[str]]) -> None:
-        """Decimal commas between commas read as twice as many whole numbers."""
-        if self.table.separator != "," or not all(
-            re.fullmatch(r"[-+]?\d+", field) for values in columns for field in values
-        ):
-            return
-        header = len(self.table.fields(self.above[-1])) if self.above else 0
-        seen: set[str] = set()
-        for line, x, y in zip(self.rows, *columns[:2], strict=False):
-            if x in seen or re.match(r"-0$|0\d", y) or x == "-0" or 1 < header < self.table.width:
-                self.fail(
-                    line,
-                    "commas seem to be both the separator and the decimal mark. Save the file "
-                    "with semicolons or tabs, or pass decimal='.' (--decimal .) if these are "
-                    "whole numbers.",
-                )
-            seen.add(x)
-
-    def numbers(self, fields: list[str], decimal: str, role: str) -> np.ndarray:
-        values = np.empty(len(fields))
-        for k, field in enumerate(fields):
-            value = to_number(field, decimal)
-            if value is None:
-                cause = (
-                    f"does not use the file's decimal mark '{decimal}'"
-                    if is_number(field) and to_number(field, ",."[decimal == ","]) is not None
-                    else "is not a finite number"
-                )
-                self.fail(self.rows[k], f"the {role} '{field[:40]}' {cause}. {_IF_NOT_DATA}")
-            values[k] = value
+def _converted(values: RealArray, unit: str | None, to: str | None) -> RealArray:
+    if not (unit and to) or unit == to:
         return values
+    # Dividing by 1000 rounds as the user expects, and multiplying by 0.001 does not.
+    ratio = UNITS[to] / UNITS[unit]
+    return values / ratio if ratio > 1 else values * (UNITS[unit] / UNITS[to])
+
+
+def _check_sign(omega: RealArray, reversed_: bool, path: Path) -> None:
+    if -omega.min() > 2 * max(omega.max(), 0) and np.mean(omega < 0) > 0.5:
+        remedy = "leave out" if reversed_ else "give"
+        warnings.warn(
+            f"{path} runs from {omega.min():g} to {omega.max():g}, mostly on the gain side. If "
+            f"those are losses, {remedy} --negative-loss (negative_loss=True).",
+            stacklevel=3,
+        )
+
+
+def _as_map(
+    points: Points, rows: Any, position: RealArray, omega: RealArray, path: Path
+) -> tuple[RealArray, dict[str, Any]]:
+    columns, axis = columns_of(rows, omega, path)
+    shape, dims = (rows.max() + 1, len(axis)), (points.along, "omega")
+    cells = rows * len(axis) + columns
+    counts = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
+    if repeats := len(cells) - np.count_nonzero(counts):
+        warnings.warn(
+            f"{path}: {repeats} point(s) repeat others, and were averaged with them.", stacklevel=3
+        )
+
+    def mean(values: RealArray) -> RealArray:
+        return np.bincount(cells, values, counts.size).reshape(shape) / np.where(
+            counts, counts, np.nan
+        )
+
+    first = np.zeros(shape[0])
+    first[rows] = position  # a mean of equal numbers could round
+    centres = first + np.bincount(rows, position - first[rows]) / np.bincount(rows)
+    coordinates: dict[str, Any] = {dims[0]: (dims[0], centres), "omega": ("omega", axis)}
+    if np.abs(omega - axis[columns]).max() > 1e-12 * np.abs(omega).max():
+        coordinates["loss"] = dims, mean(omega)
+    if points.error is not None:
+        coordinates["error"] = dims, np.sqrt(mean(points.error**2) / np.maximum(counts, 1))
+    return mean(points.intensity), coordinates
+
+
+def _check(choices: Choices, numbers_: dict[str, Any]) -> None:
+    if choices.decimal not in (None, ".", ","):
+        raise InputError(f"decimal = {choices.decimal!r} must be '.' or ','.")
+    for key, known in {"layout": ("matrix", "pairs"), "along": tuple(AXES.values())}.items():
+        if (value := getattr(choices, key)) not in (None, *known):
+            raise InputError(f"{key} = {value!r} is unknown. {suggest(value, known)}")
+    for key in ("energy", "intensity", "error", "incident", "first_line"):
+        value, kinds = (
+            getattr(choices, key),
+            numbers.Integral if key == "first_line" else numbers.Integral | str,
+        )
+        if value is not None and (
+            not isinstance(value, kinds) or (key == "first_line" and value < 1)
+        ):
+            remedy = " For one incident energy, give omega_in." * (key == "incident")
+            wanted = (
+                "a line's number, from 1" if key == "first_line" else "a column's name or number"
+            )
+            raise InputError(f"{key} = {value!r} must be {wanted}.{remedy}")
+    for key, value in numbers_.items():
+        items = np.ravel(np.array(value, dtype=object)) if key == "values" else [value]
+        if value is not None and not all(
+            isinstance(x, numbers.Real) and np.isfinite(float(x)) for x in items
+        ):
+            wanted = "a list of numbers" if key == "values" else "a number"
+            raise InputError(f"{key} = {value!r} must be {wanted}.")
 
 
 def read_measured(
     path: str | os.PathLike[str],
     *,
-    energy: int | str | None = None,
-    intensity: int | str = 1,
-    error: int | str | None = None,
-    mev: bool = False,
-    negative_loss: bool = False,
+    energy: Column = None,
+    intensity: Column = None,
+    error: Column = None,
+    incident: Column = None,
+    scan: int | str | None = None,
+    sheet: int | str | None = None,
+    layout: str | None = None,
+    transpose: bool | None = None,
+    along: str | None = None,
+    values: Sequence[float] | None = None,
+    jitter: float | None = None,
+    first_line: int | None = None,
+    skip_missing: bool = False,
     decimal: str | None = None,
+    emitted: bool | None = None,
+    omega_in: float | None = None,
+    negative_loss: bool = False,
+    unit: str | None = None,
+    to: str | None = None,
+    mev: bool = False,
 ) -> xarray.DataArray:
-    """Read a measured spectrum, as intensity over ascending `omega`.
+    """Read a spectrum over ascending `omega`, or a map over `omega_in` (or `angle`) and `omega`.
 
-    `energy` (default 0), `intensity` and `error` choose columns, by header name or by number
-    from 0. A third column whose name says so is the error, and becomes the coordinate `error`.
-    `mev` divides the energies by 1000, and `negative_loss` reverses their sign. `decimal` is
-    "." or ",", for a file that does not show which it uses.
+    The file may be text, SPEC, XDI, HDF5, NeXus or a workbook. `energy`, `intensity`, `error` and
+    `incident` choose columns, by name or by number from 0, or datasets by path. Left out, they
+    follow the header. The errors become the coordinate `error`, and a map has NaN where nothing
+    was measured. docs/measured.md explains the other arguments.
 
-    A row that cannot be read raises InputError with its line. None is dropped.
+    A file that can be read in two ways raises InputError, with the argument that decides.
     """
     import xarray
 
-    if decimal not in (None, ".", ","):
-        raise InputError(f"decimal = {decimal!r} must be '.' or ','.")
-    reader = _Reader(Path(path))
-    names = reader.names
-    if energy is None:
-        reader.check_first_column()
-    roles = {
-        "energy": reader.column(energy or 0, "energy"),
-        "intensity": reader.column(intensity, "intensity"),
+    path = Path(path)
+    layouts = layout, transpose, along, values, first_line, skip_missing, decimal
+    choices = Choices(path, energy, intensity, error, incident, scan, sheet, *layouts)
+    _check(choices, {"values": values, "jitter": jitter, "omega_in": omega_in})
+    if mev and unit:
+        raise InputError("Give mev or unit, not both.")
+    unit, to = "meV" if mev else unit and unit_named(unit, "unit"), to and unit_named(to, "to")
+    to = to or ("eV" if unit else None)
+    points = _points(choices)
+    if points.skipped:
+        warnings.warn(f"{path}: skipped {points.skipped} row(s) with missing values.", stacklevel=2)
+    says_emitted = role_of(points.energy_name) is Role.EMITTED
+    is_map = points.position is not None
+    has_incident = omega_in is not None or (is_map and points.along == "omega_in")
+    emitted = says_emitted and (has_incident or energy is None) if emitted is None else emitted
+    if emitted and not has_incident:
+        raise InputError(
+            f"{path} holds emitted energies, and a loss needs the incident one. Give its column "
+            "(--incident-column, or incident=) or its value (--omega-in, or omega_in=); or "
+            "--no-emitted (emitted=False) if they are losses."
+        )
+    unit, rows, position = unit or unit_in(points.energy_name), None, points.position
+    other = None
+    if position is not None:
+        rows = (
+            spectra_of(position, points.energy, jitter, path)
+            if points.read_back
+            else np.unique(position, return_inverse=True)[1]
+        )
+        if points.along == "omega_in":
+            other = unit_in(points.position_name) or (
+                unit if emitted or unit == "keV" else unit and "eV"
+            )
+            unit = unit or (other if emitted else None)
+            position, other = _converted(position, other, to), other and (to or other)
+    omega, unit = _converted(points.energy, unit, to), unit and (to or unit)
+    if emitted:
+        own = position if is_map and points.along == "omega_in" else None
+        omega = (omega_in if own is None else _converted(own, other, unit)) - omega  # type: ignore[operator]
+    omega = omega * (-1 if negative_loss else 1) + 0.0
+    _check_sign(omega, negative_loss, path)
+    attributes = {
+        "source": path.name,
+        "energy_column": points.energy_name,
+        "intensity_column": points.intensity_name,
     }
-    beside = roles["intensity"] + 1
-    if error is not None:
-        roles["error"] = reader.column(error, "error")
-    elif beside < len(names) and beside != roles["energy"] and _ERROR_NAME.search(names[beside]):
-        roles["error"] = beside
-    if len(set(roles.values())) < len(roles):
-        raise InputError(f"The columns {roles} must differ. Choose each one.")
-    reader.check_line_above(roles["energy"], roles["intensity"])
-    columns = reader.fields(list(roles.values()))
-    if decimal is None:
-        reader.check_commas(columns)
-        decimal = reader.decimal_mark(columns)
-    omega, values, *errors = (
-        reader.numbers(fields, decimal, role) for fields, role in zip(columns, roles, strict=True)
-    )
-    omega = omega / (1000 if mev else 1) * (-1 if negative_loss else 1) + 0.0
-    order = np.argsort(omega, kind="stable")
-    coordinates = {"omega": ("omega", omega[order])}
-    if errors:
-        coordinates["error"] = "omega", errors[0][order]
-    attributes = {"source": Path(path).name} | (
-        {"energy_column": names[roles["energy"]]} if names else {}
-    )
-    return xarray.DataArray(values[order], coordinates, ("omega",), "intensity", attributes)
+    attributes = {key: text for key, text in attributes.items() if text}
+    fixed: dict[str, Any] = {} if omega_in is None else {"omega_in": float(omega_in)}
+    if position is not None and rows is not None and (rows.any() or incident is not None):
+        intensities, coordinates = _as_map(points, rows, position, omega, path)
+        data = xarray.DataArray(
+            intensities, fixed | coordinates, (points.along, "omega"), "intensity", attributes
+        )
+    else:
+        order = np.argsort(omega, kind="stable")
+        coordinates = {"omega": ("omega", omega[order])}
+        coordinates |= {} if points.error is None else {"error": ("omega", points.error[order])}
+        coordinates |= {} if position is None else {points.along: float(np.median(position))}
+        data = xarray.DataArray(
+            points.intensity[order], coordinates | fixed, ("omega",), "intensity", attributes
+        )
+    for axis, own_unit in {"omega": unit, "omega_in": other}.items():
+        if own_unit:
+            data[axis].attrs["unit"] = own_unit
+    return data

@@ -46,26 +46,27 @@ class TextTable:
             [f for k, f in enumerate(fields) if f or k not in self.empty] if self.empty else fields
         )
 
-    def names(self, first_row: int) -> list[str]:
-        """Return the header: of the last three lines above the data, the first that fits."""
-        above = [line for line in self.lines[max(0, first_row - 10) : first_row] if line.strip()][
-            -3:
+    def cuts(self, line: int) -> list[list[str]]:
+        """Return the ways to cut a heading. It may be a comment, with spaces in its names."""
+        text = self.lines[line]
+        bare = text.lstrip(" \t#%/") if is_comment(text) else text
+        ways = (
+            split(bare, self.separator),
+            re.split(r"\s{2,}|\t", bare.strip()),
+            re.split(r"\s+(?![(\[=]|[mk]?eV\b|deg\b)(?<!= )", bare.strip()),
+            bare.split(),
+        )
+        return [
+            [f.lstrip("#% ") for k, f in enumerate(fields) if f or k not in self.empty]
+            for fields in ways
         ]
-        for line in above:
-            bare = line if not _COMMENT.match(line) else line.lstrip(" \t#%/")
-            for fields in (
-                split(bare, self.separator),
-                re.split(r"\s{2,}|\t", bare.strip()),
-                re.split(r"\s+(?![(\[])", bare.strip()),
-            ):
-                fields = [f for k, f in enumerate(fields) if f or k not in self.empty]
-                if len(fields) == self.width and not any(map(is_number, fields)):
-                    return fields
-        return []
 
 
-def read_table(text: str) -> TextTable:
-    lines = text.replace("\u2212", "-").split("\n")
+def is_comment(line: str) -> bool:
+    return bool(_COMMENT.match(line))
+
+
+def read_table(lines: list[str], separator: str | None = None) -> TextTable:
     rows = [
         k
         for k, line in enumerate(lines)
@@ -93,7 +94,7 @@ def read_table(text: str) -> TextTable:
             -sum(bool(f) and not is_number(f) for fields in found for f in fields),
         )
 
-    separator = max(_SEPARATORS, key=merit)
+    separator = separator or max(_SEPARATORS, key=merit)
     found = numeric_rows(separator)
     width = Counter(map(len, found)).most_common(1)[0][0] if found else 0
     filled = [

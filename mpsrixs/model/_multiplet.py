@@ -211,7 +211,10 @@ class Ions:
         fields = np.tensordot(self.exchange_field, 2 * s, 1)
         fields = fields + np.tensordot(self.magnetic_field, ell + 2 * s, 1)
         for ion, (level, field) in enumerate(zip(self.onsite, self.crystal_fields, strict=True)):
-            matrix = level * np.eye(self._width) + self._from_real(field) + fields
+            field = self._from_real(field)
+            if self.ligands:  # delta is from the shell's mean, whatever a file's zero of energy
+                level -= np.trace(field).real / self._width
+            matrix = level * np.eye(self._width) + field + fields
             parts.append(_one_body(matrix, self._shell(ion), self._shell(ion)))
         for i, j, matrix in self.bonds:
             hop = _one_body(-self._from_real(matrix), self._shell(i), self._shell(j))

@@ -7,8 +7,16 @@ import numpy as np
 import xarray
 from matplotlib.axes import Axes
 
-from mpsrixs.measured._compare import broaden, eta_of, fit_scale, on_measured_grid
-from mpsrixs.plotting._labels import axis_label, energy_text, literal, nearest, select, set_title
+from mpsrixs.measured._compare import broaden, elastic_reach, fit_scale, on_measured_grid
+from mpsrixs.plotting._labels import (
+    Momentum,
+    axis_label,
+    energy_text,
+    literal,
+    nearest,
+    select,
+    set_title,
+)
 
 _WITH_BARS = 2000  # points
 
@@ -19,7 +27,7 @@ def plot_comparison(
     axes: Sequence[Axes] | None = None,
     *,
     channel: str | int = 0,
-    q: int = 0,
+    q: Momentum = 0,
     omega_in: float | None = None,
     resolution: float = 0.0,
     elastic: float | None = None,
@@ -30,7 +38,7 @@ def plot_comparison(
     |omega| < `elastic`, which by default is 2 eta plus the resolution.
     """
     part = broaden(nearest(select(result, channel, q), "omega_in", omega_in), resolution)
-    elastic = 2 * eta_of(result) + part.attrs["resolution"] if elastic is None else elastic
+    elastic = elastic_reach(part) if elastic is None else elastic
     curve = part["intensity"]
     scale = fit_scale(curve, measured, elastic)
     if axes is None:
@@ -68,7 +76,21 @@ def plot_comparison(
         f"simulation \u00d7 {scale:.4g}",
         "left out of the fit",
     ]
-    top.legend([data, line, shade], labels, frameon=False)
+    # Below the residuals, where it covers nothing.
+    place: dict[str, Any] = {
+        "loc": "upper center",
+        "bbox_to_anchor": (0.5, 0),
+        "borderaxespad": 3.6,
+    }
+    top.legend(
+        [data, line, shade],
+        labels,
+        frameon=False,
+        ncols=3,
+        fontsize="small",
+        bbox_transform=bottom.transAxes,
+        **place,
+    )
     top.set(ylabel="intensity", xlim=limits)
     bottom.set(xlabel=axis_label(part, "omega"), ylabel="data \u2212 fit", xlim=limits)
     width = part.attrs["resolution"]

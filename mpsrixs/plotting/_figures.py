@@ -18,7 +18,7 @@ from mpsrixs.plotting import (
     plot_stack,
     plot_xas,
 )
-from mpsrixs.plotting._labels import axis_label, literal, select
+from mpsrixs.plotting._labels import Momentum, axis_label, literal, select
 from mpsrixs.results._dataset import DICHROISMS
 
 _FORMATS = ("png", "pdf", "svg")
@@ -49,31 +49,44 @@ class View(NamedTuple):
 
     kind: str | None = None
     channel: str | None = None
-    q: int | None = None
+    q: Momentum | None = None
     omega_in: float | None = None
     omega: float | None = None
     vmax: float | None = None
+
+
+def _windows(result: xarray.Dataset) -> list[xarray.Dataset]:
+    """Cut the incident energies where they jump from one edge to another."""
+    steps = np.diff((result := result.sortby("omega_in"))["omega_in"].values)
+    jumps = np.flatnonzero(steps > 30 * np.median(steps if len(steps) else 0)) + 1
+    parts = np.split(np.arange(len(steps) + 1), jumps)
+    return [result.isel(omega_in=own) for own in parts] if min(map(len, parts)) > 7 else [result]
 
 
 def _absorption(result: xarray.Dataset, channel: str | None) -> Figure:
     """Draw the channels over each other, and below them their dichroisms."""
     names = [channel] if channel else [str(name) for name in result["channel"].values]
     differences = [name for name in DICHROISMS if name in result and not channel]
-    figure = Figure((6.4, 3.6 + 1.6 * bool(differences)), layout="constrained")
-    heights = [2, 1][: 1 + bool(differences)]
-    axes = figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
-    for name in names:
-        plot_xas(result, axes[0], channel=name).lines[-1].set_label(literal(name))
-    axes[0].set_ylim(0, 1.05 * max(np.max(line.get_ydata()) for line in axes[0].lines) or 1)
-    axes[0].title.set_text(axes[0].get_title().partition("\n")[2])
-    for name in differences:
-        curve, label = result[name].sortby("omega_in"), " \u2212 ".join(DICHROISMS[name])
-        axes[1].plot(
-            curve["omega_in"], curve, label=label, color=f"C{len(names) + len(axes[1].lines)}"
-        )
-        axes[1].set(xlabel=axis_label(result, "omega_in"), ylabel="dichroism")
-        axes[0].set_xlabel("")
-    for ax in axes:
+    heights, windows = [2, 1][: 1 + bool(differences)], _windows(result)
+    figure = Figure((3.4 + 3 * len(windows), 2 + 1.6 * len(heights)), layout="constrained")
+    axes = figure.subplots(
+        len(heights), len(windows), sharex="col", sharey="row", squeeze=False, height_ratios=heights
+    )
+    for (top, *below), part in zip(axes.T, windows, strict=True):
+        for name in names:
+            plot_xas(part, top, channel=name).lines[-1].set_label(literal(name))
+        top.title.set_text(top.get_title().partition("\n")[2])
+        for k, name in enumerate(differences, len(names)):
+            below[0].plot(
+                part["omega_in"], part[name], f"C{k}", label=" \u2212 ".join(DICHROISMS[name])
+            )
+            below[0].set(xlabel=axis_label(part, "omega_in"), ylabel="dichroism")
+    axes[0, 0].set_ylim(
+        0, 1.05 * max(line.get_ydata().max() for ax in axes[0] for line in ax.lines) or 1
+    )
+    for ax in axes.flat:
+        ax.label_outer()
+    for ax in axes[:, -1]:
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
 
@@ -82,6 +95,8 @@ def overview(result: xarray.Dataset, view: View) -> Figure:
     """Draw a row for each channel, and a column for each of a few momenta."""
     kind, channel, q, omega_in, omega, vmax = view
     if "degeneracy" in result:
+        if kind:
+            raise InputError("Levels have one kind of figure. Leave out --kind.")
         figure = Figure((6.8, 5.2), layout="constrained")
         plot_levels(result, figure.subplots(), top=vmax)
         return figure
@@ -108,12 +123,14 @@ def overview(result: xarray.Dataset, view: View) -> Figure:
     ).tolist()
     momenta = [q] if q is not None else [0] if kind in ("dispersion", "xas") else picks
     beside = kind == "map" and "xas" in result
+    windows = _windows(result) if kind in ("map", "xas") else [result]
+    rows = [(name, part) for name in channels for part in windows[::-1]]
     figure, axes = _grid(
-        len(channels),
+        len(rows),
         [1.0] * len(momenta) + [0.3] * beside,
         sharey="row" if kind == "map" else False,
     )
-    for row, name in zip(axes, channels, strict=True):
+    for row, (name, result) in zip(axes, rows, strict=True):
         for ax, index in zip(row, momenta, strict=False):
             match kind:
                 case "map":

@@ -1,5 +1,7 @@
 """Select from a result, and say in words what was selected."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
@@ -7,6 +9,7 @@ from matplotlib.axes import Axes
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.results._dataset import safe_name, scanned_axes
 
+Momentum = int | float | Sequence[float]  # an index, or a value over pi
 INCIDENT = r"$\omega_\mathrm{in}$"
 
 
@@ -50,7 +53,21 @@ def momentum_text(components: list[np.ndarray]) -> str:
     return f"({text})" if len(components) > 1 else text
 
 
-def select(result: xarray.Dataset, channel: str | int, q: int | None = None) -> xarray.Dataset:
+def _index_of(result: xarray.Dataset, q: Momentum) -> int:
+    """Return the place of the nearest momentum, which must be near."""
+    if isinstance(q, int | np.integer):
+        return int(q)
+    wanted, known = np.atleast_1d(q), np.transpose(momenta(result))
+    if known.shape[1:] == wanted.shape:
+        gaps = np.linalg.norm(known - wanted, axis=1)
+        steps = np.linalg.norm(np.diff(known, axis=0), axis=1)
+        if gaps.min() <= max(0.01, min(0.05, steps.min(initial=np.inf) / 2) * (len(known) > 1)):
+            return int(gaps.argmin())
+    listing = ", ".join(momentum_text(list(row)) for row in known[:40]) or "none"
+    raise InputError(f"The result has no q / pi = {wanted.tolist()}. It has {listing}.")
+
+
+def select(result: xarray.Dataset, channel: str | int, q: Momentum | None = None) -> xarray.Dataset:
     """Return one channel, and one q if given, with both energy axes ascending."""
     if "channel" not in result.dims or (q is not None and "intensity" not in result):
         raise InputError("This result holds no map. Draw its XAS or its levels.")
@@ -66,6 +83,7 @@ def select(result: xarray.Dataset, channel: str | int, q: int | None = None) -> 
         channel = names.index(channel) if channel in names else lowered.index(str(channel).lower())
     if not isinstance(channel, int) or not -len(names) <= channel < len(names):
         raise InputError(f"The result has no channel {channel!r}. {suggest(channel, names)}")
+    q = None if q is None else _index_of(result, q)
     if q is not None and not -result.sizes["q"] <= q < result.sizes["q"]:
         raise InputError(
             f"The result has no q number {q}. Use an index from 0 to {result.sizes['q'] - 1}."

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from mpsrixs._errors import InputError
 from mpsrixs.plotting._labels import (
+    Momentum,
     axis_label,
     energy_text,
     momenta,
@@ -20,7 +21,7 @@ from mpsrixs.plotting._labels import (
 _STACKED = 12
 
 
-def _edges(centres: np.ndarray) -> np.ndarray:
+def edges(centres: np.ndarray) -> np.ndarray:
     if np.ptp(centres) == 0:
         return np.linspace(centres[0] - 0.5, centres[0] + 0.5, len(centres) + 1)
     middles = (centres[1:] + centres[:-1]) / 2
@@ -32,7 +33,7 @@ def image(
 ) -> None:
     top = vmax or float(np.nan_to_num(values).max()) or 1
     mesh = ax.pcolormesh(
-        _edges(x), _edges(y), values, cmap="magma", vmin=0, vmax=top, rasterized=True
+        edges(x), edges(y), values, cmap="magma", vmin=0, vmax=top, rasterized=True
     )
     ax.figure.colorbar(mesh, ax=ax, label="intensity", pad=0.02)
 
@@ -46,7 +47,7 @@ def plot_map(
     ax: Axes | None = None,
     *,
     channel: str | int = 0,
-    q: int = 0,
+    q: Momentum = 0,
     vmax: float | None = None,
 ) -> Axes:
     """Draw the intensity over energy loss and incident energy."""
@@ -97,7 +98,7 @@ def plot_cut(
     ax: Axes | None = None,
     *,
     channel: str | int = 0,
-    q: int = 0,
+    q: Momentum = 0,
     omega_in: float | None = None,
     omega: float | None = None,
     label: str | None = None,
@@ -118,7 +119,7 @@ def plot_cut(
 
 
 def plot_stack(
-    result: xarray.Dataset, ax: Axes | None = None, *, channel: str | int = 0, q: int = 0
+    result: xarray.Dataset, ax: Axes | None = None, *, channel: str | int = 0, q: Momentum = 0
 ) -> Axes:
     """Draw the spectra of up to 12 evenly picked incident energies, each above the last."""
     part, ax = select(result, channel, q), new_axes(ax)

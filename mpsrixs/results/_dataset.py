@@ -80,12 +80,18 @@ def _dichroisms(channels: Sequence[str], xas: Array) -> dict[str, Variable]:
 
 
 def main_variable(result: xarray.Dataset) -> str | None:
-    """Absorption alone has no map, and levels have no spectrum."""
-    return next((name for name in ("intensity", "xas", "degeneracy") if name in result), None)
+    """Absorption alone has no map, levels have no spectrum, and a fit is a list of points."""
+    return next(
+        (name for name in ("intensity", "xas", "degeneracy", "simulation") if name in result), None
+    )
 
 
 def scanned_axes(result: xarray.Dataset) -> list[str]:
-    return [str(dim) for dim in result[main_variable(result)].dims if dim not in (*AXES, "level")]
+    return [
+        str(dim)
+        for dim in result[main_variable(result)].dims
+        if dim not in (*AXES, "level", "point")
+    ]
 
 
 def spectrum_contents(

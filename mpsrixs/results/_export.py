@@ -1,10 +1,10 @@
-"""A result as a tidy table: one row for each value of the map, or each level."""
+"""A result as a tidy table: one row for each value of the map, each level or each fitted point."""
 
 from __future__ import annotations
 
 import itertools
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mpsrixs._files import replacing
 from mpsrixs.results._dataset import DICHROISMS, main_variable
@@ -22,7 +22,17 @@ def _as_text(cell: str) -> str:
     )
 
 
-def export_csv(result: xarray.Dataset, path: Path) -> None:
+def _points(fit: xarray.Dataset) -> Any:
+    own = fit.isel(spectrum=fit["in_spectrum"]).reset_coords()
+    names = [name for name in own.data_vars if own[name].dims == ("point",)]
+    first = [name for name in names if name in fit.coords]
+    labels = {name: fit.attrs[name] for name in ("converged", "unit") if name in fit.attrs}
+    return (
+        own[first + [name for name in names if name not in first]].to_dataframe().assign(**labels)
+    )
+
+
+def _values(result: xarray.Dataset) -> Any:
     if "converged" not in result:
         result = result.assign(converged=result.attrs["converged"])
     if "unit" in result.attrs:
@@ -41,7 +51,11 @@ def export_csv(result: xarray.Dataset, path: Path) -> None:
     values = [name for name in dict.fromkeys([*names, "converged", "unit"]) if name in result]
     table = result.reset_coords()[[*momenta, *values]].to_dataframe(dims).reset_index()
     table = table[[*dims[:-2], *momenta, *dims[-2:], *values]]
-    table = table[table["degeneracy"] > 0].copy() if "degeneracy" in table else table
+    return table[table["degeneracy"] > 0].copy() if "degeneracy" in table else table
+
+
+def export_csv(result: xarray.Dataset, path: Path) -> None:
+    table = _points(result) if "simulation" in result else _values(result)
     for name in table.select_dtypes(exclude=["number", "bool"]):
         table[name] = table[name].map({cell: _as_text(cell) for cell in table[name].unique()})
     with replacing(path) as partial:

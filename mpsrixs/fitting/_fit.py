@@ -1,0 +1,188 @@
+"""One fit, from its request to its result."""
+
+import logging
+import os
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray
+
+from mpsrixs._errors import InputError
+from mpsrixs._version import __version__
+from mpsrixs.driver._session import memory_limit, open_session
+from mpsrixs.fitting import _notes
+from mpsrixs.fitting._derivatives import Differences
+from mpsrixs.fitting._forward import Forward
+from mpsrixs.fitting._linear import Linear
+from mpsrixs.fitting._parameters import spans
+from mpsrixs.fitting._request import read_request
+from mpsrixs.fitting._runs import Runs
+from mpsrixs.fitting._search import Minimum, Search
+from mpsrixs.fitting._spectra import spectra_of, with_axes
+from mpsrixs.fitting._uncertainty import Uncertainty, uncertainty_at
+from mpsrixs.job._read import JobLike, as_written, job_data, job_text, read_job
+from mpsrixs.krylov._space import RealArray
+from mpsrixs.measured._curves import side_by_side
+from mpsrixs.results._dataset import FORMAT_VERSION
+from mpsrixs.runtime._task import Progress
+
+_log = logging.getLogger("mpsrixs")
+
+
+def _starts(forward: Forward, count: int) -> list[RealArray]:
+    """The job's own, and then a Latin hypercube over its numbers."""
+    low, high, start = spans(forward.parameters)
+    rng, in_job = np.random.default_rng(0), np.array([p.in_job for p in forward.parameters])
+    count = count - 1 if len(start) else 0
+    strata = rng.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
+    shares = (strata + rng.uniform(0.1, 0.9, strata.shape)) / max(count, 1)
+    return [
+        start,
+        *(np.where(in_job | (not in_job.any()), low + s * (high - low), start) for s in shares),
+    ]
+
+
+def _dataset(
+    search: Search,
+    ends: Sequence[Minimum],
+    best: Minimum,
+    found: Uncertainty,
+    notes: list[str],
+    known_errors: bool,
+) -> xarray.Dataset:
+    forward, linear = search.differences.forward, search.linear
+    parameters, unbounded = forward.parameters, np.full(len(linear.labels), np.inf)
+    labels = np.array([*(p.key for p in parameters), *linear.labels], dtype=object)
+    minima, (low, high, _) = _notes.minima_of(ends, found), spans(parameters)
+    notes = [
+        *_notes.on_parameters(parameters, labels.tolist(), best, found),
+        *_notes.on_starts(parameters, ends, minima),
+        *_notes.on_residuals(linear, best, search.freedom, known_errors),
+        *notes,
+    ]
+    problems = [*best.shapes.problems]
+    if best.left >= 1:
+        problems.append(
+            f"The search stopped where chi2 could still fall by about {best.left:.2g}. Start again "
+            "from these values, or lower solver.accuracy."
+        )
+    job = as_written(forward.job_data(best.x))
+    attrs = {
+        "kind": "fit",
+        "chi2": best.chi2,
+        "chi2_reduced": best.chi2 / search.freedom,
+        "degrees_of_freedom": search.freedom,
+        "converged": int(not problems),
+        **({"problems": "\n".join(problems)} if problems else {}),
+        "notes": "\n".join(notes),
+        "runs": forward.runs.count,
+        **{name: text for name in ("title", "unit") if (text := getattr(forward.job, name))},
+        "job": job_text(job),
+        "version": __version__,
+        "format_version": FORMAT_VERSION,
+    }
+    result = side_by_side(
+        [s.curve for s in linear.spectra], best.solution.model, linear.used, attrs
+    )
+    at_bound = np.append(_notes.at_bounds(parameters, best.x, found), [False] * len(unbounded))
+    variables = {
+        "value": ("parameter", np.append(best.x, best.solution.values)),
+        "uncertainty": ("parameter", np.where(found.free, np.inf, found.deviations)),
+        "correlation": (("parameter", "other"), found.correlation),
+        "lower": ("parameter", np.append(low, -unbounded)),
+        "upper": ("parameter", np.append(high, unbounded)),
+        "at_bound": ("parameter", at_bound.astype(np.int8)),
+        "background": (
+            "point",
+            best.solution.model
+            - best.solution.change(best.shapes.simulated, 0 * best.shapes.elastic),
+        ),
+        "end_value": (("start", "parameter"), [np.append(e.x, e.solution.values) for e in ends]),
+        "end_chi2": ("start", [end.chi2 for end in ends]),
+        "end_minimum": ("start", minima),
+    }
+    return result.assign_coords(parameter=labels, other=labels).assign(variables)
+
+
+def fit_job(
+    job: JobLike,
+    data: Any,
+    vary: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+    checkpoint: Path | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+    report: Callable[[str], None] = _log.info,
+) -> xarray.Dataset:
+    tables = with_axes(job_data(job))
+    typed, notes = read_job(tables), list[str]()
+    entries, bounds, chosen = read_request(data, vary, options)
+    spectra = list(spectra_of(tables, typed, entries, chosen, notes))
+    linear = Linear(spectra, chosen)
+    known_errors = all(s.has_errors for s in spectra)
+    with open_session(
+        memory_limit(typed), bool(checkpoint), workers, scheduler, progress
+    ) as session:
+        forward = Forward(tables, spectra, bounds, chosen, Runs(session, checkpoint))
+        search = Search(Differences(forward, linear.used), linear, known_errors, report)
+        if search.freedom < 1:
+            raise InputError(
+                f"{linear.used.sum()} point(s) cannot fix {linear.used.sum() - search.freedom} "
+                "parameter(s). Give more data, or leave out less."
+            )
+        starts, ends = _starts(forward, chosen.starts), list[Minimum]()
+        for k, start in enumerate(starts):
+            try:
+                ends.append(search(start, f"start {k + 1} of {len(starts)}, " * (len(starts) > 1)))
+            except InputError as refusal:
+                if not k:
+                    raise
+                notes.append(f"Start {k + 1} could not run: {refusal}")
+        best = min(ends, key=lambda end: end.chi2)
+        if not best.shapes.simulated[linear.used].any():
+            raise InputError("The job gives no intensity at these data. Check its channel and q.")
+        report("finding the uncertainties")
+        return _dataset(search, ends, best, uncertainty_at(search, best), notes, known_errors)
+
+
+def fit(
+    job: JobLike,
+    data: Any,
+    vary: Mapping[str, tuple[float, float]] | None = None,
+    resolution: float | None = None,
+    *,
+    scale: str | float | None = None,
+    background: str | float | None = None,
+    slope: str | None = None,
+    elastic_peak: str | None = None,
+    omega_offset: str | float | None = None,
+    omega_in_offset: str | float | None = None,
+    exclude: Sequence[tuple[float, float]] | None = None,
+    starts: int | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    workers: int | None = None,
+    scheduler: Any = None,
+) -> xarray.Dataset:
+    """Fit numbers of a job within bounds, as in `vary={"model.U": (4, 12)}`, from the job's values.
+
+    `data` is a DataArray as `read_measured` gives it, a file, a dict that adds the conditions of
+    one of those, or a list of them; or a TOML file that lists them. `resolution` is the
+    instrument's Gaussian full width, by default 0.
+
+    `scale` and `background` are "shared" by all spectra, and `slope`, `elastic_peak` and the
+    offsets are "none". Each may also be fitted for each "file" or for "each" spectrum, and a number
+    fixes it. `exclude` lists ranges of the loss to leave out. With more `starts`, the others are
+    spread over the bounds. The remaining arguments are those of `run`.
+
+    Returns `value` and `uncertainty` over `parameter`, `correlation`, and the best `simulation`
+    beside what was `measured`. Read `attrs["notes"]`: a parameter that the data do not fix has an
+    infinite uncertainty. docs/fitting.md has the rest.
+    """
+    options = {"resolution": resolution, "scale": scale, "background": background, "slope": slope}
+    more = {"omega_offset": omega_offset, "omega_in_offset": omega_in_offset, "starts": starts}
+    chosen = options | more | {"elastic_peak": elastic_peak, "exclude": exclude}
+    folder = None if checkpoint is None else Path(checkpoint)
+    return fit_job(job, data, vary, chosen, folder, workers, scheduler)

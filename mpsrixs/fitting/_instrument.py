@@ -1,0 +1,74 @@
+"""From a simulation on its own grids to a spectrum at the measured energies."""
+
+import math
+
+import numpy as np
+import scipy.fft
+from scipy.interpolate import make_interp_spline
+from scipy.special import voigt_profile
+
+from mpsrixs._errors import InputError
+from mpsrixs.job._tables import MAX_POINTS
+from mpsrixs.krylov._space import RealArray
+
+SIGMA = 1 / math.sqrt(8 * math.log(2))  # over the full width
+_DEGREE, _PADDING = 5, 6
+_STEP = 0.25  # of the half width; a quintic spline is then right to about 1e-5
+_GAUSSIAN_REACH = 5.5 * SIGMA
+
+
+def _step(width: float) -> float:
+    """In rough stages, so that a width can vary on one grid."""
+    return float(1.25 ** math.floor(math.log(_STEP * width, 1.25)))
+
+
+def whole_grid(
+    energies: RealArray, width: float, shift: float, resolutions: tuple[float, float]
+) -> RealArray:
+    """Return even steps that resolve lines of this half width, with room to move and broaden.
+
+    `resolutions` are the least and the largest.
+    """
+    step = _step(width * (1.7 if SIGMA * resolutions[0] > 2 * width else 1))
+    margin = shift + _GAUSSIAN_REACH * resolutions[1] + _PADDING * step
+    first, last = (
+        math.floor((energies.min() - margin) / step),
+        math.ceil((energies.max() + margin) / step),
+    )
+    if last - first >= MAX_POINTS:
+        raise InputError(
+            f"Lines of half width {width:.3g} cannot be resolved from {energies.min():g} to "
+            f"{energies.max():g}. Check the unit of the data, or raise spectrum.eta or gamma."
+        )
+    return step * np.arange(first, last + 1)
+
+
+def grid_around(energies: RealArray, width: float, shift: float) -> RealArray:
+    """Likewise, but only near some energies."""
+    step = _step(width)
+    around = np.arange(-(reach := math.ceil(shift / step) + 3), reach + 1)
+    return np.asarray(step * np.unique(np.rint(energies / step)[:, None] + around))
+
+
+def at(grid: RealArray, values: RealArray, energies: RealArray) -> RealArray:
+    """Return values along the first axis, exactly where the grid holds the energies."""
+    places = np.minimum(np.searchsorted(grid, energies), len(grid) - 1)
+    if np.array_equal(grid[places], energies):
+        return values[places]
+    near = slice(max(0, places.min() - 12), places.max() + 12)
+    return np.asarray(make_interp_spline(grid[near], values[near], _DEGREE)(energies))
+
+
+def broadened(grid: RealArray, values: RealArray, resolution: float) -> RealArray:
+    """Convolve with a Gaussian, which may be narrower than the grid's steps."""
+    if not resolution:
+        return values
+    waves = np.pi * np.arange(len(grid)) / (grid[-1] - grid[0])
+    damping = np.exp(-((SIGMA * resolution * waves) ** 2) / 2)
+    return np.asarray(scipy.fft.idct(scipy.fft.dct(values, 1) * damping, 1))
+
+
+def elastic_shape(losses: RealArray, resolution: float, eta: float, simulated: bool) -> RealArray:
+    """Return a line of unit area: like the simulation's own, or else as the instrument gives it."""
+    lorentzian = eta if simulated or not resolution else 0.0
+    return np.asarray(voigt_profile(losses, SIGMA * resolution, lorentzian))

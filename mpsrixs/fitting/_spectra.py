@@ -1,0 +1,195 @@
+"""The measured spectra of a fit, each with the conditions to simulate it under."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from mpsrixs._errors import InputError
+from mpsrixs.fitting._request import Entry, Options, dotted
+from mpsrixs.job._ion_problem import problem_of
+from mpsrixs.job._read import read_job, with_changes
+from mpsrixs.job._tables import Job, energies
+from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.measured._curves import MOMENTA, Curve, curves_of
+from mpsrixs.measured._names import unit_in
+from mpsrixs.measured._read import read_measured
+
+_ANGLES = ("incidence", "two_theta", "azimuth")
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    curve: Curve
+    used: Array
+    sigma: RealArray  # the errors, or the noise that stands in for them
+    changes: dict[str, Any]  # to the job
+    channels: dict[str, float]
+    q: list[float] | None  # None: the job has only one
+    omega_in: float | None  # None: it has no such axis, or is an absorption
+    resolution: float | None  # None: the fit's own
+
+    @property
+    def has_errors(self) -> bool:
+        return self.curve.error is not None and bool(np.any(self.curve.error > 0))
+
+
+def _noise(curves: Sequence[Curve]) -> float:
+    """Estimate it from the fourth differences, in which a smooth spectrum cancels."""
+    steps = np.concatenate([np.diff(curve.intensity, 4) for curve in curves])
+    peak = max(np.abs(curve.intensity).max() for curve in curves) or 1.0
+    rough = np.median(np.abs(steps)) / 0.6745 / 70**0.5 if len(steps) > 4 else 0.0
+    return float(rough if rough > 1e-3 * peak else 1e-3 * peak)
+
+
+def _errors(curves: Sequence[Curve], notes: list[str]) -> list[RealArray]:
+    source, errors = curves[0].source, [c.error for c in curves if c.error is not None]
+    flat = np.concatenate([[], *errors])
+    if np.any(flat < 0):
+        raise InputError(f"{source} has negative errors. Check which column holds them.")
+    if not (sound := flat[np.isfinite(flat) & (flat > 0)]).size:
+        noise = _noise(curves)
+        notes.append(
+            f"{source} has no errors, so its points count alike, with a noise of {noise:.2g}."
+        )
+        return [np.full(len(curve.energy), noise) for curve in curves]
+    if len(sound) < len(flat):
+        notes.append(
+            f"{source} has {len(flat) - len(sound)} error(s) that are zero or missing. Its least "
+            "stands in for the former, and its largest for the latter."
+        )
+    return [np.where(np.isfinite(e), np.maximum(e, sound.min()), sound.max()) for e in errors]
+
+
+def _momentum(entry: Entry, curve: Curve, row: int, rows: int) -> list[float] | None:
+    given: Any = entry.q_over_pi
+    if given and isinstance(given[0], list):
+        if len(given) not in (1, rows):
+            raise InputError(
+                f"{curve.source} has {rows} spectra, but q_over_pi has {len(given)} momenta."
+            )
+        return list(given[row % len(given)])
+    own = [curve.place[name] for name in MOMENTA if name in curve.place]
+    return given or own or None
+
+
+def _spectrum(
+    data: Mapping[str, Any],
+    entry: Entry,
+    curve: Curve,
+    q: list[float] | None,
+    known: dict[str, Any],
+) -> dict[str, Any]:
+    """Fill what the entry and the data leave open from the job, if that has only one choice."""
+    angles = {key: getattr(entry, key) for key in _ANGLES if getattr(entry, key) is not None}
+    angles |= {entry.angle: curve.place["angle"]} if "angle" in curve.place else {}
+    changes = dict(dotted(entry.set)) | {f"spectrum.geometry.{key}": x for key, x in angles.items()}
+    if (key := repr(changes)) not in known:
+        known[key] = problem_of(read_job(data, changes))
+    problem = known[key]
+    job: Job = problem.job
+
+    def unsaid(what: str, name: str, flag: str, why: str) -> InputError:
+        return InputError(
+            f"{curve.source} does not say its {what}, and the job {why}. Give it ({flag}, or "
+            f"{name} in its entry)."
+        )
+
+    if curve.absorption and job.spectrum.kind not in ("rixs", "xas"):
+        raise InputError(
+            f"{curve.source} is an XAS, which spectrum.kind = '{job.spectrum.kind}' does not give."
+        )
+    if not curve.absorption and job.spectrum.kind == "xas":
+        raise InputError(
+            f"{curve.source} is over the loss, and the job gives only an XAS. Use kind = 'rixs'."
+        )
+    channel = entry.channel or curve.place.get("channel")
+    if not channel and len(problem.channels) > 1:
+        raise unsaid("channel", "channel", "--channel", f"has {', '.join(problem.channels)}")
+    channel = channel or problem.channels[0]
+    omega_in = curve.place.get("omega_in", entry.omega_in)
+    if (
+        curve.absorption
+        or (job.spectrum.omega_in is None and job.model.kind != "multiplet")
+        or job.spectrum.kind == "structure-factor"
+    ):
+        omega_in = None
+    elif omega_in is None:
+        axis = job.spectrum.omega_in
+        if axis is None or isinstance(axis, str) or len(energies(axis)) > 1:
+            raise unsaid("incident energy", "omega_in", "--omega-in", "has several")
+        omega_in = float(energies(axis)[0])
+    if (
+        curve.absorption
+        or not problem.momenta.size
+        or (job.spectrum.q_over_pi is None and not entry.q_over_pi)
+    ):
+        q = None
+    elif q is None and len(problem.momenta) > 1:
+        raise unsaid("momentum", "q_over_pi", "--q", "has several")
+    channels = channel if isinstance(channel, dict) else {channel: 1.0}
+    return {"changes": changes, "channels": channels, "q": q, "omega_in": omega_in}
+
+
+def spectra_of(
+    data: Mapping[str, Any], job: Job, entries: Sequence[Entry], options: Options, notes: list[str]
+) -> Iterator[Spectrum]:
+    known: dict[str, Any] = {}
+    for file, entry in enumerate(entries):
+        measured = entry.data
+        if entry.file is not None:
+            reading: dict[str, Any] = {
+                "to": unit_in(job.unit or ""),
+                "omega_in": entry.omega_in,
+            } | entry.read
+            measured = read_measured(entry.file, **reading)
+        curves = curves_of(measured, file, entry.xas or job.spectrum.kind == "xas", job.unit)
+        several_q = len({curve.place.get("q") for curve in curves}) > 1
+        for row, (curve, sigma) in enumerate(zip(curves, _errors(curves, notes), strict=True)):
+            used = np.ones(len(sigma), dtype=bool)
+            for ends in [
+                *entry.exclude,
+                *options.exclude * (not curve.absorption or job.spectrum.kind == "xas"),
+            ]:
+                used &= (curve.energy < min(ends)) | (curve.energy > max(ends))
+            if (q := _momentum(entry, curve, row, len(curves))) is None and several_q:
+                raise InputError(
+                    f"{curve.source} is a map over q, in a unit that is not known. Give each "
+                    "spectrum's momentum over pi (--q for each, or q_over_pi in its entry)."
+                )
+            conditions = _spectrum(data, entry, curve, q, known)
+            place = dict(zip(MOMENTA, conditions["q"] or [], strict=False))
+            place |= (
+                {"omega_in": conditions["omega_in"]} if conditions["omega_in"] is not None else {}
+            )
+            place |= (
+                {"angle": getattr(entry, entry.angle)}
+                if getattr(entry, entry.angle) is not None
+                else {}
+            )
+            place = place | {k: v for k, v in curve.place.items() if k == "angle"}
+            place["channel"] = " + ".join(conditions["channels"])
+            yield Spectrum(
+                replace(curve, place=place), used, sigma, resolution=entry.resolution, **conditions
+            )
+
+
+def with_axes(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the job with stand-ins for a missing omega and omega_in, which the data supply."""
+    for changes in ({}, {"omega": [0.0]}, {"omega_in": [0.0]}, {"omega": [0.0], "omega_in": [0.0]}):
+        spectrum: Any = next((v for key, v in data.items() if str(key).lower() == "spectrum"), {})
+        if not isinstance(spectrum, dict) or changes.keys() & {
+            str(key).lower() for key in spectrum
+        }:
+            continue
+        try:
+            read_job(filled := with_changes(data, {f"spectrum.{k}": v for k, v in changes.items()}))
+        except InputError:
+            continue
+        return (
+            with_changes(filled, {"spectrum.omega_in": [0.0, 1.0]})
+            if "omega_in" in changes
+            else filled
+        )
+    return dict(data)

@@ -1,0 +1,102 @@
+"""How well the data fix each parameter, from the curvature of chi^2 at its minimum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from mpsrixs.fitting._derivatives import LEAST_NOISE
+from mpsrixs.fitting._search import Minimum, Search
+from mpsrixs.krylov._space import Array, RealArray
+
+_FREE = 0.25  # of its range: with this uncertainty, two of them to either side span the bounds
+_CARRIED, _NOTICED = (
+    3,
+    0.03,
+)  # a parameter moves with a free one by so many uncertainties, and this share
+_DOUBTFUL = 20  # a direction whose slope is under so many times its error is measured by itself
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    covariance: RealArray  # of the bounded parameters and then the linear ones, within the bounds
+    free: Array  # those that the data do not fix
+    from_simulation: float  # the most by which its error can move a parameter, in uncertainties
+
+    @property
+    def deviations(self) -> RealArray:
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def correlation(self) -> RealArray:
+        return np.asarray(
+            np.clip(self.covariance / np.outer(self.deviations, self.deviations), -1, 1)
+        )
+
+
+def _slopes(search: Search, best: Minimum, signal: float) -> RealArray:
+    """Return the weighted model's derivatives to second order, for a move by each whole range.
+
+    Where parameters nearly cancel, the errors of their derivatives would seem to fix them. So such
+    a direction is followed by itself, and counts as flat unless the spectrum really changes.
+    """
+    differences, solution, x = search.differences, best.solution, best.x
+    first, axes = differences.one_sided(x, False, best.shapes), np.eye(len(x))
+    slopes = search.weights @ solution.change(*first[:2]) * differences.range
+    steps = first.steps / differences.range
+    for k, change in enumerate(differences.second_order(x, best.shapes, list(axes * first.steps))):
+        if change is not None:
+            slopes[:, k] = search.weights @ solution.change(*change) / steps[k]
+    noise = max(best.shapes.noise, LEAST_NOISE)
+    # In units of the steps, every column has the same error.
+    _, sizes, directions = np.linalg.svd(solution.beyond(slopes * steps), full_matrices=False)
+    longer = max(1.0, noise ** (-1 / 6))
+    error = signal * (
+        noise + np.max(np.linalg.norm(slopes * steps, axis=0) / (signal or 1), initial=0) ** 3
+    )
+    for direction in directions[sizes < _DOUBTFUL * error]:
+        move = longer * direction * steps
+        move *= min(1, 0.25 / np.abs(move).max())
+        (change,) = differences.second_order(x, best.shapes, [move * differences.range])
+        found = slopes @ move if change is None else search.weights @ solution.change(*change)
+        # What the other parameters can imitate is no evidence.
+        others = solution.beyond(slopes * steps) @ directions[sizes >= _DOUBTFUL * error].T
+        own = solution.beyond(found)
+        own -= others @ np.linalg.lstsq(others, own)[0]
+        doubt = signal * noise if change is not None else error * np.linalg.norm(move / steps)
+        found = found - own * (np.linalg.norm(own) < doubt)
+        dual = direction / steps / (direction @ (move / steps))
+        slopes += np.outer(found - slopes @ move, dual)
+    return np.asarray(slopes)
+
+
+def uncertainty_at(search: Search, best: Minimum) -> Uncertainty:
+    solution, ranges, count = best.solution, search.differences.range, len(best.x)
+    simulated = solution.change(best.shapes.simulated, 0 * best.shapes.elastic)
+    signal = float(np.linalg.norm(search.weights @ simulated))
+    # An error of the estimated size in every point could move the minimum by so much.
+    shift = best.shapes.noise * signal
+    variance = best.variance + shift**2
+    slopes = _slopes(search, best, signal) if count else np.zeros((len(solution.residuals), 0))
+    carried = np.vstack([np.diag(ranges), -solution.absorbed(slopes)])
+
+    def covariance(kept: Array) -> RealArray:
+        """The bounds count as a prior as wide as the range."""
+        _, sizes, axes = np.linalg.svd(solution.beyond(slopes)[:, kept], full_matrices=False)
+        spread = carried[:, kept] @ axes.T / np.sqrt(sizes**2 / variance + 1)
+        own = scipy.linalg.block_diag(np.zeros((count, count)), variance * solution.inverse)
+        return np.asarray(spread @ spread.T + own)
+
+    whole = covariance(np.ones(count, dtype=bool))
+    deviations = np.sqrt(np.diag(whole))
+    free = deviations[:count] > _FREE * ranges
+    held = np.sqrt(np.diag(covariance(~free)))
+    values = np.abs(np.append(best.x, solution.values))
+    scales = np.append(
+        np.where(search.differences.low > 0, np.minimum(ranges, values[:count]), ranges),
+        values[count:],
+    )
+    moves = (deviations > _CARRIED * held) & (deviations > _NOTICED * scales)
+    lengths = (solution.design.T @ solution.design).diagonal()
+    alike = (np.diag(solution.inverse) * lengths > 1e9) | (lengths == 0)
+    return Uncertainty(whole, np.append(free, alike) | moves, shift / best.variance**0.5)

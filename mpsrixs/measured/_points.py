@@ -1,0 +1,58 @@
+"""What every kind of file is read with, and into."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from mpsrixs.krylov._space import RealArray
+
+Column = int | str | None
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The arguments of `read_measured` that say where the numbers are."""
+
+    path: Path
+    energy: Column
+    intensity: Column
+    error: Column
+    incident: Column
+    scan: int | str | None
+    sheet: int | str | None
+    layout: str | None
+    transpose: bool | None
+    along: str | None
+    values: Sequence[float] | None
+    first_line: int | None
+    skip_missing: bool
+    decimal: str | None
+
+    @property
+    def columns_given(self) -> bool:
+        return (self.energy, self.intensity, self.incident) != (None, None, None)
+
+
+@dataclass(frozen=True)
+class Points:
+    """One entry for each measured value, in the file's own units."""
+
+    energy: RealArray
+    intensity: RealArray
+    error: RealArray | None = None
+    energy_name: str = ""  # with its unit, if the file gives one
+    intensity_name: str = ""
+    # The second axis of a map.
+    position: RealArray | None = None
+    along: str = "omega_in"
+    position_name: str = ""
+    read_back: bool = False  # if so, the positions of one spectrum may differ a little
+    skipped: int = 0  # for missing values
+
+
+def absolute(values: RealArray) -> bool:
+    """Tell photon energies from losses and angles: they lie far from zero, or past any angle."""
+    low, high = np.nanmin(values), np.nanmax(values)
+    return bool(low > 360 and high < 1.5 * low) or bool(low > 2 and 0 < high - low < low / 200)

@@ -1,0 +1,267 @@
+"""Files as beamlines save them: maps in every layout, scans, HDF5 and workbooks."""
+
+import h5py
+import numpy as np
+import openpyxl
+import pytest
+from helpers import ROOT
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import mpsrixs
+from mpsrixs import InputError, read_measured
+
+FAULTS = ROOT / "tests/faults"
+
+
+def test_two_scans():
+    with pytest.raises(InputError, match=r"(?s)--scan.*1: first.*2: second"):
+        read_measured(FAULTS / "two_scans.spec")
+    found = read_measured(FAULTS / "two_scans.spec", scan=2, energy="E", intensity="C")
+    assert found.values.tolist() == [50, 90, 40]
+
+
+def test_a_spec_file_with_an_analyser_and_a_number_used_twice(tmp_path):
+    scan = "#S 7 ascan\n#L Energy loss  Ion chamber  Counts\n"
+    scan += "0.1 9 {}\n@A 1 2 \\\n3 4\n0.2 9 6\n#C aborted\n"
+    (tmp_path / "x").write_text(scan.format(1) + "\n" + scan.format(2))
+    with pytest.raises(InputError, match=r"7\.2: ascan"):
+        read_measured(tmp_path / "x", scan=7)
+    assert read_measured(tmp_path / "x", scan="7.2").values.tolist() == [2, 6]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected"),
+    [
+        ("long_map.txt", {}, [[5, 9, 4], [7, 12, 6]]),
+        ("two_rows.txt", {"transpose": True}, [70, 9, 20, 8, 3]),
+        ("pixel_first.csv", {"energy": "Shift"}, [11, 19, 12]),
+        ("comment.xdi", {}, [0.1, 0.9, 0.3]),
+        ("comment.xdi", {"energy": "energy", "intensity": "i0"}, [1000, 990, 980]),
+        ("hash_names.txt", {"intensity": "Intensity"}, [11.5, 19.5, 12.5]),
+        ("numeric_preamble.dat", {"intensity": "it"}, [400, 100, 300, 350]),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_fault_is_mended(name, options, expected):
+    assert read_measured(FAULTS / name, **options).values.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("name", "option"),
+    [
+        ("two_rows.txt", "--transpose"),
+        ("pixel_first.csv", "--energy-column"),
+        ("missing_value.csv", "--skip-missing"),
+    ],
+)
+def test_a_fault_names_its_option(name, option):
+    with pytest.raises(InputError, match=option):
+        read_measured(FAULTS / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "words", "points"),
+    [
+        ("missing_value.csv", {"skip_missing": True}, "skipped 1 row", 3),
+        ("negative_loss.txt", {}, "--negative-loss", 7),
+        ("numeric_preamble.dat", {}, "--intensity-column", 4),
+    ],
+)
+def test_a_doubt_is_told(name, options, words, points):
+    with pytest.warns(UserWarning, match=words):
+        assert len(read_measured(FAULTS / name, **options)) == points
+
+
+def test_each_intensity_gets_its_own_errors(tmp_path):
+    for name, errors in {"on": [7, 9, 6], "off": [1, 2, 3]}.items():
+        assert (
+            read_measured(FAULTS / "two_errors.csv", intensity=name).error.values.tolist() == errors
+        )
+    (tmp_path / "x").write_text("loss,pi,sigma\n0.1,5,6\n0.2,7,8\n")
+    assert "error" not in read_measured(tmp_path / "x", intensity="pi").coords
+
+
+def test_a_job_in_another_encoding():
+    with pytest.raises(InputError, match="Shift-JIS"):
+        mpsrixs.run(FAULTS / "cp932_title.toml")
+
+
+@st.composite
+def maps(draw):
+    rng = np.random.default_rng(draw(st.integers(0, 10**6)))
+    rows, columns = draw(st.integers(2, 7)), draw(st.integers(4, 12))
+    # Fine steps near a resonance, and perhaps a jump to another edge.
+    omega_in = 930 + np.cumsum(rng.choice([0.1, 0.5, 17.0], rows, p=[0.45, 0.45, 0.1])).round(3)
+    omega = (-0.2 + np.cumsum(rng.choice([0.11, 0.17], columns))).round(3)
+    return rng, omega_in, omega, rng.uniform(0, 900, (rows, columns)).round(2)
+
+
+def write(path, rows, separator):
+    path.write_text("\n".join(separator.join(map(str, row)) for row in rows))
+    return path
+
+
+def check(found, omega_in, omega, values, jitter=0.0, along="omega_in"):
+    assert found.dims == (along, "omega")
+    np.testing.assert_allclose(found[along], omega_in, rtol=0, atol=jitter + 1e-9)
+    np.testing.assert_allclose(found.omega, omega, rtol=0, atol=jitter + 1e-9)
+    np.testing.assert_allclose(found, values, rtol=1e-12)
+
+
+SEPARATORS = st.sampled_from([",", ";", "\t", "  "])
+
+
+@settings(max_examples=150)
+@given(maps(), SEPARATORS, st.sampled_from([0, 2e-3]), st.booleans(), st.booleans(), st.booleans())
+def test_the_long_form(tmp_path, drawn, separator, jitter, shuffled, named, with_a_gap):
+    rng, omega_in, omega, values = drawn
+    axes = [
+        (x + rng.uniform(-jitter, jitter, x.shape)).round(4)
+        for x in np.meshgrid(omega_in, omega, indexing="ij")
+    ]
+    table, order = np.array([*axes, values, values / 8]).reshape(4, -1).T, rng.permutation(4)
+    if with_a_gap:  # the last spectrum was cut short
+        table, values = table[:-1], np.append(values.ravel()[:-1], np.nan).reshape(values.shape)
+    table = rng.permutation(table) if shuffled else table
+    header = [np.array(["E_in", "Eloss", "counts", "sigma"])[order]] * named
+    roles = dict(
+        zip(["incident", "energy", "intensity", "error"], np.argsort(order).tolist(), strict=True)
+    )
+    found = read_measured(
+        write(tmp_path / "x", [*header, *table[:, order]], separator), **{} if named else roles
+    )
+    check(found, omega_in, omega, values, jitter * 1.1)
+    np.testing.assert_allclose(found.error, values / 8)
+
+
+@given(maps(), SEPARATORS, st.sampled_from(["", "loss", "0"]), st.booleans())
+def test_the_matrix(tmp_path, drawn, separator, corner, by_rows):
+    _, omega_in, omega, values = drawn
+    cells = [[corner, *omega_in], *np.column_stack([omega, values.T]).tolist()]
+    if by_rows:
+        cells = [
+            [corner.replace("loss", "Ein\\loss"), *omega],
+            *np.column_stack([omega_in, values]).tolist(),
+        ]
+    options = {"layout": "matrix", "transpose": by_rows} if corner == "0" else {}
+    check(
+        read_measured(write(tmp_path / "x", cells, separator), **options), omega_in, omega, values
+    )
+
+
+@given(
+    maps(),
+    SEPARATORS,
+    st.sampled_from(["{} eV", "I_{}", "Ein={}", "th={}", "{}deg"]),
+    st.booleans(),
+)
+def test_a_column_for_each_energy_or_angle(tmp_path, drawn, separator, label, errors):
+    _, omega_in, omega, values = drawn
+    along = "angle" if "th" in label or "deg" in label else "omega_in"
+    positions = (omega_in - 920 * (along == "angle")).round(3)
+    names = [label.format(x) + end for x in positions for end in ["", "_err"][: 1 + errors]]
+    columns = [row / factor for row in values for factor in [1, 8][: 1 + errors]]
+    found = read_measured(
+        write(tmp_path / "x", [["loss", *names], *np.transpose([omega, *columns])], separator)
+    )
+    check(found, positions, omega, values, along=along)
+    assert not errors or np.allclose(found.error, values / 8)
+
+
+@given(maps(), st.sampled_from([",", "\t"]), st.sampled_from(["names", "above", "none"]))
+def test_a_pair_of_columns_for_each(tmp_path, drawn, separator, header):
+    """Each spectrum has losses of its own, and the first or the last is shorter."""
+    rng, omega_in, omega, values = drawn
+    losses = (omega + rng.uniform(0, 0.3, (len(omega_in), 1))).round(5)
+    cells, short = (
+        np.stack([losses, values], axis=1).reshape(-1, len(omega)).T.tolist(),
+        rng.choice([0, -1]),
+    )
+    cells[-1] = ["", "", *cells[-1][2:]] if short == 0 else cells[-1][:-2]
+    headers = {
+        "names": [[name for x in omega_in for name in ("loss", f"I({x} eV)")]],
+        "above": [[cell for x in omega_in for cell in (x, "")], ["loss", "counts"] * len(omega_in)],
+        "none": [],
+    }
+    options = {"layout": "pairs", "values": omega_in} if header == "none" else {}
+    found = read_measured(write(tmp_path / "x", headers[header] + cells, separator), **options)
+    np.testing.assert_allclose(found.omega_in, omega_in)
+    exact = found["loss"] if "loss" in found.coords else found.omega.broadcast_like(found)
+    for k, (row, own) in enumerate(zip(found.values, exact.values, strict=True)):
+        count = len(omega) - (k == short % len(omega_in))
+        np.testing.assert_allclose(row[np.isfinite(row)], values[k, :count])
+        np.testing.assert_allclose(own[np.isfinite(row)], losses[k, :count], atol=1e-12)
+
+
+@pytest.mark.parametrize("step", [0.3, 0.37])
+def test_emitted_energies_in_kev(tmp_path, step):
+    rng = np.random.default_rng(0)
+    incident, emitted = np.meshgrid(
+        9658 + step * np.arange(40), 9650 + 0.3 * np.arange(300), indexing="ij"
+    )
+    incident = (incident + rng.normal(0, 1e-3, incident.shape)).round(3)
+    table = np.array([incident / 1e3, emitted / 1e3, incident - emitted]).reshape(3, -1).T
+    path = write(tmp_path / "x", table, " ")
+    with pytest.raises(InputError, match="--incident-column"):
+        read_measured(path)
+    found = read_measured(
+        path, incident=0, energy=1, intensity=2, emitted=True, unit="keV", negative_loss=True
+    )
+    assert found.sizes["omega_in"] == 40 and found.count() == 12_000 > found.size / 1.3
+    assert abs(found + found["loss"]).max() < 1e-9 and abs(found + found.omega).max() < 0.16
+
+
+def test_wavenumbers(tmp_path):
+    path = write(tmp_path / "x", [["Raman shift (cm^-1)", "I"], [0, 1], [8065.544, 2]], ",")
+    assert read_measured(path).omega[1] == 8065.544
+    assert read_measured(path, to="meV").omega[1] == pytest.approx(1000)
+
+
+@given(maps(), st.booleans(), st.sampled_from(["nexus", "old", "paths"]))
+def test_hdf5(tmp_path, drawn, by_rows, style):
+    _, omega_in, omega, values = drawn
+    with h5py.File(tmp_path / "x.nxs", "w") as file:
+        group, axes = file.create_group("entry/map"), ["a", "b"][:: 1 if by_rows else -1]
+        group["a"], group["b"], group["c"] = (
+            omega_in,
+            1e3 * omega,
+            (values if by_rows else values.T)[None],
+        )
+        group["c_errors"], group["b"].attrs["units"] = group["c"][()] / 8, np.bytes_("meV")
+        if style != "paths":
+            group.attrs["NX_class"] = "NXdata"
+        if style == "nexus":
+            file.create_group("entry/other").attrs["NX_class"] = "NXdata"
+            file.attrs["default"], file["entry"].attrs["default"] = "entry", "map"
+            group.attrs.update(signal="c", axes=[".", *axes])
+        elif style == "old":
+            group["c"].attrs.update(signal=1, axes=":".join([".", *axes]))
+    paths = {"incident": "entry/map/a", "energy": "/entry/map/b", "intensity": "entry/map/c"}
+    if style == "paths":
+        with pytest.raises(InputError, match="/entry/map/b"):
+            read_measured(tmp_path / "x.nxs")
+        if len(omega) == len(omega_in):
+            with pytest.raises(InputError, match="square"):
+                read_measured(tmp_path / "x.nxs", **paths)
+            paths["transpose"] = not by_rows
+    found = read_measured(tmp_path / "x.nxs", to="eV", **paths if style == "paths" else {})
+    check(found, omega_in, omega, values)
+    np.testing.assert_allclose(found.error, values / 8)
+
+
+@settings(max_examples=10)
+@given(maps())
+def test_a_workbook(tmp_path, drawn):
+    _, omega_in, omega, values = drawn
+    book = openpyxl.Workbook()
+    book.active.append(["notes"])
+    sheet = book.create_sheet("Map")
+    for row in [[], [None, "Sample 3"], [None, "loss", *omega_in]]:
+        sheet.append(row)
+    for row in np.column_stack([omega, values.T]).tolist():
+        sheet.append([None, *row])
+    book.save(tmp_path / "x.xlsx")
+    with pytest.raises(InputError, match=r"(?s)--sheet.*1: Map"):
+        read_measured(tmp_path / "x.xlsx")
+    check(read_measured(tmp_path / "x.xlsx", sheet="map"), omega_in, omega, values)
