@@ -207,11 +207,14 @@ class Peer:
             started = time.perf_counter()
             h, h_core, dipoles = edrixs.get_ops(*self.problem(), backend=backend)
             search = (
-                {"ed_solver": 2, "ncv": 60, "eigval_tol": 1e-10}
+                {"ed_solver": 2, "ncv": 80, "nvector": states, "eigval_tol": 1e-10}
                 if backend == "fortran"
                 else {"maxiter": 2000, "seed": 0}
             )
-            levels, vectors = edrixs.ed(h, num_evals=states, backend_kws=search)
+            # ARPACK misses copies of a level unless it is asked for more.
+            wanted = states * (3 if backend == "fortran" else 1)
+            levels, vectors = edrixs.ed(h, num_evals=wanted, backend_kws=search)
+            levels = levels[:states]
             prepared = time.perf_counter()
             found = edrixs.rixs(
                 *(levels, vectors, h, h_core, dipoles, self.omega_in[energies], self.omega),

@@ -73,7 +73,8 @@ def fit_on_mps() -> Iterator[Row]:
     start, bounds = off_by(data | {"solver": {"backend": "mps"}}, truth, (1, -1))
     started = time.perf_counter()
     fit = mpsrixs.fit(start, noisy(exact, 0), bounds)
-    note = f"{fit.runs} runs in {time.perf_counter() - started:.0f} s; uncertainties {fit.uncertainty.values[:2].round(3)}"
+    seconds, deviations = time.perf_counter() - started, fit.uncertainty.values[:2].round(3)
+    note = f"{fit.runs} runs in {seconds:.0f} s; uncertainties {deviations}"
     yield Row(
         "a fit of 12 sites on MPS: its largest error, in uncertainties",
         np.abs(pulls(fit, truth)).max(),

@@ -39,7 +39,7 @@ from mpsrixs.spectra._backend import (
     SolveReport,
 )
 
-_SOLVER_SHARE, _LANCZOS_SHARE = 0.1, 0.2  # of the accuracy
+_SOLVER_SHARE, _LANCZOS_SHARE = 0.25, 0.2  # of the accuracy
 _BRIGHTEST = 1e4  # about the most that a state left out can give, over the map
 _TIGHTER, _RARER = 30, 1e4  # from one level to the next: the tolerances, and the weight left out
 _INITIAL_RTOL, _FINAL_RTOL = 1e-12, 1e-5  # of the levels' range; the second is times the accuracy

@@ -23,6 +23,7 @@ from mpsrixs.spectra._backend import Excitation
 from mpsrixs.spectra._formula import ANNIHILATED
 
 _KRYLOV_SHARE = 0.25  # of the memory, for each of two tasks
+_STACKED = 256
 _MOST_LINES = 2500
 
 
@@ -43,6 +44,21 @@ class Emitted:
     residuals: RealArray
     matvecs: int
     problems: list[str]
+
+
+class _WideSpace(ThreadedSpace):
+    """A narrow Gamma sums thousands of vectors into hundreds, which BLAS does faster."""
+
+    def combine(self, xs: Sequence[Array], matrix: Array, add_to: Any, overwrite: bool) -> Any:
+        if add_to is not None or np.iscomplexobj(matrix) or min(matrix.shape) < _STACKED / 8:
+            return super().combine(xs, matrix, add_to, overwrite)
+        out = np.zeros((matrix.shape[1], len(xs[0])), xs[0].dtype)
+        stack = np.empty((_STACKED, len(xs[0])), xs[0].dtype)
+        for start in range(0, len(xs), _STACKED):
+            weights = matrix[start : start + _STACKED]
+            rows = np.stack(xs[start : start + _STACKED], out=stack[: len(weights)]).view(float)
+            out.view(float)[:] += weights.T @ rows  # unlike SciPy's, this frees Python's lock
+        return out
 
 
 class Ion:
@@ -117,7 +133,7 @@ class IonStates:
         with context.monitor("solver", "intermediate state", self.tolerance) as monitor:
             return solve_family(
                 self.method,
-                ThreadedSpace(context.threads, spare=BATCH),
+                _WideSpace(context.threads, spare=BATCH),
                 ion.with_hole(b.dtype, context.threads),
                 b,
                 shifts + self.energy,

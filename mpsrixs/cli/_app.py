@@ -211,7 +211,7 @@ def fit(
     exclude: Annotated[
         list[str] | None, Option(metavar="FROM:TO", help="Leave out a range of losses.")
     ] = None,
-    starts: Annotated[int | None, Option(help="Try so many starts; default 1.")] = None,
+    starts: Annotated[int | None, Option(help="Try so many starts.")] = None,
     backend: Backend = None,
     settings: Settings = None,
     checkpoint: Checkpoint = None,

@@ -49,7 +49,7 @@ class Differences:
         inside = [
             k
             for k, move in enumerate(moves)
-            if np.all((x + move > self.low) & (x + move < self.high))
+            if np.all((move == 0) | ((x + move > self.low) & (x + move < self.high)))
         ]
         found = dict(
             zip(inside, self.forward([x + moves[k] for k in inside], coarse, x, base), strict=True)

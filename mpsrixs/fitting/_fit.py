@@ -21,27 +21,14 @@ from mpsrixs.fitting._request import read_request
 from mpsrixs.fitting._runs import Runs
 from mpsrixs.fitting._search import Minimum, Search
 from mpsrixs.fitting._spectra import spectra_of, with_axes
+from mpsrixs.fitting._starts import from_several
 from mpsrixs.fitting._uncertainty import Uncertainty, uncertainty_at
 from mpsrixs.job._read import JobLike, as_written, job_data, job_text, read_job
-from mpsrixs.krylov._space import RealArray
 from mpsrixs.measured._curves import side_by_side
 from mpsrixs.results._dataset import FORMAT_VERSION
 from mpsrixs.runtime._task import Progress
 
 _log = logging.getLogger("mpsrixs")
-
-
-def _starts(forward: Forward, count: int) -> list[RealArray]:
-    """The job's own, and then a Latin hypercube over its numbers."""
-    low, high, start = spans(forward.parameters)
-    rng, in_job = np.random.default_rng(0), np.array([p.in_job for p in forward.parameters])
-    count = count - 1 if len(start) else 0
-    strata = rng.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
-    shares = (strata + rng.uniform(0.1, 0.9, strata.shape)) / max(count, 1)
-    return [
-        start,
-        *(np.where(in_job | (not in_job.any()), low + s * (high - low), start) for s in shares),
-    ]
 
 
 def _dataset(
@@ -133,14 +120,7 @@ def fit_job(
                 f"{linear.used.sum()} point(s) cannot fix {linear.used.sum() - search.freedom} "
                 "parameter(s). Give more data, or leave out less."
             )
-        starts, ends = _starts(forward, chosen.starts), list[Minimum]()
-        for k, start in enumerate(starts):
-            try:
-                ends.append(search(start, f"start {k + 1} of {len(starts)}, " * (len(starts) > 1)))
-            except InputError as refusal:
-                if not k:
-                    raise
-                notes.append(f"Start {k + 1} could not run: {refusal}")
+        ends = from_several(search, chosen.starts, notes)
         best = min(ends, key=lambda end: end.chi2)
         if not best.shapes.simulated[linear.used].any():
             raise InputError("The job gives no intensity at these data. Check its channel and q.")
@@ -175,7 +155,8 @@ def fit(
     `scale` and `background` are "shared" by all spectra, and `slope`, `elastic_peak` and the
     offsets are "none". Each may also be fitted for each "file" or for "each" spectrum, and a number
     fixes it. `exclude` lists ranges of the loss to leave out. With more `starts`, the others are
-    spread over the bounds. The remaining arguments are those of `run`.
+    spread over the bounds; by default a few are added if a quick job fits badly.
+    The remaining arguments are those of `run`.
 
     Returns `value` and `uncertainty` over `parameter`, `correlation`, and the best `simulation`
     beside what was `measured`. Read `attrs["notes"]`: a parameter that the data do not fix has an

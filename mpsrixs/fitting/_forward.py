@@ -65,6 +65,7 @@ class Forward:
         self._offsets = {axis: self._add_offsets(axis, bounds) for axis in ("omega", "omega_in")}
         self._add_resolution(bounds)
         self._solver: dict[bool, dict[str, Any]] = {False: {}, True: {}}
+        self.seconds = 0.0  # planned, for one run of each group
         self._check_conflicts()
         self._choose_solver()
 
@@ -132,6 +133,7 @@ class Forward:
             plan = choose_plan(problem_of(job), self.runs.session.memory(job))
             if plan.estimate.refusal:
                 raise InputError(plan.estimate.refusal)
+            self.seconds += plan.estimate.timeline.seconds
             if plan.backend.name == "mps" or not self._solver[False]:
                 fine = {"solver.backend": plan.backend.name}
                 slow = plan.estimate.timeline.seconds > _WORTH_COARSE and plan.accuracy < _COARSE

@@ -26,6 +26,7 @@ class Solution:
     residuals: RealArray
     design: Any  # W A
     inverse: RealArray  # of its Gram matrix
+    signal: float  # the norm of W times the scaled simulation
 
     def change(self, simulated: Array, elastic: Array) -> Array:
         """Return how the model moves with the shapes, which may be columns."""
@@ -70,6 +71,7 @@ class Linear:
             np.repeat(columns, sizes, axis=1),
             np.repeat(fixed, sizes, axis=1),
         )
+        self._floor = np.repeat([np.quantile(s.curve.intensity, 0.1) for s in spectra], sizes)
         # A slope turns about zero loss, or about the middle of an absorption.
         middles = [
             np.mean([t.curve.energy.mean() for t in spectra if t.curve.absorption] or [0])
@@ -90,28 +92,48 @@ class Linear:
                 (1 / self.sigma[points], (np.arange(len(points)), points)), (len(points), size)
             )
         spectrum = np.searchsorted(self.starts, points, "right") - 1
-        files = np.array([s.curve.file for s in self.spectra])[spectrum]
-        sigma = np.sqrt(
-            np.bincount(files, self.sigma[points] ** 2) / np.maximum(np.bincount(files), 1)
-        )[files]
-        lows, highs = self.energy[self.starts[:-1]], self.energy[self.starts[1:] - 1]
-        place = (
-            (self.energy[points] - lows[spectrum])
-            / np.where(highs > lows, highs - lows, 1)[spectrum]
-        ) / blur
-        bins = np.rint(place)[:, None] + np.arange(-3, 4)
-        count = int(1 / blur) + 9
+        files = np.array([s.curve.file for s in self.spectra])
+        squares = np.bincount(files[spectrum], self.sigma[points] ** 2)
+        sigma = np.sqrt(squares / np.maximum(np.bincount(files[spectrum]), 1))[files[spectrum]]
+        same = files[:, None] == files
+        lows = np.where(same, self.energy[self.starts[:-1]], np.inf).min(axis=1)
+        highs = np.where(same, self.energy[self.starts[1:] - 1], -np.inf).max(axis=1)
+        widths = blur * np.where(highs > lows, highs - lows, 1)
+        place = (self.energy[points] - lows[spectrum]) / widths[spectrum]
+        bins, count = np.rint(place)[:, None] + np.arange(-3, 4), int(1 / blur) + 9
         kernel = np.exp(-((bins - place[:, None]) ** 2) / 2) / sigma[:, None]
         kernel /= np.sqrt(2 * np.pi * np.maximum(blur * np.diff(self.starts), 1))[spectrum, None]
         rows = (bins + 3 + count * spectrum[:, None]).astype(int)
-        return scipy.sparse.csr_array(
-            (kernel.ravel(), (rows.ravel(), np.repeat(points, 7))),
-            (count * len(self.spectra), size),
-        )
+        entries = kernel.ravel(), (rows.ravel(), np.repeat(points, 7))
+        along = scipy.sparse.csr_array(entries, (count * len(files), size))
+        return scipy.sparse.kron(self._across(blur), scipy.sparse.eye_array(count), "csr") @ along
 
-    def solve(self, shapes: Shapes, weights: Any) -> Solution:
+    def _across(self, blur: float) -> RealArray:
+        """Return the sums of spectra that smooth a map along its incident energy."""
+        maps: dict[str, list[int]] = {}
+        for k, s in enumerate(self.spectra):
+            maps.setdefault(repr([s.curve.file, s.channels, s.q, s.changes]), []).append(k)
+        sums = []
+        for members in maps.values():
+            energies = np.array([self.spectra[k].omega_in or 0.0 for k in members])
+            place = (energies - energies.min()) / (blur * np.ptp(energies) or 1)
+            centres = np.unique(np.rint(place))
+            sums.append(rows := np.zeros((len(centres), len(self.spectra))))
+            kernel = np.exp(-((centres[:, None] - place) ** 2) / 2)
+            kernel *= kernel > 0.01
+            rows[:, members] = kernel / np.sqrt(kernel.sum(axis=0) * kernel.sum(axis=1)[:, None])
+        return np.vstack(sums)
+
+    def solve(self, shapes: Shapes, weights: Any, on_the_floor: bool = False) -> Solution:
+        """`on_the_floor` holds a background at the data's lowest values.
+
+        Else a line far from its place would be fitted upside down, and move further away.
+        """
         terms = np.array([shapes.simulated, shapes.elastic, np.ones(len(self.used)), self._lever])
         free = self._columns >= 0
+        fixed = np.where(free, 0, self._fixed)
+        if on_the_floor:
+            fixed[2], free[2:] = np.where(free[2], self._floor, fixed[2]), False
         places = np.nonzero(free)[1], self._columns[free]
         design = weights @ scipy.sparse.csr_array(
             (terms[free], places), (len(self.used), len(self.labels))
@@ -120,10 +142,12 @@ class Linear:
         lengths = np.sqrt(np.diag(gram))
         lengths = np.outer(*[np.where(lengths > 0, lengths, 1)] * 2)
         inverse = np.linalg.inv(gram / lengths + _RIDGE * np.eye(len(gram))) / lengths
-        fixed = np.where(free, 0, self._fixed)
         rest = weights @ (self.measured - np.sum(fixed * terms, axis=0))
         values = inverse @ (design.T @ rest)
         values += inverse @ (design.T @ (rest - design @ values))
-        factors = fixed + np.append(values, 0)[self._columns]
+        factors = fixed + np.append(values, 0)[self._columns] * free
         model = np.sum(factors * terms, axis=0)
-        return Solution(values, factors, model, weights @ (model - self.measured), design, inverse)
+        residuals, signal = weights @ (model - self.measured), weights @ (factors[0] * terms[0])
+        return Solution(
+            values, factors, model, residuals, design, inverse, float(np.linalg.norm(signal))
+        )

@@ -107,7 +107,7 @@ def on_parameters(
 
 
 def on_residuals(linear: Linear, best: Minimum, freedom: int, known_errors: bool) -> Iterator[str]:
-    reduced, spread, r = best.chi2 / freedom, 4 * (2 / freedom) ** 0.5, best.solution.residuals
+    reduced, spread = best.chi2 / freedom, 4 * (2 / freedom) ** 0.5
     if known_errors and reduced > 1 + spread:
         yield (
             f"chi2_reduced = {reduced:.3g} is too large for the stated errors: the model lacks "
@@ -125,8 +125,7 @@ def on_residuals(linear: Linear, best: Minimum, freedom: int, known_errors: bool
             "Without errors, chi2_reduced is no test of the model, and the uncertainties come "
             "from the residuals."
         )
-    audible = best.chi2 > 1e-12 * np.sum((linear.measured / linear.sigma)[linear.used] ** 2)
-    if audible and (alike := r[1:] @ r[:-1] / best.chi2) > 0.2 + 3 / len(r) ** 0.5:
+    if alike := best.serial_correlation:
         yield (
             f"The residuals are not noise: neighbours are correlated by {alike:.2f}. The true "
             f"uncertainties may be {np.sqrt((1 + alike) / (1 - alike)):.1f} times these, or more."

@@ -50,7 +50,7 @@ class Options(Table):
     omega_offset: Sharing | Number = "none"
     omega_in_offset: Sharing | Number = "none"
     exclude: Ranges = Field(default_factory=list, description="a list of [from, to]")
-    starts: Annotated[Count, Field(le=1000)] = 1
+    starts: Annotated[Count, Field(le=1000)] | None = None
 
 
 class Entry(Table):

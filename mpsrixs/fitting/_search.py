@@ -15,7 +15,8 @@ from mpsrixs.fitting._forward import Shapes
 from mpsrixs.fitting._linear import Linear, Solution
 from mpsrixs.krylov._space import RealArray
 
-_BLURS = 1 / 7, 1 / 18, 1 / 50  # shares of a spectrum's range
+_BLURS = 1 / 3, 1 / 8, 1 / 20, 1 / 50  # shares of a spectrum's range
+_WIDE = 1 / 10
 _UNIT = 0.1  # of each range: about the first step
 _SETTLED = 0.003  # in chi^2, and so a twentieth of an uncertainty
 _ROUGHLY = 0.04  # of the signal: a smoothed stage ends when it would change by less
@@ -39,6 +40,15 @@ class Minimum:
     @property
     def chi2(self) -> float:
         return float(self.solution.residuals @ self.solution.residuals)
+
+    @property
+    def serial_correlation(self) -> float:
+        """Return that of neighbouring residuals, or 0 if it is no more than chance or rounding."""
+        r = self.solution.residuals
+        if self.chi2 <= 1e-8 * self.solution.signal**2:
+            return 0.0
+        alike = float(r[1:] @ r[:-1]) / self.chi2
+        return alike * (alike > 0.2 + 3 / len(r) ** 0.5)
 
 
 class Search:
@@ -67,11 +77,19 @@ class Search:
         residuals = self.linear.solve(self.differences.shapes(x, coarse), self.weights).residuals
         return float(residuals @ residuals)
 
+    def _inside(self, x: RealArray, margin: float) -> RealArray:
+        """A bound itself may be no valid value, as a width of 0 is not."""
+        low, high = self.differences.low, self.differences.high
+        return np.clip(x, low + margin * (high - low), high - margin * (high - low))
+
     def _descend(
         self, start: RealArray, blur: float, coarse: bool, stage: str
     ) -> tuple[RealArray, float]:
         """Return where SciPy's trust-region method ends, and the fall that is left."""
         differences, weights = self.differences, self.linear.weights(blur)
+        start = self._inside(
+            start, 1e-9
+        )  # or SciPy's first step would be as short as its own margin
         unit, size = _UNIT * differences.range, len(start)
         bounds = (differences.low - start) / unit, (differences.high - start) / unit
         signal = float(np.linalg.norm(weights @ self.linear.measured))
@@ -79,25 +97,28 @@ class Search:
         best, left, falls = np.zeros(size), 0.0, list[float]()
         slopes, enough, lowest = np.zeros((0, size)), 0.0, np.inf
 
+        def place(u: RealArray) -> RealArray:
+            return self._inside(start + unit * u, 1e-10)
+
         def residuals(u: RealArray) -> RealArray:
             # Steps this short would only follow the simulation's error.
             if len(slopes) and np.sum((slopes @ (u - best)) ** 2) < enough / 30:
                 raise _Done
             try:
-                shapes = differences.shapes(start + unit * u, coarse)
+                shapes = differences.shapes(place(u), coarse)
             except InputError as refusal:
                 if not len(slopes):
                     raise
                 _log.info("A step was refused: %s", refusal)
                 return np.full(len(slopes), np.inf)
-            return np.append(self.linear.solve(shapes, weights).residuals, pull @ u)
+            return np.append(self.linear.solve(shapes, weights, blur > _WIDE).residuals, pull @ u)
 
         def jacobian(u: RealArray) -> RealArray:
             nonlocal best, left, slopes, enough, lowest
-            x = start + unit * u
+            x = place(u)
             shapes = differences.shapes(x, coarse)
             solution, found = (
-                self.linear.solve(shapes, weights),
+                self.linear.solve(shapes, weights, blur > _WIDE),
                 differences.one_sided(x, coarse, shapes),
             )
             slopes = np.vstack(
@@ -105,9 +126,7 @@ class Search:
             )
             r, best = np.append(solution.residuals, pull @ u), u.copy()
             chi2 = float(r @ r)
-            simulated = float(
-                np.linalg.norm(weights @ solution.change(shapes.simulated, 0 * shapes.elastic))
-            )
+            simulated = solution.signal
             variance = self.variance(chi2) if not blur else 0.0
             noise = (0.3 * max(shapes.noise, LEAST_NOISE) * simulated) ** 2
             enough = (_ROUGHLY * simulated) ** 2 if blur else max(_SETTLED * variance, noise)
@@ -147,7 +166,7 @@ class Search:
                 gtol=None,
                 max_nfev=300,
             )
-        return start + unit * best, left
+        return place(best), left
 
     def _tell(self, stage: str, x: RealArray, solution: Solution) -> None:
         parameters = self.differences.forward.parameters
@@ -168,8 +187,7 @@ class Search:
 
     def __call__(self, start: RealArray, name: str) -> Minimum:
         differences, left = self.differences, 0.0
-        margin = 1e-7 * differences.range
-        x = start = np.clip(start, differences.low + margin, differences.high - margin)
+        x = start = self._inside(start, 1e-7)
         if len(x):
             before = self.chi2(start, True)
             for blur in self._blurs():
@@ -180,7 +198,7 @@ class Search:
                 x, _ = self._descend(x, 0.0, True, f"{name}rough")
             for _ in range(2):  # a trust region that has shrunk on the way starts afresh
                 x, left = self._descend(
-                    np.clip(x, differences.low + margin / 99, differences.high - margin / 99),
+                    x,
                     0.0,
                     False,
                     f"{name}final",

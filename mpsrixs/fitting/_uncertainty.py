@@ -72,8 +72,7 @@ def _slopes(search: Search, best: Minimum, signal: float) -> RealArray:
 
 def uncertainty_at(search: Search, best: Minimum) -> Uncertainty:
     solution, ranges, count = best.solution, search.differences.range, len(best.x)
-    simulated = solution.change(best.shapes.simulated, 0 * best.shapes.elastic)
-    signal = float(np.linalg.norm(search.weights @ simulated))
+    signal = solution.signal
     # An error of the estimated size in every point could move the minimum by so much.
     shift = best.shapes.noise * signal
     variance = best.variance + shift**2
@@ -94,7 +93,7 @@ def uncertainty_at(search: Search, best: Minimum) -> Uncertainty:
     values = np.abs(np.append(best.x, solution.values))
     scales = np.append(
         np.where(search.differences.low > 0, np.minimum(ranges, values[:count]), ranges),
-        values[count:],
+        values[count:] * _FREE / _NOTICED,
     )
     moves = (deviations > _CARRIED * held) & (deviations > _NOTICED * scales)
     lengths = (solution.design.T @ solution.design).diagonal()
