@@ -42,7 +42,7 @@ def coverage() -> Iterator[Row]:
 
 
 def fit12() -> Iterator[Row]:
-    grids = {"spectrum.omega_in": {"start": -8.0, "stop": 4.0, "points": 20}}
+    grids = {"spectrum.omega_in": {"start": -6.0, "stop": 6.0, "points": 20}}
     data = job("tests/reference/betts12D.toml", grids | {"spectrum.channels": ["spin-flip"]})
     truth = {"model.U": 8.0, "model.t_prime": -0.3, "spectrum.core_potential": 4.0}
     data["spectrum"]["q_over_pi"] = data["spectrum"]["q_over_pi"][:1]

@@ -37,6 +37,7 @@ def test_python_blocks(page, tmp_path, monkeypatch):
 
 
 def test_the_tutorial(tmp_path):
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
     path = {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
     subprocess.run(
         ["sh", "-ec", "".join(blocks(ROOT / "docs/tutorial.md", "sh"))],
@@ -45,6 +46,8 @@ def test_the_tutorial(tmp_path):
         check=True,
     )
     assert {"map.png", "fit.png", "doped.csv", "job-crosscheck.png"} <= set(os.listdir(tmp_path))
+    fit = mpsrixs.load(tmp_path / "fit.nc")
+    assert (abs(fit.value[:3] - [0.44, 3.0, 1.4]) < 3 * fit.uncertainty[:3]).all()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

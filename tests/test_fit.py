@@ -102,7 +102,8 @@ def test_starts_that_end_apart_are_reported():
 
 
 @pytest.mark.slow
-def test_a_quick_job_gets_more_starts_if_it_fits_badly():
+def test_a_quick_job_gets_more_starts_if_it_fits_badly(monkeypatch):
+    monkeypatch.setattr("mpsrixs.fitting._search._CLOSE", np.inf)  # or a stride would save it
     job, truth, exact = case("ring")
     fit = mpsrixs.fit(
         off_by(job, truth, (-1, -1, 1))[0], noisy(exact, 1), off_by(job, truth, (0, 0, 0))[1]

@@ -280,7 +280,7 @@ def plot(
 
 @app.command()
 def export(result: ResultFile, output: Output) -> None:
-    """Write a result as a tidy CSV table."""
+    """Write a result, levels or a fit as a tidy CSV table."""
     from mpsrixs.results._dataset import load
     from mpsrixs.results._export import export_csv
 

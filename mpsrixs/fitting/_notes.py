@@ -91,13 +91,13 @@ def on_parameters(
             f"{p.key} lies at its {side} bound, {bound:g}, and may belong beyond it. Its "
             "uncertainty means little."
         )
-    for i, j in np.argwhere(np.triu(np.abs(found.correlation[: len(x), : len(x)]) > _TIED, 1))[:8]:
-        if not (found.free[i] or found.free[j]):
-            yield (
-                f"{labels[i]} and {labels[j]} are correlated by {found.correlation[i, j]:+.3f}, "
-                "so a "
-                "combination of them is fixed far better than either."
-            )
+    known = np.flatnonzero(~found.free[: len(x)])
+    strengths = np.abs(found.correlation[np.ix_(known, known)] - np.eye(len(known)))
+    if tied := [labels[k] for k in known[(strengths > _TIED).any(axis=0)]]:
+        yield (
+            f"{_listed(tied[:12])} are correlated, by up to {strengths.max():.4f}. Combinations of "
+            "them are fixed far better than each, so quote them together."
+        )
     if found.from_simulation > 0.3:
         yield (
             f"The simulation's own error could move a parameter by {found.from_simulation:.2g} "
@@ -177,5 +177,5 @@ def on_starts(
         "of them "
         f"in the lowest. The next is higher by {gap:.3g} in chi2, at {values}."
         + " The data cannot tell the two apart, and the uncertainties cover only the first."
-        * (gap < 9)
+        * bool(gap < 9)
     )

@@ -1,22 +1,17 @@
 """Search from the job's own values, and from others that are spread over the bounds."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.fitting._forward import Forward, Shapes
+from mpsrixs.fitting._forward import Forward
 from mpsrixs.fitting._parameters import spans
 from mpsrixs.fitting._search import Minimum, Search
 from mpsrixs.krylov._space import RealArray
 
 _QUICK = 1.0  # seconds for a run; such a job gets more starts unasked, if it fits badly
-_MORE, _SCREENED, _BLUR = (
-    3,
-    10,
-    1 / 8,
-)  # so many, the best of so many for each parameter at this blur
+_MORE, _SCREENED = 3, 10  # so many, which are the best of so many for each parameter
 _BAD = 2  # times the variance that noise would give
+_LIKE = 0.15  # of the signal: real data are seldom matched better, and no false minimum so well
 
 
 def _spread(forward: Forward, count: int) -> list[RealArray]:
@@ -28,14 +23,10 @@ def _spread(forward: Forward, count: int) -> list[RealArray]:
     return [np.where(in_job | (not in_job.any()), low + s * (high - low), start) for s in shares]
 
 
-def _promising(search: Search) -> Iterator[RealArray]:
-    forward, weights = search.differences.forward, search.linear.weights(_BLUR)
-    varied, misfits = sum(p.in_job for p in forward.parameters), dict[int, float]()
-    points = _spread(forward, min(_SCREENED * varied, 60))
-    for k, x in enumerate(points):
-        if isinstance(shapes := forward([x], True, x)[0], Shapes):
-            misfits[k] = float(np.linalg.norm(search.linear.solve(shapes, weights, True).residuals))
-    return (points[k] for k in sorted(misfits, key=misfits.__getitem__)[:_MORE])
+def _promising(search: Search) -> list[RealArray]:
+    forward = search.differences.forward
+    points = _spread(forward, min(_SCREENED * sum(p.in_job for p in forward.parameters), 60))
+    return [points[k] for k in np.argsort(search.misfits(points))[:_MORE]]
 
 
 def from_several(search: Search, count: int | None, notes: list[str]) -> list[Minimum]:
@@ -44,7 +35,8 @@ def from_several(search: Search, count: int | None, notes: list[str]) -> list[Mi
 
     def good() -> bool:
         best = min(ends, key=lambda end: end.chi2)
-        return best.chi2 < _BAD * search.freedom and not best.serial_correlation
+        only_noise = best.chi2 < _BAD * search.freedom and not best.serial_correlation
+        return only_noise or best.chi2**0.5 < _LIKE * best.solution.signal
 
     if not forward.parameters or (count is None and (good() or forward.seconds > _QUICK)):
         return ends

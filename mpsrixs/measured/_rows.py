@@ -93,7 +93,7 @@ class Rows:
         return f"{self.path}, {self.section.unit_of_place} {line + 1}"
 
     def warn(self, message: str) -> None:
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=1)
 
     def fail(self, line: int, cause: str) -> NoReturn:
         raise InputError(f"{self.place(line)}: {cause}\n    {self.table.lines[line].strip()[:100]}")

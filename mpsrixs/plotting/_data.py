@@ -151,7 +151,7 @@ class _Picture:
             ax.set_yticks(step * np.arange(len(shown)), labels, fontsize="small")
             ax.set(
                 xlabel=self.energy_label(shown[0]),
-                ylim=(-step / 2, (len(shown) - 1 + 1.1 / share) * step),
+                ylim=(-step / 2, (len(shown) - 1 + 2.2) * step),
             )
         axes[0].set_title("data (points) and simulation (lines)", fontsize="medium")
         axes[1].set_title(f"{self.residual_label}, {step:.2g} apart", fontsize="medium")
