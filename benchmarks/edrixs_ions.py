@@ -63,11 +63,9 @@ class Peer:
         return edrixs.cb_op(matrix, edrixs.tmat_r2c(self.shell, True))
 
     def _one_site(self) -> tuple:
-        model, hole, field = (
-            self.model,
-            self.model["core_hole"],
-            self.model.get("crystal_field", {}),
-        )
+        model = self.model
+        hole = self.model["core_hole"]
+        field = self.model.get("crystal_field", {})
         dq, ds, dt = field.get("ten_dq", 0) / 10, field.get("ds", 0), field.get("dt", 0)
         levels = np.diag(
             edrixs.cb_op(
@@ -116,10 +114,8 @@ class Peer:
         """Return the arguments of edrixs.get_ops, and the site of each core orbital."""
         *site, dipole, _ = self._one_site()
         parts, onsite = [], np.broadcast_to(self.model.get("onsite", 0), self.sites)
-        electrons, cores = (
-            self.model["electrons"] + 10 * bool(self.ligands),
-            self.sites * self.holes,
-        )
+        electrons = self.model["electrons"] + 10 * bool(self.ligands)
+        cores = self.sites * self.holes
         transitions = np.zeros((3, self.total, self.total), dtype=complex)
         for with_hole, (one, two, _) in enumerate((site[:3], site[3:])):
             emat, umat = np.zeros((self.total,) * 2, complex), np.zeros((self.total,) * 4, complex)

@@ -100,9 +100,8 @@ def cluster12() -> Iterator[Row]:
 
 def baseline() -> Iterator[Row]:
     sample = with_energies(11, **{"solver.method": "bicgstab", "spectrum.eta": 100.0})
-    theirs = (
-        300 / 10 * intermediate_seconds(sample)
-    )  # the clock starts when the first energy is done
+    # The clock starts when the first energy is done.
+    theirs = 300 / 10 * intermediate_seconds(sample)
     ours, whole = intermediate_seconds(with_energies(300)), process(with_energies(300))[1]
     note = f"extrapolated from 10 energies, to {theirs:.0f} s"
     yield Row(
@@ -215,10 +214,8 @@ def planned_memory() -> Iterator[Row]:
                 **changes,
             },
         )
-        expected, measured = (
-            choose_plan(Problem(read_job(data)), 16 * 2**30).estimate.memory / 2**30,
-            process(data)[2],
-        )
+        expected = choose_plan(Problem(read_job(data)), 16 * 2**30).estimate.memory / 2**30
+        measured = process(data)[2]
         yield Row(
             f"14A, {label}: planned over measured memory",
             expected / measured,

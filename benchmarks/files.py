@@ -35,10 +35,8 @@ def checkpoints() -> Iterator[Row]:
             spent.clear()
             started = time.perf_counter()
             mpsrixs.run(data, checkpoint=folder)
-            seconds, size = (
-                time.perf_counter() - started,
-                sum(f.stat().st_size for f in Path(folder).iterdir()),
-            )
+            seconds = time.perf_counter() - started
+            size = sum(f.stat().st_size for f in Path(folder).iterdir())
         yield Row(
             f"{name}, share of the time in checkpoints",
             sum(spent) / seconds,

@@ -62,10 +62,8 @@ def test_the_uncertainties_are_those_of_the_closed_form():
     np.testing.assert_allclose(fit.value[:2], [t, eta], rtol=1e-4)
     x = OMEGA - root + U / 2
     shape = eta / np.pi / (x**2 + eta**2)
-    by_t, by_eta = (
-        shape * 2 * x / (x**2 + eta**2) * 4 * t / root,
-        shape * (1 / eta - 2 * eta / (x**2 + eta**2)),
-    )
+    by_t = shape * 2 * x / (x**2 + eta**2) * 4 * t / root
+    by_eta = shape * (1 / eta - 2 * eta / (x**2 + eta**2))
     slopes = np.array([by_t, by_eta, shape, 0 * x + 1]) / 1e-3
     covariance = np.linalg.inv(slopes @ slopes.T)
     deviations = np.sqrt(np.diag(covariance))

@@ -174,10 +174,8 @@ def test_a_pair_of_columns_for_each(tmp_path, drawn, separator, header):
     """Each spectrum has losses of its own, and the first or the last is shorter."""
     rng, omega_in, omega, values = drawn
     losses = (omega + rng.uniform(0, 0.3, (len(omega_in), 1))).round(5)
-    cells, short = (
-        np.stack([losses, values], axis=1).reshape(-1, len(omega)).T.tolist(),
-        rng.choice([0, -1]),
-    )
+    cells = np.stack([losses, values], axis=1).reshape(-1, len(omega)).T.tolist()
+    short = rng.choice([0, -1])
     cells[-1] = ["", "", *cells[-1][2:]] if short == 0 else cells[-1][:-2]
     headers = {
         "names": [[name for x in omega_in for name in ("loss", f"I({x} eV)")]],

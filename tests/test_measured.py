@@ -72,6 +72,8 @@ def test_every_mix_of_forms_gives_the_clean_result(
             {"energy": "loss (ev)", "intensity": "counts"},
         ),
         ("a,-0.1,12.5\nb,0.25,-3\nc,1.5,1400\n", {"energy": 1, "intensity": 2}),
+        ("# Sample A, energy scan\n-0.1,12.5\n0.25,-3\n1.5,1400\n", {}),
+        ("sample A,energy\n12.5,-0.1\n-3,0.25\n1400,1.5\n", {}),
         (",E,I\n0,-0.1,12.5\n1,0.25,-3\n2,1.5,1400\n", {}),
         ("counts,time,loss\n12.5,1,-0.1\n-3,1,0.25\n1400,1,1.5\n", {}),
         ("loss -0.1 0.25 1.5\ncounts 12.5 -3 1400\n", {"transpose": True}),

@@ -171,11 +171,9 @@ class IonBackend:
 
     def _outcome(self, scattering: Scattering, total: IonSum, left_out: float) -> Outcome:
         """Add the most that the states left out could give."""
-        paths, gamma, eta = (
-            scattering.excitations,
-            self.grids.shifts.imag,
-            self.grids.frequencies.imag,
-        )
+        paths = scattering.excitations
+        gamma = self.grids.shifts.imag
+        eta = self.grids.frequencies.imag
         absorbed, pieces = [_strength(path.absorb) for path in paths], list[PartialSpectrum]()
         for amplitude, intensity, error in zip(scattering.amplitudes, *total.maps, strict=True):
             gains = [

@@ -158,10 +158,8 @@ class _FinalStates:
                 for a in chosen
             ]
             found, errors = np.stack([each for each, _ in rest], axis=1)
-            found, errors = (
-                np.tensordot(factors, found, 1),
-                np.tensordot(np.abs(factors), errors, 1),
-            )
+            found = np.tensordot(factors, found, 1)
+            errors = np.tensordot(np.abs(factors), errors, 1)
             # A level's residual couples it to the rest.
             errors += (
                 2

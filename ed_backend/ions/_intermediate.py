@@ -151,10 +151,8 @@ class IonStates:
             coefficients, own = family.coefficients[None], b.conj()
         else:
             columns = np.ascontiguousarray(np.transpose(family.basis))
-            coefficients, images = (
-                np.array([family.coefficients, family.rough]),
-                self.ion.split(columns),
-            )
+            coefficients = np.array([family.coefficients, family.rough])
+            images = self.ion.split(columns)
             probes, own = probes @ columns, b.conj() @ columns
         overlaps, absorption = probes @ coefficients, own @ coefficients[0]
         missed = x.residuals * np.linalg.norm(b)

@@ -225,10 +225,8 @@ def fit(
     options |= {"omega_offset": omega_offset, "omega_in_offset": omega_in_offset}
     more = {"elastic_peak": elastic_peak, "exclude": exclude, "starts": starts}
     measured = data or [], Picks(channel or [], q or [], omega_in or []), xas or [], reading
-    tables, machines = (
-        _compute.changed_job(job, settings, backend),
-        (checkpoint, workers, scheduler),
-    )
+    tables = _compute.changed_job(job, settings, backend)
+    machines = (checkpoint, workers, scheduler)
     raise typer.Exit(_fit.fit(tables, job, output, measured, vary or [], options | more, machines))
 
 
@@ -269,10 +267,8 @@ def plot(
     """Draw a result or a fit as PNG, PDF or SVG, alone or beside measured data."""
     from mpsrixs.cli import _show
 
-    view, picks = (
-        _show.View(kind, omega=omega, vmax=vmax),
-        Picks(channel or [], q or [], omega_in or []),
-    )
+    view = _show.View(kind, omega=omega, vmax=vmax)
+    picks = Picks(channel or [], q or [], omega_in or [])
     _show.plot(
         result, output, view, picks, at or [], resolution, title, data or [], reading, elastic
     )

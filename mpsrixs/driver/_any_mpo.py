@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 
 from mpsrixs._errors import InputError
 from mpsrixs.driver._session import open_session
+from mpsrixs.job._fields import plain
 from mpsrixs.job._keys import read_table
-from mpsrixs.job._tables import Solver, Spectrum, energies, plain
+from mpsrixs.job._tables import Solver, Spectrum, energies
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.mps._backend import MpsBackend
 from mpsrixs.mps._mpo_chain import MpoChain, MpoOperator

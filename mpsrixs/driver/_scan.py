@@ -17,10 +17,11 @@ from mpsrixs.driver._edges import incident_axis, with_spectrum
 from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._run import run_in, survey_in
 from mpsrixs.driver._session import Session, ground_identity, memory_limit, open_session
+from mpsrixs.job._fields import plain
 from mpsrixs.job._ion_problem import edges_wanted
 from mpsrixs.job._keys import read_table, resolve_key
 from mpsrixs.job._read import JobLike, job_data, read_job
-from mpsrixs.job._tables import Grid, Job, energies, plain
+from mpsrixs.job._tables import Grid, Job, energies
 from mpsrixs.results._dataset import AXES, ResultContents, Variable
 from mpsrixs.runtime._codec import fingerprint
 from mpsrixs.runtime._task import Progress, T
@@ -174,9 +175,8 @@ def scan_job(
     models = {
         k: fingerprint(repr(sorted(ground_identity(job).items()))) for k, job in sound.items()
     }
-    order = sorted(
-        sound, key=models.__getitem__
-    )  # so that points with one model share its ground state
+    # So that points with one model share its ground state.
+    order = sorted(sound, key=models.__getitem__)
     limit = memory_limit(sound[order[0]]) if order else None
     lost: list[str] = []
 

@@ -55,7 +55,7 @@ def _dataset(
             f"The search stopped where chi2 could still fall by about {best.left:.2g}. Start again "
             "from these values, or lower solver.accuracy."
         )
-    job = as_written(forward.job_data(best.x))
+    job = as_written(forward.jobs.data_at(best.x))
     attrs = {
         "kind": "fit",
         "chi2": best.chi2,

@@ -8,7 +8,7 @@ from scipy.interpolate import make_interp_spline
 from scipy.special import voigt_profile
 
 from mpsrixs._errors import InputError
-from mpsrixs.job._tables import MAX_POINTS
+from mpsrixs.job._fields import MAX_POINTS
 from mpsrixs.krylov._space import RealArray
 
 SIGMA = 1 / math.sqrt(8 * math.log(2))  # over the full width
@@ -31,10 +31,8 @@ def whole_grid(
     """
     step = _step(width * (1.7 if SIGMA * resolutions[0] > 2 * width else 1))
     margin = shift + _GAUSSIAN_REACH * resolutions[1] + _PADDING * step
-    first, last = (
-        math.floor((energies.min() - margin) / step),
-        math.ceil((energies.max() + margin) / step),
-    )
+    first = math.floor((energies.min() - margin) / step)
+    last = math.ceil((energies.max() + margin) / step)
     if last - first >= MAX_POINTS:
         raise InputError(
             f"Lines of half width {width:.3g} cannot be resolved from {energies.min():g} to "

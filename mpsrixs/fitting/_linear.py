@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mpsrixs.fitting._forward import Shapes, label
+from mpsrixs.fitting._calibration import label
+from mpsrixs.fitting._forward import Shapes
 from mpsrixs.fitting._request import Options
 from mpsrixs.fitting._spectra import Spectrum
 from mpsrixs.krylov._space import Array, RealArray
@@ -53,10 +54,8 @@ class Linear:
         self.starts = np.cumsum([0, *sizes])
         both = len({s.curve.absorption for s in spectra}) > 1
         labels: dict[str, int] = {}
-        columns, fixed = (
-            np.full((len(_TERMS), len(spectra)), -1),
-            np.zeros((len(_TERMS), len(spectra))),
-        )
+        columns = np.full((len(_TERMS), len(spectra)), -1)
+        fixed = np.zeros((len(_TERMS), len(spectra)))
         for t, term in enumerate(_TERMS):
             sharing = getattr(options, term)
             for k, spectrum in enumerate(spectra):
@@ -67,10 +66,8 @@ class Linear:
                 elif not (absorption and term == "elastic_peak"):
                     columns[t, k] = labels.setdefault(name, len(labels))
         self.labels = [*labels]
-        self._columns, self._fixed = (
-            np.repeat(columns, sizes, axis=1),
-            np.repeat(fixed, sizes, axis=1),
-        )
+        self._columns = np.repeat(columns, sizes, axis=1)
+        self._fixed = np.repeat(fixed, sizes, axis=1)
         self._floor = np.repeat([np.quantile(s.curve.intensity, 0.1) for s in spectra], sizes)
         # A slope turns about zero loss, or about the middle of an absorption.
         middles = [

@@ -72,15 +72,8 @@ def on_parameters(
     free, x = np.flatnonzero(found.free), best.x
     if len(free):
         own = free[free < len(x)]
-        fixed = (
-            [
-                *_combinations(
-                    [parameters[k] for k in own], x[own], found.covariance[np.ix_(own, own)]
-                )
-            ]
-            if len(own) > 1
-            else []
-        )
+        loose, covariance = [parameters[k] for k in own], found.covariance[np.ix_(own, own)]
+        fixed = list(_combinations(loose, x[own], covariance)) if len(own) > 1 else []
         yield f"The data do not fix {_listed([labels[k] for k in free[:12]])}" + (
             f". They fix only {_listed(fixed)}." if fixed else ", within the bounds."
         )
@@ -101,8 +94,8 @@ def on_parameters(
     if found.from_simulation > 0.3:
         yield (
             f"The simulation's own error could move a parameter by {found.from_simulation:.2g} "
-            "times "
-            "what the noise does. That is in the uncertainties; a lower solver.accuracy removes it."
+            "times what the noise does. That is in the uncertainties; a lower solver.accuracy "
+            "removes it."
         )
 
 
@@ -111,9 +104,8 @@ def on_residuals(linear: Linear, best: Minimum, freedom: int, known_errors: bool
     if known_errors and reduced > 1 + spread:
         yield (
             f"chi2_reduced = {reduced:.3g} is too large for the stated errors: the model lacks "
-            "something, "
-            "or this is a false minimum. The uncertainties are widened by its root. Try more "
-            "starts."
+            "something, or this is a false minimum. The uncertainties are widened by its root. "
+            "Try more starts."
         )
     elif known_errors and reduced < 1 - min(spread, 0.9):
         yield (
@@ -174,8 +166,7 @@ def on_starts(
     values = ", ".join(f"{p.key} = {v:.5g}" for p, v in zip(parameters, other.x, strict=True))
     yield (
         f"The {len(ends)} starts ended in {max(numbers) + 1} different minima, {numbers.count(0)} "
-        "of them "
-        f"in the lowest. The next is higher by {gap:.3g} in chi2, at {values}."
+        f"of them in the lowest. The next is higher by {gap:.3g} in chi2, at {values}."
         + " The data cannot tell the two apart, and the uncertainties cover only the first."
         * bool(gap < 9)
     )

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from mpsrixs._errors import InputError
+from mpsrixs.job._fields import plain
 from mpsrixs.job._keys import resolve_key
 from mpsrixs.job._read import read_job, with_changes
-from mpsrixs.job._tables import plain
 
 INSTRUMENT = ("resolution", "omega_offset", "omega_in_offset")
 _LINEAR = ("scale", "background", "slope", "elastic_peak")

@@ -9,9 +9,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.job._keys import read_table
-from mpsrixs.job._read import read_toml
-from mpsrixs.job._tables import (
+from mpsrixs.job._fields import (
     Angle,
     Count,
     Name,
@@ -23,6 +21,8 @@ from mpsrixs.job._tables import (
     Vectors,
     plain,
 )
+from mpsrixs.job._keys import read_table
+from mpsrixs.job._read import read_toml
 from mpsrixs.measured._read import read_measured
 
 

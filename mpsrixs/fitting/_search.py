@@ -60,12 +60,8 @@ class Search:
         known_errors: bool,
         report: Callable[[str], None],
     ) -> None:
-        self.differences, self.linear, self._known, self._report = (
-            differences,
-            linear,
-            known_errors,
-            report,
-        )
+        self.differences, self.linear = differences, linear
+        self._known, self._report = known_errors, report
         self.weights = linear.weights()
         self.freedom = int(linear.used.sum()) - len(differences.low) - len(linear.labels)
 
@@ -88,9 +84,8 @@ class Search:
     ) -> tuple[RealArray, float]:
         """Return where SciPy's trust-region method ends, and the fall that is left."""
         differences, weights = self.differences, self.linear.weights(blur)
-        start = self._inside(
-            start, 1e-9
-        )  # or SciPy's first step would be as short as its own margin
+        # From nearer a bound, SciPy's first step would be as short as its own margin.
+        start = self._inside(start, 1e-9)
         unit, size = _UNIT * differences.range, len(start)
         bounds = (differences.low - start) / unit, (differences.high - start) / unit
         signal = float(np.linalg.norm(weights @ self.linear.measured))
@@ -118,10 +113,8 @@ class Search:
             nonlocal best, left, slopes, enough, lowest
             x = place(u)
             shapes = differences.shapes(x, coarse)
-            solution, found = (
-                self.linear.solve(shapes, weights, blur > _WIDE),
-                differences.one_sided(x, coarse, shapes),
-            )
+            solution = self.linear.solve(shapes, weights, blur > _WIDE)
+            found = differences.one_sided(x, coarse, shapes)
             slopes = np.vstack(
                 [solution.beyond(weights @ solution.change(*found[:2])) * unit, pull]
             )
@@ -221,15 +214,10 @@ class Search:
                 x, _ = self._descend(x, blur, True, f"{name}smoothed")
             # Smoothing can mislead where the model lacks something, so a better start stands.
             x = x if self.chi2(x, True) < before else start
-            if differences.forward.has_coarse:
+            if differences.forward.jobs.has_coarse:
                 x, _ = self._descend(x, 0.0, True, f"{name}rough")
             for _ in range(2):  # a trust region that has shrunk on the way starts afresh
-                x, left = self._descend(
-                    x,
-                    0.0,
-                    False,
-                    f"{name}final",
-                )
+                x, left = self._descend(x, 0.0, False, f"{name}final")
                 if left < 1:
                     break
         shapes = differences.shapes(x, False)

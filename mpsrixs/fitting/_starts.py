@@ -38,7 +38,7 @@ def from_several(search: Search, count: int | None, notes: list[str]) -> list[Mi
         only_noise = best.chi2 < _BAD * search.freedom and not best.serial_correlation
         return only_noise or best.chi2**0.5 < _LIKE * best.solution.signal
 
-    if not forward.parameters or (count is None and (good() or forward.seconds > _QUICK)):
+    if not forward.parameters or (count is None and (good() or forward.jobs.seconds > _QUICK)):
         return ends
     for k, start in enumerate(_spread(forward, count - 1) if count else _promising(search), 2):
         try:

@@ -10,10 +10,8 @@ from mpsrixs.fitting._search import Minimum, Search
 from mpsrixs.krylov._space import Array, RealArray
 
 _FREE = 0.25  # of its range: with this uncertainty, two of them to either side span the bounds
-_CARRIED, _NOTICED = (
-    3,
-    0.03,
-)  # a parameter moves with a free one by so many uncertainties, and this share
+# A parameter is carried along by a free one if it moves by so many uncertainties, and this share.
+_CARRIED, _NOTICED = 3, 0.03
 _DOUBTFUL = 20  # a direction whose slope is under so many times its error is measured by itself
 
 

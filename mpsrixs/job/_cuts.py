@@ -6,8 +6,9 @@ from collections import Counter
 import numpy as np
 
 from mpsrixs._errors import InputError
+from mpsrixs.job._fields import MAX_QUANTA
 from mpsrixs.job._model import temperature
-from mpsrixs.job._tables import MAX_QUANTA, Job, Model, energies
+from mpsrixs.job._tables import Job, Model, energies
 from mpsrixs.model._operator import Operator, terms_of
 from mpsrixs.model._sites import BOSON, CREATE, PhononCut
 

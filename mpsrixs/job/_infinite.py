@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.job._tables import INFINITE, MAX_SITES, Job, Lattice, energies
+from mpsrixs.job._fields import INFINITE, MAX_SITES
+from mpsrixs.job._tables import Job, Lattice, energies
 from mpsrixs.krylov._space import Array
 from mpsrixs.spectra._momentum import gaussian_width
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.job import _ions, _model, _resolve
+from mpsrixs.job._fields import as_array
 from mpsrixs.job._keys import key_faults, shown
-from mpsrixs.job._tables import Job, Spectrum, as_array
+from mpsrixs.job._tables import Job, Spectrum
 from mpsrixs.model._hartree_fock import ion_name, known_ions
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import modes_of
@@ -51,8 +52,7 @@ def _ion(job: Job) -> Iterator[str]:
         yield (
             f"model.ion = {shown(model.ion)} is unknown. {f'Of {element} there are ' * bool(same)}"
             f"{', '.join(same)}{'. ' * bool(same)}Choose from: {', '.join(known_ions())}. For "
-            "another, "
-            "give electrons and the integrals."
+            "another, give electrons and the integrals."
         )
 
 

@@ -7,7 +7,8 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import ValidationError
 
 from mpsrixs._errors import suggest
-from mpsrixs.job._tables import CoreHole, CrystalField, Job, Spectrum, Table
+from mpsrixs.job._fields import Table
+from mpsrixs.job._tables import CoreHole, CrystalField, Job, Spectrum
 
 _EXPECTED = {
     "U": "a number, a list with one for each site, or a table such as { Cu = 8, O = 4 }",

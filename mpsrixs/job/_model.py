@@ -5,8 +5,9 @@ from typing import Any
 
 from mpsrixs._errors import InputError
 from mpsrixs.job import _resolve
+from mpsrixs.job._fields import plain
 from mpsrixs.job._keys import shown
-from mpsrixs.job._tables import Job, Model, plain
+from mpsrixs.job._tables import Job, Model
 from mpsrixs.model._holstein import holstein
 from mpsrixs.model._hubbard import hubbard
 from mpsrixs.model._lattice import Bond, Cluster

@@ -12,9 +12,10 @@ import tomli_w
 from mpsrixs._errors import InputError
 from mpsrixs._text import decoded
 from mpsrixs.job._checks import check_job
+from mpsrixs.job._fields import plain
 from mpsrixs.job._ions import filled_in
 from mpsrixs.job._keys import read_table, resolve_key
-from mpsrixs.job._tables import Job, plain
+from mpsrixs.job._tables import Job
 
 MAX_JOB_BYTES = 16 * 2**20
 # The two of a pair say the same thing, so setting one replaces the other.

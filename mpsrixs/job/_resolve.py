@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.job._tables import MAX_SITES, Lattice, Model, Spectrum
+from mpsrixs.job._fields import MAX_SITES
+from mpsrixs.job._tables import Lattice, Model, Spectrum
 from mpsrixs.krylov._space import Array
 from mpsrixs.model import _builders
 from mpsrixs.model._lattice import Cluster

@@ -13,7 +13,8 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs._text import read_text
-from mpsrixs.job._tables import MAX_ENERGY, Wannier
+from mpsrixs.job._fields import MAX_ENERGY
+from mpsrixs.job._tables import Wannier
 from mpsrixs.krylov._space import ComplexArray
 
 _MOST_BYTES = 2**31 - 1

@@ -9,7 +9,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.measured._grid import groupings
 from mpsrixs.measured._names import AXES, ENERGIES, Role, roles_of, words_of
-from mpsrixs.measured._points import Points
+from mpsrixs.measured._points import Points, ordered
 from mpsrixs.measured._rows import Rows
 from mpsrixs.measured._sections import listed
 
@@ -22,8 +22,7 @@ def _is_a_long_map(cells: RealArray) -> bool:
     cells = cells[np.isfinite(cells[:, :2]).all(axis=1)]
     if cells.shape[1] < 3 or (count := len(cells)) < 4:
         return False
-    steps = np.diff(cells[:, 0])
-    if count > 6 and (np.all(steps > 0) or np.all(steps < 0)):
+    if count > 6 and ordered(cells[:, 0]):
         return False
     for first, second in itertools.product(*(groupings(cells[:, k], 0.15) for k in (0, 1))):
         rows, columns = first.max() + 1, second.max() + 1
@@ -68,6 +67,11 @@ class _Chooser:
         )
 
     def energy(self) -> int:
+        if self.roles[:2] == [Role.UNKNOWN, Role.ENERGY] and not self.chosen:
+            # "Sample A, energy scan" is a title, unless the numbers agree with it.
+            first, second = self.rows.glance(200).T[:2]
+            if len(self.roles) == 2 and (ordered(first) or not ordered(second)):
+                return 0
         for role in (*ENERGIES, Role.INCIDENT):
             if len(found := self.free(role)) == 1 or (
                 found and found[0] == 0 and role is Role.LOSS

@@ -197,8 +197,7 @@ class _File:
         if not kept.any() or not (kept.all() or second is not None or choices.skip_missing):
             raise InputError(
                 f"{choices.path}: {signal.name} lacks {np.sum(~kept)} of its {intensity.size} "
-                "values. "
-                "To leave those out, give --skip-missing or skip_missing=True."
+                "values. To leave those out, give --skip-missing or skip_missing=True."
             )
         energies, errors, positions = (None if c is None else c[kept] for c in columns)
         assert energies is not None

@@ -56,3 +56,8 @@ def absolute(values: RealArray) -> bool:
     """Tell photon energies from losses and angles: they lie far from zero, or past any angle."""
     low, high = np.nanmin(values), np.nanmax(values)
     return bool(low > 360 and high < 1.5 * low) or bool(low > 2 and 0 < high - low < low / 200)
+
+
+def ordered(values: RealArray) -> bool:
+    steps = np.diff(values[np.isfinite(values)])
+    return len(steps) > 0 and bool(np.all(steps > 0) or np.all(steps < 0))

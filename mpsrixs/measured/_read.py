@@ -18,8 +18,8 @@ from mpsrixs.measured._grid import columns_of, spectra_of
 from mpsrixs.measured._hdf5 import hdf5_points
 from mpsrixs.measured._names import AXES, UNITS, Role, role_of, unit_in, unit_named
 from mpsrixs.measured._points import Choices, Column, Points
-from mpsrixs.measured._rows import Rows, transposed
-from mpsrixs.measured._sections import section_of
+from mpsrixs.measured._rows import Rows
+from mpsrixs.measured._sections import section_of, transposed
 from mpsrixs.measured._wide import wide_points
 
 if TYPE_CHECKING:
@@ -87,10 +87,8 @@ def _check(choices: Choices, numbers_: dict[str, Any]) -> None:
         if (value := getattr(choices, key)) not in (None, *known):
             raise InputError(f"{key} = {value!r} is unknown. {suggest(value, known)}")
     for key in ("energy", "intensity", "error", "incident", "first_line"):
-        value, kinds = (
-            getattr(choices, key),
-            numbers.Integral if key == "first_line" else numbers.Integral | str,
-        )
+        value = getattr(choices, key)
+        kinds = numbers.Integral if key == "first_line" else numbers.Integral | str
         if value is not None and (
             not isinstance(value, kinds) or (key == "first_line" and value < 1)
         ):

@@ -14,13 +14,12 @@ from mpsrixs.krylov._space import RealArray
 from mpsrixs.measured._names import ENERGIES, Role, role_of, unit_in
 from mpsrixs.measured._numbers import decimal_evidence, is_number, to_number
 from mpsrixs.measured._points import Choices
-from mpsrixs.measured._sections import Section
+from mpsrixs.measured._sections import IF_NOT_DATA, Section
 from mpsrixs.measured._table import is_comment, read_table
 
 MISSING = re.compile(
     r"[-+]?(nan|inf(inity)?|#?n/?a|null|none|missing|#[a-z/0]+[!?]|-*|\*+|\?)", re.IGNORECASE
 )
-_IF_NOT_DATA = "Mend it, or start the line with # if it is not data."
 _IF_MISSING = "To leave out rows with missing values, give --skip-missing or skip_missing=True."
 _IF_PREAMBLE = "If the table begins further down, give --first-line or first_line=."
 _PREAMBLE = 5  # so many rows of numbers may stand above a header, and be no data
@@ -132,7 +131,10 @@ class Rows:
 
     @cached_property
     def names(self) -> list[str]:
-        return self.names_among(self.table.width)
+        names = self.names_among(self.table.width)
+        # A title with a comma, as "Scan 12, at 931.5 eV", splits like a header.
+        titled = names and not self.section.names and re.search(r"\w\s+\d[\d.]*(\s|$)", names[0])
+        return [] if titled and role_of(names[0]) not in (*ENERGIES, Role.INTENSITY) else names
 
     def title(self, column: int, width: int | None = None) -> str:
         """Return a column's name, with the unit that may stand on a line of its own."""
@@ -183,7 +185,7 @@ class Rows:
         if is_number(x) or is_number(y):
             self.fail(
                 self.above[-1],
-                f"this looks like a row with a missing or damaged number. {_IF_NOT_DATA} "
+                f"this looks like a row with a missing or damaged number. {IF_NOT_DATA} "
                 f"{_IF_MISSING}"
                 + " If it heads a matrix, give --layout matrix."
                 * (len(fields) > 2),
@@ -209,7 +211,7 @@ class Rows:
                     self.fail(
                         line,
                         f"this row has {len(fields)} field(s) where the others have {width}. "
-                        f"{_IF_NOT_DATA} {_IF_MISSING if short else _IF_PREAMBLE}",
+                        f"{IF_NOT_DATA} {_IF_MISSING if short else _IF_PREAMBLE}",
                     )
                 fields += [""] * needed
             for values, k in zip(chosen, columns, strict=True):
@@ -260,7 +262,7 @@ class Rows:
                     )
                     more = f" {_IF_MISSING}" if missing else f" {_IF_PREAMBLE}" * (k < 50)
                     self.fail(
-                        self.rows[k], f"the {role} '{field[:40]}' {cause}. {_IF_NOT_DATA}{more}"
+                        self.rows[k], f"the {role} '{field[:40]}' {cause}. {IF_NOT_DATA}{more}"
                     )
                 value = np.nan
             values[k] = value
@@ -293,22 +295,3 @@ class Rows:
                 np.nan if (x := to_number(f, mark or ".")) is None else x for f in row
             ]
         return cells
-
-
-def transposed(section: Section, choices: Choices) -> Section:
-    table = read_table(section.lines, section.separator)
-    cells = [(line, table.fields(line)) for line in table.rows]
-    while cells and len(cells[0][1]) < table.width - 1:  # a title
-        cells.pop(0)
-    width = max((len(fields) for _, fields in cells), default=0)
-    for k, (line, fields) in enumerate(cells):
-        if len(fields) < width and table.separator == " ":
-            if k or len(fields) < width - 1:
-                raise InputError(
-                    f"{choices.path}, line {line + 1}: this row has {len(fields)} field(s) where "
-                    f"another has {width}. {_IF_NOT_DATA}"
-                )
-            fields.insert(0, "")  # the empty corner of a matrix
-        fields += [""] * (width - len(fields))
-    lines = list(map("\t".join, zip(*(fields for _, fields in cells), strict=True)))
-    return Section(lines, separator="\t", unit_of_place="column")

@@ -11,10 +11,12 @@ from typing import Any, NamedTuple
 from mpsrixs._errors import InputError
 from mpsrixs._text import read_text
 from mpsrixs.measured._points import Choices
+from mpsrixs.measured._table import read_table
 
 MAX_DATA_BYTES = 512 * 2**20
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # xlsx and ods; xls
 _MOST_LISTED = 30
+IF_NOT_DATA = "Mend it, or start the line with # if it is not data."
 
 
 class Section(NamedTuple):
@@ -137,3 +139,22 @@ def section_of(choices: Choices) -> Section:
     skipped = (choices.first_line or 1) - 1
     section.lines[:skipped] = [""] * min(skipped, len(section.lines))
     return section
+
+
+def transposed(section: Section, choices: Choices) -> Section:
+    table = read_table(section.lines, section.separator)
+    cells = [(line, table.fields(line)) for line in table.rows]
+    while cells and len(cells[0][1]) < table.width - 1:  # a title
+        cells.pop(0)
+    width = max((len(fields) for _, fields in cells), default=0)
+    for k, (line, fields) in enumerate(cells):
+        if len(fields) < width and table.separator == " ":
+            if k or len(fields) < width - 1:
+                raise InputError(
+                    f"{choices.path}, line {line + 1}: this row has {len(fields)} field(s) where "
+                    f"another has {width}. {IF_NOT_DATA}"
+                )
+            fields.insert(0, "")  # the empty corner of a matrix
+        fields += [""] * (width - len(fields))
+    lines = list(map("\t".join, zip(*(fields for _, fields in cells), strict=True)))
+    return Section(lines, separator="\t", unit_of_place="column")

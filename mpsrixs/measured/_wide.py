@@ -10,15 +10,10 @@ from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.measured._names import AXES, ENERGIES, Role, role_of, roles_of, value_in
 from mpsrixs.measured._numbers import is_number
-from mpsrixs.measured._points import Points, absolute
+from mpsrixs.measured._points import Points, absolute, ordered
 from mpsrixs.measured._rows import MISSING, Rows
 
 _IF_PLAIN = "If it is one spectrum, choose its columns (--energy-column and --intensity-column)."
-
-
-def _ordered(values: RealArray) -> bool:
-    steps = np.diff(values[np.isfinite(values)])
-    return len(steps) > 0 and bool(np.all(steps > 0) or np.all(steps < 0))
 
 
 def _ask(rows: Rows, found: str, remedy: str) -> NoReturn:
@@ -110,7 +105,7 @@ def _pairs(rows: Rows) -> Points | None:
         cells = rows.glance(200)[:, ::2]
         if not roles and width >= 4 and width % 2 == 0 and len(cells) > 3 and cells.shape[1] > 1:
             alike = np.ptp(np.nan_to_num(cells[0])) < np.ptp(np.nan_to_num(cells[:, 0])) / 2
-            if alike and all(map(_ordered, cells.T)):
+            if alike and all(map(ordered, cells.T)):
                 _ask(
                     rows,
                     "may hold one pair of columns for each spectrum",
@@ -150,7 +145,7 @@ def _labels(rows: Rows) -> list[str] | None:
     first, told = table.fields(rows.rows[0]), choices.layout == "matrix"
     if table.separator == " " and len(first) == width - 1 and width > 2 and len(rows.rows) > 2:
         found = _positions(first)
-        if found is not None and (told or (_ordered(found) and not rows.names)):
+        if found is not None and (told or (ordered(found) and not rows.names)):
             rows.rows.pop(0)
             return ["", *first]
     for line, fields in rows.headings([width, *[width - 1] * (table.separator == " ")])[::-1]:
@@ -163,7 +158,7 @@ def _labels(rows: Rows) -> list[str] | None:
             MISSING.fullmatch(fields[0]) and line in rows.above and all(map(is_number, values))
         )
         counted = np.array_equal(found, found[0] + np.arange(len(found))) and found[0] in (0, 1)
-        if told or not (counted or (damaged and (rows.names or not _ordered(found)))):
+        if told or not (counted or (damaged and (rows.names or not ordered(found)))):
             return fields
     if told and choices.values is None:
         rows.rows.pop(0)
@@ -183,7 +178,7 @@ def _check_unlabelled(rows: Rows) -> None:
             f"has {len(rows.rows)} rows of {rows.width} numbers",
             "If the spectrum runs along the rows, give --transpose or transpose=True.",
         )
-    if _ordered(cells[0, 1:]) and _ordered(cells[1:, 0]) and not all(map(_ordered, cells[1:4, 1:])):
+    if ordered(cells[0, 1:]) and ordered(cells[1:, 0]) and not all(map(ordered, cells[1:4, 1:])):
         _ask(
             rows,
             "may be a matrix, with its axes in the first row and column",
@@ -212,10 +207,8 @@ def _matrix(rows: Rows) -> Points | None:
     corner = re.split(r"\\|/(?!\s*(?:[mk]?eV|cm))", labels[0])
     name = corner[0] or rows.title(0, width)
     points = _points(rows, groups, positions, "omega_in", (name, own[0]))
-    first, stated = (
-        role_of(name or "?"),
-        _axis(own, positions) or AXES.get(role_of(corner[-1]) if corner[1:] else Role.UNKNOWN),
-    )
+    first = role_of(name or "?")
+    stated = _axis(own, positions) or AXES.get(role_of(corner[-1]) if corner[1:] else Role.UNKNOWN)
     told = choices.layout or choices.along or given is not None or choices.transpose is not None
     if not told and (
         first in AXES

@@ -83,11 +83,9 @@ class _Picture:
         return ", ".join(filter(None, named + parts))
 
     def points(self, ax: Axes, k: int, name: str, offset: float = 0, colour: Any = "0.25") -> None:
-        x, y, used = (
-            self.values("energy", k),
-            self.values(name, k) + offset,
-            self.values("used", k) > 0,
-        )
+        x = self.values("energy", k)
+        y = self.values(name, k) + offset
+        used = self.values("used", k) > 0
         errors = self.values("error", k)
         bars = np.isfinite(errors).all() and len(x) <= _WITH_BARS and name == "measured"
         style: dict[str, Any] = {
@@ -136,10 +134,8 @@ class _Picture:
 
     def stack(self, figure: Any, spectra: Sequence[int]) -> None:
         picks = np.unique(np.linspace(0, len(spectra) - 1, _MOST_STACKED).round().astype(int))
-        shown, axes = (
-            [spectra[k] for k in picks],
-            figure.subplots(1, 2, sharex=True, width_ratios=(3, 2)),
-        )
+        shown = [spectra[k] for k in picks]
+        axes = figure.subplots(1, 2, sharex=True, width_ratios=(3, 2))
         colours = colormaps["viridis"](np.linspace(0, 0.8, len(shown)))
         for ax, name, share in zip(axes, ("measured", "residual"), (0.5, 2.0), strict=True):
             step = share * self.reach(name, shown)

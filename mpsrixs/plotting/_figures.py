@@ -166,10 +166,8 @@ def side_by_side(exact: xarray.Dataset, other: xarray.Dataset) -> Figure:
     )
     for channel, row in enumerate(axes):
         gap = (other["intensity"] - exact["intensity"])[channel]
-        q, peak = (
-            int(np.argmax(abs(gap).max(("omega_in", "omega")).values)),
-            float(exact["intensity"][channel].max()),
-        )
+        q = int(np.argmax(abs(gap).max(("omega_in", "omega")).values))
+        peak = float(exact["intensity"][channel].max())
         for ax, result in zip(row, (exact, other), strict=False):
             plot_map(
                 result, ax, channel=channel, q=q, vmax=float(exact["intensity"][channel, q].max())

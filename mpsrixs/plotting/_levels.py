@@ -40,10 +40,8 @@ def plot_levels(
     if numeric:
         x = levels[scanned[0]].values
         points = np.stack(np.broadcast_arrays(x[:, None], energies), axis=-1)
-        segments, colours = (
-            np.stack([points[:-1], points[1:]], axis=2),
-            (spins[:-1] + spins[1:]) / 2,
-        )
+        segments = np.stack([points[:-1], points[1:]], axis=2)
+        colours = (spins[:-1] + spins[1:]) / 2
         ax.set_xlim(x[0], x[-1])
     else:
         x = np.arange(len(energies))[:, None, None] + np.array([-0.35, 0.35])

@@ -107,10 +107,8 @@ def plot_cut(
     if omega is not None and omega_in is not None:
         raise InputError("A cut fixes omega or omega_in, not both.")
     fixed, along = ("omega_in", "omega") if omega is None else ("omega", "omega_in")
-    part, ax = (
-        nearest(select(result, channel, q), fixed, omega_in if omega is None else omega),
-        new_axes(ax),
-    )
+    part = nearest(select(result, channel, q), fixed, omega_in if omega is None else omega)
+    ax = new_axes(ax)
     ax.plot(part[along], part["intensity"], marker=_marker(part[along].values), label=label)
     ax.set(xlabel=axis_label(part, along), ylabel="intensity")
     ax.margins(x=0)
@@ -150,10 +148,8 @@ def plot_xas(
     if "xas" not in result:
         raise InputError("This result has no XAS: only kind = 'rixs' and 'xas' have one.")
     part, ax = select(result, channel), new_axes(ax)
-    data, labels = (
-        (part["omega_in"].values, part["xas"].values),
-        (axis_label(part, "omega_in"), "XAS"),
-    )
+    data = (part["omega_in"].values, part["xas"].values)
+    labels = (axis_label(part, "omega_in"), "XAS")
     ax.plot(*data[:: -1 if sideways else 1], marker=_marker(data[0]))
     if sideways:
         ax.set(xlabel=labels[1], xlim=(0, None))
