@@ -56,6 +56,8 @@ class Peer:
         pairs = [channel.split("-") for channel in self.spectrum["channels"]]
         self.pairs = [_LIGHT[first] + _LIGHT[second] for first, second in pairs]
         self.omega_in = _axis(self.spectrum["omega_in"]) - self.spectrum.get("edge", 0)
+        if self.core == "p32":  # EDRIXS leaves out this constant, the core's projected l.s
+            self.omega_in -= 1.5 * self.model["core_hole"]["zeta_core"]
         self.omega, self.kelvin = _axis(self.spectrum["omega"]), self.model["temperature_kelvin"]
 
     def _spherical(self, real) -> np.ndarray:
@@ -101,7 +103,7 @@ class Peer:
             U_dp = self.model["core_hole"]["U_dp"]
             e_d, e_L, _ = edrixs.CT_imp_bath_core_hole(U, U_dp, ligands["delta"], n)
             # Its zero is the state without the hole, in the same parameters.
-            m, e_d = n + 1, e_d + self.holes * U_dp
+            m, e_d = n + 1, e_d + 6 * U_dp  # it counts a whole p shell
             zero = m * e_d + 10 * e_L + U * m * n / 2 - U_dp * m
             e_d, e_L = (e - zero / (m + 10) for e in (e_d, e_L))
         mixing = self._spherical(

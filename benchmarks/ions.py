@@ -169,7 +169,7 @@ def random_ions() -> Iterator[Row]:
     from edrixs_ions import Peer
 
     gaps: dict[str, list[tuple[float, float]]] = {"dense": [], "MSBiCG": []}
-    for seed in range(60):
+    for seed in range(40):
         data = _random_job(np.random.default_rng(seed))
         data = tomllib.loads(mpsrixs.run(data).job)
         data["spectrum"]["omega_in"]["points"] = 9

@@ -61,6 +61,16 @@ def test_the_scale_is_fitted_without_the_elastic_line_and_by_the_errors(result):
         mpsrixs.fit_scale(curve, measured.assign_coords(omega=measured.omega + 900))
 
 
+@pytest.mark.parametrize("source", ["a.dat", 12 * "long_" + ".dat"])
+def test_the_legend_covers_nothing_and_leaves_room_for_the_data(result, source):
+    measured = result.intensity[0, 0, 0].reset_coords(drop=True).assign_attrs(source=source)
+    top, _ = plotting.plot_comparison(result, measured, omega_in=2.0)
+    top.figure.canvas.draw()
+    legend, axes, title = (x.get_window_extent() for x in (top.get_legend(), top, top.title))
+    assert axes.y1 <= legend.y0 + 1 and legend.y1 <= title.y0 + 1
+    assert top.get_position().height > 0.45 and top.get_position().width > 0.8
+
+
 @pytest.mark.parametrize(
     "name", ["plot_map", "plot_dispersion", "plot_cut", "plot_stack", "plot_xas"]
 )

@@ -60,6 +60,7 @@ def test_the_uncertainties_are_those_of_the_closed_form():
         {"model.t": (0.2, 0.6), "spectrum.eta": (0, 0.1)},
     )
     np.testing.assert_allclose(fit.value[:2], [t, eta], rtol=1e-4)
+    np.testing.assert_allclose(mpsrixs.run(tomllib.loads(fit.job)).omega, OMEGA, atol=1e-12)
     x = OMEGA - root + U / 2
     shape = eta / np.pi / (x**2 + eta**2)
     by_t = shape * 2 * x / (x**2 + eta**2) * 4 * t / root

@@ -7,12 +7,14 @@ import zipfile
 
 import numpy as np
 import pytest
+import xarray
 from helpers import ROOT, chain, error, reference
 from oracle import Oracle
 
 import mpsrixs
+from mpsrixs import plotting
 from mpsrixs.driver._run import run_job
-from mpsrixs.job._read import read_job
+from mpsrixs.job._read import read_job, with_changes
 from mpsrixs.mps._start import Starts
 from mpsrixs.runtime._store import MISSING, Store
 
@@ -34,6 +36,24 @@ def test_a_result_opens_and_its_job_runs(backend):
 
 def test_a_scan_opens():
     assert error(mpsrixs.load(V1 / "scan.nc").intensity.sel(U=6), expected()) < 1e-5
+
+
+def test_levels_open_and_their_job_runs():
+    stored = mpsrixs.load(V1 / "levels.nc")
+    assert stored.degeneracy[0] == 3 and stored.degeneracy.sum() == 45
+    np.testing.assert_allclose(mpsrixs.levels(tomllib.loads(stored.job)).energy, stored.energy)
+
+
+def test_a_fit_and_its_checkpoint_open(tmp_path):
+    stored = mpsrixs.load(V1 / "fit.nc")
+    assert plotting.plot_fit(stored).axes and stored.value[0] == pytest.approx(0.4, abs=2e-3)
+    shutil.unpack_archive(V1 / "fit-checkpoint.zip", tmp_path)
+    pieces = [Store(tmp_path, 0).load(path.stem) for path in tmp_path.glob("*.npz")]
+    assert len(pieces) == stored.runs and all(piece is not MISSING for piece in pieces)
+    data = xarray.DataArray(stored.measured.values, {"omega": stored.energy.values})
+    job = with_changes(tomllib.loads(stored.job), {"model.t": 0.39})
+    again = mpsrixs.fit(job, data, {"model.t": (0.2, 0.6)}, checkpoint=tmp_path)
+    assert again.runs < stored.runs and abs(again.value[0] - stored.value[0]) < 1e-4
 
 
 @pytest.mark.parametrize("backend", LIMITS)

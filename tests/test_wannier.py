@@ -89,7 +89,7 @@ def test_spinors_bring_their_own_coupling(tmp_path):
     found = mpsrixs.levels({"lattice": lattice, "model": model})
     assert found.degeneracy.values.tolist() == [4, 2] and found.energy[1] == pytest.approx(0.15)
     with pytest.raises(mpsrixs.InputError, match="add it again"):
-        mpsrixs.levels({"lattice": lattice, "model": model | {"ion": "Ti3+"}})
+        mpsrixs.levels({"lattice": lattice, "model": model | {"ion": "Ti3+", "zeta": None}})
 
 
 def test_the_shifts_of_a_coarse_mesh_are_applied(tmp_path):

@@ -160,8 +160,10 @@ def reseeding(cluster: str, points: int) -> dict:
     problem = Problem(read_job(job("c", cluster, **incident(points))))
     system, sites = problem.system(problem.typical_twist), problem.cluster.sites
     ground = find_ground(Context(RunResources("", 1, 2**32)), system)
-    space = ThreadedSpace(1)
-    seed_at = lambda energy: int(np.argmin(np.abs(problem.omega_in - energy)))
+    space, seed_at = (
+        ThreadedSpace(1),
+        lambda energy: int(np.argmin(np.abs(problem.omega_in - energy))),
+    )
     variants = {
         "fixed seed at 0": {"seed": seed_at(0), "switch": False, "reseed": False},
         "fixed seed at -4": {"seed": seed_at(-4), "switch": False, "reseed": False},
@@ -191,8 +193,10 @@ def reseeding(cluster: str, points: int) -> dict:
                 cut += _cut(problem, ground.summary.energy, state, whole, solution.x) / len(
                     ground.states
                 )
-                residuals = np.maximum(residuals, solution.residuals)
-                matvecs = matvecs + solution.matvecs
+                residuals, matvecs = (
+                    np.maximum(residuals, solution.residuals),
+                    matvecs + solution.matvecs,
+                )
                 seeds += [seed.real for seed in solution.seeds]
             found[f"{name}, {dtype}"] = {
                 "cut": cut.tolist(),
@@ -212,9 +216,11 @@ def _cut(problem: Problem, energy: float, state, whole: Sector, solutions: list)
         for g, value in state.character.items()
     }
     project = transfer(IDENTITY, whole, Sector(state.electrons, character))
-    h = Hamiltonian(problem.system(problem.typical_twist).hamiltonian, project.target, energy)
-    space = ThreadedSpace(1)
-    values = []
+    h, space, values = (
+        Hamiltonian(problem.system(problem.typical_twist).hamiltonian, project.target, energy),
+        ThreadedSpace(1),
+        [],
+    )
     for x in solutions:
         f = project(x)
         if not f.any():

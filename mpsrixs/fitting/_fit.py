@@ -20,10 +20,10 @@ from mpsrixs.fitting._parameters import spans
 from mpsrixs.fitting._request import read_request
 from mpsrixs.fitting._runs import Runs
 from mpsrixs.fitting._search import Minimum, Search
-from mpsrixs.fitting._spectra import spectra_of, with_axes
+from mpsrixs.fitting._spectra import measured_axes, spectra_of, stand_ins
 from mpsrixs.fitting._starts import from_several
 from mpsrixs.fitting._uncertainty import Uncertainty, uncertainty_at
-from mpsrixs.job._read import JobLike, as_written, job_data, job_text, read_job
+from mpsrixs.job._read import JobLike, as_written, job_data, job_text, read_job, with_changes
 from mpsrixs.measured._curves import side_by_side
 from mpsrixs.results._dataset import FORMAT_VERSION
 from mpsrixs.runtime._task import Progress
@@ -104,12 +104,15 @@ def fit_job(
     progress: Progress | None = None,
     report: Callable[[str], None] = _log.info,
 ) -> xarray.Dataset:
-    tables = with_axes(job_data(job))
+    tables = job_data(job)
+    missing = stand_ins(tables)
+    tables = with_changes(tables, missing)
     typed, notes = read_job(tables), list[str]()
     entries, bounds, chosen = read_request(data, vary, options)
     spectra = list(spectra_of(tables, typed, entries, chosen, notes))
     linear = Linear(spectra, chosen)
     known_errors = all(s.has_errors for s in spectra)
+    tables = with_changes(tables, {k: v for k, v in measured_axes(spectra).items() if k in missing})
     with open_session(
         memory_limit(typed), bool(checkpoint), workers, scheduler, progress
     ) as session:

@@ -1,6 +1,7 @@
 """The measured spectra of a fit, each with the conditions to simulate it under."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from mpsrixs._errors import InputError
 from mpsrixs.fitting._request import Entry, Options, dotted
 from mpsrixs.job._ion_problem import problem_of
-from mpsrixs.job._read import read_job, with_changes
+from mpsrixs.job._read import read_job
 from mpsrixs.job._tables import Job, energies
 from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.measured._curves import MOMENTA, Curve, curves_of
@@ -17,6 +18,7 @@ from mpsrixs.measured._names import unit_in
 from mpsrixs.measured._read import read_measured
 
 _ANGLES = ("incidence", "two_theta", "azimuth")
+_MOST_LISTED = 30
 
 
 @dataclass(frozen=True)
@@ -175,21 +177,33 @@ def spectra_of(
             )
 
 
-def with_axes(data: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the job with stand-ins for a missing omega and omega_in, which the data supply."""
-    for changes in ({}, {"omega": [0.0]}, {"omega_in": [0.0]}, {"omega": [0.0], "omega_in": [0.0]}):
-        spectrum: Any = next((v for key, v in data.items() if str(key).lower() == "spectrum"), {})
-        if not isinstance(spectrum, dict) or changes.keys() & {
-            str(key).lower() for key in spectrum
-        }:
+def stand_ins(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Return changes to the job for a missing omega and omega_in, which the data will supply."""
+    spectrum: Any = next((v for key, v in data.items() if str(key).lower() == "spectrum"), {})
+    if not isinstance(spectrum, dict):
+        return {}
+    for axes in ((), ("omega",), ("omega_in",), ("omega", "omega_in")):
+        if {*axes} & {str(key).lower() for key in spectrum}:
             continue
-        try:
-            read_job(filled := with_changes(data, {f"spectrum.{k}": v for k, v in changes.items()}))
-        except InputError:
-            continue
-        return (
-            with_changes(filled, {"spectrum.omega_in": [0.0, 1.0]})
-            if "omega_in" in changes
-            else filled
-        )
-    return dict(data)
+        # Two values, so that neither passes for the one that the user meant.
+        changes = {f"spectrum.{axis}": [0.0, 1.0] for axis in axes}
+        with suppress(InputError):
+            read_job(data, changes)
+            return changes
+    return {}
+
+
+def measured_axes(spectra: Sequence[Spectrum]) -> dict[str, Any]:
+    """Return changes that give a job the data's energies, or an even grid over many of them."""
+    found = {
+        "spectrum.omega": [s.curve.energy for s in spectra if not s.curve.absorption],
+        "spectrum.omega_in": [s.curve.energy for s in spectra if s.curve.absorption]
+        + [np.array([s.omega_in]) for s in spectra if s.omega_in is not None],
+    }
+    axes: dict[str, Any] = {}
+    for key, parts in found.items():
+        values = np.unique(np.concatenate([[], *parts])).tolist() or [0.0]
+        points = max(len(parts), *map(len, parts), 0)
+        grid = {"start": values[0], "stop": values[-1], "points": points}
+        axes[key] = values if len(values) <= _MOST_LISTED else grid
+    return axes

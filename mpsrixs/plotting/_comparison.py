@@ -76,23 +76,15 @@ def plot_comparison(
         f"simulation \u00d7 {scale:.4g}",
         "left out of the fit",
     ]
-    # Below the residuals, where it covers nothing.
-    place: dict[str, Any] = {
-        "loc": "upper center",
-        "bbox_to_anchor": (0.5, 0),
-        "borderaxespad": 3.6,
-    }
+    # Between the title and the data, where it covers nothing.
+    rows = 1 if len(labels[0]) < 32 else 3
+    place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "borderaxespad": 0}
     top.legend(
-        [data, line, shade],
-        labels,
-        frameon=False,
-        ncols=3,
-        fontsize="small",
-        bbox_transform=bottom.transAxes,
-        **place,
+        [data, line, shade], labels, frameon=False, ncols=3 // rows, fontsize="small", **place
     )
     top.set(ylabel="intensity", xlim=limits)
     bottom.set(xlabel=axis_label(part, "omega"), ylabel="data \u2212 fit", xlim=limits)
     width = part.attrs["resolution"]
-    set_title(top, part, energy_text(part, "omega_in"), f"resolution {width:g}" if width else "")
+    more = energy_text(part, "omega_in"), f"resolution {width:g}" if width else ""
+    set_title(top, part, *more, pad=8 + 13 * rows)
     return top, bottom

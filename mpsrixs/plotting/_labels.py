@@ -109,12 +109,12 @@ def nearest(part: xarray.Dataset, axis: str, energy: float | None) -> xarray.Dat
     return part.isel({axis: int(np.argmin(np.abs(grid - energy)))})
 
 
-def set_title(ax: Axes, part: xarray.Dataset, *more: str) -> None:
+def set_title(ax: Axes, part: xarray.Dataset, *more: str, pad: float | None = None) -> None:
     components = momenta(part)
     q = f"q/π = {momentum_text(components)}" if components and components[0].ndim == 0 else ""
     title = ", ".join(filter(None, [literal(part["channel"].item()), q, *more]))
     converged = int(part["converged"]) if "converged" in part else part.attrs.get("converged", 1)
     if converged:
-        ax.set_title(title, fontsize="medium")
+        ax.set_title(title, fontsize="medium", pad=pad)
     else:
-        ax.set_title(f"{title}\nNOT CONVERGED", fontsize="medium", color="firebrick")
+        ax.set_title(f"{title}\nNOT CONVERGED", fontsize="medium", color="firebrick", pad=pad)

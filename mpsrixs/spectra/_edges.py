@@ -47,9 +47,8 @@ class Edges:
         return float(self._energies[inside][np.searchsorted(sums, share * sums[-1])])
 
     def window(self, edge: str, gamma: float) -> tuple[float, float]:
-        return self._quantile(edge, _ONSET) - _WINGS * gamma, self._quantile(
-            edge, _END
-        ) + _WINGS * gamma
+        wing = _WINGS * gamma
+        return self._quantile(edge, _ONSET) - wing, self._quantile(edge, _END) + wing
 
     def peak(self, gamma: float) -> float:
         """Return the energy of the most absorption at L3."""
