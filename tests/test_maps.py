@@ -263,3 +263,13 @@ def test_a_workbook(tmp_path, drawn):
     with pytest.raises(InputError, match=r"(?s)--sheet.*1: Map"):
         read_measured(tmp_path / "x.xlsx")
     check(read_measured(tmp_path / "x.xlsx", sheet="map"), omega_in, omega, values)
+
+
+def test_an_unknown_axis_does_not_pass_for_the_incident_energy(tmp_path):
+    with h5py.File(tmp_path / "x.nxs", "w") as file:
+        group = file.create_group("data")
+        group["temperature"], group["loss"], group["y"] = [10, 300], [0, 1, 2], np.ones((2, 3))
+        group.attrs.update(NX_class="NXdata", signal="y", axes=["temperature", "loss"])
+    with pytest.raises(InputError, match=r"over 'temperature'.*--along"):
+        read_measured(tmp_path / "x.nxs")
+    assert read_measured(tmp_path / "x.nxs", along="angle").dims == ("angle", "omega")

@@ -150,6 +150,18 @@ class _File:
             )
         return 0 if self.choices.transpose else 1
 
+    def _along(self, name: str, positions: RealArray | None) -> str:
+        if stated := self.choices.along or AXES.get(role := role_of(name)):
+            return stated
+        if positions is None or self.choices.incident is not None or role is Role.ENERGY:
+            return "omega_in"
+        if role is Role.UNKNOWN and "(" not in name and absolute(positions):
+            return "omega_in"
+        raise InputError(
+            f"{self.choices.path} is a map over '{name}', from {positions.min():g} to "
+            f"{positions.max():g}. Say what that is (--along omega_in, angle or q)."
+        )
+
     def points(self) -> Points:
         choices = self.choices
         if choices.intensity is None:
@@ -209,7 +221,7 @@ class _File:
             _title(energy),
             posixpath.basename(signal.name),
             positions,
-            choices.along or AXES.get(role_of(name), "omega_in"),
+            self._along(name, positions),
             name,
             read_back=second is not None and self.values(second).shape == shape,
             skipped=int(np.sum(~kept)) * (second is None),
