@@ -155,6 +155,8 @@ def _random_job(rng: np.random.Generator) -> dict:
     if shape == "dimer":
         same = {"F2": 5.0, "F4": 3.0, "zeta": 0.3}
         model |= same | {"core_hole": model["core_hole"] | same, "onsite": numbers(0.2, 2)}
+        if model["core"] == "p3/2":  # in the peer, the other ion's full core would exchange too
+            model["core_hole"] |= {"G1": 0.0, "G3": 0.0}
         data["lattice"] = {
             "kind": "custom",
             "positions": numbers(2, 2, 3),

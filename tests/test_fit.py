@@ -85,6 +85,17 @@ def test_a_magnon_alone_fixes_only_t_squared_over_U(noise, accuracy):
     )
 
 
+def test_counts_without_errors_get_the_uncertainty_of_their_own_noise():
+    mean, found = 300 * line(0.189, noise=0).drop_vars("error") + 3, []
+    for seed in range(3):
+        counts = mean.copy(data=np.random.default_rng(seed).poisson(mean))
+        found.append(mpsrixs.fit(dimer(), counts, {"model.t": (0.2, 0.6)}).uncertainty[0])
+    # An unweighted fit passes each point's noise on in proportion to the slope there.
+    slope = 300 * (line(0.18901, noise=0) - line(0.18899, noise=0)).values / 2e-5
+    expected = np.sqrt(slope**2 @ mean.values) / (slope @ slope) / (1.6 / 3.2**0.5)
+    assert np.mean(found) == pytest.approx(expected, rel=0.35)
+
+
 def test_what_has_no_effect_or_lies_at_a_bound_is_told():
     vary = {"model.t": (0.2, 0.38), "spectrum.core_potential": (-1, 1)}
     fit = mpsrixs.fit(dimer(0.3), line(0.189), vary, starts=1)
@@ -242,6 +253,19 @@ def test_a_condition_is_never_guessed(changes, words):
         mpsrixs.fit(with_changes(case("ring")[0], changes), line(0.2))
 
 
+@pytest.mark.parametrize(
+    ("entry", "resolution", "words"),
+    [
+        ({"data": line(0.2).assign_coords(omega_in=1.0), "omega_in": 2.0}, 0, "its own incident"),
+        ({"data": line(0.2).expand_dims(q=[0.1, 0.2]), "q_over_pi": 0.5}, 0, "each spectrum's"),
+        ({"data": line(0.2), "omega_in": 2.0}, 80, "wider than all"),
+    ],
+)
+def test_what_contradicts_the_data_is_refused(entry, resolution, words):
+    with pytest.raises(mpsrixs.InputError, match=words):
+        mpsrixs.fit(case("ring")[0], entry, {}, resolution)
+
+
 def command(text):
     done = CliRunner().invoke(app, shlex.split(text), catch_exceptions=False)
     assert done.exit_code == 0
@@ -266,6 +290,8 @@ def test_the_commands(tmp_path, monkeypatch, job_file):
     printed = command(
         "fit job.toml --data data.toml --vary spectrum.gamma=0.1:0.3 --exclude -1:0.02 -o fit.nc"
     )
+    with pytest.raises(mpsrixs.InputError, match=r"map\.csv"):
+        command("fit job.toml --data data.toml -o map.csv")
     fit = mpsrixs.load("fit.nc")
     assert (
         f"{fit.value[0].item():.4f}"[:-1] in printed

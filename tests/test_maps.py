@@ -273,3 +273,74 @@ def test_an_unknown_axis_does_not_pass_for_the_incident_energy(tmp_path):
     with pytest.raises(InputError, match=r"over 'temperature'.*--along"):
         read_measured(tmp_path / "x.nxs")
     assert read_measured(tmp_path / "x.nxs", along="angle").dims == ("angle", "omega")
+
+
+LOSS = np.linspace(-0.2, 1.8, 11).round(1)
+COUNTS = np.array([112.5, 99, 250, 871, 640, 310, 120, 131, 101, 97, 104])
+
+
+@pytest.mark.parametrize(
+    ("heading", "width"),
+    [
+        ("# Resolution: 35 meV", 2),
+        ("# T=20K Ein=931.5eV", 2),
+        ("# CuO 931.5eV", 2),
+        ("# Sample: NiO\n# Ei: 853.2 eV\n# T: 20 K", 2),
+        ("# 30 meV resolution\nenergy counts", 2),
+        ("# RIXS spectrum", 2),
+        ("# Cu L3 RIXS", 3),
+        ("# Incident energy 931.5 eV", 3),
+        ("# X Y E", 3),
+        ("Energy loss_function", 2),
+        ("Energy Photoemission", 2),
+        ("scan12_x scan12_y", 2),
+        ("loss I_sigma I_sigma_err", 3),
+        ("loss,LH,monitor counts", 3),
+        ("Energy (eV),RIXS (1/eV)", 2),
+        ("Energy loss (eV),Ei = 931.5 eV", 2),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_stray_word_moves_no_column_and_sets_no_unit(tmp_path, heading, width):
+    rows = [[heading], *np.c_[LOSS, COUNTS, COUNTS**0.5][:, :width]]
+    found = read_measured(write(tmp_path / "x", rows, "," if "," in heading else " "), to="eV")
+    assert found.omega.values.tolist() == LOSS.tolist() and (found == COUNTS).all()
+
+
+@pytest.mark.parametrize(
+    ("heading", "values"), [("loss counts T", (10, 300)), ("loss counts pol", "HV"), ("", (1, 2))]
+)
+def test_a_map_along_a_later_column_is_not_merged(tmp_path, heading, values):
+    rows = [(x, y + k, v) for k, v in enumerate(values) for x, y in zip(LOSS, COUNTS, strict=True)]
+    path = write(tmp_path / "x", [[heading], *rows], " ")
+    with pytest.raises(InputError, match="repeat for each value of column 2"):
+        read_measured(path)
+    with pytest.warns(UserWarning, match="merged"):
+        assert len(read_measured(path, energy=0, intensity=1)) == 22
+
+
+def test_a_map_over_an_angle_keeps_its_incident_energy_and_which_angle(tmp_path):
+    rows = [(a, 0.9314, x, y) for a in (90, 150) for x, y in zip(LOSS, COUNTS, strict=True)]
+    path = write(tmp_path / "x", [["tth Ein(keV) loss counts"], *rows], " ")
+    found = read_measured(path, to="eV")
+    assert found.omega_in.item() == pytest.approx(931.4) and found.angle.kind == "two_theta"
+
+
+@pytest.mark.parametrize(
+    ("heading", "expected"),
+    [
+        ("loss,q_-0.4,q_0.2", [-0.4, 0.2]),
+        ("loss (eV)\\Ein (keV),11.214,11.215", [11214, 11215]),
+        ("loss,Ni_L3_852.0eV,Ni_L3_852.5eV", [852, 852.5]),
+        ("Ein (eV),930.0,930.5", "which axis is the loss"),
+        ("Ein,loss,counts\n#DIV/0!,-0.2,55", "damaged number"),
+    ],
+)
+def test_the_labels_of_a_matrix(tmp_path, heading, expected):
+    path = write(tmp_path / "x", [[heading], *np.c_[LOSS, COUNTS, 2 * COUNTS]], ",")
+    if isinstance(expected, str):
+        with pytest.raises(InputError, match=expected):
+            read_measured(path)
+    else:
+        found = read_measured(path, to="eV")
+        np.testing.assert_allclose(found[found.dims[0]], expected)

@@ -14,7 +14,7 @@ from mpsrixs._files import check_writable
 from mpsrixs.cli._compute import NOT_CONVERGED, stopping, written_somewhere
 from mpsrixs.cli._data_options import Picks, numbers_in, one_for_each
 from mpsrixs.fitting._fit import fit_job
-from mpsrixs.fitting._request import is_list_of_data
+from mpsrixs.fitting._request import is_list_of_data, listed_files
 from mpsrixs.results._dataset import save
 
 _LINE_SECONDS = 10
@@ -53,7 +53,8 @@ def _entries(data: list[Path], picks: Picks, xas: list[Path], reading: dict[str,
     lists, files = (
         [path for path in data if is_list_of_data(path) == wanted] for wanted in (True, False)
     )
-    if not files + xas and (reading or any(picks)):
+    of_losses = picks.momenta or picks.energies
+    if lists and not files and (of_losses or (not xas and (reading or picks.channels))):
         raise InputError("A list of data says how to read each file. Move the options into it.")
     momenta: list[Any] = [numbers_in(text, "--q") for text in picks.momenta]
     # One file with several momenta is a map over them.
@@ -63,8 +64,9 @@ def _entries(data: list[Path], picks: Picks, xas: list[Path], reading: dict[str,
         "q_over_pi": one_for_each(momenta, len(files), "--q") + [None] * len(xas),
         "omega_in": one_for_each(picks.energies, len(files), "--omega-in") + [None] * len(xas),
     }
+    # Beside spectra over the loss, the options for reading are theirs.
     return lists + [
-        {"file": path, "read": reading, "xas": k >= len(files)}
+        {"file": path, "read": {} if k >= len(files) > 0 else reading, "xas": k >= len(files)}
         | {key: given[k] for key, given in columns.items()}
         for k, path in enumerate(files + xas)
     ]
@@ -73,10 +75,11 @@ def _entries(data: list[Path], picks: Picks, xas: list[Path], reading: dict[str,
 def _with_uncertainty(value: float, uncertainty: float) -> str:
     if not 0 < uncertainty < math.inf:
         return f"{value:.4g}, not fixed by the data"
-    digits = math.floor(math.log10(max(abs(value), uncertainty))) - math.floor(
-        math.log10(uncertainty)
-    )
-    return f"{value:#.{min(digits + 2, 12)}g} +- {uncertainty:#.2g}"
+    places = 1 - math.floor(math.log10(uncertainty))
+    if -4 <= places <= 8:
+        return " +- ".join(f"{round(x, places):.{max(places, 0)}f}" for x in (value, uncertainty))
+    digits = places + math.floor(math.log10(max(abs(value), uncertainty)))
+    return f"{value:.{min(digits, 11)}e} +- {uncertainty:.1e}"
 
 
 def _summary(result: xarray.Dataset) -> str:
@@ -93,7 +96,7 @@ def _summary(result: xarray.Dataset) -> str:
     if 1 < bounded <= 10:
         lines.append("correlations:")
         for k, row in enumerate(result["correlation"].values[:bounded]):
-            lines.append(f"{labels[k]:{width}}  " + " ".join(f"{x:+.2f}" for x in row[: k + 1]))
+            lines.append(f"{labels[k]:{width}}  " + " ".join(f"{x:+.3f}" for x in row[: k + 1]))
     lines.append(
         f"chi2_reduced = {attrs['chi2_reduced']:.4g}, for {attrs['degrees_of_freedom']} degrees "
         "of freedom"
@@ -110,7 +113,8 @@ def fit(
     options: dict[str, Any],
     machines: tuple[Path | None, int | None, str | None],
 ) -> int:
-    check_writable(output, source, *data[0], *data[2])
+    listed = [file for path in data[0] if is_list_of_data(path) for file in listed_files(path)]
+    check_writable(output, source, *data[0], *data[2], *listed)
     pairs = [text.partition("=") for text in vary]
     bounds = {key.strip(): _range(text, f"--vary {key}", "model.U=4:12") for key, _, text in pairs}
     if len(bounds) < len(pairs):

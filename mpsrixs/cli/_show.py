@@ -70,13 +70,12 @@ def _pairs(
         list(map(_momentum, picks.momenta)), len(files if by_file else curves), "--q"
     )
     channels = one_for_each(picks.channels, len(files), "--channel")
-    along_q = kind == "dispersion" or any(
-        len(own) > 1 and {"q", "angle"} & {*own[0].place} for own in files
-    )
-    if along_q and len(picks.momenta) < len(curves):
-        if picks.momenta or len(curves) != result.sizes.get("q"):
+    along_q = any(len({c.place.get("q", c.place.get("angle")) for c in own}) > 1 for own in files)
+    if (along_q or kind == "dispersion") and len(picks.momenta) < len(curves):
+        if picks.momenta or along_q or len(curves) != result.sizes.get("q"):
             raise InputError(
-                f"The data hold {len(curves)} spectra along q. Give --q for each, in their order."
+                f"The data hold {len(curves)} spectra along q. Give --q for each: in the order of "
+                "the files, and within a map by its rising q or angle."
             )
         momenta, by_file = list(range(len(curves))), False
     pairs = []
@@ -103,6 +102,8 @@ def _nearest_rows(curves: list[Curve], omega_in: float | None) -> list[Curve]:
     if omega_in is None or len(curves) == 1 or "omega_in" not in curves[0].place:
         return curves
     gaps = np.abs([curve.place["omega_in"] - omega_in for curve in curves])
+    if gaps.min() > np.ptp([curve.place["omega_in"] for curve in curves]) / 2 > 0:
+        raise InputError(f"--omega-in {omega_in:g} lies far outside {curves[0].source}.")
     return [curve for curve, gap in zip(curves, gaps, strict=True) if gap == gaps.min()]
 
 
@@ -170,6 +171,10 @@ def plot(
         raise InputError(
             f"{source} is drawn whole. Leave out the options that pick or broaden a spectrum."
         )
+    if view.vmax is not None and (data or "simulation" in result):
+        warnings.warn("--vmax has no effect beside data, which set the scale.", stacklevel=1)
+    if elastic is not None and not data:
+        warnings.warn("--elastic has no effect without --data.", stacklevel=1)
     if data:
         figure = _with_data(result, view, picks, resolution, data, reading, elastic)
     elif "simulation" in result:

@@ -37,7 +37,6 @@ def _dataset(
     best: Minimum,
     found: Uncertainty,
     notes: list[str],
-    known_errors: bool,
 ) -> xarray.Dataset:
     forward, linear = search.differences.forward, search.linear
     parameters, unbounded = forward.parameters, np.full(len(linear.labels), np.inf)
@@ -46,7 +45,7 @@ def _dataset(
     notes = [
         *_notes.on_parameters(parameters, labels.tolist(), best, found),
         *_notes.on_starts(parameters, ends, minima),
-        *_notes.on_residuals(linear, best, search.freedom, known_errors),
+        *_notes.on_residuals(linear, best, search.freedom, search.known_errors),
         *notes,
     ]
     problems = [*best.shapes.problems]
@@ -128,7 +127,7 @@ def fit_job(
         if not best.shapes.simulated[linear.used].any():
             raise InputError("The job gives no intensity at these data. Check its channel and q.")
         report("finding the uncertainties")
-        return _dataset(search, ends, best, uncertainty_at(search, best), notes, known_errors)
+        return _dataset(search, ends, best, uncertainty_at(search, best), notes)
 
 
 def fit(

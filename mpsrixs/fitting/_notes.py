@@ -45,12 +45,11 @@ def _combinations(
         if np.count_nonzero(row) < 2:
             continue
         row = row / np.abs(row[row != 0]).min() if powers else row / unit / np.abs(row / unit).max()
-        halves = np.round(2 * row) / 2
-        row = (
-            halves
-            if np.all(np.abs(halves - row) <= 0.12 * np.abs(row))
-            else row.round(2 if powers else 3)
-        )
+        # Of t^2 / U, higher orders make t^2.3 / U. The uncertainty is that of what is printed.
+        simple = [np.round(row), np.round(2 * row) / 2]
+        simple = [each for each in simple if np.all(np.abs(each - row) <= 0.22 * np.abs(row))]
+        near = simple and (powers or np.allclose(simple[0], row, rtol=0.1))
+        row = simple[0] if near else row.round(2 if powers else 3)
         value = float(np.prod(x**row) if powers else row @ x)
         slope = value * row / x if powers else row
         terms = " ".join(
@@ -115,7 +114,7 @@ def on_residuals(linear: Linear, best: Minimum, freedom: int, known_errors: bool
     if not known_errors:
         yield (
             "Without errors, chi2_reduced is no test of the model, and the uncertainties come "
-            "from the residuals."
+            "from the residuals near each point."
         )
     if alike := best.serial_correlation:
         yield (

@@ -70,7 +70,7 @@ class Entry(Table):
     incidence: Angle | None = None
     two_theta: Angle | None = None
     azimuth: Number | None = None
-    angle: Literal["incidence", "two_theta", "azimuth"] = "incidence"
+    angle: Literal["incidence", "two_theta", "azimuth"] | None = None
     resolution: NotNegative | None = None
     exclude: Ranges = Field(default_factory=list, description="a list of [from, to]")
     set: dict[str, Any] = Field(default_factory=dict)
@@ -100,6 +100,11 @@ def _listed(path: Path) -> tuple[list[Any], dict[str, Any]]:
         for key in (key for key in entry if key.lower() == "file" and isinstance(entry[key], str)):
             entry[key] = os.path.join(path.parent, os.path.expanduser(entry[key]))
     return entries, options
+
+
+def listed_files(path: Path) -> list[Path]:
+    files = (v for entry in _listed(path)[0] for key, v in entry.items() if key.lower() == "file")
+    return [Path(file) for file in files if isinstance(file, str)]
 
 
 def read_request(

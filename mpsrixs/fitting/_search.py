@@ -61,14 +61,14 @@ class Search:
         report: Callable[[str], None],
     ) -> None:
         self.differences, self.linear = differences, linear
-        self._known, self._report = known_errors, report
+        self.known_errors, self._report = known_errors, report
         self.weights = linear.weights()
         self.freedom = int(linear.used.sum()) - len(differences.low) - len(linear.labels)
 
     def variance(self, chi2: float) -> float:
         """Stated errors are trusted, unless the residuals are larger."""
         reduced = chi2 / self.freedom
-        return max(reduced, 1.0 if self._known else 1e-24)
+        return max(reduced, 1.0 if self.known_errors else 1e-24)
 
     def chi2(self, x: RealArray, coarse: bool) -> float:
         residuals = self.linear.solve(self.differences.shapes(x, coarse), self.weights).residuals

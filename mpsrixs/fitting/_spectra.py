@@ -34,7 +34,9 @@ class Spectrum:
 
     @property
     def has_errors(self) -> bool:
-        return self.curve.error is not None and bool(np.any(self.curve.error > 0))
+        return self.curve.error is not None and bool(
+            np.any(np.isfinite(self.curve.error) & (self.curve.error > 0))
+        )
 
 
 def _noise(curves: Sequence[Curve]) -> float:
@@ -71,6 +73,8 @@ def _momentum(entry: Entry, curve: Curve, row: int, rows: int) -> list[float] | 
             raise InputError(
                 f"{curve.source} has {rows} spectra, but q_over_pi has {len(given)} momenta."
             )
+        if "q" in curve.place and len(given) > 1 and given == sorted(given, reverse=True):
+            raise InputError(f"{curve.source} is sorted by its q. Give the momenta rising too.")
         return list(given[row % len(given)])
     own = [curve.place[name] for name in MOMENTA if name in curve.place]
     return given or own or None
@@ -85,7 +89,8 @@ def _spectrum(
 ) -> dict[str, Any]:
     """Fill what the entry and the data leave open from the job, if that has only one choice."""
     angles = {key: getattr(entry, key) for key in _ANGLES if getattr(entry, key) is not None}
-    angles |= {entry.angle: curve.place["angle"]} if "angle" in curve.place else {}
+    if "angle" in curve.place:
+        angles[entry.angle or "incidence"] = curve.place["angle"]
     changes = dict(dotted(entry.set)) | {f"spectrum.geometry.{key}": x for key, x in angles.items()}
     if (key := repr(changes)) not in known:
         known[key] = problem_of(read_job(data, changes))
@@ -120,7 +125,8 @@ def _spectrum(
     elif omega_in is None:
         axis = job.spectrum.omega_in
         if axis is None or isinstance(axis, str) or len(energies(axis)) > 1:
-            raise unsaid("incident energy", "omega_in", "--omega-in", "has several")
+            why = "has several (for an absorption, use --xas)"
+            raise unsaid("incident energy", "omega_in", "--omega-in", why)
         omega_in = float(energies(axis)[0])
     if (
         curve.absorption
@@ -134,47 +140,69 @@ def _spectrum(
     return {"changes": changes, "channels": channels, "q": q, "omega_in": omega_in}
 
 
+def _curves(job: Job, entry: Entry, file: int, notes: list[str]) -> tuple[list[Curve], Entry]:
+    """Return an entry's spectra, and the entry with what they say of its angle."""
+    measured, unit = entry.data, unit_in(job.unit or "")
+    if entry.file is not None:
+        reading: dict[str, Any] = {"to": unit, "omega_in": entry.omega_in} | entry.read
+        measured = read_measured(entry.file, **reading)
+    curves = curves_of(measured, file, entry.xas or job.spectrum.kind == "xas", job.unit)
+    source, kind = curves[0].source, entry.angle or "incidence"
+    own = measured.coords["omega"].attrs.get("unit", "eV") if "omega" in measured.coords else "eV"
+    if not unit and own != "eV":
+        notes.append(f"{source} is in {own}, and was not converted: the job has no such unit.")
+    stated = [c.place["omega_in"] for c in curves if "omega_in" in c.place]
+    if entry.omega_in is not None and not np.allclose(stated, entry.omega_in, rtol=1e-9):
+        raise InputError(
+            f"{source} has its own incident energies. Leave out omega_in; to shift them, give "
+            "omega_in_offset."
+        )
+    given = [q for q in entry.q_over_pi or [] if isinstance(q, list)]
+    over_q = len({c.place.get("q") for c in curves}) > 1 and MOMENTA[0] not in curves[0].place
+    if over_q and len(given) < 2:
+        raise InputError(
+            f"{source} is a map over q, in a unit that is not known. Give each spectrum's momentum "
+            "over pi, in the order of rising q (--q for each, or q_over_pi in its entry)."
+        )
+    if "angle" in measured.dims:
+        kind = entry.angle or measured["angle"].attrs.get("kind", kind)
+    elif "angle" in measured.coords:
+        # One angle beside a spectrum only fills in what the entry leaves open.
+        if job.spectrum.geometry and getattr(entry, kind) is None:
+            notes.append(f"{source} gives its {kind}, {curves[0].place['angle']:g} degrees.")
+        else:
+            for curve in curves:
+                del curve.place["angle"]
+    return curves, entry.model_copy(update={"angle": kind})
+
+
 def spectra_of(
     data: Mapping[str, Any], job: Job, entries: Sequence[Entry], options: Options, notes: list[str]
 ) -> Iterator[Spectrum]:
     known: dict[str, Any] = {}
-    for file, entry in enumerate(entries):
-        measured = entry.data
-        if entry.file is not None:
-            reading: dict[str, Any] = {
-                "to": unit_in(job.unit or ""),
-                "omega_in": entry.omega_in,
-            } | entry.read
-            measured = read_measured(entry.file, **reading)
-        curves = curves_of(measured, file, entry.xas or job.spectrum.kind == "xas", job.unit)
-        several_q = len({curve.place.get("q") for curve in curves}) > 1
+    files = [_curves(job, entry, file, notes) for file, entry in enumerate(entries)]
+    only_xas = all(curves[0].absorption for curves, _ in files)
+    for curves, entry in files:
+        width = options.resolution if entry.resolution is None else entry.resolution
+        if width > (span := max(np.ptp(curve.energy) for curve in curves)) > 0:
+            raise InputError(
+                f"resolution = {width:g} is wider than all of {curves[0].source}, {span:g}. Give "
+                "it in the job's unit."
+            )
         for row, (curve, sigma) in enumerate(zip(curves, _errors(curves, notes), strict=True)):
             used = np.ones(len(sigma), dtype=bool)
-            for ends in [
-                *entry.exclude,
-                *options.exclude * (not curve.absorption or job.spectrum.kind == "xas"),
-            ]:
+            for ends in [*entry.exclude, *options.exclude * (only_xas or not curve.absorption)]:
                 used &= (curve.energy < min(ends)) | (curve.energy > max(ends))
-            if (q := _momentum(entry, curve, row, len(curves))) is None and several_q:
-                raise InputError(
-                    f"{curve.source} is a map over q, in a unit that is not known. Give each "
-                    "spectrum's momentum over pi (--q for each, or q_over_pi in its entry)."
-                )
+            q = _momentum(entry, curve, row, len(curves))
             conditions = _spectrum(data, entry, curve, q, known)
-            place = dict(zip(MOMENTA, conditions["q"] or [], strict=False))
-            place |= (
-                {"omega_in": conditions["omega_in"]} if conditions["omega_in"] is not None else {}
-            )
-            place |= (
-                {"angle": getattr(entry, entry.angle)}
-                if getattr(entry, entry.angle) is not None
-                else {}
-            )
-            place = place | {k: v for k, v in curve.place.items() if k == "angle"}
-            place["channel"] = " + ".join(conditions["channels"])
-            yield Spectrum(
-                replace(curve, place=place), used, sigma, resolution=entry.resolution, **conditions
-            )
+            place = {
+                **dict(zip(MOMENTA, conditions["q"] or [], strict=False)),
+                "omega_in": conditions["omega_in"],
+                "angle": curve.place.get("angle", getattr(entry, entry.angle or "incidence")),
+                "channel": " + ".join(conditions["channels"]),
+            }
+            shown = replace(curve, place={key: x for key, x in place.items() if x is not None})
+            yield Spectrum(shown, used, sigma, resolution=entry.resolution, **conditions)
 
 
 def stand_ins(data: Mapping[str, Any]) -> dict[str, Any]:

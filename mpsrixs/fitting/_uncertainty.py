@@ -1,9 +1,11 @@
 """How well the data fix each parameter, from the curvature of chi^2 at its minimum."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import scipy.linalg
+import scipy.ndimage
+import scipy.sparse
 
 from mpsrixs.fitting._derivatives import LEAST_NOISE
 from mpsrixs.fitting._search import Minimum, Search
@@ -68,6 +70,18 @@ def _slopes(search: Search, best: Minimum, signal: float) -> RealArray:
     return np.asarray(slopes)
 
 
+def _excess_variance(search: Search, best: Minimum) -> Any:
+    """Return each point's variance less the mean, as a diagonal, if the data state no errors.
+
+    Counts are noisiest on the peaks, which are what fixes the parameters.
+    """
+    if search.known_errors:
+        return None
+    squares = best.solution.residuals**2
+    local = scipy.ndimage.uniform_filter1d(squares, 3) * len(squares) / search.freedom
+    return scipy.sparse.diags_array(np.maximum(local - best.variance, -0.95 * best.variance))
+
+
 def uncertainty_at(search: Search, best: Minimum) -> Uncertainty:
     solution, ranges, count = best.solution, search.differences.range, len(best.x)
     signal = solution.signal
@@ -77,12 +91,20 @@ def uncertainty_at(search: Search, best: Minimum) -> Uncertainty:
     slopes = _slopes(search, best, signal) if count else np.zeros((len(solution.residuals), 0))
     carried = np.vstack([np.diag(ranges), -solution.absorbed(slopes)])
 
+    excess = _excess_variance(search, best)
+
     def covariance(kept: Array) -> RealArray:
         """The bounds count as a prior as wide as the range."""
-        _, sizes, axes = np.linalg.svd(solution.beyond(slopes)[:, kept], full_matrices=False)
-        spread = carried[:, kept] @ axes.T / np.sqrt(sizes**2 / variance + 1)
-        own = scipy.linalg.block_diag(np.zeros((count, count)), variance * solution.inverse)
-        return np.asarray(spread @ spread.T + own)
+        shapes, sizes, axes = np.linalg.svd(solution.beyond(slopes)[:, kept], full_matrices=False)
+        moved = carried[:, kept] @ axes.T
+        spread = moved / np.sqrt(sizes**2 / variance + 1)
+        own = np.vstack([np.zeros((count, len(solution.inverse))), solution.inverse])
+        found = spread @ spread.T + variance * np.hstack([np.zeros((len(own), count)), own])
+        if excess is not None:  # the sandwich estimate: each point pulls with its own noise
+            patterns = scipy.sparse.hstack([scipy.sparse.csr_array(shapes), solution.design])
+            pulls = np.hstack([moved * sizes / (sizes**2 + variance), own])
+            found += pulls @ (patterns.T @ excess @ patterns) @ pulls.T
+        return np.asarray(found)
 
     whole = covariance(np.ones(count, dtype=bool))
     deviations = np.sqrt(np.diag(whole))

@@ -6,9 +6,9 @@ from typing import NoReturn
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.krylov._space import RealArray
+from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.measured._grid import groupings
-from mpsrixs.measured._names import AXES, ENERGIES, Role, roles_of, words_of
+from mpsrixs.measured._names import AXES, ENERGIES, Role, angle_named, roles_of, words_of
 from mpsrixs.measured._points import Points, ordered
 from mpsrixs.measured._rows import Rows
 from mpsrixs.measured._sections import listed
@@ -66,12 +66,22 @@ class _Chooser:
             f"{self.rows.path}: {cause}. {_CHOOSE}; {_IF_A_MAP}. It has:{self.found()}"
         )
 
+    def _first_is_the_energy(self) -> bool:
+        """A name elsewhere, as in "Sample A, energy scan", counts only if the numbers agree."""
+        cells, pair = self.rows.glance(200), len(self.roles) == 2
+        rivals = [k for k in self.free(*ENERGIES, Role.INCIDENT) if 0 < k < cells.shape[1]]
+        if self.roles[0] not in (Role.UNKNOWN, *ENERGIES) or not rivals:
+            return False
+        if pair:
+            weak = self.roles == [Role.UNKNOWN, Role.ENERGY]
+            first, second = map(ordered, cells.T[:2])
+            return (first or not second) if weak else (first and not second)
+        doubtful = all(self.roles[k] is Role.ENERGY and not ordered(cells[:, k]) for k in rivals)
+        return doubtful and ordered(cells[:, 0])
+
     def energy(self) -> int:
-        if self.roles[:2] == [Role.UNKNOWN, Role.ENERGY] and not self.chosen:
-            # "Sample A, energy scan" is a title, unless the numbers agree with it.
-            first, second = self.rows.glance(200).T[:2]
-            if len(self.roles) == 2 and (ordered(first) or not ordered(second)):
-                return 0
+        if not self.chosen and self._first_is_the_energy():
+            return 0
         for role in (*ENERGIES, Role.INCIDENT):
             if len(found := self.free(role)) == 1 or (
                 found and found[0] == 0 and role is Role.LOSS
@@ -79,7 +89,11 @@ class _Chooser:
                 return found[0]
             if found:
                 self.ask("several columns could be the energy")
-        rest = self.free(*Role)
+        rest, cells = self.free(*Role), self.rows.glance(200)
+        if not self.names and not self.chosen and len(cells) > 8 and cells.shape[1] > 2:
+            counts = cells[0, 0] in (0, 1) and np.all(np.diff(cells[:, 0]) == 1)
+            if counts and ordered(cells[:, 1]) and not ordered(cells[:, 2]):
+                self.ask("the first column seems to count the rows")
         if not rest or self.roles[rest[0]] is not Role.UNKNOWN:
             name = self.names[rest[0]] if self.names and rest else ""
             self.ask(f"the first column, '{name}', does not seem to be the energy loss")
@@ -89,11 +103,16 @@ class _Chooser:
         named, possible = self.free(Role.INTENSITY), self.free(Role.INTENSITY, Role.UNKNOWN)
         if len(named) == 1 or len(possible) == 1:
             return (named or possible)[0]
-        if not possible and len(rest := self.free(*Role)) == 1 and len(self.roles) == 2:
-            return rest[0]
-        if not self.names and len(possible) == 2:  # the usual third column is an error
+        rest = self.free(*Role)
+        if not possible and rest and (len(self.roles) == 2 or rest == self.free(Role.ERROR)):
+            return rest[0]  # "sigma" may be a polarization
+        if {*self.roles} == {Role.UNKNOWN} and len(
+            possible
+        ) == 2:  # the usual third column is an error
             return possible[0]
-        if possible[:1] != [1] or "incident energy" in self.chosen or (named and 1 not in named):
+        # Plain tables were always read by their second column, and programs rely on that.
+        plain = not self.rows.section.is_scan and "incident energy" not in self.chosen
+        if possible[:1] != [1] or not plain or (named and 1 not in named):
             self.ask("it does not say which column is the intensity")
         self.rows.warn(
             f"{self.rows.path} has several columns that could be the intensity, and the second was "
@@ -136,10 +155,41 @@ class _Chooser:
                 varying.append(k)
         if len(varying) > 1 and not self.choices.columns_given:
             self.ask("several columns could be the second axis of a map")
-        return next(
-            iter(varying or self.free(Role.INCIDENT)[:1] * (self.roles[energy] is not Role.ENERGY)),
-            None,
-        )
+        fixed = self.roles[energy] is not Role.ENERGY and len(self.roles) > 2
+        return next(iter(varying or self.free(Role.INCIDENT)[:1] * fixed), None)
+
+    def check_repeats(self, cells: RealArray) -> None:
+        """Energies that repeat for each value of some other column are no single spectrum."""
+        energy, rows = self.chosen["energy"], self.rows
+        if cells.shape[1] <= max(energy, 2) or ordered(own := cells[:, energy]):
+            return
+        for k in (k for k in self.free(*Role) if k < cells.shape[1]):
+            values: Array = cells[:, k]
+            if self.roles[k] in (Role.INTENSITY, Role.ERROR):
+                continue
+            if np.isnan(values).all():  # text, as LH and LV
+                texts = [rows.table.fields(line)[k : k + 1] or [""] for line in rows.rows]
+                values = np.unique(texts[: len(cells)], return_inverse=True)[1].ravel() + 0.0
+            # The first that may be the intensity has few values only if it is none.
+            first = k == min(self.free(Role.INTENSITY, Role.UNKNOWN), default=k)
+            resets = np.sum(np.diff(own) * np.nanmedian(np.diff(own)) < 0)
+            repeats = first or resets < len(own) / 4 or len(np.unique(own)) <= len(own) / 2
+            if repeats and np.ptp(values) and _is_a_long_map(np.c_[values, own, own]):
+                cause = f"its energies repeat for each value of column {k}, as in a map"
+                if self.choices.energy is None:
+                    self.ask(cause)
+                rows.warn(f"{rows.path}: {cause}, and were merged. If it is one, give incident=.")
+                return
+
+    def conditions(self, cells: RealArray) -> dict[str, tuple[float, str]]:
+        """Return the incident energy and the angle, with their titles, if columns hold just one."""
+        found: dict[str, tuple[float, str]] = {}
+        for k in (k for k in self.free(Role.INCIDENT, Role.ANGLE) if k < cells.shape[1]):
+            values, title = cells[:, k], self.rows.title(k)
+            steady = 1e-4 * abs(values[0]) if self.roles[k] is Role.INCIDENT else 0.1
+            if np.ptp(values) <= steady and angle_named(title) == "incidence":
+                found.setdefault(AXES[self.roles[k]], (float(np.median(values)), title))
+        return found
 
 
 def _one_scan(rows: Rows, energy: RealArray) -> slice:
@@ -173,11 +223,10 @@ def points_of(rows: Rows) -> Points:
         chosen["energy"] = chooser.energy()
     if "incident energy" not in chosen and (found := chooser.second_axis(cells)) is not None:
         chosen["incident energy"] = found
-    if choices.energy is None and "incident energy" not in chosen:
-        order = [chosen["energy"], *(k for k in range(3) if k != chosen["energy"])][:3]
-        unnamed = order[1] < len(chooser.roles) and chooser.roles[order[1]] is not Role.INTENSITY
-        if unnamed and max(order) < cells.shape[1] and _is_a_long_map(cells[:, order]):
-            chooser.ask("its energies repeat, as in a map with one row for each point")
+    second = chosen.get("incident energy")
+    single = second is None or (second < cells.shape[1] > 2 and not np.ptp(cells[:, second]))
+    if single and choices.scan is None:
+        chooser.check_repeats(cells)
     if "intensity" not in chosen:
         chosen["intensity"] = chooser.intensity()
     if "error" not in chosen and (found := chooser.error()) is not None:
@@ -186,7 +235,7 @@ def points_of(rows: Rows) -> Points:
         (r, chosen[r]) for r in ("energy", "intensity", "error", "incident energy") if r in chosen
     ]
     columns = np.array(rows.numbers(roles))
-    if (second := chosen.get("incident energy")) is None or choices.scan is not None:
+    if second is None or choices.scan is not None:
         columns = columns[:, _one_scan(rows, columns[0])]
     if not (whole := np.isfinite(columns).all(axis=0)).any():
         raise InputError(f"{rows.path} has a missing value in every row. Choose other columns.")
@@ -202,5 +251,6 @@ def points_of(rows: Rows) -> Points:
         or ("omega_in" if second is None else AXES.get(chooser.roles[second], "omega_in")),
         "" if second is None else rows.title(second),
         read_back=True,
+        conditions=chooser.conditions(cells) if len(cells) else {},
         skipped=int(np.sum(~whole)),
     )

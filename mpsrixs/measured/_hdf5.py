@@ -125,7 +125,7 @@ class _File:
             [not absolute(self.values(node)) for node in nodes],
         ]
         for passed in [[True]] * (len(nodes) == 1) + tests:
-            if sum(passed) == 1:
+            if sum(passed) == 1 and roles[passed.index(True)] is not Role.OTHER:
                 return nodes[passed.index(True)]
         self.ask("it does not say which axis is the energy loss")
 
@@ -234,7 +234,8 @@ def hdf5_points(choices: Choices) -> Points | None:
 
     if not choices.path.is_file() or not h5py.is_hdf5(choices.path):
         return None
-    if choices.scan is not None or choices.sheet is not None or choices.layout:
+    for_text = choices.scan, choices.sheet, choices.layout, choices.first_line, choices.decimal
+    if any(option is not None for option in (*for_text, choices.values)):
         raise InputError(f"{choices.path} is an HDF5 file. Choose its datasets by their paths.")
     try:
         with h5py.File(choices.path, "r", locking=False) as file:

@@ -1,7 +1,7 @@
 """What every kind of file is read with, and into."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -50,6 +50,7 @@ class Points:
     position_name: str = ""
     read_back: bool = False  # if so, the positions of one spectrum may differ a little
     skipped: int = 0  # for missing values
+    conditions: dict[str, tuple[float, str]] = field(default_factory=dict)  # each with its name
 
 
 def absolute(values: RealArray) -> bool:

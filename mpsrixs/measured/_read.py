@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,8 +17,8 @@ from mpsrixs.krylov._space import RealArray
 from mpsrixs.measured._columns import points_of
 from mpsrixs.measured._grid import columns_of, spectra_of
 from mpsrixs.measured._hdf5 import hdf5_points
-from mpsrixs.measured._names import AXES, UNITS, Role, role_of, unit_in, unit_named
-from mpsrixs.measured._points import Choices, Column, Points
+from mpsrixs.measured._names import AXES, UNITS, Role, angle_named, role_of, unit_in, unit_named
+from mpsrixs.measured._points import Choices, Column, Points, absolute
 from mpsrixs.measured._rows import Rows
 from mpsrixs.measured._sections import section_of, transposed
 from mpsrixs.measured._wide import wide_points
@@ -50,6 +51,23 @@ def _check_sign(omega: RealArray, reversed_: bool, path: Path) -> None:
             f"those are losses, {remedy} --negative-loss (negative_loss=True).",
             stacklevel=3,
         )
+
+
+def _in_degrees(values: Any, name: str) -> Any:
+    return np.degrees(values) if re.search(r"(?i)\brad(ians?)?\b", name) else values
+
+
+def _check_size(omega: RealArray, incident: Any, emitted: bool | None, path: Path) -> None:
+    """No loss is most of a photon's energy."""
+    if incident is None or emitted is False or not absolute(incident := np.ravel(incident)):
+        return
+    if 0.9 < np.median(np.abs(omega)) / np.median(incident) < 1.1 and np.ptp(omega) < 100:
+        remedy = (
+            "Give the incident energy in the file's unit, or the unit to convert to (to=)."
+            if emitted
+            else "If they are emitted ones, give --emitted (emitted=True); else --no-emitted."
+        )
+        raise InputError(f"{path}: its losses are about as large as the incident energy. {remedy}")
 
 
 def _as_map(
@@ -99,9 +117,8 @@ def _check(choices: Choices, numbers_: dict[str, Any]) -> None:
             raise InputError(f"{key} = {value!r} must be {wanted}.{remedy}")
     for key, value in numbers_.items():
         items = np.ravel(np.array(value, dtype=object)) if key == "values" else [value]
-        if value is not None and not all(
-            isinstance(x, numbers.Real) and np.isfinite(float(x)) for x in items
-        ):
+        sound = all(isinstance(x, numbers.Real) and np.isfinite(float(x)) for x in items)
+        if value is not None and not (sound and np.ndim(value) == (key == "values")):
             wanted = "a list of numbers" if key == "values" else "a number"
             raise InputError(f"{key} = {value!r} must be {wanted}.")
 
@@ -152,6 +169,10 @@ def read_measured(
     points = _points(choices)
     if points.skipped:
         warnings.warn(f"{path}: skipped {points.skipped} row(s) with missing values.", stacklevel=2)
+    if omega_in is None and "omega_in" in points.conditions:
+        value, name = points.conditions["omega_in"]
+        omega_in = float(_converted(np.array(value), unit_in(name), to))
+    denied = False if emitted is False else None
     says_emitted = role_of(points.energy_name) is Role.EMITTED
     is_map = points.position is not None
     has_incident = omega_in is not None or (is_map and points.along == "omega_in")
@@ -176,11 +197,15 @@ def read_measured(
             )
             unit = unit or (other if emitted else None)
             position, other = _converted(position, other, to), other and (to or other)
+        elif points.along == "angle":
+            position = _in_degrees(position, points.position_name)
     omega, unit = _converted(points.energy, unit, to), unit and (to or unit)
     if emitted:
         own = position if is_map and points.along == "omega_in" else None
         omega = (omega_in if own is None else _converted(own, other, unit)) - omega  # type: ignore[operator]
     omega = omega * (-1 if negative_loss else 1) + 0.0
+    incoming = position if is_map and points.along == "omega_in" else omega_in
+    _check_size(omega, incoming, emitted or denied, path)
     _check_sign(omega, negative_loss, path)
     attributes = {
         "source": path.name,
@@ -189,6 +214,8 @@ def read_measured(
     }
     attributes = {key: text for key, text in attributes.items() if text}
     fixed: dict[str, Any] = {} if omega_in is None else {"omega_in": float(omega_in)}
+    if "angle" in points.conditions:
+        fixed["angle"] = _in_degrees(*points.conditions["angle"])
     if position is not None and rows is not None and (rows.any() or incident is not None):
         intensities, coordinates = _as_map(points, rows, position, omega, path)
         data = xarray.DataArray(
@@ -205,4 +232,6 @@ def read_measured(
     for axis, own_unit in {"omega": unit, "omega_in": other}.items():
         if own_unit:
             data[axis].attrs["unit"] = own_unit
+    if is_map and points.along == "angle":
+        data["angle"].attrs["kind"] = angle_named(points.position_name)
     return data

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.krylov._space import RealArray
-from mpsrixs.measured._names import ENERGIES, Role, role_of, unit_in
+from mpsrixs.measured._names import ENERGIES, Role, role_of, unit_in, without_conditions
 from mpsrixs.measured._numbers import decimal_evidence, is_number, to_number
 from mpsrixs.measured._points import Choices
 from mpsrixs.measured._sections import IF_NOT_DATA, Section
@@ -22,6 +22,7 @@ MISSING = re.compile(
 )
 _IF_MISSING = "To leave out rows with missing values, give --skip-missing or skip_missing=True."
 _IF_PREAMBLE = "If the table begins further down, give --first-line or first_line=."
+_ONLY_A_UNIT = re.compile(r"(?i)^\W*(in )?([mk]?ev|cm\S*1|1/cm)\W*$")
 _PREAMBLE = 5  # so many rows of numbers may stand above a header, and be no data
 
 
@@ -123,7 +124,11 @@ class Rows:
         for line, fields in self.headings([width]):
             if 2 * sum(map(is_number, fields)) >= len(fields) or is_number(fields[0]):
                 continue
-            words = [re.sub(r"(?i)^\W*([mk]?ev|cm\S*1)\W*$", "", field) for field in fields]
+            # Remarks, as "Sample: NiO" and "# Incident energy 931.5 eV".
+            valued = is_comment(self.table.lines[line]) and re.match(r"[\d.]+ ", fields[-1])
+            if valued or any(re.search(r"\D:(\s|$)", field) for field in fields[:-1]):
+                continue
+            words = [_ONLY_A_UNIT.sub("", without_conditions(field)) for field in fields]
             merit = sum(bool(w) and role_of(w) is not Role.UNKNOWN for w in words)
             if merit > most:
                 best, most = fields, merit - 0.5 * is_comment(self.table.lines[line])
@@ -139,10 +144,14 @@ class Rows:
     def title(self, column: int, width: int | None = None) -> str:
         """Return a column's name, with the unit that may stand on a line of its own."""
         names = self.names_among(width) if width else self.names
-        name = names[column] if names else ""
-        others = [fields[column] for _, fields in self.headings([width or self.table.width])]
+        name = without_conditions(names[column]).strip() if names else ""
+        others = [
+            fields[column]
+            for _, fields in self.headings([width or self.table.width])
+            if not any(map(is_number, fields[: column + 1]))
+        ]
         others = [*(self.section.units or [])[column : column + 1], *others[::-1]]
-        unit = next((u for text in others if len(text) < 10 and (u := unit_in(text))), None)
+        unit = next((unit_in(text) for text in others if _ONLY_A_UNIT.match(text)), None)
         return f"{name} ({unit})" if unit and not unit_in(name) else name
 
     def column(self, choice: int | str, role: str) -> int:

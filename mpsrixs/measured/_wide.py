@@ -103,7 +103,13 @@ def _pairs(rows: Rows) -> Points | None:
     named = named and roles[::size] == roles[:1] * (width // size) and roles[1] != roles[0]
     if not named and choices.layout != "pairs":
         cells = rows.glance(200)[:, ::2]
-        if not roles and width >= 4 and width % 2 == 0 and len(cells) > 3 and cells.shape[1] > 1:
+        if (
+            {*roles[::2]} <= {Role.UNKNOWN, *ENERGIES}
+            and width >= 4
+            and width % 2 == 0
+            and len(cells) > 3
+            and cells.shape[1] > 1
+        ):
             alike = np.ptp(np.nan_to_num(cells[0])) < np.ptp(np.nan_to_num(cells[:, 0])) / 2
             if alike and all(map(ordered, cells.T)):
                 _ask(
@@ -157,7 +163,9 @@ def _labels(rows: Rows) -> list[str] | None:
         damaged = (
             MISSING.fullmatch(fields[0]) and line in rows.above and all(map(is_number, values))
         )
-        counted = np.array_equal(found, found[0] + np.arange(len(found))) and found[0] in (0, 1)
+        # So does a damaged one, below a header that gives the columns different roles.
+        damaged = damaged or (all(map(is_number, values)) and len({*roles_of(rows.names)[1:]}) > 1)
+        counted = np.all(np.diff(np.sort(found)) == 1) and found.min() in (0, 1)
         if told or not (counted or (damaged and (rows.names or not ordered(found)))):
             return fields
     if told and choices.values is None:
@@ -205,22 +213,32 @@ def _matrix(rows: Rows) -> Points | None:
             "Give those (--values, or values=).",
         )
     corner = re.split(r"\\|/(?!\s*(?:[mk]?eV|cm))", labels[0])
-    name = corner[0] or rows.title(0, width)
-    points = _points(rows, groups, positions, "omega_in", (name, own[0]))
+    told = choices.layout or choices.along or given is not None or choices.transpose is not None
+    if told and corner[1:] and role_of(corner[0]) in AXES:
+        corner = corner[::-1]
+    name, across = corner[0] or rows.title(0, width), " ".join([*corner[1:], own[0]])
+    points = _points(rows, groups, positions, "omega_in", (name, across))
     first = role_of(name or "?")
     stated = _axis(own, positions) or AXES.get(role_of(corner[-1]) if corner[1:] else Role.UNKNOWN)
-    told = choices.layout or choices.along or given is not None or choices.transpose is not None
-    if not told and (
-        first in AXES
-        or (first not in ENERGIES[:2] and absolute(points.energy) and not absolute(positions))
+    against = first in AXES and absolute(positions) and not absolute(points.energy)
+    if (
+        not told
+        and not against
+        and (
+            first in AXES
+            or (first not in ENERGIES[:2] and absolute(points.energy) and not absolute(positions))
+        )
     ):
         # Each row is a spectrum.
         assert points.position is not None
-        axis, title = AXES.get(first, "omega_in"), f"{corner[-1] if corner[1:] else ''} {own[0]}"
+        axis = AXES.get(first, "omega_in")
         return Points(
-            points.position, points.intensity, points.error, title, "", points.energy, axis, name
+            points.position, points.intensity, points.error, across, "", points.energy, axis, name
         )
-    if not told and first not in ENERGIES[:2] and (not stated or absolute(points.energy)):
+    unsure = against or not stated or absolute(points.energy)
+    # As under the corner "loss / Ein", if the rows hold the photon energies after all.
+    crossed = first is Role.LOSS and absolute(points.energy) and not absolute(positions)
+    if not told and (crossed or (first not in ENERGIES[:2] and unsure)):
         _ask(
             rows,
             "is a matrix, but does not say which axis is the loss",

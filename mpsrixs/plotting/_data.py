@@ -60,15 +60,15 @@ class _Picture:
                 return values, labels.get(name, f"$q_{name[1]}$ / π")
         return None
 
-    def caption(self, k: int, among: Sequence[int] | None = None) -> str:
-        """Say what a spectrum is; or only how it differs from some others."""
+    def caption(self, k: int, among: Sequence[int] | None = None, shared: bool = False) -> str:
+        """Say what a spectrum is; or only how it differs from some others, or what they share."""
         own, parts = self.data.isel(spectrum=k, point=0), []
 
         def shown(*names: str) -> bool:
             names = tuple(name for name in names if name in own.coords and own[name].notnull())
-            return any(
-                not among or len({*self.data[name].values[list(among)]}) > 1 for name in names
-            )
+            if not among or not names:
+                return bool(names)
+            return shared != any(len({*self.data[n].values[list(among)]}) > 1 for n in names)
 
         parts += [literal(own["channel"].item())] * shown("channel")
         if shown("omega_in"):
@@ -79,7 +79,7 @@ class _Picture:
             )
         if shown("angle"):
             parts.append(f"{own['angle'].item():g}°")
-        named = [literal(own["source"].item())] * (not among or not parts)
+        named = [literal(own["source"].item())] * (not shared and (not among or not parts))
         return ", ".join(filter(None, named + parts))
 
     def points(self, ax: Axes, k: int, name: str, offset: float = 0, colour: Any = "0.25") -> None:
@@ -151,6 +151,7 @@ class _Picture:
             )
         axes[0].set_title("data (points) and simulation (lines)", fontsize="medium")
         axes[1].set_title(f"{self.residual_label}, {step:.2g} apart", fontsize="medium")
+        figure.suptitle(self.caption(shown[0], shown, shared=True), fontsize="medium")
 
     def image(self, figure: Any, spectra: Sequence[int], sideways: bool = False) -> None:
         """Each spectrum is a strip of its own, since their losses may differ."""
@@ -186,6 +187,7 @@ class _Picture:
         )
         for ax, title in zip(axes, titles, strict=True):
             ax.set_title(title, fontsize="medium")
+        figure.suptitle(self.caption(spectra[0], spectra, shared=True), fontsize="medium")
 
     def dispersion(self, figure: Any, spectra: Sequence[int]) -> None:
         self.image(figure, spectra, sideways=True)
