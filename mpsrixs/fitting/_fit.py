@@ -27,6 +27,7 @@ from mpsrixs.job._read import JobLike, as_written, job_data, job_text, read_job,
 from mpsrixs.measured._curves import side_by_side
 from mpsrixs.results._dataset import FORMAT_VERSION
 from mpsrixs.runtime._task import Progress
+from mpsrixs.spectra._kinds import KINDS
 
 _log = logging.getLogger("mpsrixs")
 
@@ -72,6 +73,8 @@ def _dataset(
     result = side_by_side(
         [s.curve for s in linear.spectra], best.solution.model, linear.used, attrs
     )
+    if kind := KINDS.get(job.spectrum.kind):
+        result["energy"].attrs["long_name"] = kind.omega_label
     at_bound = np.append(_notes.at_bounds(parameters, best.x, found), [False] * len(unbounded))
     variables = {
         "value": ("parameter", np.append(best.x, best.solution.values)),

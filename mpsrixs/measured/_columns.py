@@ -103,8 +103,10 @@ class _Chooser:
         named, possible = self.free(Role.INTENSITY), self.free(Role.INTENSITY, Role.UNKNOWN)
         if len(named) == 1 or len(possible) == 1:
             return (named or possible)[0]
-        rest = self.free(*Role)
-        if not possible and rest and (len(self.roles) == 2 or rest == self.free(Role.ERROR)):
+        rest, pair = self.free(*Role), len(self.roles) == 2
+        if pair and {*self.roles} == {Role.INCIDENT, Role.LOSS}:
+            pair = ordered(self.rows.glance(200)[:, self.chosen["energy"]])  # or it is a bare grid
+        if not possible and rest and (pair or rest == self.free(Role.ERROR)):
             return rest[0]  # "sigma" may be a polarization
         if {*self.roles} == {Role.UNKNOWN} and len(
             possible

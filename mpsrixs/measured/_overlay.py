@@ -60,6 +60,8 @@ def overlaid(
             *(result[name].values[own & used] for name in ("simulation", "measured", "error"))
         )
     attrs = pairs[0][0].attrs
+    if "omega" in pairs[0][0].coords:
+        result["energy"].attrs.update(pairs[0][0]["omega"].attrs)
     return result.assign(
         simulation=("point", scales * simulation),
         used=("point", used.astype(np.int8)),

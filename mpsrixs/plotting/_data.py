@@ -46,7 +46,8 @@ class _Picture:
 
     def energy_label(self, k: int) -> str:
         xas = self.data["is_xas"][k]
-        return self.with_unit(f"incident energy {INCIDENT}" if xas else r"energy loss $\omega$")
+        own = self.data["energy"].attrs.get("long_name", "energy loss")
+        return self.with_unit(f"incident energy {INCIDENT}" if xas else rf"{own} $\omega$")
 
     def axis(self, spectra: Sequence[int], names: Sequence[str]) -> tuple[np.ndarray, str] | None:
         """Return the first of some coordinates that tells the spectra apart."""
