@@ -75,6 +75,7 @@ def test_results_equal_the_local_ones_even_if_a_worker_is_killed(cluster, job_fi
         assert error(running.result(timeout=200).intensity, mpsrixs.run(MPS).intensity) < 1e-6
 
 
+@pytest.mark.slow
 def test_local_workers_with_a_scan_and_a_damaged_checkpoint(tmp_path):
     over = {"spectrum.core_potential": [2.0, 4.0]}
     expected = mpsrixs.scan(ED, over, checkpoint=tmp_path)

@@ -341,6 +341,7 @@ def test_msbicg_gives_the_dense_map_within_its_estimate(name, request):
     assert max(gaps) < found.error_estimate + 1e-9 < 1.1e-5
 
 
+@pytest.mark.slow
 def test_few_final_levels_leave_the_rest_to_lanczos(as_if_large, monkeypatch):
     monkeypatch.setattr("ed_backend.ions._methods._MOST_LEVELS", 3)
     job, expected = reference("multiplet_nio6")

@@ -71,8 +71,8 @@ def _pairs(
     )
     channels = one_for_each(picks.channels, len(files), "--channel")
     along_q = any(len({c.place.get("q", c.place.get("angle")) for c in own}) > 1 for own in files)
-    stated, computed = [c.place.get("q", np.nan) for c in curves], result.get("qx_over_pi", [])
-    same = np.isclose(np.reshape(stated, (-1, 1)), np.asarray(computed), atol=1e-3)
+    stated = np.array([[c.place.get("q", np.nan)] for c in curves])
+    same = np.isclose(stated, np.ravel(result.get("qx_over_pi", np.nan)), atol=1e-3)
     if not picks.momenta and np.all(same.sum(axis=1) == 1):  # the file's q are the result's
         momenta, by_file = same.argmax(axis=1).tolist(), False
     elif (along_q or kind == "dispersion") and len(picks.momenta) < len(curves):
