@@ -15,7 +15,10 @@ from mpsrixs.job._read import read_job, with_changes
 
 INSTRUMENT = ("resolution", "omega_offset", "omega_in_offset")
 _LINEAR = ("scale", "background", "slope", "elastic_peak")
-_WHOLE = ("electrons", "max_quanta", "sites", "rungs", "cells", "shape", "vectors", "twist_grid")
+_WHOLE = (
+    *("electrons", "hole_doping", "max_quanta"),
+    *("sites", "rungs", "cells", "shape", "vectors", "twist_grid"),
+)
 
 
 @dataclass(frozen=True)

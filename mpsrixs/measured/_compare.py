@@ -123,7 +123,8 @@ def fit_scale(
         raise InputError(
             f"No scale can be fitted: the data run from {omega.min():g} to {omega.max():g}, the "
             f"simulation from {low:g} to {high:g}, and |omega| < {elastic:g} is left out as "
-            "elastic. Check the unit (--mev) and the sign (--negative-loss) of the data."
+            "elastic. Check the unit (--mev) and the sign (--negative-loss) of the data; for an "
+            "absorption, give --kind xas."
         )
     errors = measured["error"].values[used] if "error" in measured.coords else np.zeros(1)
     return best_scale(model[used], measured.values[used], errors)
