@@ -98,7 +98,11 @@ def test_a_run_resumes_inside_the_second_pass(monkeypatch, tmp_path):
     assert error(resumed.intensity, expected.intensity) < 1e-12
 
 
-@pytest.mark.parametrize("workers", [[], ["--workers", "2"]], ids=["local", "workers"])
+@pytest.mark.parametrize(
+    "workers",
+    [[], pytest.param(["--workers", "2"], marks=pytest.mark.slow)],
+    ids=["local", "workers"],
+)
 def test_the_command_stops_on_sigterm_and_saves(workers, job_file, tmp_path):
     job = job_file(chain(16, 16, solver={"backend": "mps"}))
     command = [

@@ -30,6 +30,7 @@ def test_the_closed_form_is_the_reference():
     assert error([free_fermions.infinite(job, 1.0)[0]], expected["intensity"]) < 1e-4
 
 
+@pytest.mark.slow
 def test_a_free_chain():
     job = free(0.0, 0.1, 1.5, 0.6)
     result, (intensity, xas) = mpsrixs.run(job), free_fermions.infinite(job, 1.0)

@@ -29,9 +29,20 @@ def _is_a_long_map(cells: RealArray) -> bool:
         distinct = len(np.unique(first * columns + second)) == count
         if distinct and min(rows, columns) > 1 and rows * columns < 1.3 * count:
             return True
-        if distinct and rows * max(rows, 3) <= count and rows < columns:
+        spectra = np.sum(np.bincount(first) >= 4) > max(1, rows / 2)
+        if distinct and spectra and rows * max(rows, 3) <= count and rows < columns:
             return True
     return False
+
+
+def _starts_again(energy: RealArray, other: Array) -> bool:
+    """Tell whether the energies all repeat, or sweep anew just where another column jumps."""
+    if 1 < len(np.unique(energy)) <= len(energy) / 2:
+        return True
+    steps, jumps = np.diff(energy), np.abs(np.diff(other))
+    resets = steps * np.nanmedian(steps) < 0
+    sweeps = np.diff([-1, *np.flatnonzero(resets), len(steps)])
+    return bool(resets.any() and sweeps.min() > 3 and jumps[resets].min() > jumps[~resets].max())
 
 
 class _Chooser:
@@ -174,8 +185,7 @@ class _Chooser:
                 values = np.unique(texts[: len(cells)], return_inverse=True)[1].ravel() + 0.0
             # The first that may be the intensity has few values only if it is none.
             first = k == min(self.free(Role.INTENSITY, Role.UNKNOWN), default=k)
-            resets = np.sum(np.diff(own) * np.nanmedian(np.diff(own)) < 0)
-            repeats = first or resets < len(own) / 4 or len(np.unique(own)) <= len(own) / 2
+            repeats = first or _starts_again(own, values)
             if repeats and np.ptp(values) and _is_a_long_map(np.c_[values, own, own]):
                 cause = f"its energies repeat for each value of column {k}, as in a map"
                 if self.choices.energy is None:
