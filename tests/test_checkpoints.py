@@ -127,6 +127,7 @@ def test_the_command_stops_on_sigterm_and_saves(workers, job_file, tmp_path):
 
 
 @pytest.mark.parametrize("backend", JOBS)
+@pytest.mark.slow
 def test_downstream_changes_reuse_what_they_can(backend, tmp_path):
     traced(JOBS[backend], tmp_path)
     assert traced(JOBS[backend], tmp_path)[1] == []

@@ -77,6 +77,7 @@ def test_plan_lists_momenta_and_memory():
     )
 
 
+@pytest.mark.slow
 def test_a_memory_limit_shrinks_the_working_set_and_keeps_the_answer():
     job = chain(
         9,

@@ -58,6 +58,7 @@ def executed(client):
     return list(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
+@pytest.mark.slow
 def test_results_equal_the_local_ones_even_if_a_worker_is_killed(cluster, job_file, tmp_path):
     client, address, (_, *workers) = cluster
     assert (

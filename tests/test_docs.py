@@ -87,6 +87,7 @@ SMALL = {
 @pytest.mark.parametrize(
     "name", [path.stem for path in sorted((ROOT / "examples/gallery").glob("*.toml"))]
 )
+@pytest.mark.slow
 def test_the_gallery_at_a_small_size(name):
     result = mpsrixs.run(
         with_changes(job_data(ROOT / f"examples/gallery/{name}.toml"), SMALL[name])
@@ -113,9 +114,8 @@ def test_the_gallerys_scripts_at_a_small_size(name, size, tmp_path):
     assert (tmp_path / "small.png").stat().st_size > 10_000
 
 
-@pytest.mark.parametrize(
-    "flags", [[], pytest.param(["--small"], marks=pytest.mark.slow)], ids=["stored", "small"]
-)
+@pytest.mark.parametrize("flags", [[], ["--small"]], ids=["stored", "small"])
+@pytest.mark.slow
 def test_the_papers_figures(flags, tmp_path):
     subprocess.run(
         [sys.executable, ROOT / "examples/paper/reproduce.py", "--output", tmp_path, *flags],

@@ -41,6 +41,7 @@ def neel_states():
     [(pair_at_either_end(8, 3.0), "exact"), (neel_states(), "centre")],
     ids=["mirror", "spin inversion"],
 )
+@pytest.mark.slow
 def test_a_map_that_both_levels_share_converges(job, core_sum):
     found, exact = both(job, 14 if core_sum == "exact" else 45, core_sum)
     assert found.converged == 1 and found.doublet_error < found.error_estimate

@@ -50,6 +50,7 @@ def test_what_a_checkpoint_supplies_does_not_count_as_speed():
     assert forecast.outlook().seconds_left == 2000
 
 
+@pytest.mark.slow
 def test_progress_and_plan_give_times(job_file, tmp_path):
     assert re.search(r"\ntime +about \d+ s", cli("plan", job_file(JOB)).stdout)
     done = cli("run", job_file(JOB), "-o", tmp_path / "map.nc")

@@ -24,6 +24,7 @@ def test_a_scan_fills_its_grid_and_marks_a_failed_point():
     assert point["ground_energy"] == pytest.approx(oracle.energy)
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_scan_that_plots_and_exports(job_file, tmp_path):
     def run(*arguments):
         return cli(*arguments, cwd=tmp_path)
