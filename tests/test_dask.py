@@ -1,5 +1,6 @@
 """A real scheduler and two workers, on loopback."""
 
+import gc
 import json
 import os
 import subprocess
@@ -7,12 +8,14 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import dask
 import distributed
 import numpy as np
 import pytest
 from helpers import chain, cli, error
 
 import mpsrixs
+from mpsrixs._errors import ClusterLost
 from mpsrixs.runtime._cluster import connect
 from mpsrixs.runtime._resources import GIB, THREAD_VARIABLES
 from mpsrixs.runtime._task import RunResources, Task
@@ -24,7 +27,7 @@ MPS = chain(5, [2, 2], channels=["spin-flip"], solver={"backend": "mps", "max_bo
 
 @pytest.fixture
 def cluster(tmp_path):
-    dask, file = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
+    program, file = [sys.executable, "-m", "dask"], tmp_path / "scheduler.json"
     common = [
         "--host",
         "127.0.0.1",
@@ -34,9 +37,9 @@ def cluster(tmp_path):
         "--scheduler-file",
         file,
     ]
-    commands = [[*dask, "scheduler", "--port", "0", *common]]
+    commands = [[*program, "scheduler", "--port", "0", *common]]
     commands += [
-        [*dask, "worker", "--no-nanny", "--nthreads", "1", "--name", str(k), *common]
+        [*program, "worker", "--no-nanny", "--nthreads", "1", "--name", str(k), *common]
         for k in (1, 2)
     ]
     processes = [
@@ -154,3 +157,26 @@ def test_a_lost_cluster_stops_the_run_with_its_checkpoint_whole(
     assert stopped.returncode == 2 and all(text in stopped.stderr for text in words), stopped.stderr
     resumed = mpsrixs.run(job, checkpoint=tmp_path / "saved")
     assert error(resumed.intensity, mpsrixs.run(job).intensity) < 1e-8
+
+
+def test_results_lost_as_they_are_fetched_end_in_a_message_alone(cluster, monkeypatch, caplog):
+    client, _, (_, *workers) = cluster
+    gather = client.gather
+
+    def too_late(*arguments, **options):
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+        return gather(*arguments, **options)
+
+    monkeypatch.setattr(client, "gather", too_late)
+    with (
+        dask.config.set({"distributed.scheduler.no-workers-timeout": "1s"}),
+        connect(None, client, None) as joined,
+    ):
+        runner = joined.runner(RunResources("test", 1, GIB))
+        with pytest.raises(ClusterLost, match="No Dask worker is left"):
+            runner.compute([Task(f"piece-{k}", lambda _: 1) for k in range(3)])
+    client.close()
+    gc.collect()  # asyncio reports an orphaned failure when it is freed
+    assert not [record for record in caplog.records if record.exc_info]

@@ -4,7 +4,7 @@ import asyncio
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -202,6 +202,8 @@ class ClusterRunner:
             if failed and not told:
                 check_versions(client)
                 failed[0].result()
+            if any(future.cancelled() for future in futures):
+                raise CancelledError
             if not waiting and (results := self._fetched(futures)) is not None:
                 return results
             self._cluster.watch.look()
@@ -214,12 +216,14 @@ class ClusterRunner:
         client = self._cluster.client
 
         async def fetch() -> list[Any] | None:
-            results = asyncio.ensure_future(client.gather(futures, asynchronous=True))
+            # A gather that may raise leaves tracebacks behind once it is cancelled.
+            results = asyncio.ensure_future(client.gather(futures, "skip", asynchronous=True))
             while not (await asyncio.wait([results], timeout=1))[0]:
                 if any(future.status in ("pending", "lost") for future in futures):
                     results.cancel()
                     return None
-            return [result.value for result in results.result()]
+            values = [result.value for result in results.result()]
+            return values if len(values) == len(futures) else None
 
         found: list[Any] | None = client.sync(fetch)
         return found
