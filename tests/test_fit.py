@@ -1,13 +1,17 @@
 """Fits to maps that share no code with the package, and what they say of themselves."""
 
 import shlex
+import signal
+import subprocess
+import sys
+import time
 import tomllib
 
 import numpy as np
 import pytest
 import xarray
 from fit_cases import SCALE, case, noisy, off_by, pulls
-from helpers import chain
+from helpers import chain, cli
 from oracle import Oracle
 from scipy.special import voigt_profile
 from typer.testing import CliRunner
@@ -211,6 +215,28 @@ def test_a_stopped_fit_resumes(tmp_path):
     resumed = fit_job(*arguments, tmp_path)
     assert resumed.runs <= 2 < whole.runs and (resumed.value == whole.value).all()
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
+def test_a_killed_fit_resumes(name, job_file, tmp_path):
+    job, truth, exact = case("ring")
+    start, bounds = off_by(job, truth, (1, -1, 1))
+    data, saved = noisy(exact, 1).rename("counts"), tmp_path / "saved"
+    data.to_dataframe().to_csv(tmp_path / "map.csv")
+    command = ["fit", job_file(start), "--data", tmp_path / "map.csv", "-o", tmp_path / "fit.nc"]
+    command += [f"--vary={key}={low}:{high}" for key, (low, high) in bounds.items()]
+    command += ["--checkpoint", saved]
+    process = subprocess.Popen([sys.executable, "-m", "mpsrixs", *command], stderr=subprocess.PIPE)
+    while len([*saved.glob("fit-run-*.npz")]) < 6 and process.poll() is None:
+        time.sleep(0.005)
+    process.send_signal(signal.Signals[name])
+    assert b"Traceback" not in process.communicate()[1]
+    assert process.returncode and not (tmp_path / "fit.nc").exists()
+    assert cli(*command).returncode == 0
+    resumed, whole = mpsrixs.load(tmp_path / "fit.nc"), mpsrixs.fit(start, data, bounds)
+    assert resumed.runs <= whole.runs - 6
+    assert abs((resumed.value - whole.value) / whole.uncertainty).max() < 0.1
 
 
 @pytest.mark.slow

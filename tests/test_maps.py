@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import openpyxl
 import pytest
-from helpers import ROOT
+from helpers import ROOT, chain
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -344,3 +344,35 @@ def test_the_labels_of_a_matrix(tmp_path, heading, expected):
     else:
         found = read_measured(path, to="eV")
         np.testing.assert_allclose(found[found.dims[0]], expected)
+
+
+@pytest.mark.parametrize(
+    ("rows", "option", "choice"),
+    [
+        (np.c_[LOSS, COUNTS, 2 * COUNTS, 3 * COUNTS], "--intensity-column", {"intensity": 1}),
+        ([["loss spec_930 spec_931"], *np.c_[LOSS, COUNTS, COUNTS]], "--values", {"intensity": 1}),
+        (np.c_[[*LOSS, *LOSS], [*2 * COUNTS, *COUNTS]], "--scan", {"scan": 2}),
+        (np.c_[[*LOSS + 0.01, *LOSS], [*2 * COUNTS, *COUNTS]][::-1], "--scan", {"scan": 1}),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_a_guess_is_told_and_never_fitted(tmp_path, rows, option, choice):
+    path = write(tmp_path / "x", rows, " ")
+    with pytest.warns(UserWarning, match=option):
+        read_measured(path)
+    with pytest.raises(InputError, match=option):
+        mpsrixs.fit(chain(2, 2, channels=["spin-flip"], omega_in=[0.0]), path, {"model.U": (1, 9)})
+    assert (read_measured(path, strict=True, **choice) == COUNTS).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_ranges_that_follow_each_other_are_one_spectrum(tmp_path):
+    rows = np.roll(np.c_[LOSS, COUNTS], 5, axis=0)
+    assert (read_measured(write(tmp_path / "x", rows, " "), strict=True) == COUNTS).all()
+
+
+@pytest.mark.parametrize("row", ["{0},{1},{2}", "{1},{2},{0}"])
+def test_a_map_with_no_intensity_is_no_spectrum(tmp_path, row):
+    rows = [("Ein", "loss", "counts"), *((e, x, "") for e in (930, 931) for x in LOSS)]
+    with pytest.raises(InputError, match=r"'counts' is empty|line 2: the intensity ''"):
+        read_measured(write(tmp_path / "x", [[row.format(*each)] for each in rows], ","))

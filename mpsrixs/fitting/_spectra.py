@@ -144,8 +144,8 @@ def _curves(job: Job, entry: Entry, file: int, notes: list[str]) -> tuple[list[C
     """Return an entry's spectra, and the entry with what they say of its angle."""
     measured, unit = entry.data, unit_in(job.unit or "")
     if entry.file is not None:
-        reading: dict[str, Any] = {"to": unit, "omega_in": entry.omega_in} | entry.read
-        measured = read_measured(entry.file, **reading)
+        reading: dict[str, Any] = {"to": unit, "omega_in": entry.omega_in, "strict": True}
+        measured = read_measured(entry.file, **reading | entry.read)
     curves = curves_of(measured, file, entry.xas or job.spectrum.kind == "xas", job.unit)
     source, kind = curves[0].source, entry.angle or "incidence"
     own = measured.coords["omega"].attrs.get("unit", "eV") if "omega" in measured.coords else "eV"

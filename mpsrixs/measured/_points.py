@@ -29,6 +29,7 @@ class Choices:
     first_line: int | None
     skip_missing: bool
     decimal: str | None
+    strict: bool
 
     @property
     def columns_given(self) -> bool:

@@ -14,9 +14,9 @@ import numpy as np
 
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.krylov._space import RealArray
-from mpsrixs.measured._columns import points_of
 from mpsrixs.measured._grid import columns_of, spectra_of
 from mpsrixs.measured._hdf5 import hdf5_points
+from mpsrixs.measured._long import long_points
 from mpsrixs.measured._names import AXES, UNITS, Role, angle_named, role_of, unit_in, unit_named
 from mpsrixs.measured._points import Choices, Column, Points, absolute
 from mpsrixs.measured._rows import Rows
@@ -32,7 +32,7 @@ def _points(choices: Choices) -> Points:
         return points
     section = section_of(choices)
     rows = Rows(transposed(section, choices) if choices.transpose else section, choices)
-    return wide_points(rows) or points_of(rows)
+    return wide_points(rows) or long_points(rows)
 
 
 def _converted(values: RealArray, unit: str | None, to: str | None) -> RealArray:
@@ -146,6 +146,7 @@ def read_measured(
     unit: str | None = None,
     to: str | None = None,
     mev: bool = False,
+    strict: bool = False,
 ) -> xarray.DataArray:
     """Read a spectrum over ascending `omega`, or a map over `omega_in` (or `angle`) and `omega`.
 
@@ -154,12 +155,13 @@ def read_measured(
     follow the header. The errors become the coordinate `error`, and a map has NaN where nothing
     was measured. docs/measured.md explains the other arguments.
 
-    A file that can be read in two ways raises InputError, with the argument that decides.
+    A file that can be read in two ways raises InputError, with the argument that decides. A few
+    plain tables get their usual reading with a warning instead, unless `strict` is set.
     """
     import xarray
 
     path = Path(path)
-    layouts = layout, transpose, along, values, first_line, skip_missing, decimal
+    layouts = layout, transpose, along, values, first_line, skip_missing, decimal, strict
     choices = Choices(path, energy, intensity, error, incident, scan, sheet, *layouts)
     _check(choices, {"values": values, "jitter": jitter, "omega_in": omega_in})
     if mev and unit:

@@ -95,6 +95,12 @@ class Rows:
     def warn(self, message: str) -> None:
         warnings.warn(message, stacklevel=1)
 
+    def doubt(self, cause: str, guess: str, remedy: str) -> None:
+        """Existing scripts rely on these guesses, so only a strict reader refuses them."""
+        if self.choices.strict:
+            raise InputError(f"{self.path} {cause}. {remedy}")
+        self.warn(f"{self.path} {cause}. {guess}. {remedy}")
+
     def fail(self, line: int, cause: str) -> NoReturn:
         raise InputError(f"{self.place(line)}: {cause}\n    {self.table.lines[line].strip()[:100]}")
 
@@ -294,7 +300,17 @@ class Rows:
             for fields, (role, _) in zip(columns, roles, strict=True)
         ]
 
-    def glance(self, most: int = 20_000) -> RealArray:
+    @cached_property
+    def head(self) -> RealArray:
+        """Enough to see which columns are in order."""
+        return self._glance(200)
+
+    @cached_property
+    def sample(self) -> RealArray:
+        """Enough to hold several spectra of a map."""
+        return self._glance(20_000)
+
+    def _glance(self, most: int) -> RealArray:
         """Return the first rows as [row, column], with NaN for all that is no number."""
         cells = np.full((min(most, len(self.rows)), min(self.table.width, 12)), np.nan)
         rows = [self.table.fields(line)[: cells.shape[1]] for line in self.rows[:most]]

@@ -102,7 +102,7 @@ def _pairs(rows: Rows) -> Points | None:
     named = width > size and width % size == 0 and roles[:1] in ([role] for role in ENERGIES)
     named = named and roles[::size] == roles[:1] * (width // size) and roles[1] != roles[0]
     if not named and choices.layout != "pairs":
-        cells = rows.glance(200)[:, ::2]
+        cells = rows.head[:, ::2]
         if (
             {*roles[::2]} <= {Role.UNKNOWN, *ENERGIES}
             and width >= 4
@@ -177,7 +177,7 @@ def _labels(rows: Rows) -> list[str] | None:
 def _check_unlabelled(rows: Rows) -> None:
     if rows.names or rows.width < 4:
         return
-    cells = rows.glance(200)
+    cells = rows.head
     if rows.table.separator == "," and rows.width == 4 and not np.any(cells % 1):
         return  # more likely these are decimal commas, which are reported later
     if len(rows.rows) <= 3 and rows.width > 4 - (len(rows.rows) == 2):
