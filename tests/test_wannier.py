@@ -6,7 +6,7 @@ import tomllib
 import numpy as np
 import pytest
 from helpers import error
-from test_multiplets import changed, dimer
+from ion_jobs import changed, dimer
 
 import mpsrixs
 from mpsrixs.job._read import read_job

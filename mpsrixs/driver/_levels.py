@@ -11,7 +11,7 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs._version import __version__
-from mpsrixs.driver._scan import scan_axes, scan_coordinates
+from mpsrixs.driver._scan_axes import scan_axes, scan_coordinates
 from mpsrixs.driver._session import Session, memory_limit, open_session
 from mpsrixs.job._ion_problem import IonProblem
 from mpsrixs.job._read import JobLike, job_data, job_text, read_job, with_changes
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import xarray
 
 _USUAL_STATES, _ONE_ION = 60, 252
-# The levels depend on neither, so a job may leave them out.
+# The levels depend on neither the spectrum nor the core hole, so a job may leave both out.
 _UNUSED: dict[str, Any] = {"spectrum": {"kind": "xas", "channels": ["isotropic"], "gamma": 1.0}}
 
 

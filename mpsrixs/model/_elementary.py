@@ -19,6 +19,7 @@ from mpsrixs.model._sites import (
     SPIN_NAMES,
 )
 
+_ORBITALS = [name.lower() for name in ORBITAL_NAMES]
 _SHELLS = {
     "d": D_ORBITALS,
     "t2g": ("zx", "yz", "xy"),
@@ -33,14 +34,17 @@ def _site(site: int) -> int:
     return int(site)
 
 
+def _spelt(name: Any) -> str:
+    return str(name).lower().replace("-", "").replace("xz", "zx")
+
+
 def _orbital(name: Any) -> int:
-    known = [each.lower() for each in ORBITAL_NAMES]
-    if (spelt := str(name).lower().replace("-", "").replace("xz", "zx")) not in known:
+    if _spelt(name) not in _ORBITALS:
         raise InputError(
             f"orbital {name!r} is unknown. {suggest(name, ORBITAL_NAMES)} n and S also take "
             f"{', '.join(_SHELLS)}."
         )
-    return known.index(spelt)
+    return _ORBITALS.index(_spelt(name))
 
 
 def _each(orbital: str | None) -> tuple[str | None, ...]:
@@ -73,10 +77,7 @@ def n(site: int, spin: str | None = None, orbital: str | None = None) -> Operato
 
     `orbital` is as for `c`, or "d", "t2g", "eg" or "ligands". It may stand in place of the spin.
     """
-    if orbital is None and str(spin).lower().replace("-", "").replace("xz", "zx") in (
-        *_SHELLS,
-        *map(str.lower, ORBITAL_NAMES),
-    ):
+    if orbital is None and _spelt(spin) in (*_SHELLS, *_ORBITALS):
         spin, orbital = None, spin
     spins = SPIN_NAMES if spin is None else [spin]
     return total(_single(site, s, each, NUMBER) for s in spins for each in _each(orbital))

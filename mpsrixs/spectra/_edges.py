@@ -56,7 +56,7 @@ class Edges:
         grid = np.linspace(
             low, min(high, self.divide), min(math.ceil(8 * (high - low) / gamma), 10**5)
         )
-        for _ in range(4):
+        for _ in range(6):  # to 1e-7 of Gamma
             best, step = grid[np.argmax(_absorption(self._lines, grid, gamma))], grid[1] - grid[0]
             grid = np.linspace(best - step, best + step, 41)
         return float(best)
