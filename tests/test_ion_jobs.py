@@ -171,3 +171,11 @@ def test_a_key_that_does_not_act_as_it_seems_to_is_told():
     ]:
         with pytest.warns(UserWarning, match=words):
             mpsrixs.run(job)
+
+
+def test_the_edge_moves_smoothly_with_a_parameter():
+    edges = []
+    for ten_dq in 1.1 + 1e-5 * np.arange(5):
+        job = ion(model={"crystal_field": {"ten_dq": ten_dq}}, L3_peak=853.0, omega_in=[853.0])
+        edges.append(tomllib.loads(mpsrixs.run(job).job)["spectrum"]["edge"])
+    assert abs(np.diff(edges, 2)).max() < 5e-3 * abs(np.diff(edges)).min()

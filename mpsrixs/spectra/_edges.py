@@ -56,9 +56,16 @@ class Edges:
         grid = np.linspace(
             low, min(high, self.divide), min(math.ceil(8 * (high - low) / gamma), 10**5)
         )
-        for _ in range(6):  # to 1e-7 of Gamma
+        for _ in range(3):
             best, step = grid[np.argmax(_absorption(self._lines, grid, gamma))], grid[1] - grid[0]
             grid = np.linspace(best - step, best + step, 41)
+        # Newton's steps make it smooth in the parameters, as a fit's derivatives need.
+        for _ in range(2):
+            offsets = best - self._energies
+            shapes = 1 / (offsets**2 + gamma**2)
+            slope = self._strengths @ (offsets * shapes**2)
+            bend = self._strengths @ ((gamma**2 - 3 * offsets**2) * shapes**3)
+            best -= slope / bend if abs(slope) < step * bend else 0.0
         return float(best)
 
 
