@@ -42,7 +42,13 @@ def coverage() -> Iterator[Row]:
 
 
 def fit12() -> Iterator[Row]:
-    grids = {"spectrum.omega_in": {"start": -6.0, "stop": 6.0, "points": 20}}
+    """In the second window, the first start lies in the basin of a false minimum."""
+    for low, high in ((-6.0, 6.0), (-8.0, 4.0)):
+        yield from _fit12(low, high)
+
+
+def _fit12(low: float, high: float) -> Iterator[Row]:
+    grids = {"spectrum.omega_in": {"start": low, "stop": high, "points": 20}}
     data = job("tests/reference/betts12D.toml", grids | {"spectrum.channels": ["spin-flip"]})
     truth = {"model.U": 8.0, "model.t_prime": -0.3, "spectrum.core_potential": 4.0}
     data["spectrum"]["q_over_pi"] = data["spectrum"]["q_over_pi"][:1]
@@ -57,7 +63,7 @@ def fit12() -> Iterator[Row]:
         seconds = time.perf_counter() - started
         note = f"{seconds:.0f} s and {fit.runs} runs; one takes {one:.1f} s"
         yield Row(
-            f"a fit of 12 sites from {signs} times 30% off, over one run",
+            f"a fit of 12 sites, {low:g} to {high:g}, from {signs} times 30% off, over one run",
             seconds / one,
             high=40,
             note=note,

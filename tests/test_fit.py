@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import xarray
 from fit_cases import SCALE, case, noisy, off_by, pulls
-from helpers import chain, cli
+from helpers import chain, cli, reference
 from oracle import Oracle
 from scipy.special import voigt_profile
 from typer.testing import CliRunner
@@ -38,6 +38,27 @@ def test_the_truth_is_found_from_afar(name, signs):
     again = mpsrixs.run(tomllib.loads(fit.job)).intensity.values.ravel()
     scale, background = fit.value.sel(parameter=["scale", "background"]).values
     np.testing.assert_allclose(fit.simulation, scale * again + background, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_slow_job_leaves_a_false_minimum(monkeypatch):
+    """The start lays one resonance of the map on the other. The package itself makes the map."""
+    monkeypatch.setattr("mpsrixs.fitting._starts._QUICK", 0)
+    changes = {"lattice.name": "8A", "model.electrons": [3, 3]}
+    changes["spectrum.omega_in"] = np.linspace(-6, 6, 20).tolist()
+    job = with_changes(reference("betts12D")[0], changes)
+    truth = {"model.U": 8.0, "spectrum.core_potential": 4.0}
+    start, bounds = off_by(job, truth, (1, -1))
+    data = noisy(mpsrixs.run(job).intensity[0, 0], 0)
+    assert "false minimum" in mpsrixs.fit(start, data, bounds, starts=1).notes
+    fit = mpsrixs.fit(start, data, bounds)
+    assert abs(pulls(fit, truth)).max() < 3.5 and "began elsewhere" in fit.notes
+
+
+def test_a_slow_job_that_matches_nothing_keeps_its_start(monkeypatch):
+    monkeypatch.setattr("mpsrixs.fitting._starts._QUICK", 0)
+    fit = mpsrixs.fit(dimer(), line(0.8), {"resolution": (0, 0.05)}, 0.02)
+    assert fit.runs <= 2 and "too large for the stated errors" in fit.notes
 
 
 def dimer(t=0.4, U=3.2, eta=0.03, **model):
@@ -117,7 +138,7 @@ def test_starts_that_end_apart_are_reported():
 
 @pytest.mark.slow
 def test_a_quick_job_gets_more_starts_if_it_fits_badly(monkeypatch):
-    monkeypatch.setattr("mpsrixs.fitting._search._CLOSE", np.inf)  # or a stride would save it
+    monkeypatch.setattr("mpsrixs.fitting._search.CLOSE", np.inf)  # or a stride would save it
     job, truth, exact = case("ring")
     fit = mpsrixs.fit(
         off_by(job, truth, (-1, -1, 1))[0], noisy(exact, 1), off_by(job, truth, (0, 0, 0))[1]

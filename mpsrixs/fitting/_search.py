@@ -17,7 +17,7 @@ from mpsrixs.krylov._space import RealArray
 
 _BLURS = 1 / 3, 1 / 8, 1 / 20, 1 / 50  # shares of a spectrum's range
 _WIDE = 1 / 10
-_GLANCE, _CLOSE, _STRIDE = 1 / 8, 0.3, 0.22  # a blur, a share of the data, and one of each range
+_GLANCE, CLOSE, _STRIDE = 1 / 8, 0.3, 0.22  # a blur, a share of the data, and one of each range
 _UNIT = 0.1  # of each range: about the first step
 _SETTLED = 0.003  # in chi^2, and so a twentieth of an uncertainty
 _ROUGHLY = 0.04  # of the signal: a smoothed stage ends when it would change by less
@@ -179,22 +179,22 @@ class Search:
             widths.append(max(width / span, 1 / len(curve.energy)))
         return [blur for blur in _BLURS if blur > 1.2 * np.median(widths)]
 
-    def misfits(self, points: Sequence[RealArray]) -> RealArray:
+    def misfits(self, points: Sequence[RealArray], blur: float = _GLANCE) -> RealArray:
         """Return what a rough look leaves unexplained at each, as a share of the data."""
-        weights, found = self.linear.weights(_GLANCE), []
+        weights, found = self.linear.weights(blur), []
         for x in points:
             (shapes,) = self.differences.forward([x], True, x)
             found.append(
                 np.inf
                 if isinstance(shapes, InputError)
-                else np.linalg.norm(self.linear.solve(shapes, weights, True).residuals)
+                else np.linalg.norm(self.linear.solve(shapes, weights, blur > _WIDE).residuals)
             )
         return np.array(found) / (np.linalg.norm(weights @ self.linear.measured) or 1)
 
     def _looked_around(self, start: RealArray) -> RealArray:
         """Try a long stride each way in each number. No slope points to a line outside the data."""
         (own,) = self.misfits([start])
-        if own < _CLOSE:
+        if own < CLOSE:
             return start
         varied = [p.in_job for p in self.differences.forward.parameters]
         strides = np.diag(_STRIDE * self.differences.range)[varied]
@@ -204,16 +204,21 @@ class Search:
         misfits = [own, *self.misfits(points)]
         return [start, *points][int(np.argmin(misfits))]
 
-    def __call__(self, start: RealArray, name: str) -> Minimum:
-        differences, left = self.differences, 0.0
+    def approach(self, start: RealArray, name: str) -> RealArray:
+        """Return where the smoothed stages lead."""
         x = start = self._inside(start, 1e-7)
+        if not len(x):
+            return x
+        before = self.chi2(start, True)
+        x = self._looked_around(start)
+        for blur in self._blurs():
+            x, _ = self._descend(x, blur, True, f"{name}smoothed")
+        # Smoothing can mislead where the model lacks something, so a better start stands.
+        return x if self.chi2(x, True) < before else start
+
+    def settle(self, x: RealArray, name: str) -> Minimum:
+        differences, left = self.differences, 0.0
         if len(x):
-            before = self.chi2(start, True)
-            x = self._looked_around(start)
-            for blur in self._blurs():
-                x, _ = self._descend(x, blur, True, f"{name}smoothed")
-            # Smoothing can mislead where the model lacks something, so a better start stands.
-            x = x if self.chi2(x, True) < before else start
             if differences.forward.jobs.has_coarse:
                 x, _ = self._descend(x, 0.0, True, f"{name}rough")
             for _ in range(2):  # a trust region that has shrunk on the way starts afresh

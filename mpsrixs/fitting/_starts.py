@@ -1,15 +1,19 @@
 """Search from the job's own values, and from others that are spread over the bounds."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.fitting._forward import Forward
 from mpsrixs.fitting._parameters import spans
-from mpsrixs.fitting._search import Minimum, Search
+from mpsrixs.fitting._search import CLOSE, Minimum, Search
 from mpsrixs.krylov._space import RealArray
 
-_QUICK = 1.0  # seconds for a run; such a job gets more starts unasked, if it fits badly
-_MORE, _SCREENED = 3, 10  # so many, which are the best of so many for each parameter
+_QUICK = 1.0  # seconds for a run
+# A job that fits badly gets more starts unasked: so many, the best of so many for each parameter.
+_IF_QUICK, _IF_SLOW = (3, 10), (2, 4)
+_CLOSE_LOOK = 1 / 20  # a blur at which a false minimum shows
 _BAD = 2  # times the variance that noise would give
 _LIKE = 0.15  # of the signal: real data are seldom matched better, and no false minimum so well
 
@@ -23,26 +27,63 @@ def _spread(forward: Forward, count: int) -> list[RealArray]:
     return [np.where(in_job | (not in_job.any()), low + s * (high - low), start) for s in shares]
 
 
-def _promising(search: Search) -> list[RealArray]:
+def _promising(search: Search, count: int, screened: int) -> list[RealArray]:
     forward = search.differences.forward
-    points = _spread(forward, min(_SCREENED * sum(p.in_job for p in forward.parameters), 60))
-    return [points[k] for k in np.argsort(search.misfits(points))[:_MORE]]
+    points = _spread(forward, min(screened * sum(p.in_job for p in forward.parameters), 60))
+    return [points[k] for k in np.argsort(search.misfits(points))[:count]]
+
+
+def _in_turn(search: Search, own: RealArray) -> Iterator[RealArray]:
+    """The job's own start comes first, unless it is far off and another looks better."""
+    (misfit,) = search.misfits([own])
+    if misfit < CLOSE:
+        yield own
+    others = _promising(search, *_IF_SLOW)
+    if misfit >= CLOSE:
+        others.insert(int(any(search.misfits(others[:1]) < misfit)), own)
+    yield from others
+
+
+def _best_approach(search: Search, own: RealArray, notes: list[str]) -> RealArray:
+    """Settling in a false minimum takes longest, so a slow job's starts are judged before that."""
+    ends = []
+    for k, start in enumerate(_in_turn(search, own), 1):
+        try:
+            ends.append((search.approach(start, f"start {k}, " * (k > 1)), start))
+        except InputError as refusal:
+            if start is own:
+                raise
+            notes.append(f"Start {k} could not run: {refusal}")
+        if ends and search.misfits([ends[-1][0]], _CLOSE_LOOK)[0] < _LIKE:
+            break
+    x, start = min(ends, key=lambda end: search.chi2(end[0], True))
+    if start is not own:
+        notes.append("The job's own values match the data poorly, so the search began elsewhere.")
+    return x
 
 
 def from_several(search: Search, count: int | None, notes: list[str]) -> list[Minimum]:
     forward = search.differences.forward
-    ends = [search(spans(forward.parameters)[2], "start 1, " * ((count or 1) > 1))]
+    own = spans(forward.parameters)[2]
+    if count is None and forward.parameters and forward.jobs.seconds > _QUICK:
+        return [search.settle(_best_approach(search, own, notes), "")]
+
+    def end_of(start: RealArray, name: str) -> Minimum:
+        return search.settle(search.approach(start, name), name)
+
+    ends = [end_of(own, "start 1, " * ((count or 1) > 1))]
 
     def good() -> bool:
         best = min(ends, key=lambda end: end.chi2)
         only_noise = best.chi2 < _BAD * search.freedom and not best.serial_correlation
         return only_noise or best.chi2**0.5 < _LIKE * best.solution.signal
 
-    if not forward.parameters or (count is None and (good() or forward.jobs.seconds > _QUICK)):
+    if not forward.parameters or (count is None and good()):
         return ends
-    for k, start in enumerate(_spread(forward, count - 1) if count else _promising(search), 2):
+    starts = _spread(forward, count - 1) if count else _promising(search, *_IF_QUICK)
+    for k, start in enumerate(starts, 2):
         try:
-            ends.append(search(start, f"start {k}, "))
+            ends.append(end_of(start, f"start {k}, "))
         except InputError as refusal:
             notes.append(f"Start {k} could not run: {refusal}")
         if count is None and good():
