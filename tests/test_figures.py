@@ -112,6 +112,13 @@ def test_the_plot_command_keeps_text_as_text(result, name, start, options, tmp_p
     assert (tmp_path / name).read_bytes().startswith(start)
 
 
+def test_an_index_that_reads_like_a_momentum_is_told(tmp_path):
+    job = chain(4, 4, True, q_over_pi=[[0.0], [0.5], [1.0]])
+    mpsrixs.save(mpsrixs.run(job), tmp_path / "map.nc")
+    done = cli("plot", "map.nc", "-o", "map.png", "--q", "1", cwd=tmp_path)
+    assert done.returncode == 0 and "picks q / pi = 0.5" in done.stderr
+
+
 def test_export_is_tidy_and_holds_no_formula(result, tmp_path):
     mpsrixs.save(
         result.assign_coords(channel=["=1+1", "a,b", "@c"]).assign_attrs(unit="-x"),

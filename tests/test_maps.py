@@ -376,3 +376,9 @@ def test_a_map_with_no_intensity_is_no_spectrum(tmp_path, row):
     rows = [("Ein", "loss", "counts"), *((e, x, "") for e in (930, 931) for x in LOSS)]
     with pytest.raises(InputError, match=r"'counts' is empty|line 2: the intensity ''"):
         read_measured(write(tmp_path / "x", [[row.format(*each)] for each in rows], ","))
+
+
+def test_a_row_of_totals_is_named_by_its_own_line(tmp_path):
+    rows = [["loss", 930.5, 931.5], *np.c_[LOSS, COUNTS, COUNTS], ["Total", 2937.5, 2937.5]]
+    with pytest.raises(InputError, match="line 13"):
+        read_measured(write(tmp_path / "x", rows, ","))

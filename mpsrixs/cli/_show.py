@@ -46,6 +46,20 @@ def _momentum(text: str | None) -> Any:
     return int(text) if text.strip().lstrip("-").isdecimal() else numbers_in(text, "--q")
 
 
+def _warn_of_indices(result: xarray.Dataset, texts: list[str]) -> None:
+    """In a fit --q is always a momentum, so a whole number here may be meant as one."""
+    if "qy_over_pi" in result.coords or "qx_over_pi" not in result.coords:
+        return
+    known = result["qx_over_pi"].values
+    for q in (q for q in map(_momentum, dict.fromkeys(texts)) if isinstance(q, int)):
+        if known.ndim == 1 and q in known and -len(known) <= q < len(known) and known[q] != q:
+            warnings.warn(
+                f"--q {q} is an index, and picks q / pi = {known[q]:g}. For the momentum, give "
+                f"--q {q}.0.",
+                stacklevel=1,
+            )
+
+
 def _measured(
     path: Path, result: xarray.Dataset, reading: dict[str, Any], omega_in: float | None
 ) -> xarray.DataArray:
@@ -179,6 +193,7 @@ def plot(
         warnings.warn("--vmax has no effect beside data, which set the scale.", stacklevel=1)
     if elastic is not None and not data:
         warnings.warn("--elastic has no effect without --data.", stacklevel=1)
+    _warn_of_indices(result, picks.momenta)
     if data:
         figure = _with_data(result, view, picks, resolution, data, reading, elastic)
     elif "simulation" in result:

@@ -47,8 +47,10 @@ class Rows:
         numbers = list(map(is_number, self.table.fields(line)))
         if numbers[:2] == [True, True]:
             return True
-        last = list(map(is_number, self.table.fields(self.table.rows[-1])))
-        return sum(numbers) >= 2 and numbers == last
+        # Two, since a closing row of totals looks like the header of a matrix.
+        last = [k for k in self.table.rows[-2:] if k >= line]
+        alike = all(numbers == list(map(is_number, self.table.fields(k))) for k in last)
+        return sum(numbers) >= 2 and alike
 
     def _has_gaps(self, line: int) -> bool:
         fields = self.table.fields(line)
