@@ -382,3 +382,97 @@ def test_a_row_of_totals_is_named_by_its_own_line(tmp_path):
     rows = [["loss", 930.5, 931.5], *np.c_[LOSS, COUNTS, COUNTS], ["Total", 2937.5, 2937.5]]
     with pytest.raises(InputError, match="line 13"):
         read_measured(write(tmp_path / "x", rows, ","))
+
+
+FINE = np.linspace(-0.5, 3, 141)
+
+
+def flawed_map(flaw, rng):
+    """Return Ein, the loss and the counts, each as [spectrum, point]."""
+    omega_in = np.linspace(930, 935, 11)
+    omega_in[-1] = 931 if flaw == "repeat" else 935
+    incident, loss = np.meshgrid(omega_in, FINE, indexing="ij")
+    counts = (50 + 900 * np.exp(-(loss**2)) + rng.normal(0, 5, loss.shape)).round(1)
+    incident = incident + rng.normal(0, 0.02 * (flaw == "Ein"), loss.shape)
+    loss = loss + rng.normal(0, 0.002 * (flaw == "loss"), loss.shape)
+    return incident, loss + rng.normal(0, 0.003 * (flaw == "zero"), (11, 1)), counts
+
+
+@pytest.mark.parametrize("flaw", ["Ein", "loss", "zero", "repeat"])
+@pytest.mark.parametrize("order", ["C", "F", "shuffled"])
+@pytest.mark.filterwarnings("ignore:.*repeat others")
+def test_a_flawed_grid_is_still_a_map(tmp_path, flaw, order):
+    rng = np.random.default_rng(0)
+    columns = flawed_map(flaw, rng)
+    rows = np.transpose([each.ravel("F" if order == "F" else "C") for each in columns]).round(5)
+    rows = rng.permutation(rows) if order == "shuffled" else rows
+    for options in ({}, {"scan": "all"}):
+        with pytest.raises(InputError, match="--incident-column"):
+            read_measured(write(tmp_path / "x", rows, " "), **options)
+    found = read_measured(write(tmp_path / "x", [["energy loss counts"], *rows], " "))
+    assert found.shape == (11 - (flaw == "repeat"), 141) and (found[3:10] == columns[2][3:10]).all()
+
+
+@pytest.mark.parametrize("flaw", ["Ein", "loss"])
+def test_jitter_does_not_thin_out_a_map_of_emitted_energies(tmp_path, flaw):
+    incident, loss, counts = flawed_map(flaw, np.random.default_rng(0))
+    emitted = np.linspace(930, 935, 11)[:, None] - loss
+    rows = np.reshape([incident, emitted, counts], (3, -1)).T
+    found = read_measured(write(tmp_path / "x", [["Ein emitted counts"], *rows], " "))
+    np.testing.assert_allclose(found, counts)
+    np.testing.assert_allclose(found["loss"], incident - emitted, atol=1e-9)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.008])
+@pytest.mark.parametrize(
+    "others",
+    [[], [FINE], [FINE[::-1], FINE], [FINE, FINE[:3]]],
+    ids=["one", "again", "to and fro", "aborted"],
+)
+def test_sweeps_are_told_apart(tmp_path, others, jitter):
+    loss = np.concatenate([FINE, *others])
+    loss += np.random.default_rng(0).normal(0, jitter, len(loss))
+    path = write(tmp_path / "x", np.c_[loss, np.arange(len(loss))], " ")
+    assert abs(len(read_measured(path, scan=1)) - 141) <= 2 * bool(jitter and others)
+    if others:
+        with pytest.raises(InputError, match=f"{len(others) + 1} times"):
+            read_measured(path, strict=True)
+
+
+def test_igor_text(tmp_path):
+    rows = [["", *row] for row in np.c_[COUNTS, LOSS]]
+    rows = [["IGOR"], ["WAVES/D", "counts", "'energy loss'"], ["BEGIN"], *rows, ["END"]]
+    found = read_measured(write(tmp_path / "x", [*rows, ['X SetScale/P x 0,1,"", counts']], "\t"))
+    assert (found.omega == LOSS).all() and (found == COUNTS).all()
+    with pytest.raises(InputError, match="one-dimensional waves"):
+        read_measured(write(tmp_path / "x", [rows[0], ["WAVES/N=(11,2) a"], *rows[2:]], "\t"))
+
+
+def test_a_header_of_column_numbers_is_no_point(tmp_path):
+    for shift in (0, 930):
+        with pytest.warns(UserWarning, match="numbers the columns"):
+            found = read_measured(
+                write(tmp_path / "x", [[0, 1], *np.c_[LOSS + shift, COUNTS]], ",")
+            )
+        assert (found == COUNTS).all()
+    assert read_measured(write(tmp_path / "x", [[0, 1], *np.c_[LOSS + 0.4, COUNTS]], ","))[0] == 1
+
+
+@pytest.mark.parametrize("mean", [0.5, 3.0])
+@pytest.mark.parametrize("repeats", [1, 3, 8])
+@pytest.mark.parametrize("third", ["error", "monitor"])
+def test_a_shuffled_spectrum_of_few_counts_is_no_map(tmp_path, mean, repeats, third):
+    rng = np.random.default_rng(0)
+    loss = rng.permutation(np.repeat(FINE, repeats))
+    counts = rng.poisson(mean * (0.3 + np.exp(-(loss**2))))
+    last = counts**0.5 if third == "error" else rng.normal(1e4, 50, len(loss))
+    found = read_measured(write(tmp_path / "x", np.c_[loss, counts, last], " "))
+    assert found.shape == loss.shape and found.sum() == counts.sum()
+
+
+def test_an_absorption_beside_a_spectrum_is_told_where_its_options_go(tmp_path):
+    spectrum = write(tmp_path / "rixs", np.c_[LOSS, COUNTS], " ")
+    xas = write(tmp_path / "xas", [["energy TEY TFY"], *np.c_[LOSS, COUNTS, COUNTS]], " ")
+    job = chain(2, 2, channels=["spin-flip"], omega_in=[0.0])
+    with pytest.raises(InputError, match=r"(?s)--intensity-column.*read = "):
+        mpsrixs.fit(job, [spectrum, {"file": xas, "xas": True}], {"model.U": (1, 9)})

@@ -19,6 +19,10 @@ from mpsrixs.measured._read import read_measured
 
 _ANGLES = ("incidence", "two_theta", "azimuth")
 _MOST_LISTED = 30
+_FOR_ONE_FILE = (
+    "Options for reading go to every --data, and not to an --xas beside them. For this file alone, "
+    "list the files in TOML, and give its entry a line such as read = { intensity = 2 }."
+)
 
 
 @dataclass(frozen=True)
@@ -180,7 +184,14 @@ def spectra_of(
     data: Mapping[str, Any], job: Job, entries: Sequence[Entry], options: Options, notes: list[str]
 ) -> Iterator[Spectrum]:
     known: dict[str, Any] = {}
-    files = [_curves(job, entry, file, notes) for file, entry in enumerate(entries)]
+    files = []
+    for file, entry in enumerate(entries):
+        try:
+            files.append(_curves(job, entry, file, notes))
+        except InputError as error:
+            if len(entries) == 1 or entry.read or "--" not in str(error):
+                raise
+            raise InputError(f"{error}\n{_FOR_ONE_FILE}") from None
     only_xas = all(curves[0].absorption for curves, _ in files)
     for curves, entry in files:
         width = options.resolution if entry.resolution is None else entry.resolution

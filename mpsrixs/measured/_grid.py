@@ -84,21 +84,34 @@ def spectra_of(
     return best
 
 
-def columns_of(rows: IndexArray, energy: RealArray, path: object) -> tuple[IndexArray, RealArray]:
+def _along_the_longest(rows: IndexArray, energy: RealArray) -> IndexArray:
+    """Give each point the nearest place of the longest spectrum, and then of the means there."""
+    axis = np.unique(energy[rows == np.bincount(rows).argmax()])
+    for _ in range(3):
+        nearest = np.searchsorted((axis[1:] + axis[:-1]) / 2, energy)
+        columns = np.unique(nearest, return_inverse=True)[1]
+        axis = np.bincount(columns, energy) / np.bincount(columns)
+    return columns
+
+
+def _columns(rows: IndexArray, energy: RealArray) -> tuple[IndexArray, RealArray] | None:
     """Return each point's place on one energy axis, and that axis. Only repeats share a cell."""
     candidates = list(groupings(energy))
     steps = _steps(rows, energy)
     step = float(np.median(steps[steps > 0])) if np.any(steps > 0) else np.inf
     points = _cells(rows, candidates[0])
-    for columns in candidates[::-1]:
+    nearest = _along_the_longest(rows, energy)
+    for columns in [*candidates[:0:-1], nearest, candidates[0]]:
         axis = np.bincount(columns, energy) / np.bincount(columns)
-        tight = np.abs(energy - axis[columns]).max() < step / 4
+        tight = np.abs(energy - axis[columns]).max() < step / (2 if columns is nearest else 4)
         small = _size(rows, columns) <= max(4 * points, 10_000 * (columns is candidates[0]))
         if tight and small and _cells(rows, columns) == points:
-            if columns is candidates[0]:
+            if columns.max() == candidates[0].max():
                 axis = np.unique(energy)  # a mean could round
             return columns, axis
     # The spectra lie between each other's points, so each point goes to the nearest of even steps.
+    if np.any(usual := np.abs(steps - step) < step / 2):
+        step = float(steps[usual].mean())  # jitter cancels in it
     lows = np.full(rows.max() + 1, np.inf)
     np.minimum.at(lows, rows, energy)
     while np.ptp(energy) / step * len(lows) * _THINNEST < points:
@@ -108,7 +121,16 @@ def columns_of(rows: IndexArray, energy: RealArray, path: object) -> tuple[Index
             return columns, lows.min() + step * np.arange(columns.max() + 1)
         if not np.isfinite(step := step / 2):
             break
-    raise InputError(
-        f"{path}: its spectra share too few energies to make a map. Check the columns, or save "
-        "each spectrum in a file of its own."
-    )
+    return None
+
+
+def smallest_grid(
+    rows: IndexArray, readings: list[RealArray], path: object
+) -> tuple[IndexArray, RealArray]:
+    """Return each point's column, and their axis, by the reading of its energy that needs least."""
+    if not (grids := [grid for energy in readings if (grid := _columns(rows, energy))]):
+        raise InputError(
+            f"{path}: its spectra share too few energies to make a map. Check the columns, or save "
+            "each spectrum in a file of its own."
+        )
+    return min(grids, key=lambda grid: len(grid[1]))

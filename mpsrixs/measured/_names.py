@@ -46,7 +46,7 @@ _PATTERNS = {
     ),
 }
 _NO_SIGNAL = re.compile(r"^(monitor|i0(?= )|dark|fit|fitted|background|bkg)\b(?!.*(sub|corr|norm))")
-_ALSO_INTENSITY = re.compile(r"^(i|y|int|rixs|xas|mu\w*|spectrum|norm\w*|absor\w+)\b(?! \d$)")
+_ALSO_INTENSITY = re.compile(r"^(i|y|int|rixs|xas|mu\w*|spectrum|raw|norm\w*|absor\w+)\b(?! \d$)")
 _UNIT = re.compile(
     r"(?<![a-z])(mev|kev|ev|cm\s*(?:\^|\*\*)?[{(]?[-\u207b][1\u00b9]|1/cm)(?![a-z])", re.IGNORECASE
 )

@@ -14,7 +14,7 @@ import numpy as np
 
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.krylov._space import RealArray
-from mpsrixs.measured._grid import columns_of, spectra_of
+from mpsrixs.measured._grid import smallest_grid, spectra_of
 from mpsrixs.measured._hdf5 import hdf5_points
 from mpsrixs.measured._long import long_points
 from mpsrixs.measured._names import AXES, UNITS, Role, angle_named, role_of, unit_in, unit_named
@@ -71,9 +71,14 @@ def _check_size(omega: RealArray, incident: Any, emitted: bool | None, path: Pat
 
 
 def _as_map(
-    points: Points, rows: Any, position: RealArray, omega: RealArray, path: Path
+    points: Points, rows: Any, position: RealArray, omega: RealArray, carried: float, path: Path
 ) -> tuple[RealArray, dict[str, Any]]:
-    columns, axis = columns_of(rows, omega, path)
+    """A loss has `carried` times the jitter of its position, if it comes from an emitted energy."""
+    first = np.zeros(rows.max() + 1)
+    first[rows] = position  # a mean of equal numbers could round
+    centres = first + np.bincount(rows, position - first[rows]) / np.bincount(rows)
+    readings = [omega, omega - carried * (position - centres[rows])]
+    columns, axis = smallest_grid(rows, readings[: 1 + bool(carried)], path)
     shape, dims = (rows.max() + 1, len(axis)), (points.along, "omega")
     cells = rows * len(axis) + columns
     counts = np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
@@ -87,9 +92,6 @@ def _as_map(
             counts, counts, np.nan
         )
 
-    first = np.zeros(shape[0])
-    first[rows] = position  # a mean of equal numbers could round
-    centres = first + np.bincount(rows, position - first[rows]) / np.bincount(rows)
     coordinates: dict[str, Any] = {dims[0]: (dims[0], centres), "omega": ("omega", axis)}
     if np.abs(omega - axis[columns]).max() > 1e-12 * np.abs(omega).max():
         coordinates["loss"] = dims, mean(omega)
@@ -202,10 +204,13 @@ def read_measured(
         elif points.along == "angle":
             position = _in_degrees(position, points.position_name)
     omega, unit = _converted(points.energy, unit, to), unit and (to or unit)
+    carried = 0.0
     if emitted:
         own = position if is_map and points.along == "omega_in" else None
         omega = (omega_in if own is None else _converted(own, other, unit)) - omega  # type: ignore[operator]
-    omega = omega * (-1 if negative_loss else 1) + 0.0
+        carried = 0.0 if own is None else float(_converted(np.array(1.0), other, unit))
+    sign = -1 if negative_loss else 1
+    omega, carried = sign * omega + 0.0, sign * carried
     incoming = position if is_map and points.along == "omega_in" else omega_in
     _check_size(omega, incoming, emitted or denied, path)
     _check_sign(omega, negative_loss, path)
@@ -219,7 +224,7 @@ def read_measured(
     if "angle" in points.conditions:
         fixed["angle"] = _in_degrees(*points.conditions["angle"])
     if position is not None and rows is not None and (rows.any() or incident is not None):
-        intensities, coordinates = _as_map(points, rows, position, omega, path)
+        intensities, coordinates = _as_map(points, rows, position, omega, carried, path)
         data = xarray.DataArray(
             intensities, fixed | coordinates, (points.along, "omega"), "intensity", attributes
         )

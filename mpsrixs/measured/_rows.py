@@ -13,7 +13,7 @@ from mpsrixs._errors import InputError, suggest
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.measured._names import ENERGIES, Role, role_of, unit_in, without_conditions
 from mpsrixs.measured._numbers import decimal_evidence, is_number, to_number
-from mpsrixs.measured._points import Choices
+from mpsrixs.measured._points import Choices, ordered
 from mpsrixs.measured._sections import IF_NOT_DATA, Section
 from mpsrixs.measured._table import is_comment, read_table
 
@@ -38,6 +38,8 @@ class Rows:
             and not MISSING.fullmatch(last[0] if last else "")
         ):
             self.warn(f"{self.place(self.rows.pop())}: skipped a closing line without numbers.")
+        if self._starts_with_numbering():
+            self.warn(f"{self.place(self.rows.pop(0))}: skipped a header that numbers the columns.")
         # Damaged first rows belong to the table, where they are reported or skipped.
         while choices.skip_missing and self.above and self._has_gaps(self.above[-1]):
             self.rows.insert(0, self.above.pop())
@@ -51,6 +53,16 @@ class Rows:
         last = [k for k in self.table.rows[-2:] if k >= line]
         alike = all(numbers == list(map(is_number, self.table.fields(k))) for k in last)
         return sum(numbers) >= 2 and alike
+
+    def _starts_with_numbering(self) -> bool:
+        """As pandas writes it: "0,1" is no point if it is out of the others' order, or far off."""
+        first, *rest = (self.table.fields(line) for line in self.rows[:8])
+        if self.above or len(rest) < 4 or first != list(map(str, range(self.table.width))):
+            return False
+        if not all(row and "." in row[0] and to_number(row[0], ".") is not None for row in rest):
+            return False
+        steps = np.diff([0.0, *(to_number(row[0], ".") or 0.0 for row in rest)])
+        return ordered(np.cumsum(steps)) and not 0 < steps[0] / steps[1] < 100
 
     def _has_gaps(self, line: int) -> bool:
         fields = self.table.fields(line)

@@ -69,6 +69,20 @@ def _xdi(lines: list[str]) -> Section:
     return Section(lines, list(names), list(units))
 
 
+def _igor(lines: list[str], path: Path) -> Section:
+    """Its waves are columns, between BEGIN and END."""
+    words = [line.strip() for line in lines]
+    headers = [m for word in words if (m := re.match(r"WAVES(\S*)\s+(.*)", word))]
+    if len(headers) != 1 or "," in headers[0][1] or not {"BEGIN", "END"} <= {*words}:
+        raise InputError(
+            f"{path} is Igor text, but not one table of one-dimensional waves. Save the energy and "
+            "the intensity together, or as delimited text."
+        )
+    begin, end = words.index("BEGIN") + 1, words.index("END")
+    names = [name.strip("'") for name in re.findall(r"'[^']*'|[^\s,]+", headers[0][2])]
+    return Section([""] * begin + words[begin:end], names, separator=" ")
+
+
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.17e}" if value % 1 else f"{value:.0f}"
@@ -134,6 +148,8 @@ def section_of(choices: Choices) -> Section:
         ]
         if starts:
             section = _spec_scan(lines, starts, choices)
+        elif lines[0].strip() == "IGOR":
+            section = _igor(lines, choices.path)
         else:
             section = _xdi(lines) if re.match(r"#\s*XDI/", lines[0]) else Section(lines)
     skipped = (choices.first_line or 1) - 1
