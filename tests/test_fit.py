@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import xarray
 from fit_cases import SCALE, case, noisy, off_by, pulls
-from helpers import chain, cli, reference
+from helpers import ROOT, chain, cli, reference
 from oracle import Oracle
 from scipy.special import voigt_profile
 from typer.testing import CliRunner
@@ -53,6 +53,17 @@ def test_a_slow_job_leaves_a_false_minimum(monkeypatch):
     assert "false minimum" in mpsrixs.fit(start, data, bounds, starts=1).notes
     fit = mpsrixs.fit(start, data, bounds)
     assert abs(pulls(fit, truth)).max() < 3.5 and "began elsewhere" in fit.notes
+
+
+@pytest.mark.slow
+def test_a_long_valley_is_searched_to_both_sides(tmp_path):
+    """The example's map was made with U = 3. Its valley is nearly flat around U = 5."""
+    assert cli("init", tmp_path / "job.toml").returncode == 0
+    start = {"model.t": 0.55, "model.U": 5.0, "spectrum.core_potential": 2.4}
+    job = with_changes(tomllib.loads((tmp_path / "job.toml").read_text()), start)
+    bounds = dict(zip(start, [(0.1, 0.9), (1, 8), (0, 5)], strict=True))
+    fit = mpsrixs.fit(job, ROOT / "examples/measured_map.txt", bounds, 0.08, elastic_peak="shared")
+    assert abs(fit.value[1] - 3) < 0.4 and "different minima" in fit.notes
 
 
 def test_a_slow_job_that_matches_nothing_keeps_its_start(monkeypatch):

@@ -21,7 +21,7 @@ from mpsrixs.fitting._request import read_request
 from mpsrixs.fitting._runs import Runs
 from mpsrixs.fitting._search import Minimum, Search
 from mpsrixs.fitting._spectra import measured_axes, spectra_of, stand_ins
-from mpsrixs.fitting._starts import from_several
+from mpsrixs.fitting._starts import along_the_valley, from_several
 from mpsrixs.fitting._uncertainty import Uncertainty, uncertainty_at
 from mpsrixs.job._read import JobLike, as_written, job_data, job_text, read_job, with_changes
 from mpsrixs.measured._curves import side_by_side
@@ -130,7 +130,11 @@ def fit_job(
         if not best.shapes.simulated[linear.used].any():
             raise InputError("The job gives no intensity at these data. Check its channel and q.")
         report("finding the uncertainties")
-        return _dataset(search, ends, best, uncertainty_at(search, best), notes)
+        found = uncertainty_at(search, best)
+        ends += [] if chosen.starts == 1 else along_the_valley(search, best, found)
+        if (lowest := min(ends, key=lambda end: end.chi2)) is not best:
+            best, found = lowest, uncertainty_at(search, lowest)
+        return _dataset(search, ends, best, found, notes)
 
 
 def fit(

@@ -1,6 +1,7 @@
 """Search from the job's own values, and from others that are spread over the bounds."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
@@ -8,12 +9,15 @@ from mpsrixs._errors import InputError
 from mpsrixs.fitting._forward import Forward
 from mpsrixs.fitting._parameters import spans
 from mpsrixs.fitting._search import CLOSE, Minimum, Search
+from mpsrixs.fitting._uncertainty import Uncertainty
 from mpsrixs.krylov._space import RealArray
 
 _QUICK = 1.0  # seconds for a run
 # A job that fits badly gets more starts unasked: so many, the best of so many for each parameter.
 _IF_QUICK, _IF_SLOW = (3, 10), (2, 4)
 _CLOSE_LOOK = 1 / 20  # a blur at which a false minimum shows
+_RIVAL, _APART = 1.5, 0.05  # times the best chi^2, and of a range
+_NARROW, _LONG = 0.99, 0.1  # a valley's correlation, and its uncertainty as a share of a range
 _BAD = 2  # times the variance that noise would give
 _LIKE = 0.15  # of the signal: real data are seldom matched better, and no false minimum so well
 
@@ -44,8 +48,11 @@ def _in_turn(search: Search, own: RealArray) -> Iterator[RealArray]:
     yield from others
 
 
-def _best_approach(search: Search, own: RealArray, notes: list[str]) -> RealArray:
-    """Settling in a false minimum takes longest, so a slow job's starts are judged before that."""
+def _approaches(search: Search, own: RealArray, notes: list[str]) -> list[RealArray]:
+    """Settling in a false minimum takes longest, so a slow job's starts are judged before that.
+
+    Returns the best place, and those elsewhere that could rival it.
+    """
     ends = []
     for k, start in enumerate(_in_turn(search, own), 1):
         try:
@@ -56,17 +63,41 @@ def _best_approach(search: Search, own: RealArray, notes: list[str]) -> RealArra
             notes.append(f"Start {k} could not run: {refusal}")
         if ends and search.misfits([ends[-1][0]], _CLOSE_LOOK)[0] < _LIKE:
             break
-    x, start = min(ends, key=lambda end: search.chi2(end[0], True))
-    if start is not own:
+    ends.sort(key=lambda end: search.chi2(end[0], True))
+    kept, most = list[RealArray](), _RIVAL * search.chi2(ends[0][0], True)
+    apart = _APART * search.differences.range
+    for x, _ in ends:
+        if search.chi2(x, True) <= most and all(np.any(abs(x - y) > apart) for y in kept):
+            kept.append(x)
+    if ends[0][1] is not own:
         notes.append("The job's own values match the data poorly, so the search began elsewhere.")
-    return x
+    return kept
+
+
+def along_the_valley(search: Search, best: Minimum, found: Uncertainty) -> list[Minimum]:
+    """Search again from both sides, if the data leave a long valley. It may hold several minima."""
+    ranges, count = search.differences.range, len(best.x)
+    if count < 2 or found.free[:count].any():
+        return []
+    variances, axes = np.linalg.eigh(found.covariance[:count, :count] / np.outer(ranges, ranges))
+    tied = np.abs(found.correlation[:count, :count] - np.eye(count)).max() > _NARROW
+    if not tied or np.all(found.deviations[:count] < _LONG * ranges):
+        return []
+    move, ends = 2 * variances[-1] ** 0.5 * axes[:, -1] * ranges, []
+    for k, sign in enumerate((1, -1), 1):
+        # Cut short as a whole, since a start that is clipped to the bounds leaves the valley.
+        room = np.where(sign * move > 0, search.differences.high, search.differences.low) - best.x
+        share = min(1, 0.9 * np.min(np.abs(room) / np.maximum(np.abs(move), 1e-300)))
+        with suppress(InputError):
+            ends.append(search.settle(best.x + sign * share * move, f"valley {k}, "))
+    return ends
 
 
 def from_several(search: Search, count: int | None, notes: list[str]) -> list[Minimum]:
     forward = search.differences.forward
     own = spans(forward.parameters)[2]
     if count is None and forward.parameters and forward.jobs.seconds > _QUICK:
-        return [search.settle(_best_approach(search, own, notes), "")]
+        return [search.settle(x, "") for x in _approaches(search, own, notes)]
 
     def end_of(start: RealArray, name: str) -> Minimum:
         return search.settle(search.approach(start, name), name)
