@@ -86,13 +86,18 @@ class Forward:
         return Shapes(simulated, elastic, min(noise, 0.3), problems, parts)
 
     def __call__(
-        self, points: Sequence[RealArray], coarse: bool, like: RealArray, base: Shapes | None = None
+        self,
+        points: Sequence[RealArray],
+        coarse: bool,
+        like: RealArray,
+        base: Shapes | None = None,
+        glance: bool = False,
     ) -> list[Shapes | InputError]:
         """Return the shapes at some values of the parameters, or why there are none."""
         jobs: list[list[tuple[Job, bool]] | InputError] = []
         for x in points:
             try:
-                jobs.append(self.jobs(x, coarse, like))
+                jobs.append(self.jobs(x, coarse, like, glance))
             except InputError as refusal:
                 jobs.append(refusal)
         found = iter(self.runs([job for own in jobs if isinstance(own, list) for job in own]))

@@ -18,7 +18,8 @@ from mpsrixs.job._tables import Job
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.spectra._kinds import KINDS
 
-_COARSE, _WORTH_COARSE = 1e-3, 0.2  # the accuracy of a first search, for runs of so many seconds
+_COARSE, _WORTH_COARSE = 3e-3, 0.2  # the accuracy of a first search, for runs of so many seconds
+_GLANCE = 0.1  # and that of runs which only rank starts
 _MOST_EXACT = 2000  # energies; more are interpolated
 
 
@@ -112,9 +113,13 @@ class Jobs:
             axes["channels"] = [*dict.fromkeys(spelt(name) for s in members for name in s.channels)]
         return axes
 
-    def __call__(self, x: RealArray, coarse: bool, like: RealArray) -> list[tuple[Job, bool]]:
+    def __call__(
+        self, x: RealArray, coarse: bool, like: RealArray, glance: bool = False
+    ) -> list[tuple[Job, bool]]:
         """Return each group's job, on grids that suit the values `like`, and if it is an XAS."""
         jobs, solver = [], self._fine | (self._coarse if coarse else {})
+        if glance and self._coarse:
+            solver["solver.accuracy"] = _GLANCE
         for group in range(max(self.group_of) + 1):
             places = [k for k, own in enumerate(self.group_of) if own == group]
             first = self._spectra[places[0]]

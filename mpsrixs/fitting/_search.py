@@ -183,7 +183,7 @@ class Search:
         """Return what a rough look leaves unexplained at each, as a share of the data."""
         weights, found = self.linear.weights(blur), []
         for x in points:
-            (shapes,) = self.differences.forward([x], True, x)
+            (shapes,) = self.differences.forward([x], True, x, glance=blur > _WIDE)
             found.append(
                 np.inf
                 if isinstance(shapes, InputError)

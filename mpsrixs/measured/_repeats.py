@@ -39,7 +39,7 @@ def is_a_long_map(position: RealArray, energy: RealArray) -> bool:
         for first, second in itertools.product(groupings(position, widest), seconds):
             rows, columns = first.max() + 1, second.max() + 1
             cells = len(np.unique(first * columns + second))
-            if cells < (_DISTINCT * count if cells > 20 else count):
+            if cells < (_DISTINCT * count if cells > 20 else count):  # few fill a grid by chance
                 continue
             grid = widest == _JITTER[0] and min(rows, columns) > 1 and rows * columns < 1.3 * cells
             few = rows * max(rows, 3) <= count and rows < columns
@@ -50,9 +50,9 @@ def is_a_long_map(position: RealArray, energy: RealArray) -> bool:
 
 def runs_in_each(position: RealArray, energy: RealArray) -> bool:
     """Tell whether the second column runs on evenly while the first stands still."""
-    steps, moves = np.diff(energy), np.abs(np.diff(position))
-    if len(steps) < _SHORTEST_RUN or not np.isfinite(steps + moves).all() or ordered(position):
+    if len(energy) <= _SHORTEST_RUN or np.isnan(position + energy).any() or ordered(position):
         return False
+    steps = np.diff(energy)
     even = np.abs(np.diff(steps)) < 0.5 * np.abs(steps[1:])
     groups = max(np.mean(np.diff(each) == 0) for each in groupings(position, _JITTER[1]))
     return bool(min(np.mean(even), groups) > 1 - 1.5 / _SHORTEST_RUN)
@@ -65,10 +65,12 @@ def _turns(energy: RealArray, least: float) -> Iterator[int]:
     for k, value in enumerate(values):
         low, high = k if value < values[low] else low, k if value > values[high] else high
         if way <= 0 and value > values[low] + least:
-            yield from [low] * (way < 0)
+            if way:
+                yield low
             way, high = 1, k
         elif way >= 0 and value < values[high] - least:
-            yield from [high] * (way > 0)
+            if way:
+                yield high
             way, low = -1, k
 
 
