@@ -63,13 +63,13 @@ def _approaches(search: Search, own: RealArray, notes: list[str]) -> list[RealAr
             notes.append(f"Start {k} could not run: {refusal}")
         if ends and search.misfits([ends[-1][0]], _CLOSE_LOOK)[0] < _LIKE:
             break
-    ends.sort(key=lambda end: search.chi2(end[0], True))
-    kept, most = list[RealArray](), _RIVAL * search.chi2(ends[0][0], True)
-    apart = _APART * search.differences.range
-    for x, _ in ends:
-        if search.chi2(x, True) <= most and all(np.any(abs(x - y) > apart) for y in kept):
+    ranked = sorted(((search.chi2(x, True), x, start) for x, start in ends), key=lambda e: e[0])
+    lowest, _, best_start = ranked[0]
+    kept, apart = list[RealArray](), _APART * search.differences.range
+    for chi2, x, _ in ranked:
+        if chi2 <= _RIVAL * lowest and all(np.any(abs(x - y) > apart) for y in kept):
             kept.append(x)
-    if ends[0][1] is not own:
+    if best_start is not own:
         notes.append("The job's own values match the data poorly, so the search began elsewhere.")
     return kept
 

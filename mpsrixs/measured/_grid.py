@@ -100,10 +100,16 @@ def _columns(rows: IndexArray, energy: RealArray) -> tuple[IndexArray, RealArray
     steps = _steps(rows, energy)
     step = float(np.median(steps[steps > 0])) if np.any(steps > 0) else np.inf
     points = _cells(rows, candidates[0])
-    nearest = _along_the_longest(rows, energy)
-    for columns in [*candidates[:0:-1], nearest, candidates[0]]:
+
+    def ways() -> Iterator[tuple[IndexArray, float]]:
+        """Yield columns, the coarsest first, with how far a point may lie from its own."""
+        yield from ((columns, step / 4) for columns in candidates[:0:-1])
+        yield _along_the_longest(rows, energy), step / 2
+        yield candidates[0], step / 4
+
+    for columns, reach in ways():
         axis = np.bincount(columns, energy) / np.bincount(columns)
-        tight = np.abs(energy - axis[columns]).max() < step / (2 if columns is nearest else 4)
+        tight = np.abs(energy - axis[columns]).max() < reach
         small = _size(rows, columns) <= max(4 * points, 10_000 * (columns is candidates[0]))
         if tight and small and _cells(rows, columns) == points:
             if columns.max() == candidates[0].max():

@@ -18,11 +18,12 @@ def _check_empty_intensity(rows: Rows) -> None:
     """The two axes of a map would be left, and pass for a spectrum."""
     if rows.table.width != 2 or rows.names:
         return
-    names = rows.names_among(3)
-    empty = [n for n, role in zip(names, roles_of(names), strict=True) if role is Role.INTENSITY]
+    roles = roles_of(names := rows.names_among(3))
+    empty = [name for name, role in zip(names, roles, strict=True) if role is Role.INTENSITY]
+    if not empty or sum(role in (*ENERGIES, *AXES) for role in roles) != 2:
+        return
     first, second = rows.sample.T
-    axes = sum(role in (*ENERGIES, *AXES) for role in roles_of(names))
-    if empty and axes == 2 and (is_a_long_map(first, second) or is_a_long_map(second, first)):
+    if is_a_long_map(first, second) or is_a_long_map(second, first):
         raise InputError(f"{rows.path}: its column '{empty[0]}' is empty. Export the map again.")
 
 
