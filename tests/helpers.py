@@ -58,3 +58,8 @@ def cli(*arguments, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=300, **options)
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def write(path, rows, separator):
+    path.write_text("\n".join(separator.join(map(str, row)) for row in rows))
+    return path
