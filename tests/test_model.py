@@ -58,6 +58,52 @@ def test_operator_text_is_parsed_and_never_run():
             parse_operator(text)
 
 
+@pytest.mark.parametrize("form", ["{}", "2*({})/2", "1 - (1 - ({}))"])
+@pytest.mark.parametrize("signs", [[" - "], ["-"], ["+"], ["\n- ", "+", " + -", "--"]])
+def test_thousands_of_terms_are_read_whatever_joins_them(signs, form):
+    text, expected = "0", {}
+    for k in range(3000):
+        sign, i, j = signs[k % len(signs)], k % 50, 50 + k // 50
+        text += f"{sign}{k + 1}e-3*n({i}, up)*n({j}, up)"
+        expected[(0, i, 0), (0, j, 0)] = (-1) ** sign.count("-") * (k + 1) / 1000
+    assert terms_of(parse_operator(form.format(text))) == expected
+
+
+def test_thousands_of_factors_and_signs_are_read():
+    text = "*".join(f"2*n({k % 1000}, up)/2" for k in range(3000))
+    assert terms_of(parse_operator(text)) == {tuple((0, k, 0) for k in range(1000)): 1}
+    assert parse_operator(3001 * "-" + "n(2 - 1)") == -n(1)
+
+
+def test_a_long_extra_with_minus_signs_gives_the_spectrum_of_its_sum():
+    long = mpsrixs.run(chain(4, 4, model={"extra": "n(1)" + 3000 * " - 0.001*n(0)"}))
+    short = mpsrixs.run(chain(4, 4, model={"onsite": [-3, 1, 0, 0]}))
+    np.testing.assert_allclose(long.intensity, short.intensity, atol=1e-5 * short.intensity.max())
+
+
+def test_amplitudes_are_rounded_as_in_stored_checkpoints():
+    assert parse_operator("0.1 + 0.2 - 0.3") == (0.1 + (0.2 - 0.3)) * parse_operator("1")
+    assert parse_operator("0.1+0.2-0.3") == (0.1 + 0.2 - 0.3) * parse_operator("1")
+
+
+def test_a_comment_ends_with_its_line():
+    assert parse_operator("n(0)  # a well\n- n(1, x2-y2)") == n(0) - n(1, "x2y2")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (500 * "n(0) - " + "n(7) n(8)" + 500 * " - n(0)", r"operator at '.* - n\(7\) n'"),
+        (3000 * "(" + "n(0)" + 3000 * ")", "nests its parentheses"),
+        ("", "is not an operator"),
+    ],
+    ids=["no sign", "deep", "empty"],
+)
+def test_a_fault_in_operator_text_is_named(text, words):
+    with pytest.raises(mpsrixs.InputError, match=words):
+        parse_operator(text)
+
+
 def levels(cluster):
     hopping = np.zeros((cluster.sites,) * 2)
     for bond in cluster.bonds:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, product
 
 from mpsrixs.model._sites import (
     BOSON,
@@ -46,9 +46,9 @@ def _times_boson(term: Term, factor: Factor) -> list[tuple[int, Term]]:
     return products
 
 
-def _ordered(factors: Iterable[Factor]) -> list[tuple[int, Term]]:
-    """Bring a product into canonical order, with its signs and commutators."""
-    products: list[tuple[int, Term]] = [(1, ())]
+def _ordered(factors: Iterable[Factor], left: Term = ()) -> list[tuple[int, Term]]:
+    """Bring the product of `left` and the factors into canonical order, with its commutators."""
+    products: list[tuple[int, Term]] = [(1, left)]
     for mode, site, kind in factors:
         grown: list[tuple[int, Term]] = []
         for sign, term in products:
@@ -132,11 +132,11 @@ class Operator:
 
     def __mul__(self, other: Operator | complex) -> Operator:
         if isinstance(other, Operator):
-            return from_products(
-                (a * b, left + right)
-                for left, a in self._terms.items()
-                for right, b in other._terms.items()
-            )
+            terms: dict[Term, complex] = {}
+            for (left, a), (right, b) in product(self._terms.items(), other._terms.items()):
+                for sign, term in _ordered(right, left):
+                    terms[term] = terms.get(term, 0) + sign * (a * b)
+            return Operator(terms)
         if not isinstance(other, numbers.Number):
             return NotImplemented
         return Operator({term: a * complex(other) for term, a in self._terms.items()})
