@@ -12,7 +12,7 @@ import typer
 from typer import Argument, Option
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs._files import check_writable, replacing
+from mpsrixs._files import check_table_path, check_writable, replacing, resolved
 from mpsrixs._version import __version__
 from mpsrixs.cli._data_options import Data, Picks, with_reading
 
@@ -25,18 +25,35 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+
+def _without_loop(path: Path | None) -> Path | None:
+    """Refuse a loop of symbolic links. The path stays as it was typed, for later messages."""
+    if path:
+        resolved(path)
+    return path
+
+
 JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
 ResultFile = Annotated[
-    Path, Argument(metavar="RESULT.nc", help="What run, scan, levels or fit wrote.")
+    Path,
+    Argument(
+        metavar="RESULT.nc", callback=_without_loop, help="What run, scan, levels or fit wrote."
+    ),
 ]
 Output = Annotated[Path, Option("-o", "--output", help="The file to write.")]
+ResultOutput = Annotated[
+    Path, Option("-o", "--output", help="The NetCDF file to write, which plot and export take.")
+]
 Backend = Annotated[str | None, Option(help="ed or mps, in place of the job's.")]
 Settings = Annotated[
     list[str] | None,
     Option("--set", metavar="KEY=VALUE", help="Change a key, as in solver.max_bond=256."),
 ]
 Checkpoint = Annotated[
-    Path | None, Option(metavar="DIR", help="Save progress here; the same command resumes.")
+    Path | None,
+    Option(
+        metavar="DIR", callback=_without_loop, help="Save progress here; the same command resumes."
+    ),
 ]
 Workers = Annotated[int | None, Option(help="Start this many Dask workers on this machine.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Use a running Dask scheduler.")]
@@ -93,7 +110,7 @@ def plan(job: JobFile, backend: Backend = None, settings: Settings = None) -> No
 @app.command()
 def run(
     job: JobFile,
-    output: Output,
+    output: ResultOutput,
     backend: Backend = None,
     settings: Settings = None,
     checkpoint: Checkpoint = None,
@@ -118,7 +135,7 @@ def run(
 @app.command()
 def scan(
     job: JobFile,
-    output: Output,
+    output: ResultOutput,
     over: Annotated[
         list[str],
         Option(metavar="KEY=LIST", help="Scan a key, as in 'model.U=[4, 8]'. Repeat for a grid."),
@@ -184,7 +201,7 @@ def crosscheck(
 @with_reading
 def fit(
     job: JobFile,
-    output: Output,
+    output: ResultOutput,
     reading: dict[str, Any],
     data: Data = None,
     xas: Annotated[list[Path] | None, Option(metavar="FILE", help="A measured XAS.")] = None,
@@ -280,7 +297,7 @@ def export(result: ResultFile, output: Output) -> None:
     from mpsrixs.results._dataset import load
     from mpsrixs.results._export import export_csv
 
-    check_writable(output, result)
+    check_table_path(output, result)
     export_csv(load(result), output)
     print(f"Wrote {output}.")
 

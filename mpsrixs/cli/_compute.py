@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs._errors import InputError, Interrupted
-from mpsrixs._files import check_writable
+from mpsrixs._files import check_result_path
 from mpsrixs.cli._partial import PartialFile
 from mpsrixs.cli._progress import duration, progress_display
 from mpsrixs.driver._forecast import Forecast
@@ -108,7 +108,7 @@ def run(
     scheduler: str | None,
 ) -> int:
     job = read_job(data)
-    check_writable(output, source)
+    check_result_path(output, source)
     partial = PartialFile(output)
     with watched(partial) as (progress, forecast):
         result = run_job(job, checkpoint, workers, scheduler, progress, forecast, partial.write)
@@ -127,7 +127,7 @@ def scan(
     scheduler: str | None,
 ) -> int:
     axes = parse_axes(over)
-    check_writable(output, source)
+    check_result_path(output, source)
     with watched() as (progress, forecast):
         result = scan_job(data, axes, checkpoint, workers, scheduler, progress, forecast)
     return _finish(result, output)

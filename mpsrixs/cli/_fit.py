@@ -10,7 +10,7 @@ from typing import Any
 import xarray
 
 from mpsrixs._errors import InputError
-from mpsrixs._files import check_writable
+from mpsrixs._files import check_result_path
 from mpsrixs.cli._compute import NOT_CONVERGED, stopping, written_somewhere
 from mpsrixs.cli._data_options import Picks, numbers_in, one_for_each
 from mpsrixs.fitting._fit import fit_job
@@ -114,7 +114,7 @@ def fit(
     machines: tuple[Path | None, int | None, str | None],
 ) -> int:
     listed = [file for path in data[0] if is_list_of_data(path) for file in listed_files(path)]
-    check_writable(output, source, *data[0], *data[2], *listed)
+    check_result_path(output, source, *data[0], *data[2], *listed)
     pairs = [text.partition("=") for text in vary]
     bounds = {key.strip(): _range(text, f"--vary {key}", "model.U=4:12") for key, _, text in pairs}
     if len(bounds) < len(pairs):

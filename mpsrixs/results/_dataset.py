@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import io
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs._files import replacing
+from mpsrixs._files import misleading_result_name, replacing, resolved
 from mpsrixs._version import __version__
 from mpsrixs.job._read import job_text
 from mpsrixs.job._tables import Job, Spectrum, energies
@@ -197,7 +198,11 @@ def _with_plain_times(result: xarray.Dataset) -> xarray.Dataset:
 
 
 def save(result: xarray.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a result as NetCDF4, with all that you added. An earlier file survives a failure."""
+    """Write a result as NetCDF4, with all that you added. An earlier file survives a failure.
+
+    The format does not follow the name. A suffix such as .csv gets a warning and not an error,
+    so that the result is kept.
+    """
     result, image = _with_plain_times(result.drop_encoding().copy()), io.BytesIO()
     result.attrs = _storable(result.attrs)
     for variable in result.variables.values():
@@ -206,8 +211,10 @@ def save(result: xarray.Dataset, path: str | os.PathLike[str]) -> None:
         result.to_netcdf(image, engine="h5netcdf")
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"{path} was not written, as NetCDF cannot hold this: {error}") from error
-    with replacing(Path(path)) as partial:
+    with replacing(resolved(Path(path))) as partial:
         partial.write_bytes(image.getbuffer())
+    if advice := misleading_result_name(Path(path)):
+        warnings.warn(f"{path} was written, but {advice}", stacklevel=2)
 
 
 def load(path: str | os.PathLike[str]) -> xarray.Dataset:
