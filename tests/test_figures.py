@@ -11,6 +11,7 @@ from scipy.special import voigt_profile
 
 import mpsrixs
 from mpsrixs import plotting
+from mpsrixs.cli._app import app
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -117,6 +118,39 @@ def test_an_index_that_reads_like_a_momentum_is_told(tmp_path):
     mpsrixs.save(mpsrixs.run(job), tmp_path / "map.nc")
     done = cli("plot", "map.nc", "-o", "map.png", "--q", "1", cwd=tmp_path)
     assert done.returncode == 0 and "picks q / pi = 0.5" in done.stderr
+
+
+@pytest.mark.parametrize("name", ["plot_map", "plot_cut", "plot_stack"])
+def test_q_over_pi_is_a_momentum_where_a_whole_q_is_an_index(result, name):
+    draw, turned = getattr(plotting, name), result.isel(q=[1, 2, 0])  # 0.25, 0.5 and 1
+    assert "q/π = 0.25" in draw(turned).get_title()
+    assert "q/π = 0.5" in draw(turned, q=1).get_title()
+    for momentum in (1, np.int64(1), 1.0, [1]):
+        assert "q/π = 1" in draw(turned, q_over_pi=momentum).get_title()
+    plane = turned.assign_coords(qy_over_pi=("q", [0.0, 0.0, 1.0]))
+    assert "q/π = (1, 1)" in draw(plane, q_over_pi=(1, 1)).get_title()
+    for keys, words in (
+        ({"q_over_pi": 0}, "no q / pi"),
+        ({"q_over_pi": "pi"}, "must be one momentum"),
+        ({"q_over_pi": 1, "q": 0}, "not both"),
+    ):
+        with pytest.raises(mpsrixs.InputError, match=words):
+            draw(turned, **keys)
+
+
+@pytest.mark.parametrize("data", ["", "--data a.txt", "--data a.txt --data a.txt"])
+def test_the_plot_command_takes_q_over_pi(result, data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mpsrixs.save(result, "map.nc")
+    (tmp_path / "a.txt").write_text("1.5 3\n2.5 4\n")
+    line = f"plot map.nc -o map.png --kind cut --omega-in 2 {data}"
+    images = []
+    for option in ("--q-over-pi 1", "--q 0", "--q 0.25"):
+        app(f"{line} {option}".split(), standalone_mode=False)
+        images.append((tmp_path / "map.png").read_bytes())
+    assert images[0] == images[1] != images[2]
+    with pytest.raises(mpsrixs.InputError, match="not both"):
+        app(f"{line} --q 0 --q-over-pi 1".split(), standalone_mode=False)
 
 
 def test_export_is_tidy_and_holds_no_formula(result, tmp_path):

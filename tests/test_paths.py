@@ -16,7 +16,8 @@ from mpsrixs.cli._app import app
 COMPUTING = [
     "run job.toml",
     "scan job.toml --over model.U=[4,6]",
-    "fit job.toml --data data.txt --omega-in 0.5 --channel spin-flip --vary model.U=4:8",
+    "fit job.toml --data data.txt --omega-in 0.5 --channel spin-flip --q-over-pi 0.6"
+    " --vary model.U=4:8",
 ]
 WRITING = {f"{line} -o": "nc" for line in COMPUTING} | {
     "levels ion.toml -o": "csv",

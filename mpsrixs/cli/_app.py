@@ -213,7 +213,8 @@ def fit(
         Option(help="Of the data, or a mix as 0.7*pi+0.3*sigma; once, or for each."),
     ] = None,
     q: Annotated[
-        list[str] | None, Option("--q", help="Their momentum over pi, as 0.5; likewise.")
+        list[str] | None,
+        Option("--q", "--q-over-pi", help="Their momentum over pi, as 0.5; likewise."),
     ] = None,
     omega_in: Annotated[list[float] | None, Option(help="Their incident energy; likewise.")] = None,
     resolution: Annotated[
@@ -257,9 +258,12 @@ def plot(
     channel: Annotated[
         list[str] | None, Option(help="Draw only this channel; with --data, once or for each.")
     ] = None,
+    q_over_pi: Annotated[
+        list[str] | None, Option(help="Likewise a momentum over pi, as 1 or 1,0.5.")
+    ] = None,
     q: Annotated[
         list[str] | None,
-        Option("--q", help="Likewise a momentum over pi, as 0.5 or 1.0,0.5; or its index, as 2."),
+        Option("--q", help="The same, but a whole number is an index: 1 is the second momentum."),
     ] = None,
     omega_in: Annotated[
         list[float] | None, Option(help="Likewise the incident energy; by default the XAS peak.")
@@ -285,7 +289,7 @@ def plot(
     from mpsrixs.cli import _show
 
     view = _show.View(kind, omega=omega, vmax=vmax)
-    picks = Picks(channel or [], q or [], omega_in or [])
+    picks = Picks(channel or [], _show.momentum_texts(q or [], q_over_pi or []), omega_in or [])
     _show.plot(
         result, output, view, picks, at or [], resolution, title, data or [], reading, elastic
     )

@@ -39,6 +39,13 @@ def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:
     return result
 
 
+def momentum_texts(q: list[str], q_over_pi: list[str]) -> list[str]:
+    """Write each --q-over-pi as a --q with a decimal point, which cannot be taken for an index."""
+    if q and q_over_pi:
+        raise InputError("Give --q or --q-over-pi, not both.")
+    return q or [",".join(map(str, numbers_in(text, "--q-over-pi"))) for text in q_over_pi]
+
+
 def _momentum(text: str | None) -> Any:
     """A whole number is an index."""
     if text is None:
@@ -55,7 +62,7 @@ def _warn_of_indices(result: xarray.Dataset, texts: list[str]) -> None:
         if known.ndim == 1 and q in known and -len(known) <= q < len(known) and known[q] != q:
             warnings.warn(
                 f"--q {q} is an index, and picks q / pi = {known[q]:g}. For the momentum, give "
-                f"--q {q}.0.",
+                f"--q-over-pi {q}.",
                 stacklevel=1,
             )
 

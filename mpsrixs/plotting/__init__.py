@@ -1,7 +1,8 @@
 """Figures of a result. Most functions draw on the axes given, or on new ones, and return them.
 
-`channel` is a name or an index, and `q` an index or a value over pi, as 0.5 or (1.0, 0.5). An
-energy selects the nearest computed one, and the figure says which that was.
+`channel` is a name or an index. `q_over_pi` is a momentum over pi, as 1 or (1, 0.5). `q` may stand
+in its place, but there a whole number is an index: `q=1` is the second momentum, and `q=1.0` is pi.
+An energy selects the nearest computed one, and the figure says which that was.
 Select one point of a scan first, with `result.sel`.
 """
 

@@ -53,6 +53,20 @@ def momentum_text(components: list[np.ndarray]) -> str:
     return f"({text})" if len(components) > 1 else text
 
 
+def chosen_momentum(q: Momentum | None, q_over_pi: float | Sequence[float] | None) -> Momentum:
+    """Return what `q` or `q_over_pi` asks for, as `select` takes it; by default the first q."""
+    if q_over_pi is None:
+        return 0 if q is None else q
+    if q is not None:
+        raise InputError("Give q or q_over_pi, not both.")
+    try:
+        return [float(component) for component in np.atleast_1d(q_over_pi)]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"q_over_pi = {q_over_pi!r} must be one momentum, such as 0.5 or (1, 0.5)."
+        ) from None
+
+
 def _index_of(result: xarray.Dataset, q: Momentum) -> int:
     """Return the place of the nearest momentum, which must be near."""
     if isinstance(q, int | np.integer):
@@ -86,7 +100,8 @@ def select(result: xarray.Dataset, channel: str | int, q: Momentum | None = None
     q = None if q is None else _index_of(result, q)
     if q is not None and not -result.sizes["q"] <= q < result.sizes["q"]:
         raise InputError(
-            f"The result has no q number {q}. Use an index from 0 to {result.sizes['q'] - 1}."
+            f"The result has no q number {q}. Use an index from 0 to {result.sizes['q'] - 1}, "
+            "or give the momentum itself with q_over_pi (--q-over-pi)."
         )
     part = result.isel({"channel": channel} | ({} if q is None else {"q": q}))
     return part.sortby([axis for axis in ("omega_in", "omega") if axis in part.dims])

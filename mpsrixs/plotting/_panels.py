@@ -1,5 +1,7 @@
 """Single panels."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray
 from matplotlib import colormaps
@@ -9,6 +11,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.plotting._labels import (
     Momentum,
     axis_label,
+    chosen_momentum,
     energy_text,
     momenta,
     momentum_text,
@@ -47,11 +50,15 @@ def plot_map(
     ax: Axes | None = None,
     *,
     channel: str | int = 0,
-    q: Momentum = 0,
+    q: Momentum | None = None,
+    q_over_pi: float | Sequence[float] | None = None,
     vmax: float | None = None,
 ) -> Axes:
-    """Draw the intensity over energy loss and incident energy."""
-    part, ax = select(result, channel, q), new_axes(ax)
+    """Draw the intensity over energy loss and incident energy.
+
+    `q_over_pi` selects a momentum, so 1 is pi. A whole number `q` is an index, so 1 is the second.
+    """
+    part, ax = select(result, channel, chosen_momentum(q, q_over_pi)), new_axes(ax)
     image(ax, part["omega"].values, part["omega_in"].values, part["intensity"].values, vmax)
     ax.set(xlabel=axis_label(part, "omega"), ylabel=axis_label(part, "omega_in"))
     set_title(ax, part)
@@ -98,16 +105,21 @@ def plot_cut(
     ax: Axes | None = None,
     *,
     channel: str | int = 0,
-    q: Momentum = 0,
+    q: Momentum | None = None,
+    q_over_pi: float | Sequence[float] | None = None,
     omega_in: float | None = None,
     omega: float | None = None,
     label: str | None = None,
 ) -> Axes:
-    """Draw one spectrum at a fixed `omega_in`; or, given `omega`, the resonance at that loss."""
+    """Draw one spectrum at a fixed `omega_in`; or, given `omega`, the resonance at that loss.
+
+    `q_over_pi` selects a momentum, so 1 is pi. A whole number `q` is an index, so 1 is the second.
+    """
     if omega is not None and omega_in is not None:
         raise InputError("A cut fixes omega or omega_in, not both.")
     fixed, along = ("omega_in", "omega") if omega is None else ("omega", "omega_in")
-    part = nearest(select(result, channel, q), fixed, omega_in if omega is None else omega)
+    part = select(result, channel, chosen_momentum(q, q_over_pi))
+    part = nearest(part, fixed, omega_in if omega is None else omega)
     ax = new_axes(ax)
     ax.plot(part[along], part["intensity"], marker=_marker(part[along].values), label=label)
     ax.set(xlabel=axis_label(part, along), ylabel="intensity")
@@ -117,10 +129,18 @@ def plot_cut(
 
 
 def plot_stack(
-    result: xarray.Dataset, ax: Axes | None = None, *, channel: str | int = 0, q: Momentum = 0
+    result: xarray.Dataset,
+    ax: Axes | None = None,
+    *,
+    channel: str | int = 0,
+    q: Momentum | None = None,
+    q_over_pi: float | Sequence[float] | None = None,
 ) -> Axes:
-    """Draw the spectra of up to 12 evenly picked incident energies, each above the last."""
-    part, ax = select(result, channel, q), new_axes(ax)
+    """Draw the spectra of up to 12 evenly picked incident energies, each above the last.
+
+    `q_over_pi` selects a momentum, so 1 is pi. A whole number `q` is an index, so 1 is the second.
+    """
+    part, ax = select(result, channel, chosen_momentum(q, q_over_pi)), new_axes(ax)
     picks = np.unique(np.linspace(0, part.sizes["omega_in"] - 1, _STACKED).round().astype(int))
     offset = 0.4 * float(part["intensity"].max()) or 1
     for k, colour in enumerate(colormaps["viridis"](np.linspace(0, 0.85, len(picks)))):
