@@ -1,13 +1,18 @@
-"""The time left, and the file of the latest level."""
+"""The time left, the notice of compiling, and the file of the latest level."""
 
 import math
+import os
 import re
+from dataclasses import replace
 
+import numba
 import pytest
 from helpers import chain, cli
 
 import mpsrixs
 from mpsrixs.cli import _compute, _partial
+from mpsrixs.cli._app import app
+from mpsrixs.cli._progress import progress_display
 from mpsrixs.driver._forecast import Forecast
 from mpsrixs.spectra._backend import Timeline
 
@@ -28,26 +33,67 @@ def test_the_forecast_learns_the_machines_speed(slowness):
     now = [0.0]
     forecast = Forecast(lambda: now[0])
     forecast.expect(TIMELINE, 0, False, 0.0)
-    assert forecast.outlook().seconds_left == 4000
+    outlook = forecast.outlook()
+    assert (outlook.level_seconds, outlook.least_seconds) == (2000, 4000)
     for label, seconds in zip(LABELS, (1100, 200, 700), strict=True):
         forecast.step(label)
         now[0] += slowness * seconds
     forecast.level_done(math.inf)
     outlook = forecast.outlook()
     assert (outlook.level, outlook.error) == (2, math.inf)
-    assert outlook.seconds_left == pytest.approx(2000 * slowness, rel=0.01)
-    assert outlook.share == pytest.approx(0.5, rel=0.01)
+    assert outlook.level_seconds == pytest.approx(2000 * slowness, rel=0.01)
     forecast.step(LABELS[2])
-    now[0] += slowness * 1400
-    forecast.level_done(0.04)  # two more levels, where the plan had none
-    assert forecast.outlook().seconds_left == pytest.approx(12000 * slowness, rel=0.02)
+    now[0] += slowness * 700
+    assert forecast.outlook().share == pytest.approx(0.5, rel=0.01)
+    now[0] += slowness * 700
+    forecast.level_done(0.04)  # one or two more levels, where the plan had none
+    outlook = forecast.outlook()
+    assert outlook.least_seconds == pytest.approx(4000 * slowness, rel=0.02)
+    assert outlook.most_seconds == pytest.approx(12000 * slowness, rel=0.02)
+
+
+@pytest.mark.parametrize("gain", [1.6, 2.2, 4.5])
+@pytest.mark.parametrize("first_error", [0.012, 0.05, 0.4])
+@pytest.mark.parametrize("guess", [2, 5])
+def test_the_range_holds_the_true_time_however_many_levels_are_needed(first_error, gain, guess):
+    stages = [(3.0**k, 2 * 3.0**k, 7 * 3.0**k) for k in range(8)]
+    errors = [math.inf, *(first_error / gain**k for k in range(7))]
+    last = next((k for k, error in enumerate(errors) if error <= 1e-2), 7)
+    forecast = Forecast(lambda: 0.0)
+    forecast.expect(Timeline(stages, guess, 1e-2), 0, False, 0.0)
+    for level in range(last + 1):
+        outlook, true = forecast.outlook(), sum(map(sum, stages[level : last + 1]))
+        assert outlook.level_seconds == sum(stages[level])
+        assert outlook.least_seconds <= true <= outlook.most_seconds
+        assert (outlook.most_seconds < math.inf) == (level >= 2)
+        forecast.level_done(errors[level])
+
+
+@pytest.mark.parametrize(
+    ("levels", "errors", "length", "words"),
+    [
+        (2, [], 0, "about 33 minutes left in this level (67 minutes or more in all)"),
+        (2, [math.inf, 0.04], 0, "left in this level (67 minutes to 3 hours in all)"),
+        (2, [math.inf, 0.04, 0.02], 0, "about 2 hours left, error"),
+        (2, [math.inf, 0.04, 0.02], 32, "left in this level (2 hours or more in all)"),
+        (1, [], 0, "level 1, 0% done, about 33 minutes left:"),
+    ],
+)
+def test_one_time_is_given_only_if_the_last_level_is_known(levels, errors, length, words, capsys):
+    forecast = Forecast(lambda: 0.0)
+    forecast.expect(replace(TIMELINE, levels=levels), 0, False, 0.0, length)
+    for error in errors:
+        forecast.level_done(error)
+    with progress_display(forecast) as progress:
+        progress(LABELS[0], 0, 0, 0)
+    assert words in capsys.readouterr().err
 
 
 def test_what_a_checkpoint_supplies_does_not_count_as_speed():
     forecast = Forecast(lambda: 0.0)
     forecast.expect(TIMELINE, 0, False, 0.0)
     forecast.level_done(math.inf)
-    assert forecast.outlook().seconds_left == 2000
+    assert forecast.outlook().level_seconds == 2000
 
 
 @pytest.mark.slow
@@ -56,6 +102,39 @@ def test_progress_and_plan_give_times(job_file, tmp_path):
     done = cli("run", job_file(JOB), "-o", tmp_path / "map.nc")
     assert re.search(r"level 2, \d+% done, about \d+ s left.*: time steps\n", done.stderr)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job.toml", "map.nc"]
+
+
+@pytest.mark.slow
+def test_the_first_run_says_once_that_it_compiles_and_the_next_does_not(job_file, tmp_path):
+    command = "run", job_file(chain(4, 4)), "-o", tmp_path / "map.nc"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    said = [cli(*command, env=environment).stderr.count("Compiling") for _ in range(2)]
+    assert said == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("line", "work"),
+    [
+        ("run job.toml -o map.nc", "_compute.run_job"),
+        ("scan job.toml -o map.nc --over model.U=[4]", "_compute.scan_job"),
+        ("crosscheck job.toml", "_compute.run_job"),
+        ("levels job.toml", "_levels.levels_contents"),
+        ("fit job.toml -o fit.nc", "_fit.fit_job"),
+    ],
+)
+def test_each_command_that_computes_tells_of_compiling(line, work, job_file, monkeypatch, capsys):
+    def compile_two_kernels(*_, **__):
+        assert [numba.njit(lambda x: x + 1)(k) for k in range(2)] == [1, 2]
+        raise NotImplementedError
+
+    monkeypatch.chdir(job_file(chain(4, 4)).parent)
+    monkeypatch.setattr(f"mpsrixs.cli.{work}", compile_two_kernels)
+    with pytest.raises(NotImplementedError):
+        app(line.split(), standalone_mode=False)
+    assert capsys.readouterr().err.count("Compiling") == 1
+    with pytest.raises(NotImplementedError):
+        compile_two_kernels()
+    assert capsys.readouterr() == ("", "")
 
 
 def test_a_stopped_run_leaves_its_last_level_and_spares_other_files(tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ import numpy as np
 from mpsrixs._errors import InputError, Interrupted
 from mpsrixs._files import check_result_path
 from mpsrixs.cli._partial import PartialFile
-from mpsrixs.cli._progress import duration, progress_display
+from mpsrixs.cli._progress import compile_notice, duration, progress_display
 from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
@@ -63,7 +63,7 @@ def stopping(partial: PartialFile | None = None) -> Iterator[None]:
 
 @contextmanager
 def watched(partial: PartialFile | None = None) -> Iterator[tuple[Progress, Forecast]]:
-    with stopping(partial), progress_display(forecast := Forecast()) as progress:
+    with stopping(partial), compile_notice(), progress_display(forecast := Forecast()) as progress:
         yield progress, forecast
 
 
@@ -171,6 +171,10 @@ def plan(data: dict[str, Any]) -> int:
         )
     if not chosen.estimate.refusal:
         rows["time"] = f"about {duration(chosen.seconds(available_threads()))}"
+        timeline = chosen.timeline(available_threads())
+        if 1 < timeline.levels < len(timeline.stages):
+            one_more = duration(sum(timeline.stages[timeline.levels]))
+            rows["time"] += f", if {timeline.levels} levels suffice; one more adds {one_more}"
     print("\n".join(f"{name:20} {value}" for name, value in rows.items()))
     if chosen.estimate.refusal:
         raise InputError(chosen.estimate.refusal)

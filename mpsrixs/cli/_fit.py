@@ -13,6 +13,7 @@ from mpsrixs._errors import InputError
 from mpsrixs._files import check_result_path
 from mpsrixs.cli._compute import NOT_CONVERGED, stopping, written_somewhere
 from mpsrixs.cli._data_options import Picks, numbers_in, one_for_each
+from mpsrixs.cli._progress import compile_notice
 from mpsrixs.fitting._fit import fit_job
 from mpsrixs.fitting._request import is_list_of_data, listed_files
 from mpsrixs.results._dataset import save
@@ -135,7 +136,7 @@ def fit(
         if time.monotonic() - printed > _LINE_SECONDS:
             report(f"in a run: {stage}")
 
-    with stopping():
+    with stopping(), compile_notice():
         result = fit_job(
             job,
             _entries(*data),

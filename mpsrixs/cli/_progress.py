@@ -4,12 +4,34 @@ import math
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+
+from numba.core import event
 
 from mpsrixs.driver._forecast import Forecast, Outlook
 from mpsrixs.runtime._task import Progress
 
 _LINE_SECONDS = 10
+_COMPILING = "Compiling kernels, which can take a minute. They are kept for later runs."
+
+
+class _CompileNotice(event.Listener):
+    """numba tells of each function that it compiles, but not of one that its cache supplies."""
+
+    said = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not self.said:  # numba's compiler lock keeps other threads out
+            self.said = True
+            print(_COMPILING, file=sys.stderr, flush=True)
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def compile_notice() -> AbstractContextManager[object]:
+    """Within this context, say once that kernels are being compiled, if any are."""
+    return event.install_listener("numba:compile", _CompileNotice())
 
 
 def duration(seconds: float) -> str:
@@ -19,13 +41,20 @@ def duration(seconds: float) -> str:
     return f"{max(1, round(seconds))} s"
 
 
+def _time_left(outlook: Outlook) -> str:
+    """Give one time for the whole run only if its last level is known."""
+    own, least = duration(outlook.level_seconds), duration(outlook.least_seconds)
+    if outlook.least_seconds == outlook.most_seconds:
+        return f"about {least} left"
+    if outlook.most_seconds == math.inf:
+        return f"about {own} left in this level ({least} or more in all)"
+    return f"about {own} left in this level ({least} to {duration(outlook.most_seconds)} in all)"
+
+
 def _summary(outlook: Outlook) -> str:
     error = f", error estimate {outlook.error:.1e}" * (outlook.error < math.inf)
     length = f"length {outlook.length}, " * bool(outlook.length)
-    return (
-        f"{length}level {outlook.level}, {outlook.share:.0%} done, about "
-        f"{duration(outlook.seconds_left)} left{error}"
-    )
+    return f"{length}level {outlook.level}, {outlook.share:.0%} done, {_time_left(outlook)}{error}"
 
 
 def _activity(stage: str, residual: float, target: float) -> str:

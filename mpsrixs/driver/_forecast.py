@@ -1,4 +1,8 @@
-"""How long a run has left: the plan's times, corrected by those of the stages that are done."""
+"""How long a run has left: the plan's times, corrected by those of the stages that are done.
+
+Each level of MPS takes several times as long as the one before, and only the error estimates
+show how many are needed. So the time of the whole run is a range, until the last level is known.
+"""
 
 import math
 import time
@@ -9,7 +13,7 @@ from mpsrixs.spectra._backend import Timeline
 
 # The stage of a level that a step belongs to, by the start of its label.
 _STAGES = {"ground": 0, "intermediate": 1, "sum": 2, "time": 2, "final": 2}
-_GAIN_OF_A_LEVEL = 2.2  # by which it usually divides the error
+_FAST_GAIN, _SLOW_GAIN = 5.0, 1.5  # by which a level divides the error; 2.2 is usual
 _PRIOR_SECONDS = 10  # start-up and compiling must not count as the machine's speed
 _OVERRUN = 0.25  # a stage that has outlasted its forecast is given this share more
 
@@ -18,18 +22,23 @@ _OVERRUN = 0.25  # a stage that has outlasted its forecast is given this share m
 class Outlook:
     length: int  # that an infinite lattice is cut to, or 0
     level: int  # from 1
-    share: float  # of the whole time
-    seconds_left: float
+    share: float  # that is done: of the whole time if that is known, and else of this level's
+    level_seconds: float  # left in this level
+    least_seconds: float  # left in all, if the error falls fast
+    most_seconds: float  # left in all, if it falls slowly; infinite if nothing shows the end yet
     error: float  # the latest estimate; infinite until two levels are compared
 
 
 class Forecast:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock, self._timeline = clock, Timeline([(0, 0, 0)], 1, 1.0)
-        self._started = self._since = self._point_started = clock()
+        self._started = self._since = self._level_started = self._point_started = clock()
         self._taken = self._planned = float(_PRIOR_SECONDS)
         self._first = self._level = self._stage = self._points_done = self._length = 0
-        self._last, self._points, self._afterwards = 0, 1, 0.0
+        self._points, self._afterwards = 1, 0.0
+        # The last level at the earliest and at the latest. None: nothing limits it yet.
+        self._earliest = 0
+        self._latest: int | None = 0
         self._error, self._worked = math.inf, False
 
     def expect(
@@ -37,8 +46,12 @@ class Forecast:
     ) -> None:
         """Begin a series of levels, or one alone. `afterwards` is the time of what follows it."""
         self._timeline, self._afterwards, self._length = timeline, afterwards, length
-        self._first, self._level, self._stage, self._since = first, first, 0, self._clock()
-        self._last = first if alone else max(timeline.levels - 1, first + bool(first))
+        self._first, self._level, self._stage = first, first, 0
+        self._since = self._level_started = self._clock()
+        # An error estimate takes two levels, unless nothing is truncated.
+        exact = timeline.levels == 1
+        self._earliest = first if alone or exact else min(first + 1, len(timeline.stages) - 1)
+        self._latest = self._earliest if alone or exact else None
 
     def scanned(self, done: int, points: int) -> None:
         self._points_done, self._points = done, points
@@ -64,29 +77,47 @@ class Forecast:
     def level_done(self, error: float) -> None:
         """Another level follows."""
         self._reach(3)
-        self._level, self._stage = self._level + 1, 0
+        self._level, self._stage, self._level_started = self._level + 1, 0, self._since
+        self._earliest, self._latest = self._level, None
         if error < math.inf:
-            wanted = math.log(max(error / self._timeline.accuracy, 1), _GAIN_OF_A_LEVEL)
-            self._last = self._level + math.ceil(min(wanted, 4)) - 1
+            # n more levels bring the error down to error / gain^n.
+            excess, top = max(error / self._timeline.accuracy, 1), len(self._timeline.stages) - 1
+            fewest = max(1, math.ceil(math.log(excess, _FAST_GAIN)))
+            most = max(fewest + 1, math.ceil(math.log(excess, _SLOW_GAIN)))
+            self._earliest, self._latest = (min(self._level + n - 1, top) for n in (fewest, most))
             self._error = self._error if self._length else error
-        self._last = min(max(self._last, self._level), len(self._timeline.stages) - 1)
 
     def estimated(self, error: float) -> None:
         """An infinite lattice has an error only once two lengths are compared."""
         self._error = error if error < math.inf else self._error
 
-    def outlook(self) -> Outlook:
-        now, speed = self._clock(), self._taken / self._planned
-        own, spent = self._seconds(self._level)[self._stage :], now - self._since
-        later = sum(sum(self._seconds(level)) for level in range(self._level + 1, self._last + 1))
-        left = max(speed * sum(own) - spent, speed * sum(own[1:]), _OVERRUN * spent)
-        left += speed * (later + self._afterwards)
+    def _last_levels(self) -> tuple[int, int | None]:
+        """Return the last level at the earliest, and at the latest if the run ends with it."""
+        if self._length or (self._afterwards and self._timeline.levels > 1):
+            return self._earliest, None  # longer lattices or higher phonon cutoffs may follow
+        at_the_top = self._earliest >= len(self._timeline.stages) - 1
+        return self._earliest, self._earliest if at_the_top else self._latest
+
+    def _with_other_points(self, left: float, now: float) -> float:
+        """Return the seconds left in a scan, from those left in its present point."""
         if self._points_done:
             each = (self._point_started - self._started) / self._points_done
             left = max(left, each - (now - self._point_started))
         else:
             each = now - self._started + left
-        left += each * max(0, self._points - self._points_done - 1)
-        elapsed = now - self._started
-        share = elapsed / (elapsed + left or 1)
-        return Outlook(self._length, self._level + 1, share, left, self._error)
+        return left + each * max(0, self._points - self._points_done - 1)
+
+    def outlook(self) -> Outlook:
+        now, speed = self._clock(), self._taken / self._planned
+        own, spent = self._seconds(self._level)[self._stage :], now - self._since
+        in_level = max(speed * sum(own) - spent, speed * sum(own[1:]), _OVERRUN * spent)
+
+        def until(last: int) -> float:
+            later = sum(sum(self._seconds(level)) for level in range(self._level + 1, last + 1))
+            return self._with_other_points(in_level + speed * (later + self._afterwards), now)
+
+        earliest, latest = self._last_levels()
+        least, most = until(earliest), math.inf if latest is None else until(latest)
+        begun, left = (self._started, least) if least == most else (self._level_started, in_level)
+        share = (now - begun) / (now - begun + left or 1)
+        return Outlook(self._length, self._level + 1, share, in_level, least, most, self._error)
