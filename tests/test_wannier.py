@@ -92,6 +92,76 @@ def test_spinors_bring_their_own_coupling(tmp_path):
         mpsrixs.levels({"lattice": lattice, "model": model | {"ion": "Ti3+", "zeta": None}})
 
 
+def spinor_dimer(exchange=0.0, noise=0.0):
+    """Return H of two ions as [ion, orbital, spin] twice. Without `exchange`, T keeps it."""
+    rng = np.random.default_rng(5)
+    real, *vector = rng.normal(size=(4, 6, 6)) / 8
+    pauli = np.array([[[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
+    h = np.kron(real, np.eye(2)) + 0.5j * sum(map(np.kron, vector, pauli))
+    h += exchange / 2 * np.kron(np.eye(6), 0.6 * pauli[0] + 0.8 * pauli[2]) + noise * rng.normal(
+        size=(12, 12)
+    )
+    return np.round(h + h.conj().T, 6).reshape(2, 3, 2, 2, 3, 2)
+
+
+IN_TURN, BY_ION, WHOLE_FILE = (0, 1, 2), (0, 2, 1), (2, 0, 1)  # the file's order of those axes
+CONSECUTIVE, HALVES = [range(1, 7), range(7, 13)], [[1, 2, 3, 7, 8, 9], [4, 5, 6, 10, 11, 12]]
+
+
+def spinor_job(tmp_path, h, axes, **keys):
+    matrix = h.transpose(*axes, *np.add(axes, 3)).reshape(12, 12)
+    job = from_file(written(tmp_path, hr_lines({(0, 0, 0): (matrix, 1)})), cells=None, **keys)
+    return job | {"model": {"kind": "multiplet", "shell": "t2g", "electrons": 1, "zeta": 0.3}}
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("exchange", [0, 0.02, 2])
+@pytest.mark.parametrize(
+    ("axes", "keys"),
+    [
+        (IN_TURN, {"orbitals": CONSECUTIVE}),
+        (BY_ION, {"orbitals": CONSECUTIVE, "spin_order": "blocks"}),
+        (WHOLE_FILE, {"orbitals": HALVES, "spin_order": "Blocks"}),
+        (WHOLE_FILE, {"orbitals": [[1, 7, 2, 8, 3, 9], [4, 10, 5, 11, 6, 12]]}),
+    ],
+)
+def test_spinors_in_any_order_equal_the_same_typed_in(tmp_path, axes, keys, exchange):
+    h = spinor_dimer(exchange, noise=1e-3)
+    job, blocks = spinor_job(tmp_path, h, axes, **keys), h.reshape(2, 6, 2, 6)
+    typed = changed(job, "lattice", wannier=None, bonds=[[0, 1, -blocks[0, :, 1]]])
+    typed = changed(typed, "model", crystal_field={"matrix": [blocks[0, :, 0], blocks[1, :, 1]]})
+    np.testing.assert_allclose(mpsrixs.levels(job).energy, mpsrixs.levels(typed).energy, atol=1e-10)
+
+
+@pytest.mark.parametrize("noise", [0, 3e-3])
+@pytest.mark.parametrize(
+    ("axes", "keys", "remedy"),
+    [
+        (BY_ION, {"orbitals": CONSECUTIVE}, 'Set .*spin_order = "blocks"'),
+        (WHOLE_FILE, {"orbitals": HALVES}, 'Set .*spin_order = "blocks"'),
+        (IN_TURN, {"orbitals": CONSECUTIVE, "spin_order": "blocks"}, 'Set .* = "interleaved"'),
+        (WHOLE_FILE, {"orbitals": CONSECUTIVE}, "functions 1 and 7 .* not 1 and 2"),
+        (WHOLE_FILE, {"orbitals": CONSECUTIVE, "spin_order": "blocks"}, "1 and 7 .* not 1 and 4"),
+        (IN_TURN, {"orbitals": HALVES, "spin_order": "blocks"}, "1 and 2 .* not 1 and 7"),
+    ],
+)
+def test_time_reversal_shows_a_wrong_order_of_spinors(tmp_path, axes, keys, remedy, noise):
+    with pytest.warns(UserWarning, match=remedy):
+        read_job(spinor_job(tmp_path, spinor_dimer(noise=noise), axes, **keys))
+
+
+@pytest.mark.parametrize("orbitals", [HALVES, CONSECUTIVE])
+def test_the_field_of_a_magnet_does_not_hide_a_wrong_order(tmp_path, orbitals):
+    with pytest.warns(UserWarning, match='spin_order = "blocks"'):
+        read_job(spinor_job(tmp_path, spinor_dimer(2, 1e-3), WHOLE_FILE, orbitals=orbitals))
+
+
+def test_a_broken_link_to_the_shifts_is_not_passed_over(tmp_path):
+    (tmp_path / "x_wsvec.dat").symlink_to("x_wsvec.dat")
+    with pytest.raises(mpsrixs.InputError, match=r"Cannot read .*x_wsvec\.dat"):
+        read_job(from_file(written(tmp_path, hr_lines())))
+
+
 def test_the_shifts_of_a_coarse_mesh_are_applied(tmp_path):
     """On two k-points, R = 1 and -1 share one element, which belongs to the nearer image."""
     t, zero = np.zeros((6, 6)), np.zeros((6, 6))
@@ -160,6 +230,8 @@ def test_a_damaged_file_gets_its_line(tmp_path, lines, message):
         ({"orbitals": [FIRST]}, "each of the 2 positions"),
         ({"orbitals": [FIRST, FIRST], "cells": None}, "twice in one cell"),
         ({"cells": [[0, 0, 0], [5, 5, 5]]}, "no lattice vector that leads"),
+        ({"spin_order": "blocks"}, "is for spinors"),
+        ({"spin_order": "block"}, "spin_order .*blocks"),
         ({"file": "none_hr.dat"}, "Cannot read the Wannier90 file"),
     ],
 )

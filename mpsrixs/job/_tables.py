@@ -66,6 +66,7 @@ class Wannier(Table):
         None, description="a lattice vector [n1, n2, n3] for each site"
     )
     onsite: bool = True
+    spin_order: Annotated[Literal["interleaved", "blocks"], Name] = "interleaved"
 
 
 class Lattice(Table):

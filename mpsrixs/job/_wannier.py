@@ -5,11 +5,14 @@ shifts T for it, the element belongs in equal parts to each R + T.
 """
 
 import io
+import os
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpsrixs._errors import InputError
 from mpsrixs._text import read_text
@@ -19,6 +22,10 @@ from mpsrixs.krylov._space import ComplexArray
 
 _MOST_BYTES = 2**31 - 1
 _PRINTED = 1e-4  # eV: more than what rounding to six decimals leaves between H(R) and H(-R)^+
+_SPIN_ORDERS = {"interleaved": "up and down in turn", "blocks": "all up and then all down"}
+# One order of the spinors is preferred if it breaks time reversal by less than this share of the
+# other's. Wannier functions are not symmetrized, so even the right order breaks it a little.
+_RESTORED = 1 / 3
 _Element = tuple[int, ...]  # R, m and n
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][+-]?\d+)?")
 
@@ -70,7 +77,7 @@ class _Lines:
 
 
 def _elements(path: Path, wanted: set[int]) -> Iterator[tuple[_Element, complex, int]]:
-    """Yield each element between the wanted functions, over its degeneracy, with its line."""
+    """Yield each element of H(0) or between wanted functions, over its degeneracy, and its line."""
     lines = _Lines(path)
     functions = lines.count("the number of Wannier functions")
     points, weights = lines.count("the number of lattice vectors"), list[int]()
@@ -99,7 +106,7 @@ def _elements(path: Path, wanted: set[int]) -> Iterator[tuple[_Element, complex,
             if (m, n) in pairs or not 1 <= min(m, n) <= max(m, n) <= functions:
                 raise lines.damaged(f"m and n must be a new pair, from 1 to {functions}")
             pairs.add((m, n))
-            if m in wanted and n in wanted:
+            if (m in wanted and n in wanted) or not any(R):
                 yield (*R, m, n), complex(real, imaginary) / weight, lines.number
     if lines.more():
         raise lines.damaged(f"the file goes on after its {points} lattice vectors")
@@ -108,7 +115,7 @@ def _elements(path: Path, wanted: set[int]) -> Iterator[tuple[_Element, complex,
 def _shifts(path: Path, wanted: set[int]) -> dict[_Element, list[list[int]]] | None:
     """Return the shifts of each element, or None if there are none to apply."""
     beside = path.with_name(path.name.removesuffix("_hr.dat") + "_wsvec.dat")
-    if not beside.is_file():
+    if not os.path.lexists(beside):  # a broken link is a fault, and not a missing file
         return None
     lines, shifts = _Lines(beside), {}
     if "write_ndegen_applied=.true." in lines.header:
@@ -123,8 +130,15 @@ def _shifts(path: Path, wanted: set[int]) -> dict[_Element, list[list[int]]] | N
     return shifts
 
 
-def _hamiltonian(path: Path, wanted: set[int]) -> dict[_Element, complex]:
-    listed = {element: rest for element, *rest in _elements(path, wanted)}
+def _hamiltonian(path: Path, wanted: set[int]) -> tuple[dict[_Element, complex], ComplexArray]:
+    """Return the elements between the wanted functions, and H(0) between all the functions."""
+    elements = {element: rest for element, *rest in _elements(path, wanted)}
+    size = max(wanted | {element[3] for element in elements})
+    home = np.zeros((size, size), dtype=complex)
+    for (*R, m, n), (value, _) in elements.items():
+        if not any(R):
+            home[m - 1, n - 1] = value
+    listed = {element: rest for element, rest in elements.items() if wanted.issuperset(element[3:])}
     shifts, h = _shifts(path, wanted), dict[_Element, complex]()
     for (*R, m, n), (value, line) in listed.items():
         twin, other = listed.get((*(-r for r in R), n, m), (value.conjugate(), 0))
@@ -141,13 +155,85 @@ def _hamiltonian(path: Path, wanted: set[int]) -> dict[_Element, complex]:
         for T in own:
             element = (*np.add(R, T).tolist(), m, n)
             h[element] = h.get(element, 0) + value / len(own)
-    return h
+    return h, home
+
+
+def _spin_pairs(size: int, spin_order: str) -> NDArray[np.intp]:
+    """Return the places of each orbital's two spinors in a list, as [orbital, spin]."""
+    places = np.arange(size)
+    return places.reshape(2, -1).T if spin_order == "blocks" else places.reshape(-1, 2)
+
+
+def _interleaved(h: ComplexArray, spin_order: str) -> ComplexArray:
+    """Return matrices on the last two axes with up and down in turn."""
+    places = _spin_pairs(h.shape[-1], spin_order).ravel()
+    return h[..., places[:, None], places]
+
+
+def _time_reversal_defect(h: ComplexArray, spin_order: str, magnet: bool) -> float:
+    """Return the norm of the part of H that is odd under time reversal, in eV.
+
+    In real orbitals, H = h_0 + h . sigma is even if h_0 is real and the vector h is imaginary.
+    A collinear `magnet` may have a real part of h along one axis, which is then not counted.
+    """
+    h, size = _interleaved(h, spin_order), h.shape[-1] // 2
+    (uu, ud), (du, dd) = h.reshape(-1, size, 2, size, 2).transpose(2, 4, 0, 1, 3)
+    exchange = np.real([ud + du, 1j * (ud - du), uu - dd]).reshape(3, -1) / 2
+    along_axes = np.linalg.svd(exchange, compute_uv=False)  # the largest comes first
+    counted = along_axes[1:] if magnet else along_axes
+    return float(np.hypot(np.linalg.norm((uu + dd).imag) / 2, np.linalg.norm(counted)))
+
+
+def _shown_order(h: ComplexArray) -> str | None:
+    """Return the order of the spinors in which H is clearly nearer to time-reversal symmetry.
+
+    A magnet is allowed for first, since a wrong order can pair equal spins and hide its field.
+    """
+    if h.shape[-1] % 2:
+        return None
+    for magnet in (True, False):
+        defects = sorted((_time_reversal_defect(h, x, magnet), x) for x in _SPIN_ORDERS)
+        (least, order), (most, _) = defects
+        if max(least, h.shape[-1] * _PRINTED) < _RESTORED * most:
+            return order
+    return None
+
+
+def _spin_order_remedy(wannier: Wannier, blocks: ComplexArray, home: ComplexArray) -> str | None:
+    """Return what to change, if time reversal pairs the spinors otherwise than the job does.
+
+    The other order of each site's list is tried first. If neither fits, the lists themselves may
+    be wrong, and they are compared with the order of the whole file.
+    """
+    if order := _shown_order(blocks):
+        if order == wannier.spin_order:
+            return None
+        return f'Set lattice.wannier.spin_order = "{order}": {_SPIN_ORDERS[order]}.'
+    if not (order := _shown_order(home)):
+        return None
+    partners = (1 + _spin_pairs(len(home), order)).tolist()
+    listed = np.array(wannier.orbitals)[:, _spin_pairs(blocks.shape[-1], wannier.spin_order)]
+    for up, down in listed.reshape(-1, 2).tolist():
+        if sorted([up, down]) not in partners:
+            first, second = next(pair for pair in partners if up in pair)
+            return (
+                f"The whole file has {_SPIN_ORDERS[order]}, so functions {first} and {second} are "
+                f"the two spins of one orbital, and not {up} and {down}. Change "
+                f'lattice.wannier.orbitals to match, with spin_order = "{order}".'
+            )
+    return None
 
 
 def cluster_matrices(wannier: Wannier) -> ComplexArray:
-    """Return <i a|H|j b> in eV, as [i, j, a, b]."""
+    """Return <i a|H|j b> in eV, as [i, j, a, b]. Spinors come with up and down in turn."""
     path, orbitals = Path(wannier.file), wannier.orbitals
-    h = _hamiltonian(path, {k for row in orbitals for k in row})
+    spinors = len(orbitals[0]) % 2 == 0  # every shell has an odd number of orbitals
+    if wannier.spin_order == "blocks" and not spinors:
+        raise InputError(
+            f"lattice.wannier.spin_order is for spinors, but a site has {len(orbitals[0])} Wannier "
+            "functions. List both spins in lattice.wannier.orbitals, or remove the key."
+        )
+    h, home = _hamiltonian(path, {k for row in orbitals for k in row})
     cells = np.array(wannier.cells or [(0, 0, 0)] * len(orbitals))
     blocks = np.full((len(cells),) * 2 + (len(orbitals[0]),) * 2, np.nan, dtype=complex)
     for i, j, a, b in np.ndindex(blocks.shape):
@@ -164,4 +250,13 @@ def cluster_matrices(wannier: Wannier) -> ComplexArray:
                 f"{path} has no lattice vector that leads from site {i} to "
                 f"{'another' if reached[i] else 'itself'}. Check lattice.wannier.cells."
             )
-    return np.nan_to_num(blocks)
+    blocks = np.nan_to_num(blocks)
+    if not spinors:
+        return blocks
+    if remedy := _spin_order_remedy(wannier, blocks, home):
+        warnings.warn(
+            f"{path} breaks time reversal as the job pairs its spinors, far more than in another "
+            f"order, so the levels are likely to be wrong. {remedy}",
+            stacklevel=1,
+        )
+    return _interleaved(blocks, wannier.spin_order)
