@@ -391,3 +391,14 @@ def test_the_mirror_and_spin_inversion_carry_their_signs(mirror, flip, electrons
     g = Symmetry(tuple(range(SITES)[:: -1 if mirror else 1]), flip)
     (found,) = chain.moved(g, MultiTargetMps.of(x, 1)).members()
     assert vector(found) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("entry", [-1e-19, 1e-19j, -1e-25])
+def test_eigenvectors_stay_orthonormal_beside_an_entry_that_is_rounding(entry):
+    """A degenerate manifold has such density matrices, and an error here splits its energies."""
+    matrix = np.array([[0.5, entry, 1e-13], [np.conj(entry), 0.3, 0.1], [1e-13, 0.1, 0.2]])
+    side = Bond.of({0: 3}).fused(NO_LEG)
+    weights, states = diagonalize(side, matrix.ravel().copy(), np.zeros(1, np.int64), 1e-16)
+    states = states.reshape(3, 3)
+    np.testing.assert_allclose(states.conj().T @ states, np.eye(3), atol=1e-14)
+    np.testing.assert_allclose(states * weights @ states.conj().T, matrix, atol=1e-14)

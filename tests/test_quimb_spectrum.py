@@ -225,3 +225,18 @@ def test_all_that_crosses_between_the_stages_of_a_job_is_quimbs(monkeypatch):
     assert set().union(*taken.values(), *given.values()) == {state, operator}
     for stage in ("manifold", "intermediate", "sum", "launch", "evolve", "probes"):
         assert taken[f"mps-{stage}"] == {state, operator} and given[f"mps-{stage}"] == {state}
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_all_sixteen_ground_states_of_a_mixed_cluster_chain(monkeypatch, seed):
+    generator = np.random.default_rng
+    monkeypatch.setattr(np.random, "default_rng", lambda given: generator(given + 1000 * seed))
+    z = [np.diag([0.5, -0.5]), SZ] * 3
+    x = [np.array([[0, 0.5], [0.5, 0]]), (RAISE + RAISE.T) / 2] * 3
+    line = Line([[0] * len(each) for each in z])
+    terms = [{j: z[j], j + 1: x[j + 1], j + 2: z[j + 2]} for j in range(4)]
+    hamiltonian = line.mpo(terms)
+    hamiltonian.compress()
+    paths = [(line.mpo([{2: z[2]}]), None, line.mpo([{3: x[3]}]))]
+    result = mpsrixs.quimb_spectrum(4 * hamiltonian, paths, **GRIDS)
+    assert result.converged == 1 and result.ground_degeneracy == 16

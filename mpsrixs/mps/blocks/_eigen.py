@@ -30,6 +30,8 @@ def _tridiagonal(a: Array, n: int) -> tuple[Array, Array, Array]:
     rows, phases = np.zeros(n * n, a.dtype), np.ones(n, a.dtype)
     for k in range(n - 1):
         row, first, weight = a[k * n : k * n + n], k + 1, 0.0
+        if abs(row[first]) < 1e-18:  # too small to divide by, for the phase of the reflection
+            row[first] = 0
         for j in range(first, n):
             weight += row[j].real ** 2 + row[j].imag ** 2
         diagonal[k], phases[first] = row[k].real, phases[k]
@@ -37,7 +39,7 @@ def _tridiagonal(a: Array, n: int) -> tuple[Array, Array, Array]:
             row.fill(0)
             continue
         beside[k], size = math.sqrt(weight), abs(row[first])
-        phase = row[first] * (1 / size) if size > 1e-18 else 1 + 0 * row[first]
+        phase = row[first] * (1 / size) if size else 1 + 0 * row[first]
         phases[first] *= -np.conj(phase)
         row[first] += phase * beside[k]
         # The reflection is 1 - u u^+, and the row keeps the conjugate of u.
