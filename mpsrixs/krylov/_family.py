@@ -12,6 +12,7 @@ from mpsrixs.krylov._svd import svd
 # A rough twin of each member is computed with tolerances this many times looser.
 # What it changes in a spectrum is the error estimate.
 ROUGH = 3.0
+_GRAM_RESOLVES = 2e-8  # overlaps give the norm of a sum to the square root of rounding
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ def reduction(
     orthonormal, real if the overlaps are, and ordered by weight.
     """
     lengths = np.sqrt(np.abs(np.diag(overlaps)))
+    uncancelled = np.linalg.norm(lengths[:, None] * coefficients, axis=0).max()
     lengths[lengths == 0] = 1
     values, vectors = np.linalg.eigh(overlaps / np.outer(lengths, lengths))
     root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T * lengths
@@ -56,6 +58,8 @@ def reduction(
     reduced, reduced_rough = project @ coefficients, project @ rough
     lost = tails(reduced)
     rank, rough_rank = (int(np.argmax(lost <= f * rtol * lost[0])) for f in (1, ROUGH))
+    if lost[0] < _GRAM_RESOLVES * uncancelled:  # the members are zero, but for rounding
+        rank = 0
     reduced_rough[rough_rank:] = 0
     # Built from the members themselves, so that null vectors of the old basis do no harm.
     mixing = coefficients @ reduced[:rank].conj().T / weights[:rank] ** 2
