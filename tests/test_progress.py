@@ -105,8 +105,9 @@ def test_progress_and_plan_give_times(job_file, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_first_run_says_once_that_it_compiles_and_the_next_does_not(job_file, tmp_path):
-    command = "run", job_file(chain(4, 4)), "-o", tmp_path / "map.nc"
+@pytest.mark.parametrize("workers", [[], ["--workers", 2]])
+def test_only_the_first_run_says_that_it_compiles(workers, job_file, tmp_path):
+    command = "run", job_file(chain(4, 4)), "-o", tmp_path / "map.nc", *workers
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     said = [cli(*command, env=environment).stderr.count("Compiling") for _ in range(2)]
     assert said == [1, 0]

@@ -6,32 +6,17 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from numba.core import event
-
 from mpsrixs.driver._forecast import Forecast, Outlook
+from mpsrixs.runtime._compiling import on_compiling
 from mpsrixs.runtime._task import Progress
 
 _LINE_SECONDS = 10
 _COMPILING = "Compiling kernels, which can take a minute. They are kept for later runs."
 
 
-class _CompileNotice(event.Listener):
-    """numba tells of each function that it compiles, but not of one that its cache supplies."""
-
-    said = False
-
-    def on_start(self, _: event.Event) -> None:
-        if not self.said:  # numba's compiler lock keeps other threads out
-            self.said = True
-            print(_COMPILING, file=sys.stderr, flush=True)
-
-    def on_end(self, _: event.Event) -> None:
-        pass
-
-
 def compile_notice() -> AbstractContextManager[object]:
     """Within this context, say once that kernels are being compiled, if any are."""
-    return event.install_listener("numba:compile", _CompileNotice())
+    return on_compiling(lambda: print(_COMPILING, file=sys.stderr, flush=True))
 
 
 def duration(seconds: float) -> str:

@@ -13,6 +13,7 @@ import distributed
 
 import mpsrixs._version
 from mpsrixs._errors import Interrupted
+from mpsrixs.runtime._compiling import ON_A_WORKER, on_compiling, relay_compiling
 from mpsrixs.runtime._resources import available_threads, free_memory, single_threaded_blas
 from mpsrixs.runtime._store import MISSING
 from mpsrixs.runtime._task import STOP_REQUESTS, RunResources, T, Task, execute
@@ -81,7 +82,7 @@ class _Call:
         if environment.store:
             environment.store.folder.mkdir(parents=True, exist_ok=True)
         try:
-            with single_threaded_blas:
+            with single_threaded_blas, on_compiling(lambda: worker.log_event(ON_A_WORKER, {})):
                 values = (each.value for each in inputs)
                 return _Sized(execute(environment, self.task, *self.keys, *values))
         except Interrupted:
@@ -139,6 +140,7 @@ def connect(workers: int | None, scheduler: Any, memory: int | None) -> Iterator
         watch = Watch(client)
         with watch.guarded():
             check_versions(client)
+            client.subscribe_topic(ON_A_WORKER, relay_compiling)
         yield DaskCluster(client, share, watch)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs._files import UNFINISHED, check_writable, replacing
+from mpsrixs._files import UNFINISHED, check_writable, replacing, resolved
 from mpsrixs.runtime._codec import decode, encode
 
 FORMAT_VERSION = 1
@@ -98,7 +98,7 @@ def _read(path: Path, name: str) -> Any:
 def open_store(folder: Path, seconds: float, identity: dict[str, Any]) -> Store:
     """Create a checkpoint folder, or check that it belongs to this lattice and model."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        resolved(folder).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(
             f"Cannot use {folder} for checkpoints: {error.strerror}. Choose another folder."
