@@ -44,7 +44,7 @@ BENCHMARKS = {
         *(fits.coverage, fits.fit12, fits.fit_on_mps),
         *(files.checkpoints, files.reader, files.map_reader),
         whose.quimb_steps,
-        *(trust.random_jobs, trust.random_models, trust.crosschecks),
+        *(trust.random_jobs, trust.random_models, trust.random_deceptive, trust.crosschecks),
         *(
             accuracy.mps_references,
             accuracy.doped14,

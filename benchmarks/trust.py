@@ -20,6 +20,7 @@ from mpsrixs.driver._run import run_job
 from mpsrixs.job._read import read_job
 
 sys.path.append(str(ROOT / "tests"))
+from deceptive_jobs import KINDS, on_backend
 from random_jobs import dense_answer, map_error, random_job, random_model_job
 
 ACCURACY = 1e-2
@@ -39,7 +40,8 @@ class Trial:
     seconds: float
 
 
-def _trial(seed: int, data: dict, intensity, xas, degeneracy: int, energy: float) -> Trial:
+def _trial(seed: int, data: dict, intensity, xas, degeneracy, energy) -> Trial:
+    """The degeneracy and the energy may be None, if the reference does not give them."""
     started = time.perf_counter()
 
     def watch(*_) -> None:
@@ -60,8 +62,10 @@ def _trial(seed: int, data: dict, intensity, xas, degeneracy: int, energy: float
         bool(result.converged),
         float(result.error_estimate),
         error,
-        bool(result.ground_degeneracy == degeneracy),
-        abs(float(result.ground_energy) - energy) / data["spectrum"]["eta"],
+        degeneracy in (None, result.ground_degeneracy),
+        0
+        if energy is None
+        else abs(float(result.ground_energy) - energy) / data["spectrum"]["eta"],
         any(v > 1e-10 for k, v in result.attrs.items() if k.startswith("discarded")),
         time.perf_counter() - started,
     )
@@ -174,6 +178,12 @@ MODEL_GROUPS: dict[str, tuple[Callable[[int], Trial | None], int, int]] = {
 }
 
 
+def deceptive(kind: Callable, backend: str, long: bool, seed: int) -> Trial:
+    case = kind(seed, long)
+    data = on_backend(case, backend)
+    return _trial(seed, data, case.intensity, case.xas, case.degeneracy, case.energy)
+
+
 def _drawn(draw: Callable[[int], Trial | None], seed: int, count: int) -> list[Trial]:
     trials: list[Trial] = []
     while len(trials) < count:
@@ -213,14 +223,26 @@ def random_models() -> Iterator[Row]:
     yield from _rows({name: _drawn(*group) for name, group in MODEL_GROUPS.items()})
 
 
-def _rows(groups: dict[str, list[Trial]]) -> Iterator[Row]:
+def random_deceptive() -> Iterator[Row]:
+    """Unlike sites with the centre sum, terms among phonons, oxygen edges, large degeneracies."""
+    routes = {"ED": ("ed", False, 16), "MPS": ("mps", False, 8), "long MPS": ("mps", True, 8)}
+    for kind in KINDS:
+        for route, (backend, long, count) in routes.items():
+            trials = _drawn(partial(deceptive, kind, backend, long), 0, count)
+            name = f"{kind.__name__.replace('_', ' ')} on {route}"
+            yield from _rows({name: trials}, 1e-5 if backend == "ed" else ACCURACY, share=None)
+
+
+def _rows(
+    groups: dict[str, list[Trial]], accuracy: float = ACCURACY, share: float | None = 0.95
+) -> Iterator[Row]:
     for name, trials in groups.items():
         converged = [trial for trial in trials if trial.converged]
         worst = max(trial.error / max(trial.estimate, 1e-7) for trial in converged)
         yield Row(
             f"{name}: share converged",
             len(converged) / len(trials),
-            low=None if "max_bond" in name else 0.95,
+            low=None if "max_bond" in name else share,
             note=(
                 f"{len(converged)} of {len(trials)}; {sum(t.truncated for t in trials)} truncated, "
                 f"{sum(np.isnan(t.error) for t in trials)} stopped"
@@ -229,7 +251,7 @@ def _rows(groups: dict[str, list[Trial]]) -> Iterator[Row]:
         yield Row(
             "their largest error",
             max(trial.error for trial in converged),
-            high=2 * ACCURACY,
+            high=2 * accuracy,
             note=(
                 f"{sum(not t.same_degeneracy for t in converged)} with another degeneracy; "
                 f"at most {worst:.1f} times the estimate; "

@@ -31,6 +31,7 @@ _FOLDED = 0.6  # of a vector is stored, if it is even or odd under up <-> down
 # On one core, for each byte of a vector: in a solve, in the final basis, and in the search.
 _SOLVE_SECONDS, _FINAL_SECONDS, _SCREEN_SECONDS = 1.7e-6, 7e-7, 4e-7
 _MOST_SITES_NAMED = 62
+_LOOSENING_SAVES = 4  # at most this factor of the memory, through single precision and a lower rank
 _WINDOWS = (1, 2, 4, 8, 16)
 
 
@@ -91,11 +92,12 @@ class Planner:
         fit //= 1 + self.system.one_species
         remedy = f"About {fit} sites would fit at this filling" if fit else "No cluster would fit"
         remedy += ", and more with a lower model.phonons.max_quanta" * bool(self.system.phonons)
+        if needed < _LOOSENING_SAVES * memory:
+            remedy += ". A looser solver.accuracy also takes less"
         return (
             f"Exact diagonalization needs {needed / GIB:.3g} GiB of memory for this job, and "
             f"{memory / GIB:.3g} GiB is the limit (solver.memory_limit, or what is free). "
-            f"{remedy}. A looser solver.accuracy also takes less, and a chain, ring or ladder can "
-            "use solver.backend = 'mps'."
+            f"{remedy}."
         )
 
     @cached_property

@@ -62,8 +62,9 @@ def test_the_centre_site_with_a_resolution_and_a_complex_hamiltonian(backend, re
     model = {"t_prime": 0.5, "twist_over_pi": [0.0]}
     solver = {"backend": backend.split()[0], "core_sum": "centre"}
     job = chain(4, [2, 1], model=model, solver=solver, q_resolution_over_pi=0.4, eta=0.8)
-    oracle, hop = Oracle(job), "0.7j*cdag(0, up)*c(2, up) - 0.7j*cdag(2, up)*c(0, up)"
-    forward = 0.7j * oracle.f.cdag(0, 0) @ oracle.f.c(2, 0)
+    hops = (f"cdag({j}, up)*c({j + 2}, up) - cdag({j + 2}, up)*c({j}, up)" for j in (0, 1))
+    oracle, hop = Oracle(job), f"0.7j*({' + '.join(hops)})"
+    forward = 0.7j * sum(oracle.f.cdag(j, 0) @ oracle.f.c(j + 2, 0) for j in (0, 1))
     oracle = Oracle(job, forward + forward.conj().T)
     local, steps = oracle.site_amplitudes()[0], np.arange(4) - 1
     shifts = np.linspace(-1, 1, 17)

@@ -10,7 +10,9 @@ from oracle import Oracle
 import mpsrixs
 from mpsrixs.mps import _stepping
 from mpsrixs.mps._fourier import focused_band, fourier_weights
+from mpsrixs.operators import c, cdag
 
+CURRENT = sum(0.3j * cdag(j, "up") * c(j + 2, "up") for j in (0, 1))
 FREQUENCIES = np.linspace(0, 1, 21) + 0.04j
 NO_ERROR = _stepping._evolve_check.StepCheck(0.0, 0.0)
 
@@ -37,7 +39,7 @@ def test_no_tilt_favours_the_weight_below_the_losses():
     [
         ("exact", None),
         ("centre", None),
-        ("centre", "0.3j*cdag(0,up)*c(2,up) - 0.3j*cdag(2,up)*c(0,up)"),
+        ("centre", str(CURRENT + CURRENT.dagger())),
     ],
     ids=["exact sum", "centre site", "complex H"],
 )

@@ -17,6 +17,8 @@ from mpsrixs.mps.blocks._state import random_state
 from mpsrixs.mps.blocks._tensor import key_of
 
 HARD = sorted(path.stem for path in (REFERENCE / "hard").glob("*.toml"))
+# These have tests of their own, in test_deceptive.py.
+HARD = sorted({*HARD} - {"centre_of_tetramers", "oxygen_edge", "soft_phonons"})
 MPS = {"backend": "mps"}
 FLIP = {"channels": ["spin-flip"], "omega_in": [0.5], "eta": 0.7}
 

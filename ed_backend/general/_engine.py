@@ -107,5 +107,5 @@ class General:
             return None
         return (
             f"Exact diagonalization of this model takes {_MOST_ROWS:,} states at most, not "
-            f"{states:.3g}. Use a smaller lattice, or solver.backend = 'mps'."
+            f"{states:.3g}. Use a smaller lattice."
         )

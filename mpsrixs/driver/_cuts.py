@@ -73,7 +73,7 @@ class GrowingCut:
         if self._error < float("inf"):  # another length of the same lattice has settled it
             found = self._compute(problem.with_cut(self._cut), first, alone, each)
             return self._marked(found, self._cut)
-        cut, lower = self._cut, cuts.smaller(self._cut)
+        cut, lower, bound = self._cut, cuts.smaller(self._cut), cuts.energy_bound
         runs = [
             self._compute(problem.with_cut(below), first, self._early, each)
             for below in (cuts.smaller(lower), lower)
@@ -82,7 +82,9 @@ class GrowingCut:
 
         def compare(spectra: Spectra, finished: bool) -> None:
             runs.append(spectra)
-            errors.append(_error(runs, problem.eta * problem.cluster.sites))
+            # Three cuts can agree on a plateau. The variational bound does not share that error.
+            unit, excess = problem.eta * problem.cluster.sites, spectra.ground_energy - bound
+            errors.append(max(_error(runs, unit), excess / unit))
             self._cut, self._error = cut, errors[-1]
             if self._too_low(spectra, finished):
                 raise _TooLow
@@ -110,6 +112,8 @@ class GrowingCut:
                     raise
                 why = str(refusal)
             result = self._marked(runs[-1], self._cut)
+            if result.ground_energy - bound > self._accuracy * problem.eta:
+                why += f" A classically displaced lattice has the lower energy {bound:.6g}."
             result.problems.append(
                 f"The cut at {self._cut.quanta} phonons leaves an error of {self._error:.2g} of "
                 f"the peak, too much for solver.accuracy = {self._accuracy:g}. {why} Ask for "

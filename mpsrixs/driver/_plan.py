@@ -101,22 +101,27 @@ def plan_on(problem: Problem, name: str, memory: int) -> Plan:
     return Plan(problem, kind, settings, largest, accuracy)
 
 
+def _refused(plan: Plan, refusal: str) -> Plan:
+    return replace(plan, estimate=replace(plan.estimate, refusal=refusal))
+
+
 def choose_plan(problem: Problem, memory: int) -> Plan:
-    """The estimate says if the job does not fit."""
-    if name := problem.job.solver.backend:
-        return plan_on(problem, name, memory)
-    exact = plan_on(problem, "ed", memory)
-    if (
-        problem.cluster.periodic
-        or problem.system().temperature
-        or problem.system().core
-        or (not exact.estimate.refusal and exact.estimate.timeline.seconds < _AFFORDABLE_SECONDS)
-    ):
-        return exact
-    plans = [exact, plan_on(problem, "mps", memory)]
-    if fitting := [plan for plan in plans if not plan.estimate.refusal]:
-        return min(fitting, key=lambda plan: plan.estimate.timeline.seconds)
-    reasons = " ".join(str(plan.estimate.refusal) for plan in plans)
-    return replace(
-        exact, estimate=replace(exact.estimate, refusal=f"No backend can run this job. {reasons}")
-    )
+    """Return the plan on the job's backend, or on the one that suits it.
+
+    If the job cannot run, the estimate says why. It advises the other backend only if that can.
+    """
+    wanted = problem.job.solver.backend
+    first = plan_on(problem, wanted or "ed", memory)
+    refusal, cheap = first.estimate.refusal, first.estimate.timeline.seconds < _AFFORDABLE_SECONDS
+    only_choice = problem.system().core or problem.lengths
+    if only_choice or (not refusal and (wanted or cheap or problem.cluster.periodic)):
+        return first
+    other = plan_on(problem, "ed" if wanted == "mps" else "mps", memory)
+    if refusal and other.estimate.refusal:
+        return _refused(first, f"No backend can run this job. {refusal} {other.estimate.refusal}")
+    if wanted:
+        return _refused(
+            first, f"{refusal} It can run with solver.backend = '{other.backend.name}'."
+        )
+    fitting = [plan for plan in (first, other) if not plan.estimate.refusal]
+    return min(fitting, key=lambda plan: plan.estimate.timeline.seconds)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -21,6 +22,7 @@ from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._lengths import Compute, infinite_limit
 from mpsrixs.driver._plan import choose_plan, plan_on
 from mpsrixs.driver._session import Session, memory_limit, open_session
+from mpsrixs.driver._vanishing import vanishing_notes
 from mpsrixs.job._ion_problem import IonProblem, problem_of
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
@@ -105,6 +107,9 @@ def run_in(
             job = job.model_copy(update={"solver": job.solver.model_copy(update=held)})
     if isinstance(problem, IonProblem):
         warn_if_off_the_edges(job, spectra.xas)
+    if notes := "\n".join(vanishing_notes(problem, spectra)):
+        warnings.warn(notes, stacklevel=1)
+        spectra.details["notes"] = notes
     return result_contents(job, problem.channels, problem.momenta, spectra)
 
 

@@ -106,21 +106,19 @@ def _hoppings(job: Job) -> Iterator[str]:
 
 
 def _temperature(job: Job) -> Iterator[str]:
-    if _model.temperature(job) and (
-        job.solver.backend == "mps" or _infinite.length_key(job.lattice)
-    ):
+    if _model.temperature(job) and _infinite.length_key(job.lattice):
         yield (
-            "A temperature needs solver.backend = 'ed' and a finite lattice: the mps backend "
-            "treats only the ground state. Remove the temperature, or use a lattice that fits ED."
+            "A temperature needs exact diagonalization, which cannot treat an infinite lattice. "
+            "Remove the temperature, or give a length of a dozen sites or fewer."
         )
 
 
-def _centre(job: Job) -> Iterator[str]:
-    unlike = job.lattice.kind.startswith("cuo") and not _infinite.length_key(job.lattice)
-    if unlike and job.spectrum.kind == "photoemission" and job.solver.core_sum == "centre":
+def _one_edge(job: Job, cluster: Cluster) -> Iterator[str]:
+    elements = {cluster.species[site] for site in cluster.core_sites if cluster.species}
+    if job.spectrum.geometry and len(elements) > 1:
         yield (
-            "solver.core_sum = 'centre' lets one site stand for all, but photoemission sees both "
-            "Cu and O. Use 'exact'."
+            "lattice.core_sites has both Cu and O, but spectrum.geometry describes the light of "
+            "one edge. Use lattice.core_sites = 'Cu' or 'O'."
         )
 
 
@@ -241,7 +239,6 @@ def check_job(job: Any) -> list[str]:
     attempt(lambda: _resolution(job))
     attempt(lambda: _hoppings(job))
     attempt(lambda: _temperature(job))
-    attempt(lambda: _centre(job))
     channels = attempt(lambda: job.spectrum.kind in KINDS and _resolve.channels_of(job.spectrum))
     if infinite:
         attempt(lambda: _infinite.faults(job))
@@ -252,6 +249,7 @@ def check_job(job: Any) -> list[str]:
         attempt(lambda: _resolve.twists(job.model, cluster))
         attempt(lambda: _operator(job, "model.extra", job.model.extra, cluster, True))
         attempt(lambda: _paths(job, cluster))
+        attempt(lambda: _one_edge(job, cluster))
         attempt(lambda: _resolve.check_momenta("k_over_pi", job.spectrum.k_over_pi or [], cluster))
     if cluster:
         momenta = attempt(lambda: _resolve.momenta_of(job.spectrum, cluster))

@@ -7,14 +7,19 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.job._fields import MAX_QUANTA
-from mpsrixs.job._model import temperature
+from mpsrixs.job._model import hamiltonian, temperature
+from mpsrixs.job._resolve import filling, twists
 from mpsrixs.job._tables import Job, Model, energies
-from mpsrixs.model._operator import Operator, terms_of
+from mpsrixs.model._classical import classical_wells
+from mpsrixs.model._lattice import Cluster
+from mpsrixs.model._operator import Operator, electrons_gained, terms_of
 from mpsrixs.model._sites import BOSON, CREATE, PhononCut
 
 CUT_SHARE = 0.3  # of the accuracy
 _STEP = 2  # one quantum more changes nothing if they come in pairs
 _FLUCTUATION = 0.1  # a typical <(n - <n>)^2> of an undoped site
+_REACH = 1.2 * MAX_QUANTA**0.5  # of the search for classical displacements
+_WARM_WELLS = 12  # a well this many k_B T above the lowest has no thermal weight
 
 
 def _pull(operator: Operator | None) -> float:
@@ -44,7 +49,8 @@ def _may_pair(model: Model, attraction: float) -> bool:
 class Cuts:
     """They apply to the phonons that are counted from the lattice's mean displacement."""
 
-    def __init__(self, job: Job, sites: int, electrons: int) -> None:
+    def __init__(self, job: Job, cluster: Cluster) -> None:
+        sites, (electrons, up) = cluster.sites, filling(job.model, cluster)
         phonons, spectrum, density = job.model.phonons, job.spectrum, electrons / sites
         assert phonons and spectrum.eta
         self._frequency, self._sites, paths = phonons.frequency, sites, spectrum.paths or []
@@ -70,10 +76,38 @@ class Cuts:
         # A weak harmonic still shows at its own resonance, or in a window that hides the others.
         self._gamma = spectrum.gamma or math.inf
         self._hidden = min(np.abs(energies(spectrum.omega)).min() / spectrum.eta, 1e8) ** 2
+        # The guesses above are the classical limit of Einstein phonons. Further terms can soften a
+        # mode or open a second well, which the cutoff would not show until it reaches that far.
+        self.energy_bound, self._wells = math.inf, np.zeros((1, sites))
+        if job.model.extra:
+            models = [hamiltonian(job, cluster, twist) for twist in twists(job.model, cluster)]
+            self._find_wells(models, electrons, up, job.model.kind != "t-J")
+
+    def _find_wells(
+        self, models: list[Operator], electrons: int, up: int | None, double_occupancy: bool
+    ) -> None:
+        """Set the variational bound, and the quanta [well, site] of the wells that compete."""
+        bounds, quanta = [], []
+        for h in models:
+            wells = classical_wells(h, self._sites, electrons, up, double_occupancy, _REACH)
+            if np.abs(wells[0].displacements).max() ** 2 > MAX_QUANTA:
+                raise InputError(
+                    "With model.extra, the energy still falls where a site holds "
+                    f"{MAX_QUANTA} phonons: a mode is unstable, or nearly so. Check those terms, "
+                    "or give model.phonons.max_quanta to keep the lattice near its rest."
+                )
+            # The trial state lacks zero-point motion and correlations, which can reorder wells.
+            hops = (abs(a) for term, a in terms_of(h).items() if electrons_gained(term))
+            margin = self._frequency * (1 + _WARM_WELLS * self._warmth) + max(hops, default=0)
+            bounds.append(wells[0].energy)
+            close = (well for well in wells if well.energy < wells[0].energy + margin)
+            quanta += [np.abs(well.displacements - self.shift) ** 2 for well in close]
+        self.energy_bound, self._wells = float(np.mean(bounds)), np.array(quanta)
 
     def first(self, accuracy: float, in_total: bool) -> PhononCut:
         """Guess a cut that will do, from Poisson's distribution."""
         mean = self._hit + in_total * (self._sites - 1) * self._other
+        mean = max(mean, self._wells.sum(axis=1).max() if in_total else self._wells.max())
         quanta = min(math.ceil(mean) + 1, MAX_QUANTA)
         while mean and quanta < MAX_QUANTA:
             odds = math.exp(quanta * math.log(mean) - mean - math.lgamma(quanta + 1))

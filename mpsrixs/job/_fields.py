@@ -102,6 +102,10 @@ Matrix = Annotated[list[list[Any]], BeforeValidator(_matrix)]
 Direction = Annotated[list[Number], Field(min_length=3, max_length=3)]
 NotNegative = Annotated[Number, Field(ge=0)]
 Angle = Annotated[Number, Field(ge=0, le=180)]
+Element = Annotated[
+    Literal["Cu", "O"],
+    BeforeValidator(lambda v: v.strip().capitalize() if isinstance(v, str) else v),
+]
 Edges = Annotated[
     Literal["L3", "L2", "both"],
     BeforeValidator(lambda v: spelling(v).replace("l", "L") if isinstance(v, str) else v),

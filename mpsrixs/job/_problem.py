@@ -6,6 +6,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from mpsrixs.job import _model, _resolve
 from mpsrixs.job._cuts import Cuts
@@ -17,6 +18,7 @@ from mpsrixs.model._sites import HUBBARD, T_J, PhononCut
 from mpsrixs.model._symmetry import System, analyse
 from mpsrixs.model._tj import heisenberg_limit
 from mpsrixs.spectra._backend import Grids, Pole
+from mpsrixs.spectra._centres import bulk_centres
 from mpsrixs.spectra._kinds import KINDS
 from mpsrixs.spectra._momentum import CoreSum, gaussian_width
 from mpsrixs.spectra._paths import Paths, PathSource
@@ -66,7 +68,7 @@ class Problem:
         quanta = model.phonons.max_quanta if model.phonons else None
         self.cut = None if quanta is None else PhononCut(quanta)
         grows = model.phonons and quanta is None
-        self.cuts = Cuts(job, self.cluster.sites, self._electrons) if grows else None
+        self.cuts = Cuts(job, self.cluster) if grows else None
         in_hamiltonian = [
             model.extra or Operator(),
             *(path.potential for path in spectrum.paths or []),
@@ -117,6 +119,11 @@ class Problem:
             full = self._space == T_J and self._electrons == self.cluster.sites
             if full and not self._every_term and not any(map(_makes_holes, steps)):
                 h = heisenberg_limit(h)
+            axis = self.cluster.open_axis()
+            # On a torus every site is the centre, and the exact sum costs no more.
+            if self.job.solver.core_sum == "centre" and axis is not None and not self.lengths:
+                centres = partial(bulk_centres, self.cluster, axis, h)
+                channels = [replace(c, centres=list(map(centres, c.amplitudes))) for c in channels]
             if shift := self.cuts.shift if self.cuts else 0.0:
                 h = displaced(h, shift)
                 channels = [_rewritten(c, lambda o: displaced(o, shift)) for c in channels]
@@ -137,8 +144,7 @@ class Problem:
     def _core_sum(self) -> CoreSum:
         solver, periods = self.job.solver, self.cluster.periods
         return CoreSum(
-            # On a torus every site is the centre, and the exact sum costs no more.
-            centre=solver.core_sum == "centre" and not self.cluster.periodic,
+            axis=self.cluster.open_axis() or 0,
             width=gaussian_width(self.job.spectrum.q_resolution_over_pi or 0),
             period=float(periods[0, 0]) if len(periods) else 0.0,
             negligible=(solver.accuracy or (1e-2 if solver.backend == "mps" else 1e-5)) / 100,

@@ -133,6 +133,12 @@ def cluster_of(
         cluster = _builders.one_band(cluster, t, t_prime, t_rung)
     if (core := lattice.core_sites) is None:
         return cluster
+    if isinstance(core, str):
+        if not cluster.species:
+            raise InputError(
+                f"lattice.core_sites = '{core}' needs a Cu-O lattice. Else list the sites' numbers."
+            )
+        core = [site for site, element in enumerate(cluster.species) if element == core]
     if max(core) >= cluster.sites or len(set(core)) < len(core):
         raise InputError(
             f"lattice.core_sites = {core} is out of range: name sites from 0 to "

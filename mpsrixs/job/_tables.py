@@ -19,6 +19,7 @@ from mpsrixs.job._fields import (
     Count,
     Direction,
     Edges,
+    Element,
     Index,
     Length,
     Matrix,
@@ -84,7 +85,7 @@ class Lattice(Table):
     periodic: bool | tuple[bool, bool] | None = None
     positions: Vectors | None = None
     bonds: list[tuple[Index, Index, Number | Matrix]] | None = None
-    core_sites: Annotated[list[Index], Field(min_length=1)] | None = None
+    core_sites: Annotated[list[Index], Field(min_length=1)] | Element | None = None
     wannier: Wannier | None = None
 
 

@@ -51,6 +51,18 @@ class Cluster:
     def periodic(self) -> bool:
         return len(self.periods) > 0
 
+    def p_orbital(self, site: int) -> int | None:
+        """Return the axis of an oxygen's orbital, which points at its coppers; else None."""
+        if not self.species or self.species[site] != "O":
+            return None
+        return int(np.argmax(self.positions[site] % 1))
+
+    def open_axis(self) -> int | None:
+        """Return the direction in which the cluster has ends. A ladder's legs are no ends."""
+        extents, closed = np.ptp(self.positions, axis=0), np.abs(self.periods).sum(axis=0) > 0
+        axis = int(np.argmax(np.where(closed, -1, extents)))
+        return None if closed[axis] or (self.periodic and extents[axis] <= 1) else axis
+
     def _keys(self, points: NDArray[np.float64]) -> list[tuple[float, ...]]:
         if self.periodic:
             windings = np.floor(points @ np.linalg.pinv(self.periods) + 1e-7)

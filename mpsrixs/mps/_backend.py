@@ -55,6 +55,7 @@ class MpsBackend:
         self._bonds = bond_ladder(
             settings.max_bond or (_WHOLE_BOND if settings.method == "msbicg-whole" else None)
         )
+        self._warm = isinstance(system, System) and bool(system.temperature)
         self._memory = math.inf
         self._now = Level(0, self._bonds[0], settings.accuracy)
 
@@ -66,7 +67,11 @@ class MpsBackend:
 
     def refusal(self, memory: int) -> str | None:
         if self.chain.sites < 2:
-            return "The mps backend needs two sites at least. Use solver.backend = 'ed'."
+            return "The mps backend needs two sites at least."
+        if self._warm:
+            return (
+                "The mps backend treats only the ground state, and runs only with no temperature."
+            )
         return None
 
     def _bytes(self, bond: int) -> float:

@@ -150,8 +150,8 @@ class Search:
         if (tied := sum(map(self._close, levels))) > MOST_STATES:
             raise InputError(
                 f"In one sector, the ground state is more than {MOST_STATES}-fold "
-                "degenerate, which is the limit of the mps backend. Use solver.backend = 'ed', or "
-                "split the levels with a small term in model.extra."
+                "degenerate, which is the limit of the mps backend. Use solver.backend = 'ed' if "
+                "it fits, or split the levels with a small term in model.extra."
             )
         # A higher level is known only roughly, and to avoid it would push the new one up.
         kept = [level for k, level in enumerate(levels) if k == 0 or self._near(level)]

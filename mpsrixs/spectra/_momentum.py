@@ -1,13 +1,14 @@
 """The sum over the core holes' positions: exact or from the centre site, at a resolution in q."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.spectra._process import Position
 
 
 def gaussian_width(resolution_over_pi: float) -> float:
@@ -26,18 +27,26 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class CoreSum:
-    centre: bool = False
+    axis: int = 0  # along which the lattice has ends
     width: float = 0.0  # s, along the first axis
     period: float = 0.0  # of a ring
     negligible: float = 1e-8  # the share of the Gaussian that may be left out
     # If the lattice stands for an infinite one: how far from the middle each of its centres lies.
     offsets: tuple[float, ...] = ()
 
-    def terms(self, positions: RealArray, momenta: RealArray) -> Iterator[Term]:
-        """Yield the terms of I(q) for each q / pi. `positions` is [path, axis]."""
+    def terms(
+        self, positions: RealArray, momenta: RealArray, centres: Mapping[Position, float]
+    ) -> Iterator[Term]:
+        """Yield the terms of I(q) for each q / pi. `positions` is [path, axis].
+
+        `centres` says how many core sites each centre stands for. With none, the sum is exact.
+        """
         sites = np.unique(positions, axis=0)
-        if self.centre and len(sites) > 1:
-            yield from self._from_centres(positions, sites, momenta)
+        stand_ins = list(centres.items())
+        if self.offsets:
+            stand_ins = [(tuple(c), len(sites) / len(self.offsets)) for c in self._centres(sites)]
+        if stand_ins:
+            yield from self._from_centres(positions, stand_ins, momenta)
             return
         windows = self._windows(positions[:, 0])
         for k, q in enumerate(momenta):
@@ -75,20 +84,20 @@ class CoreSum:
 
     def _centres(self, sites: RealArray) -> list[RealArray]:
         along = np.eye(sites.shape[1])[0]
-        targets = (sites.mean(axis=0) - offset * along for offset in self.offsets or (0,))
+        targets = (sites.mean(axis=0) - offset * along for offset in self.offsets)
         return [sites[np.argmin(np.round(np.linalg.norm(sites - r, axis=1), 9))] for r in targets]
 
     def _from_centres(
-        self, positions: RealArray, sites: RealArray, momenta: RealArray
+        self, positions: RealArray, centres: list[tuple[Position, float]], momenta: RealArray
     ) -> Iterator[Term]:
         """I(q) = sum_j cos(q.(r_j - r_c)) exp(-s^2 (x_j - x_c)^2 / 2) Re <G| A_j^+ L(w) A_c |G>."""
-        centres, extent = self._centres(sites), np.ptp(sites, axis=0)
-        # The ends matter as far as the excitation reaches them. A ladder's legs are no ends.
-        outer = ((positions - sites.mean(axis=0)) / (extent / 2 + 0.5)) ** 2
-        outer = outer[:, extent > extent.max() / 2 - 1e-9].max(axis=1)
-        for centre in centres:
+        x = positions[:, self.axis]
+        # The ends matter as far as the excitation reaches them.
+        outer = ((x - (x.min() + x.max()) / 2) / (np.ptp(x) / 2 + 0.5)) ** 2
+        for centre, count in centres:
             steps = positions - centre
-            ket = len(sites) / len(centres) * np.all(steps == 0, axis=1)
+            if not (ket := count * np.all(steps == 0, axis=1)).any():
+                continue
             window = np.exp(-((self.width * steps[:, 0]) ** 2) / 2)
             window[window < self.negligible] = 0
             for k, q in enumerate(momenta):

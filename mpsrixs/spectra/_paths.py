@@ -20,7 +20,7 @@ from mpsrixs.model._sites import Charge, inverted
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.spectra._backend import Amplitude, Excitation, Pole, Scattering
 from mpsrixs.spectra._momentum import CoreSum, Term
-from mpsrixs.spectra._process import Channel, ScatteringPath
+from mpsrixs.spectra._process import Channel, Position, ScatteringPath
 
 _Path = tuple[int, int, int]  # absorb, potential and emit, as places in the table of operators
 _Sum = list[tuple[_Path, complex, tuple[float, ...] | None]]
@@ -120,17 +120,18 @@ class Paths:
     def __init__(self, channels: Sequence[Channel], momenta: Array, core_sum: CoreSum) -> None:
         self._table, self._momenta, self._core_sum = _Operators(), momenta, core_sum
         self._channels = len(channels)
-        self._sums: list[tuple[int, _Sum]] = []
+        self._sums: list[tuple[int, _Sum, dict[Position, float]]] = []
         for index, channel in enumerate(channels):
-            for steps in channel.amplitudes:
+            for k, steps in enumerate(channel.amplitudes):
                 # Final states with different particle numbers cannot interfere.
                 sectors: dict[Charge, _Sum] = {}
                 for entry in self._split(steps):
                     sectors.setdefault(self._charge(entry[0]), []).append(entry)
-                self._sums += [(index, entries) for entries in sectors.values()]
+                centres = channel.centres[k] if channel.centres else {}
+                self._sums += [(index, entries, centres) for entries in sectors.values()]
         self._absorbing = list(map(self._absorption, channels))
         self._paths = list(
-            dict.fromkeys(path for _, entries in self._sums for path, _, _ in entries)
+            dict.fromkeys(path for _, entries, _ in self._sums for path, _, _ in entries)
         )
         self._solves = list(
             dict.fromkeys(
@@ -240,12 +241,12 @@ class Paths:
         amplitudes: list[Amplitude] = []
         places, edges, crosses = [], set[int](), set[int]()
         used = np.zeros((self._channels, len(solves)), dtype=bool)
-        for channel, entries in self._sums:
+        for channel, entries, centres in self._sums:
             sums = [entries, *(self._moved_sum(g, entries) for g in swaps)]
             rows = tuple(dict.fromkeys(images[path][0] for each in sums for path, _, _ in each))
             used[channel, [e for e, _ in rows]] = True
             spreads = [_spread(each, images, rows) for each in sums]
-            for term in self._core_sum.terms(self._positions(entries), self._momenta):
+            for term in self._core_sum.terms(self._positions(entries), self._momenta, centres):
                 for ket, bra, cross in _weights(term, spreads):
                     places.append((channel, term.q))
                     edges |= {len(amplitudes)} if term.edge else set()

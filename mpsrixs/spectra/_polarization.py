@@ -1,4 +1,4 @@
-"""Scattering geometry, and the amplitudes of one d(x2-y2) band at the Cu L3 edge.
+"""Scattering geometry, and the amplitudes at the Cu L3 edge and the oxygen K edge.
 
 The sample's surface is the xy plane. Angles and vectors follow EDRIXS.
 """
@@ -19,6 +19,7 @@ _LIGHT = {
 }
 # "pi-sigma" resolves the outgoing polarization, and "pi" alone sums over it.
 CHANNELS = (*_LIGHT, *(f"{first}-{second}" for first in _LIGHT for second in _LIGHT))
+SpinWeights = tuple[complex, complex]  # of c_ju R c+_ju and of c_jd R c+_jd
 
 
 class Geometry(NamedTuple):
@@ -54,24 +55,35 @@ def momentum_over_pi(geometry: Geometry, axes: int = 2) -> Array:
     )
 
 
-def _spin_weights(incoming: Array, outgoing: Array) -> tuple[complex, complex]:
+def _spin_weights(incoming: Array, outgoing: Array, p_orbital: int | None) -> SpinWeights:
+    """The 1s core of an oxygen has no spin-orbit coupling, so only a copper can flip a spin."""
+    if p_orbital is not None:
+        weight = complex(outgoing[p_orbital].conj() * incoming[p_orbital])
+        return weight, weight
     conserved = 2 / 3 * (incoming[:2] @ outgoing[:2].conj())
     flip = 1j / 3 * np.cross(incoming, outgoing.conj())[2]
     return complex(conserved + flip), complex(conserved - flip)
 
 
-def scattering_weights(geometry: Geometry, channel: str) -> list[tuple[complex, complex]]:
-    """Return the (up, down) weights of c R c+, for each outgoing polarization that is counted."""
+def scattering_weights(
+    geometry: Geometry, channel: str, p_orbital: int | None = None
+) -> list[SpinWeights]:
+    """Return the weights for each outgoing polarization that is counted.
+
+    `p_orbital` is the axis of an oxygen's orbital, or None for a copper's d(x2-y2).
+    """
     light, *analysed = channel.split("-")
     incoming = polarization(geometry, light, outgoing=False)
     return [
-        _spin_weights(incoming, polarization(geometry, out, outgoing=True))
+        _spin_weights(incoming, polarization(geometry, out, outgoing=True), p_orbital)
         for out in analysed or ("sigma", "pi")
     ]
 
 
-def absorption_weights(geometry: Geometry, channel: str) -> tuple[float, float]:
+def absorption_weights(
+    geometry: Geometry, channel: str, p_orbital: int | None = None
+) -> tuple[float, float]:
     """By the optical theorem, these are the weights of forward scattering."""
     incoming = polarization(geometry, channel.split("-")[0], outgoing=False)
-    up, down = _spin_weights(incoming, incoming)
+    up, down = _spin_weights(incoming, incoming, p_orbital)
     return up.real, down.real

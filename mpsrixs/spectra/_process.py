@@ -8,6 +8,8 @@ from mpsrixs.model._operator import Operator
 from mpsrixs.spectra._backend import Pole
 from mpsrixs.spectra._polarization import Geometry
 
+Position = tuple[float, ...]
+
 
 @dataclass(frozen=True)
 class ScatteringPath:
@@ -16,7 +18,7 @@ class ScatteringPath:
     absorb: Operator
     emit: Operator
     potential: Operator | Pole = field(default_factory=Operator)
-    position: tuple[float, ...] | None = None
+    position: Position | None = None
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Channel:
     # XAS = (1/pi) Im sum <G| absorb^+ R absorb |G>, over these. Their `emit` is not used.
     absorption: list[ScatteringPath] | None = None
     mirrored: bool = False  # if so, a line lies at w = E_G - E_f
+    # In a centre-site sum, for each amplitude: how many core sites each centre stands for.
+    centres: list[dict[Position, float]] | None = None
 
 
 @dataclass(frozen=True)

@@ -3,57 +3,57 @@
 The core hole gives H'_j = H - Uc n_j + core_coupling (b_j + b+_j).
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mpsrixs.model._elementary import b, bdag, c, cdag, n
 from mpsrixs.model._operator import IDENTITY
 from mpsrixs.model._sites import SPIN_NAMES
 from mpsrixs.spectra._linear import ultrashort
-from mpsrixs.spectra._polarization import absorption_weights, scattering_weights
+from mpsrixs.spectra._polarization import SpinWeights, absorption_weights, scattering_weights
 from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
 
-# The weights of c_ju R c+_ju and of c_jd R c+_jd.
 DIRECT = {"spin-conserved": (1, 1), "spin-flip": (1, -1)}
 CHANNELS = ("spin-flip", "spin-conserved", "indirect")
 
 
 def rixs(setup: Setup, channel: str) -> Channel:
-    cluster = setup.cluster
-    root = len(cluster.core_sites) ** -0.5
+    cluster, cores = setup.cluster, setup.cluster.core_sites
+    root = len(cores) ** -0.5
 
-    def steps(weights: tuple[complex, complex] | None) -> list[ScatteringPath]:
-        found = []
-        for j in cluster.core_sites:
-            pairs = [(IDENTITY, IDENTITY)]
-            if weights:
-                pairs = [
-                    (cdag(j, s), w * c(j, s)) for s, w in zip(SPIN_NAMES, weights, strict=True)
-                ]
-            for absorb, emit in pairs:
-                step = ScatteringPath(
-                    absorb,
-                    root * emit,
-                    -setup.core_potential * n(j) + setup.core_coupling * (b(j) + bdag(j)),
-                    tuple(cluster.positions[j]),
-                )
-                found += (
-                    ultrashort(step, j, setup.hamiltonian) if setup.ultrashort_lifetime else [step]
-                )
-        return found
+    def at_site(j: int, weights: SpinWeights | None) -> list[ScatteringPath]:
+        """Return the paths of A_j. With no weights, it is the indirect channel's."""
+        pairs = [(IDENTITY, IDENTITY)]
+        if weights:
+            pairs = [(cdag(j, s), w * c(j, s)) for s, w in zip(SPIN_NAMES, weights, strict=True)]
+        potential = -setup.core_potential * n(j) + setup.core_coupling * (b(j) + bdag(j))
+        position = tuple(cluster.positions[j])
+        paths = [ScatteringPath(absorb, root * emit, potential, position) for absorb, emit in pairs]
+        if setup.ultrashort_lifetime:
+            return [pole for path in paths for pole in ultrashort(path, j, setup.hamiltonian)]
+        return paths
 
-    def absorbing(weights: tuple[float, float] | None) -> list[ScatteringPath]:
-        spins = [None] if weights is None else [(1, 0), (0, 1)]
+    def summed(weights: Sequence[SpinWeights | None]) -> list[ScatteringPath]:
+        return [path for j, own in zip(cores, weights, strict=True) for path in at_site(j, own)]
+
+    def absorbing(weights: Sequence[tuple[float, float]]) -> list[ScatteringPath]:
         return [
-            replace(step, absorb=root * weight**0.5 * step.absorb)
-            for spin, weight in zip(spins, weights or (1.0,), strict=True)
-            for step in steps(spin)
-            if step.emit
+            replace(path, absorb=root * own[spin] ** 0.5 * path.absorb)
+            for spin, alone in enumerate([(1, 0), (0, 1)])
+            for j, own in zip(cores, weights, strict=True)
+            for path in at_site(j, alone)
+            if path.emit
         ]
 
     if channel == "indirect":
-        return Channel([steps(None)], absorbing(None))
+        paths = summed([None] * len(cores))
+        return Channel([paths], [replace(path, absorb=root * path.absorb) for path in paths])
     if channel in DIRECT:
-        return Channel([steps(DIRECT[channel])], absorbing((1, 1)))
+        return Channel([summed([DIRECT[channel]] * len(cores))], absorbing([(1, 1)] * len(cores)))
     assert setup.geometry
-    amplitudes = [steps(weights) for weights in scattering_weights(setup.geometry, channel)]
-    return Channel(amplitudes, absorbing(absorption_weights(setup.geometry, channel)))
+    orbitals = list(map(cluster.p_orbital, cores))
+    by_site = [scattering_weights(setup.geometry, channel, orbital) for orbital in orbitals]
+    return Channel(
+        [summed(weights) for weights in zip(*by_site, strict=True)],
+        absorbing([absorption_weights(setup.geometry, channel, orbital) for orbital in orbitals]),
+    )
