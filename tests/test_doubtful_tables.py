@@ -252,8 +252,6 @@ def test_igor_text(tmp_path):
     rows = [["IGOR"], ["WAVES/D", "counts", "'energy loss'"], ["BEGIN"], *rows, ["END"]]
     found = read_measured(write(tmp_path / "x", [*rows, ['X SetScale/P x 0,1,"", counts']], "\t"))
     assert (found.omega == LOSS).all() and (found == COUNTS).all()
-    with pytest.raises(InputError, match="one-dimensional waves"):
-        read_measured(write(tmp_path / "x", [rows[0], ["WAVES/N=(11,2) a"], *rows[2:]], "\t"))
 
 
 def test_a_header_of_column_numbers_is_no_point(tmp_path):

@@ -135,6 +135,14 @@ def test_wavenumbers(tmp_path):
     assert read_measured(path, to="meV").omega[1] == pytest.approx(1000)
 
 
+@pytest.mark.parametrize(("unit", "in_ev"), [("\u00b5eV", 1e-6), ("millielectronvolts", 1e-3)])
+def test_a_rare_unit_in_a_header(tmp_path, unit, in_ev):
+    for names in (["I"], ["I_931", "I_932"]):
+        rows = [[f"loss ({unit})", *names], *([x, *[5] * len(names)] for x in (0, 700))]
+        found = read_measured(write(tmp_path / "x", rows, ","), to="eV")
+        assert found.omega[1] == pytest.approx(700 * in_ev)
+
+
 @given(maps(), st.booleans(), st.sampled_from(["nexus", "old", "paths"]))
 def test_hdf5(tmp_path, drawn, by_rows, style):
     _, omega_in, omega, values = drawn

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple
@@ -32,7 +33,9 @@ def _reading(
     error_column: Annotated[str | None, Option(help="Likewise.")] = None,
     incident_column: Annotated[str | None, Option(help="Likewise, for a map.")] = None,
     scan: Annotated[str | None, Option(help="The scan of a SPEC file.")] = None,
-    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
+    sheet: Annotated[
+        str | None, Option(help="The sheet of a workbook, or a table in HDF5.")
+    ] = None,
     layout: Annotated[
         str | None, Option(help="matrix or pairs, if the file leaves it open.")
     ] = None,
@@ -56,6 +59,15 @@ def _reading(
         bool, Option("--negative-loss", help="A loss is negative there.")
     ] = False,
     unit: Annotated[str | None, Option(help="Of the data: eV, meV, keV or cm-1.")] = None,
+    calibration: Annotated[
+        str | None, Option(help="For pixels: the energy at 0 and per pixel, as -0.5,0.01.")
+    ] = None,
+    select: Annotated[
+        list[str] | None, Option(help="One slice of the data, as polarization=LH. Repeat for more.")
+    ] = None,
+    edges: Annotated[
+        bool | None, Option(help="An axis with one value too many holds the edges of bins.")
+    ] = None,
     mev: Annotated[bool, Option("--mev", help="Short for --unit meV.")] = False,
 ) -> None:
     """Its arguments are those of `read_measured`."""
@@ -70,6 +82,18 @@ def numbers_in(text: str, flag: str) -> list[float]:
         raise InputError(f"{flag} {text} must be numbers, with commas between them.") from None
 
 
+def _argument(name: str, value: Any) -> Any:
+    """Return the text of an option as `read_measured` takes it."""
+    if name in ("values", "calibration"):
+        return numbers_in(value, f"--{name}")
+    if name == "select":
+        if wrong := [text for text in value if "=" not in text]:
+            raise InputError(f"--select {wrong[0]} must give an axis a value, as in T=20.")
+        return dict(re.split(r"\s*=\s*", text.strip(), maxsplit=1) for text in value)
+    numbered = name.endswith("_column") or name == "sheet"
+    return int(value) if numbered and value.isdecimal() else value
+
+
 def with_reading(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add those options to a command, which gets the ones that were given as `reading`."""
     added, own = (inspect.signature(f).parameters for f in (_reading, command))
@@ -79,12 +103,7 @@ def with_reading(command: Callable[..., Any]) -> Callable[..., Any]:
         reading = {}
         for name, option in added.items():
             if (value := given.pop(name)) is not option.default:
-                numbered = name.endswith("_column") or name == "sheet"
-                if numbered and value.isdecimal():
-                    value = int(value)
-                reading[name.removesuffix("_column")] = (
-                    numbers_in(str(value), "--values") if name == "values" else value
-                )
+                reading[name.removesuffix("_column")] = _argument(name, value)
         return command(reading=reading, **given)
 
     parameters = [p for name, p in own.items() if name != "reading"] + [*added.values()]

@@ -98,7 +98,7 @@ class Columns:
         plain = not self.rows.section.is_scan and "incident energy" not in self.chosen
         if possible[:1] != [1] or not plain or (named and 1 not in named):
             self.ask("it does not say which column is the intensity")
-        self.rows.doubt(
+        self.rows.choices.doubt(
             "has several columns that could be the intensity",
             "The second was taken",
             "Choose one (--intensity-column, or intensity=); or if each is a spectrum of a map, "

@@ -84,6 +84,27 @@ def broaden(spectra: Spectra, fwhm: float) -> Spectra:
     )
 
 
+def _losses(measured: xarray.DataArray) -> Array:
+    """Return the energy losses of a measured spectrum, which must be its coordinate `omega`."""
+    if not isinstance(measured, xarray.DataArray):
+        kind = type(measured).__name__
+        raise InputError(f"The data must be a DataArray, as read_measured gives, not a {kind}.")
+    if "omega" not in measured.coords:
+        axis = next(reversed(measured.dims), "omega")
+        remedy = (
+            f"If '{axis}' is the energy loss, use data.rename({{'{axis}': 'omega'}})."
+            if axis in measured.coords
+            else f"Add it, as in data.assign_coords(omega=('{axis}', losses))."
+        )
+        raise InputError(
+            f"The data have the axes {measured.dims}, and no coordinate 'omega' with their energy "
+            f"loss. {remedy}"
+        )
+    if measured.ndim != 1:
+        raise InputError("The data are a map. Select one spectrum, or use mpsrixs.fit.")
+    return measured["omega"].values
+
+
 def on_measured_grid(simulated: xarray.DataArray, measured: xarray.DataArray) -> Array:
     """Return the simulated spectrum at the measured energies, with NaN outside its own."""
     curve = simulated.squeeze(
@@ -94,7 +115,7 @@ def on_measured_grid(simulated: xarray.DataArray, measured: xarray.DataArray) ->
             f"The simulated spectrum has the axes {curve.dims}. Select one curve over omega, with "
             ".isel or .sel."
         )
-    return on_grid(curve["omega"].values, curve.values, measured["omega"].values)
+    return on_grid(curve["omega"].values, curve.values, _losses(measured))
 
 
 def on_grid(grid: Array, values: Array, energies: Array) -> Array:
@@ -114,8 +135,6 @@ def fit_scale(
     Points with |omega| < `elastic`, and those outside the simulated range, are left out.
     Points weigh as 1 / error^2 if the measurement has errors and all are positive.
     """
-    if measured.ndim != 1:
-        raise InputError("The data are a map. Select one spectrum, or use mpsrixs.fit.")
     model, omega = on_measured_grid(simulated, measured), measured["omega"].values
     used = np.isfinite(model + measured.values) & (np.abs(omega) >= elastic)
     if not np.any(model[used]):

@@ -9,7 +9,8 @@ import xarray
 
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Array, RealArray
-from mpsrixs.measured._names import UNITS, unit_in
+from mpsrixs.measured._names import unit_in
+from mpsrixs.measured._units import in_ev
 
 MOMENTA = ("qx_over_pi", "qy_over_pi", "qz_over_pi")
 _PLACES = ("omega_in", "channel", "angle", "q", *MOMENTA)
@@ -29,8 +30,8 @@ class Curve:
 
 
 def _in_unit(axis: xarray.DataArray, unit: str | None) -> float:
-    own, wanted = axis.attrs.get("unit"), unit_in(unit or "")
-    return UNITS[own] / UNITS[wanted] if own in UNITS and wanted else 1.0
+    own, wanted = in_ev(str(axis.attrs.get("unit", ""))), in_ev(unit_in(unit or "") or "")
+    return own / wanted if own and wanted else 1.0
 
 
 def curves_of(data: Any, file: int, absorption: bool, unit: str | None) -> list[Curve]:

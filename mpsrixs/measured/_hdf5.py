@@ -1,247 +1,178 @@
-"""A spectrum or a map from an HDF5 file, by the paths of its datasets or by NeXus's defaults."""
+"""How HDF5 stores things: attributes, links, compressed and unwritten chunks, virtual datasets.
 
+HDF5 returns a fill value, usually zero, for all that was never written or cannot be found.
+This module tells those values from measured ones.
+"""
+
+import importlib
+import os
 import posixpath
-import re
-from typing import Any, NoReturn
+from collections.abc import Iterator
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
 
+import h5py
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.krylov._space import RealArray
-from mpsrixs.measured._names import AXES, ENERGIES, Role, role_of
-from mpsrixs.measured._points import Choices, Column, Points, absolute
-from mpsrixs.measured._sections import listed
+from mpsrixs.krylov._space import Array
 
-_MOST_VALUES = 10**8
+# HDF5 says this of a file in single-writer multiple-reader (SWMR) mode, or of a copy of one.
+BEING_WRITTEN = "already open for write"
 
 
-def _texts(node: Any, key: str) -> list[str]:
-    values = np.ravel(node.attrs.get(key, [])).tolist()
-    return [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values]
+class BrokenLink(InputError):
+    """A soft or external link whose target is missing."""
 
 
-def _text(node: Any, key: str) -> str:
-    return "".join(_texts(node, key)[:1])
+def texts(node: Any, key: str) -> list[str]:
+    """Return the entries of an attribute as text, however they are stored."""
+    value = node.attrs.get(key, [])
+    values = [] if isinstance(value, h5py.Empty) else np.ravel(value).tolist()
+    return [
+        (v.decode(errors="replace") if isinstance(v, bytes) else str(v)).strip() for v in values
+    ]
 
 
-def _title(dataset: Any) -> str:
-    name = posixpath.basename(dataset.name)
-    if role_of(name) in (Role.UNKNOWN, Role.ENERGY):
-        name = _text(dataset, "long_name") or name
-    return f"{name} ({unit})" if (unit := _text(dataset, "units")) else name
+def text(node: Any, key: str) -> str:
+    return "".join(texts(node, key)[:1])
 
 
-class _File:
-    def __init__(self, file: Any, choices: Choices) -> None:
-        self.file, self.choices = file, choices
+def member(node: Any, path: str, depth: int = 16) -> Any:
+    """Return what lies at a path below a group, or None. A broken link on the way is an error."""
+    for name in (name for name in path.split("/") if name not in ("", ".")):
+        if not isinstance(node, h5py.Group) or (link := node.get(name, getlink=True)) is None:
+            return None
+        try:
+            node = node[name]
+        except (KeyError, OSError, RuntimeError) as error:
+            if BEING_WRITTEN in str(error) or isinstance(link, h5py.HardLink):
+                raise
+            if isinstance(link, h5py.SoftLink) and depth:  # It may lead to an external link.
+                member(node.file if link.path.startswith("/") else node, link.path, depth - 1)
+            where = f" in the file {link.filename}" if isinstance(link, h5py.ExternalLink) else ""
+            raise BrokenLink(
+                f"{node.file.filename}: {posixpath.join(node.name, name)} is a link to "
+                f"{link.path}{where}, which is missing or cannot be read. Restore that."
+            ) from error
+    return node
 
-    def _nodes(self) -> list[Any]:
-        nodes: list[Any] = []
-        self.file.visititems(lambda _, node: nodes.append(node))
-        return nodes
 
-    def ask(self, cause: str) -> NoReturn:
-        arrays = [n for n in self._nodes() if getattr(n, "shape", None) and n.dtype.kind in "iuf"]
-        entries = [f"{n.name} {n.shape}" for n in sorted(arrays, key=lambda n: -n.size)]
-        raise InputError(
-            f"{self.choices.path}: {cause}. Give the paths of its datasets (--energy-column and "
-            "--intensity-column, or energy= and intensity=; for a map also --incident-column, or "
-            f"incident=). It has:{listed(entries)}"
-        )
+def children(group: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the members of a group with their names, without the broken links."""
+    for name in (name for name in group if isinstance(name, str)):
+        with suppress(BrokenLink):
+            yield name, member(group, name)
 
-    def dataset(self, path: Column, near: Any = None) -> Any:
-        groups = [near, self.file] if near else [self.file]
-        found = [group.get(path) for group in groups] if isinstance(path, str) and path else []
-        for node in found:
-            if getattr(node, "shape", None) is not None and node.dtype.kind in "iuf":
-                return node
-        self.ask(f"{path!r} is no dataset of numbers in it")
 
-    def values(self, dataset: Any) -> RealArray:
-        if not 0 < dataset.size <= _MOST_VALUES:
-            self.ask(
-                f"{dataset.name} has {dataset.size:,} values, and a map from 1 to {_MOST_VALUES:,}"
-            )
-        return np.squeeze(np.asarray(dataset[()], dtype=float))
+def walk(group: Any, path: str = "", seen: set[Any] | None = None) -> Iterator[tuple[str, Any]]:
+    """Yield all below a group with its path. Links are followed, but each group comes once."""
+    seen = seen or {group.id}
+    for name, node in children(group):
+        if not isinstance(node, h5py.Group):
+            yield f"{path}/{name}", node
+        elif node.id not in seen:
+            seen.add(node.id)
+            yield f"{path}/{name}", node
+            yield from walk(node, f"{path}/{name}", seen)
 
-    def default_group(self) -> Any:
-        node = self.file
-        for _ in range(20):
-            if _text(node, "NX_class") == "NXdata":
-                return node
-            if (child := node.get(_text(node, "default") or "\n")) is None or not hasattr(
-                child, "get"
-            ):
-                break
-            node = child
-        groups = [n for n in self._nodes() if _text(n, "NX_class") == "NXdata"]
-        groups = [g for g in groups if g.name.startswith(node.name.rstrip("/") + "/")]
-        if len(groups) != 1:
-            self.ask(f"it has {len(groups)} NXdata groups, and names no default")
-        return groups[0]
 
-    def signal(self, group: Any) -> Any:
-        """Older files mark the dataset, and newer ones the group."""
-        marked = [
-            key for key in group if (n := group.get(key)) is not None and _text(n, "signal") == "1"
-        ]
-        names = _texts(group, "signal") or marked
-        if not names:
-            self.ask(f"{group.name} names no signal")
-        return self.dataset(names[0], group)
-
-    def axes(self, group: Any, signal: Any) -> list[tuple[Any, int | None]]:
-        """Return the axes of a signal that vary, each with the dimension that it runs along."""
-        written = _texts(group, "axes") or _texts(signal, "axes")
-        names = [name for text in written for name in re.split(r"[:,]\s*", text.strip("[]"))]
-        kept = [k for k, size in enumerate(signal.shape) if size > 1]
-        found = []
-        for k, name in enumerate(names):
-            if (
-                name != "."
-                and (node := group.get(name.strip("'\" "))) is not None
-                and node.size > 1
-            ):
-                indices = [int(i) for i in _texts(group, f"{name}_indices") if i.isdecimal()] or [k]
-                found.append((node, kept.index(indices[0]) if indices[0] in kept else None))
-        return found
-
-    def spread(self, dataset: Any, shape: tuple[int, ...], dimension: int | None) -> RealArray:
-        """Return a dataset's value at each point. One more than the points are the bins' edges."""
-        values = self.values(dataset)
-        if values.shape in (shape, ()):
-            return np.broadcast_to(values, shape)
-        if values.ndim != 1 or dimension is None or len(values) - shape[dimension] not in (0, 1):
-            self.ask(f"{dataset.name} has the shape {dataset.shape}, and the intensity {shape}")
-        if len(values) > shape[dimension]:
-            values = (values[1:] + values[:-1]) / 2
-        return np.broadcast_to(values[:, None] if dimension < len(shape) - 1 else values, shape)
-
-    def _energy_among(self, nodes: list[Any]) -> Any:
-        roles = [role_of(_title(node)) for node in nodes]
-        tests = [
-            [role in ENERGIES[:2] for role in roles],
-            [role not in AXES for role in roles],
-            [not absolute(self.values(node)) for node in nodes],
-        ]
-        for passed in [[True]] * (len(nodes) == 1) + tests:
-            if sum(passed) == 1 and roles[passed.index(True)] is not Role.OTHER:
-                return nodes[passed.index(True)]
-        self.ask("it does not say which axis is the energy loss")
-
-    def _energy_dimension(self, energy: Any, second: Any, shape: tuple[int, ...]) -> int:
-        fitting = [
-            k
-            for k in (0, 1)
-            if all(
-                n is None or self.values(n).ndim != 1 or n.size == shape[j]
-                for n, j in ((energy, k), (second, 1 - k))
-            )
-        ]
-        if len(fitting) == 1 or (
-            fitting and self.values(energy).ndim == 2 == self.values(second).ndim
-        ):
-            return fitting[0]
-        if fitting and self.choices.transpose is None:
+def _load_filters(dataset: Any, chunks: list[Any]) -> None:
+    """Load hdf5plugin if a chunk is compressed with a filter that HDF5 lacks."""
+    properties = dataset.id.get_create_plist()
+    for k in range(properties.get_nfilters()):
+        code, *_, name = properties.get_filter(k)
+        if h5py.h5z.filter_avail(code) or all(chunk.filter_mask >> k & 1 for chunk in chunks):
+            continue
+        remedy = "hdf5plugin lacks it too, so set HDF5_PLUGIN_PATH to the folder of that plugin."
+        try:
+            importlib.import_module("hdf5plugin")  # The import registers its filters.
+        except ImportError:
+            remedy = "Install it with 'pip install hdf5plugin', or with the extra 'compression'."
+        if not h5py.h5z.filter_avail(code):
             raise InputError(
-                f"{self.choices.path}: the map is square, and does not say which way it lies. Give "
-                "--no-transpose (transpose=False) if each of its rows is a spectrum, and else "
-                "--transpose."
+                f"{dataset.file.filename}: {dataset.name} needs the compression filter {code} "
+                f"({name.decode(errors='replace').split(';')[0] or 'unnamed'}). {remedy}"
             )
-        return 0 if self.choices.transpose else 1
 
-    def _along(self, name: str, positions: RealArray | None) -> str:
-        if stated := self.choices.along or AXES.get(role := role_of(name)):
-            return stated
-        if positions is None or self.choices.incident is not None or role is Role.ENERGY:
-            return "omega_in"
-        if role is Role.UNKNOWN and "(" not in name and absolute(positions):
-            return "omega_in"
-        raise InputError(
-            f"{self.choices.path} is a map over '{name}', from {positions.min():g} to "
-            f"{positions.max():g}. Say what that is (--along omega_in, angle or q)."
-        )
 
-    def points(self) -> Points:
-        choices = self.choices
-        if choices.intensity is None:
-            signal = self.signal(group := self.default_group())
-        else:
-            signal = self.dataset(choices.intensity)
-            group = self.file[posixpath.dirname(str(choices.intensity).rstrip("/")) or "/"]
-        if signal.ndim - signal.shape.count(1) not in (1, 2):
-            self.ask(f"{signal.name} has the shape {signal.shape}, which is no spectrum and no map")
-        intensity, axes = self.values(signal), self.axes(group, signal)
-        energy, second, error = (
-            None if path is None else self.dataset(path, group)
-            for path in (choices.energy, choices.incident, choices.error)
-        )
-        free = [node for node, _ in axes if node not in (energy, second)]
-        energy = self._energy_among(free) if energy is None else energy
-        if second is None and (intensity.ndim == 2 or len(axes) == 2):
-            if len(free := [node for node in free if node != energy]) != 1:
-                self.ask(f"{signal.name} is a map, and its second axis is not known")
-            second = free[0]
-        if error is None:
-            names = [f"{posixpath.basename(signal.name)}_errors", *_texts(signal, "uncertainties")]
-            own = _text(group, "signal") in ("", posixpath.basename(signal.name))
-            names += ["errors"] * (own and _text(group, "NX_class") == "NXdata")
-            error = next((group[name] for name in names if name in group), None)
-        dimension: int | None = 0
-        if intensity.ndim == 2:
-            stated = [
-                k if node == energy else 1 - k
-                for node, k in axes
-                if k is not None and node in (energy, second) and node.ndim == 1
-            ]
-            dimension = (
-                stated[0] if stated else self._energy_dimension(energy, second, intensity.shape)
-            )
-        assert dimension is not None
-        shape, across = intensity.shape, (1 - dimension) * (intensity.ndim - 1)
-        columns = [
-            None if node is None else self.spread(node, shape, k).ravel()
-            for node, k in ((energy, dimension), (error, None), (second, across))
+def _source(dataset: Any, mapping: Any, files: ExitStack) -> Any:
+    """Return the source of one part of a virtual dataset, or None. It is sought as HDF5 does."""
+    file, name = dataset.file, Path(mapping.file_name.replace("%%", "%"))
+    if mapping.file_name != ".":
+        own = Path(file.filename)
+        prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", str(own.parent))
+        folders = [*map(Path, filter(None, prefixes.split(os.pathsep))), own.parent]
+        folders += [Path(), own.resolve().parent]
+        places = [folder / (name.name if name.is_absolute() else name) for folder in folders]
+        if not (found := [p for p in [name] * name.is_absolute() + places if p.is_file()]):
+            return None
+        swmr = bool(file.id.get_intent() & h5py.h5f.ACC_SWMR_READ)
+        file = files.enter_context(h5py.File(found[0], "r", locking=False, swmr=swmr))
+    source = member(file, mapping.dset_name.replace("%%", "%"))
+    return source if isinstance(source, h5py.Dataset) else None
+
+
+def _indices(space: Any, shape: tuple[int, ...]) -> list[Array]:
+    """Return the indices of a selection along each dimension. An unlimited one ends with shape."""
+    if space.get_select_type() == h5py.h5s.SEL_ALL:
+        return [np.arange(size) for size in shape]
+    if not space.is_regular_hyperslab():
+        blocks = space.get_select_hyper_blocklist().astype(int).transpose(2, 0, 1)
+        return [
+            np.unique(np.concatenate([np.arange(a, b + 1) for a, b in ends])) for ends in blocks
         ]
-        kept = np.isfinite([intensity.ravel(), *(c for c in columns[::2] if c is not None)]).all(
-            axis=0
-        )
-        if not kept.any() or not (kept.all() or second is not None or choices.skip_missing):
-            raise InputError(
-                f"{choices.path}: {signal.name} lacks {np.sum(~kept)} of its {intensity.size} "
-                "values. To leave those out, give --skip-missing or skip_missing=True."
-            )
-        energies, errors, positions = (None if c is None else c[kept] for c in columns)
-        assert energies is not None
-        name = "" if second is None else _title(second)
-        return Points(
-            energies,
-            intensity.ravel()[kept],
-            errors,
-            _title(energy),
-            posixpath.basename(signal.name),
-            positions,
-            self._along(name, positions),
-            name,
-            read_back=second is not None and self.values(second).shape == shape,
-            skipped=int(np.sum(~kept)) * (second is None),
-        )
+    found = []
+    for start, stride, *sizes, extent in zip(*space.get_regular_hyperslab(), shape, strict=True):
+        count, block = (extent if size == h5py.h5s.UNLIMITED else size for size in sizes)
+        indices = (start + stride * np.arange(count)[:, None] + np.arange(block)).ravel()
+        found.append(indices[indices < extent] if h5py.h5s.UNLIMITED in sizes else indices)
+    return found
 
 
-def hdf5_points(choices: Choices) -> Points | None:
-    """Return None if it is no HDF5 file."""
-    import h5py
+def _mapped(dataset: Any, skip_missing: bool) -> Array:
+    """Return where a virtual dataset has a source that was written."""
+    mask = np.zeros(dataset.shape, dtype=bool)
+    for mapping in dataset.virtual_sources():
+        if "%b" in mapping.file_name + mapping.dset_name:
+            return np.array(True)  # HDF5 ends such a numbered series at its first gap.
+        with ExitStack() as files:
+            if (source := _source(dataset, mapping, files)) is None:
+                if skip_missing:
+                    continue
+                raise InputError(
+                    f"{dataset.file.filename}: {dataset.name} takes values from "
+                    f"{mapping.dset_name} in the file {mapping.file_name}, which is missing. "
+                    "Restore that, or leave them out (--skip-missing, or skip_missing=True)."
+                )
+            own = np.broadcast_to(written(source, skip_missing), source.shape)
+        # A source that was stopped early is shorter than its selection.
+        taken = _indices(mapping.src_space, own.shape)
+        inside = [indices[indices < size] for indices, size in zip(taken, own.shape, strict=True)]
+        part = np.zeros([*map(len, taken)], dtype=bool)
+        part[tuple(map(slice, map(len, inside)))] = own[np.ix_(*inside)]
+        # The two selections hold the same values in the same order, in shapes that may differ.
+        target = np.ravel_multi_index(np.ix_(*_indices(mapping.vspace, mask.shape)), mask.shape)
+        mask.flat[np.ravel(target)[: part.size]] = part.ravel()
+    return mask
 
-    if not choices.path.is_file() or not h5py.is_hdf5(choices.path):
-        return None
-    for_text = choices.scan, choices.sheet, choices.layout, choices.first_line, choices.decimal
-    if any(option is not None for option in (*for_text, choices.values)):
-        raise InputError(f"{choices.path} is an HDF5 file. Choose its datasets by their paths.")
-    try:
-        with h5py.File(choices.path, "r", locking=False) as file:
-            return _File(file, choices).points()
-    except (OSError, KeyError, RuntimeError) as error:
-        raise InputError(
-            f"Cannot read {choices.path} ({error}). It may be damaged or link to a missing file; "
-            "for an unusual compression, import hdf5plugin first."
-        ) from error
+
+def written(dataset: Any, skip_missing: bool) -> Array:
+    """Return a mask of the values that were written, which broadcasts to the dataset's shape.
+
+    A missing source of a virtual dataset is an error, unless `skip_missing` is set.
+    """
+    if dataset.is_virtual:
+        return _mapped(dataset, skip_missing)
+    if dataset.chunks is None:
+        return np.array(bool(dataset.external or dataset.id.get_storage_size()))
+    chunks: list[Any] = []
+    dataset.id.chunk_iter(chunks.append)
+    _load_filters(dataset, chunks)
+    if len(chunks) == np.prod(np.ceil(np.divide(dataset.shape, dataset.chunks))):
+        return np.array(True)
+    mask = np.zeros(dataset.shape, dtype=bool)
+    for start in (chunk.chunk_offset for chunk in chunks):
+        mask[tuple(map(slice, start, np.add(start, dataset.chunks)))] = True
+    return mask

@@ -116,7 +116,7 @@ def _merges_a_map(columns: Columns) -> bool:
     if rows.choices.scan is not None:
         return False
     remedy = "If it is one, give that column (--incident-column, or incident=); else --scan all."
-    rows.doubt(f"has energies that {cause}", "They were merged", remedy)
+    rows.choices.doubt(f"has energies that {cause}", "They were merged", remedy)
     return True
 
 
@@ -161,4 +161,6 @@ def long_points(rows: Rows) -> Points:
         read_back=True,
         conditions=_conditions(columns) if several else {},
         skipped=int(np.sum(~whole)),
+        energy_unit=rows.unit(chosen["energy"]),
+        position_unit="" if second is None else rows.unit(second),
     )

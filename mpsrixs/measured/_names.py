@@ -3,8 +3,6 @@
 import re
 from enum import Enum, auto
 
-from mpsrixs._errors import InputError, suggest
-
 # In eV.
 UNITS = {"eV": 1.0, "meV": 1e-3, "keV": 1e3, "cm-1": 1.239841984e-4}
 
@@ -105,12 +103,6 @@ def unit_in(text: str) -> str | None:
     if not (found := _UNIT.search(text)):
         return None
     return {name.lower(): name for name in UNITS}.get(found[1].lower(), "cm-1")
-
-
-def unit_named(text: str, key: str) -> str:
-    if not _UNIT.fullmatch(str(text).strip().rstrip("})")):
-        raise InputError(f"{key} = {text!r} is unknown. {suggest(str(text), UNITS)}")
-    return unit_in(text) or ""
 
 
 def value_in(label: str) -> float | None:

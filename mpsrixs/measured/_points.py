@@ -1,11 +1,13 @@
 """What every kind of file is read with, and into."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
+from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import RealArray
 
 Column = int | str | None
@@ -30,10 +32,20 @@ class Choices:
     skip_missing: bool
     decimal: str | None
     strict: bool
+    select: Mapping[str, float | str] | None
+    edges: bool | None
+    omega_in: float | None
+    calibration: Sequence[float] | None
 
     @property
     def columns_given(self) -> bool:
         return (self.energy, self.intensity, self.incident) != (None, None, None)
+
+    def doubt(self, cause: str, guess: str, remedy: str) -> None:
+        """Warn of a guess that existing scripts rely on. Only a strict reader refuses it."""
+        if self.strict:
+            raise InputError(f"{self.path} {cause}. {remedy}")
+        warnings.warn(f"{self.path} {cause}. {guess}. {remedy}", stacklevel=1)
 
 
 @dataclass(frozen=True)
@@ -52,6 +64,9 @@ class Points:
     read_back: bool = False  # if so, the positions of one spectrum may differ a little
     skipped: int = 0  # for missing values
     conditions: dict[str, tuple[float, str]] = field(default_factory=dict)  # each with its name
+    # The units that the file states apart from the names, as they are written.
+    energy_unit: str = ""
+    position_unit: str = ""
 
 
 def absolute(values: RealArray) -> bool:

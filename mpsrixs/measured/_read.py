@@ -1,46 +1,33 @@
 """A measured spectrum or map, from any kind of file."""
 
-from __future__ import annotations
-
 import numbers
 import os
-import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray
 
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.krylov._space import RealArray
+from mpsrixs.measured._datasets import hdf5_points
 from mpsrixs.measured._grid import smallest_grid, spectra_of
-from mpsrixs.measured._hdf5 import hdf5_points
-from mpsrixs.measured._long import long_points
-from mpsrixs.measured._names import AXES, UNITS, Role, angle_named, role_of, unit_in, unit_named
+from mpsrixs.measured._igor import igor_points
+from mpsrixs.measured._layouts import table_points
+from mpsrixs.measured._names import AXES, Role, angle_named, role_of, unit_in
 from mpsrixs.measured._points import Choices, Column, Points, absolute
-from mpsrixs.measured._rows import Rows
-from mpsrixs.measured._sections import section_of, transposed
-from mpsrixs.measured._wide import wide_points
-
-if TYPE_CHECKING:
-    import xarray
+from mpsrixs.measured._sections import section_of
+from mpsrixs.measured._units import converted, energy_unit, in_degrees, incident_unit, unit_named
 
 
 def _points(choices: Choices) -> Points:
     if points := hdf5_points(choices):
         return points
     section = section_of(choices)
-    rows = Rows(transposed(section, choices) if choices.transpose else section, choices)
-    return wide_points(rows) or long_points(rows)
-
-
-def _converted(values: RealArray, unit: str | None, to: str | None) -> RealArray:
-    if not (unit and to) or unit == to:
-        return values
-    # Dividing by 1000 rounds as the user expects, and multiplying by 0.001 does not.
-    ratio = UNITS[to] / UNITS[unit]
-    return values / ratio if ratio > 1 else values * (UNITS[unit] / UNITS[to])
+    return igor_points(section.lines, choices) or table_points(section, choices)
 
 
 def _check_sign(omega: RealArray, reversed_: bool, path: Path) -> None:
@@ -51,10 +38,6 @@ def _check_sign(omega: RealArray, reversed_: bool, path: Path) -> None:
             f"those are losses, {remedy} --negative-loss (negative_loss=True).",
             stacklevel=3,
         )
-
-
-def _in_degrees(values: Any, name: str) -> Any:
-    return np.degrees(values) if re.search(r"(?i)\brad(ians?)?\b", name) else values
 
 
 def _check_size(omega: RealArray, incident: Any, emitted: bool | None, path: Path) -> None:
@@ -118,11 +101,17 @@ def _check(choices: Choices, numbers_: dict[str, Any]) -> None:
             )
             raise InputError(f"{key} = {value!r} must be {wanted}.{remedy}")
     for key, value in numbers_.items():
-        items = np.ravel(np.array(value, dtype=object)) if key == "values" else [value]
+        is_list = key in ("values", "calibration")
+        items = np.ravel(np.array(value, dtype=object)) if is_list else [value]
         sound = all(isinstance(x, numbers.Real) and np.isfinite(float(x)) for x in items)
-        if value is not None and not (sound and np.ndim(value) == (key == "values")):
-            wanted = "a list of numbers" if key == "values" else "a number"
+        if value is not None and not (sound and np.ndim(value) == is_list):
+            wanted = "a list of numbers" if is_list else "a number"
             raise InputError(f"{key} = {value!r} must be {wanted}.")
+    if choices.calibration is not None and not np.any(choices.calibration[1:]):
+        raise InputError("A calibration needs the energy at pixel 0, and a nonzero one per pixel.")
+    select = {} if choices.select is None else choices.select
+    if not isinstance(select, Mapping) or not all(map(np.isscalar, select.values())):
+        raise InputError(f'select = {select!r} must give each axis one value, as in {{"T": 20}}.')
 
 
 def read_measured(
@@ -149,33 +138,42 @@ def read_measured(
     to: str | None = None,
     mev: bool = False,
     strict: bool = False,
+    select: Mapping[str, float | str] | None = None,
+    edges: bool | None = None,
+    calibration: Sequence[float] | None = None,
 ) -> xarray.DataArray:
     """Read a spectrum over ascending `omega`, or a map over `omega_in` (or `angle`) and `omega`.
 
-    The file may be text, SPEC, XDI, HDF5, NeXus or a workbook. `energy`, `intensity`, `error` and
-    `incident` choose columns, by name or by number from 0, or datasets by path. Left out, they
-    follow the header. The errors become the coordinate `error`, and a map has NaN where nothing
-    was measured. docs/measured.md explains the other arguments.
+    The file may be text, SPEC, XDI, Igor text, HDF5, NeXus, netCDF or a workbook. `energy`,
+    `intensity`, `error` and `incident` choose columns, by name or by number from 0, or datasets by
+    path. Left out, they follow the file. The errors become the coordinate `error`, and a map has
+    NaN where nothing was measured. docs/measured.md explains the other arguments.
 
     A file that can be read in two ways raises InputError, with the argument that decides. A few
     plain tables get their usual reading with a warning instead, unless `strict` is set.
     """
-    import xarray
-
     path = Path(path)
     layouts = layout, transpose, along, values, first_line, skip_missing, decimal, strict
-    choices = Choices(path, energy, intensity, error, incident, scan, sheet, *layouts)
-    _check(choices, {"values": values, "jitter": jitter, "omega_in": omega_in})
+    polynomial = None if calibration is None else np.ravel(np.array(calibration, object)).tolist()
+    arrays = select, edges, omega_in, polynomial
+    choices = Choices(path, energy, intensity, error, incident, scan, sheet, *layouts, *arrays)
+    _check(
+        choices,
+        {"values": values, "calibration": polynomial, "jitter": jitter, "omega_in": omega_in},
+    )
     if mev and unit:
         raise InputError("Give mev or unit, not both.")
     unit, to = "meV" if mev else unit and unit_named(unit, "unit"), to and unit_named(to, "to")
     to = to or ("eV" if unit else None)
     points = _points(choices)
+    if polynomial:
+        calibrated: Any = np.polynomial.polynomial.polyval(points.energy, polynomial)
+        points, unit = replace(points, energy=calibrated), unit or "eV"
     if points.skipped:
         warnings.warn(f"{path}: skipped {points.skipped} row(s) with missing values.", stacklevel=2)
     if omega_in is None and "omega_in" in points.conditions:
         value, name = points.conditions["omega_in"]
-        omega_in = float(_converted(np.array(value), unit_in(name), to))
+        omega_in = float(converted(np.array(value), unit_in(name), to))
     denied = False if emitted is False else None
     says_emitted = role_of(points.energy_name) is Role.EMITTED
     is_map = points.position is not None
@@ -187,7 +185,7 @@ def read_measured(
             "(--incident-column, or incident=) or its value (--omega-in, or omega_in=); or "
             "--no-emitted (emitted=False) if they are losses."
         )
-    unit, rows, position = unit or unit_in(points.energy_name), None, points.position
+    unit, rows, position = unit or energy_unit(points, choices), None, points.position
     other = None
     if position is not None:
         rows = (
@@ -196,19 +194,19 @@ def read_measured(
             else np.unique(position, return_inverse=True)[1]
         )
         if points.along == "omega_in":
-            other = unit_in(points.position_name) or (
+            other = incident_unit(points, choices) or (
                 unit if emitted or unit == "keV" else unit and "eV"
             )
             unit = unit or (other if emitted else None)
-            position, other = _converted(position, other, to), other and (to or other)
+            position, other = converted(position, other, to), other and (to or other)
         elif points.along == "angle":
-            position = _in_degrees(position, points.position_name)
-    omega, unit = _converted(points.energy, unit, to), unit and (to or unit)
+            position = in_degrees(position, points.position_name)
+    omega, unit = converted(points.energy, unit, to), unit and (to or unit)
     carried = 0.0
     if emitted:
         own = position if is_map and points.along == "omega_in" else None
-        omega = (omega_in if own is None else _converted(own, other, unit)) - omega  # type: ignore[operator]
-        carried = 0.0 if own is None else float(_converted(np.array(1.0), other, unit))
+        omega = (omega_in if own is None else converted(own, other, unit)) - omega  # type: ignore[operator]
+        carried = 0.0 if own is None else float(converted(np.array(1.0), other, unit))
     sign = -1 if negative_loss else 1
     omega, carried = sign * omega + 0.0, sign * carried
     incoming = position if is_map and points.along == "omega_in" else omega_in
@@ -222,7 +220,7 @@ def read_measured(
     attributes = {key: text for key, text in attributes.items() if text}
     fixed: dict[str, Any] = {} if omega_in is None else {"omega_in": float(omega_in)}
     if "angle" in points.conditions:
-        fixed["angle"] = _in_degrees(*points.conditions["angle"])
+        fixed["angle"] = in_degrees(*points.conditions["angle"])
     if position is not None and rows is not None and (rows.any() or incident is not None):
         intensities, coordinates = _as_map(points, rows, position, omega, carried, path)
         data = xarray.DataArray(

@@ -130,5 +130,5 @@ def one_scan(rows: Rows, energy: RealArray) -> slice:
         remedy = f"If it is a map, give --incident-column or incident=. {remedy}"
     if wanted is not None or not joined:
         raise InputError(f"{rows.path} has {len(blocks)} block(s) of rows. {remedy}")
-    rows.doubt(f"sweeps its energies {len(blocks)} times", "They were merged", remedy)
+    rows.choices.doubt(f"sweeps its energies {len(blocks)} times", "They were merged", remedy)
     return slice(None)

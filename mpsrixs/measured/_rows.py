@@ -23,6 +23,7 @@ MISSING = re.compile(
 _IF_MISSING = "To leave out rows with missing values, give --skip-missing or skip_missing=True."
 _IF_PREAMBLE = "If the table begins further down, give --first-line or first_line=."
 _ONLY_A_UNIT = re.compile(r"(?i)^\W*(in )?([mk]?ev|cm\S*1|1/cm)\W*$")
+_RARE_UNIT = re.compile(r"[(\[]([u\u00b5\u03bc]eV|THz|(?i:[a-z -]*electron.?volts?))[)\]]")
 _PREAMBLE = 5  # so many rows of numbers may stand above a header, and be no data
 
 
@@ -109,12 +110,6 @@ class Rows:
     def warn(self, message: str) -> None:
         warnings.warn(message, stacklevel=1)
 
-    def doubt(self, cause: str, guess: str, remedy: str) -> None:
-        """Existing scripts rely on these guesses, so only a strict reader refuses them."""
-        if self.choices.strict:
-            raise InputError(f"{self.path} {cause}. {remedy}")
-        self.warn(f"{self.path} {cause}. {guess}. {remedy}")
-
     def fail(self, line: int, cause: str) -> NoReturn:
         raise InputError(f"{self.place(line)}: {cause}\n    {self.table.lines[line].strip()[:100]}")
 
@@ -173,6 +168,11 @@ class Rows:
         others = [*(self.section.units or [])[column : column + 1], *others[::-1]]
         unit = next((unit_in(text) for text in others if _ONLY_A_UNIT.match(text)), None)
         return f"{name} ({unit})" if unit and not unit_in(name) else name
+
+    def unit(self, column: int) -> str:
+        """Return the unit that the format states for a column, or a rare one in its header."""
+        rare = _RARE_UNIT.search(self.names[column]) if self.names else None
+        return "".join((self.section.units or [])[column : column + 1]) or (rare[1] if rare else "")
 
     def column(self, choice: int | str, role: str) -> int:
         if isinstance(choice, str):

@@ -69,20 +69,6 @@ def _xdi(lines: list[str]) -> Section:
     return Section(lines, list(names), list(units))
 
 
-def _igor(lines: list[str], path: Path) -> Section:
-    """Its waves are columns, between BEGIN and END."""
-    words = [line.strip() for line in lines]
-    headers = [m for word in words if (m := re.match(r"WAVES(\S*)\s+(.*)", word))]
-    if len(headers) != 1 or "," in headers[0][1] or not {"BEGIN", "END"} <= {*words}:
-        raise InputError(
-            f"{path} is Igor text, but not one table of one-dimensional waves. Save the energy and "
-            "the intensity together, or as delimited text."
-        )
-    begin, end = words.index("BEGIN") + 1, words.index("END")
-    names = [name.strip("'") for name in re.findall(r"'[^']*'|[^\s,]+", headers[0][2])]
-    return Section([""] * begin + words[begin:end], names, separator=" ")
-
-
 def _cell(value: Any) -> str:
     if isinstance(value, float):
         return f"{value:.17e}" if value % 1 else f"{value:.0f}"
@@ -132,29 +118,17 @@ def _is_workbook(path: Path) -> bool:
 
 def section_of(choices: Choices) -> Section:
     if _is_workbook(choices.path):
-        section = _sheet(choices)
-    elif choices.sheet is not None:
+        return _sheet(choices)
+    if choices.sheet is not None:
         raise InputError(f"{choices.path} is no workbook, and has no sheets. Leave out the sheet.")
-    else:
-        lines = (
-            read_text(choices.path, "measured spectrum", MAX_DATA_BYTES)
-            .replace("\u2212", "-")
-            .split("\n")
-        )
-        starts = [
-            k
-            for k, line in enumerate(lines)
-            if line[:2] == "#S" and re.match(r"#S\s+\d+(\s|$)", line)
-        ]
-        if starts:
-            section = _spec_scan(lines, starts, choices)
-        elif lines[0].strip() == "IGOR":
-            section = _igor(lines, choices.path)
-        else:
-            section = _xdi(lines) if re.match(r"#\s*XDI/", lines[0]) else Section(lines)
-    skipped = (choices.first_line or 1) - 1
-    section.lines[:skipped] = [""] * min(skipped, len(section.lines))
-    return section
+    text = read_text(choices.path, "measured spectrum", MAX_DATA_BYTES)
+    lines = text.replace("\u2212", "-").split("\n")
+    starts = [
+        k for k, line in enumerate(lines) if line[:2] == "#S" and re.match(r"#S\s+\d+(\s|$)", line)
+    ]
+    if starts:
+        return _spec_scan(lines, starts, choices)
+    return _xdi(lines) if re.match(r"#\s*XDI/", lines[0]) else Section(lines)
 
 
 def transposed(section: Section, choices: Choices) -> Section:

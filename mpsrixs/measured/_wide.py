@@ -92,6 +92,7 @@ def _points(
         position,
         along,
         names[1],
+        energy_unit=rows.unit(0),
     )
 
 
