@@ -39,6 +39,21 @@ def text(node: Any, key: str) -> str:
     return "".join(texts(node, key)[:1])
 
 
+def _open_beside(file: Any, path: Path) -> Any:
+    """Open another file in the mode of one that refers to it."""
+    swmr = bool(file.id.get_intent() & h5py.h5f.ACC_SWMR_READ)
+    return h5py.File(path, "r", locking=False, swmr=swmr)
+
+
+def _raise_if_being_written(file: Any, name: str) -> None:
+    """Open the target of an external link, since HDF5 1.14 does not say why the link failed."""
+    try:
+        _open_beside(file, Path(file.filename).parent / name).close()
+    except OSError as error:
+        if BEING_WRITTEN in str(error):
+            raise
+
+
 def member(node: Any, path: str, depth: int = 16) -> Any:
     """Return what lies at a path below a group, or None. A broken link on the way is an error."""
     for name in (name for name in path.split("/") if name not in ("", ".")):
@@ -47,8 +62,10 @@ def member(node: Any, path: str, depth: int = 16) -> Any:
         try:
             node = node[name]
         except (KeyError, OSError, RuntimeError) as error:
-            if BEING_WRITTEN in str(error) or isinstance(link, h5py.HardLink):
+            if isinstance(link, h5py.HardLink):
                 raise
+            if isinstance(link, h5py.ExternalLink):
+                _raise_if_being_written(node.file, link.filename)
             if isinstance(link, h5py.SoftLink) and depth:  # It may lead to an external link.
                 member(node.file if link.path.startswith("/") else node, link.path, depth - 1)
             where = f" in the file {link.filename}" if isinstance(link, h5py.ExternalLink) else ""
@@ -108,8 +125,7 @@ def _source(dataset: Any, mapping: Any, files: ExitStack) -> Any:
         places = [folder / (name.name if name.is_absolute() else name) for folder in folders]
         if not (found := [p for p in [name] * name.is_absolute() + places if p.is_file()]):
             return None
-        swmr = bool(file.id.get_intent() & h5py.h5f.ACC_SWMR_READ)
-        file = files.enter_context(h5py.File(found[0], "r", locking=False, swmr=swmr))
+        file = files.enter_context(_open_beside(file, found[0]))
     source = member(file, mapping.dset_name.replace("%%", "%"))
     return source if isinstance(source, h5py.Dataset) else None
 

@@ -39,7 +39,8 @@ def in_ev(unit: str) -> float | None:
     if not (multiple := _MULTIPLE.fullmatch(unit)):
         return None
     word = re.sub("[ -]", "", multiple[2])
-    word = word.lower().replace("_", "") if len(word) > 4 else word  # Symbols keep their case.
+    if len(word) > 4:  # A symbol keeps its case, and a name is spelled as Pint spells it.
+        word = word.lower().replace("_", "").replace("electronvolt", "electron_volt")
     for prefix, name, _ in _registry().parse_unit_name(word)[:1]:
         quantity = _registry().Quantity(float(multiple[1] or 1), prefix + name)
         if name == "hertz" or quantity.check("[energy]"):
