@@ -15,14 +15,14 @@ from mpsrixs.driver._session import open_session
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
 from mpsrixs.mps._backend import MpsBackend
-from mpsrixs.mps._ground import ground_at
-from mpsrixs.mps._hamiltonian import build_hamiltonian
-from mpsrixs.mps._intermediate import solve_intermediate
-from mpsrixs.mps._level import Level
+from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.chains._hamiltonian import build_hamiltonian
+from mpsrixs.mps.ground._manifold import ground_at
+from mpsrixs.mps.resolvent._scattered import solve_intermediate
 from mpsrixs.runtime._task import Context, RunResources
 from mpsrixs.spectra._backend import Settings
 from mpsrixs.spectra._estimate import share_of_peak
-from mpsrixs.spectra._polarization import momentum_over_pi, polarization
+from mpsrixs.spectra.paths._polarization import momentum_over_pi, polarization
 
 sys.path.append(str(ROOT / "tests"))
 from free_fermions import infinite
@@ -183,7 +183,7 @@ def bond_dimension() -> Iterator[Row]:
     for method, label in (("msbicg", "inside a sweep"), ("msbicg-whole", "on whole states")):
         errors, residuals = [], []
         for bond in bonds:
-            level = Level(0, bond, 1e-3)
+            level = Budget(0, bond, 1e-3)
             manifold = ground_at(Context(environment), h, ground, level)
             report = solve_intermediate(
                 Context(environment),

@@ -15,13 +15,13 @@ from measure import Row, job
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
-from mpsrixs.mps._dmrg import Dmrg
-from mpsrixs.mps._hamiltonian import Hamiltonian
-from mpsrixs.mps._start import Starts
-from mpsrixs.mps._tdvp import Tdvp
 from mpsrixs.mps.blocks._environment import overlap
 from mpsrixs.mps.blocks._sweep import fit
 from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.chains._hamiltonian import Hamiltonian
+from mpsrixs.mps.evolution._tdvp import Tdvp
+from mpsrixs.mps.ground._dmrg import Dmrg
+from mpsrixs.mps.ground._starts import Starts
 from mpsrixs.mps.on_quimb._convert import mpo_to_quimb
 from mpsrixs.operators import S
 from mpsrixs.runtime._resources import single_threaded_blas

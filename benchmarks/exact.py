@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from measure import Row, best_time, first_release, job, planned, process
 
-from ed_backend._hamiltonian import Hamiltonian
-from ed_backend._sector import Sector
+from ed_backend.engines.hubbard._hamiltonian import Hamiltonian
+from ed_backend.engines.hubbard._sector import HubbardSector
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._problem import Problem
@@ -31,7 +31,7 @@ def core_hole_product(
     system = Problem(read_job(data)).system()
     group = system.point_group if symmetric else [identity(system.sites)]
     h = Hamiltonian(
-        system.hamiltonian - 4 * n(0), Sector(electrons, dict.fromkeys(group, 1)), 0, threads
+        system.hamiltonian - 4 * n(0), HubbardSector(electrons, dict.fromkeys(group, 1)), 0, threads
     )
     x = h(h.sector.random(0))
     y, repeats = x.copy(), max(4, min(50, 2**32 // x.nbytes))

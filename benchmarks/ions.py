@@ -178,7 +178,7 @@ def random_ions() -> Iterator[Row]:
         intensity, xas = Peer(data).dense(1e-12)
         for name, sizes in {"dense": (6000, 6000), "MSBiCG": (0, 0)}.items():
             with patch.multiple(
-                "ed_backend.ions._methods", _SMALL=sizes[0], _LARGEST_DENSE=sizes[1]
+                "ed_backend.routes._ion_methods", _SMALL=sizes[0], _LARGEST_DENSE=sizes[1]
             ):
                 result = mpsrixs.run(data)
             gap = max(_gap(result.intensity, intensity), _gap(result.xas, xas))

@@ -11,11 +11,11 @@ from measure import OUTPUT, ROOT, Row, job, planned, process
 from scipy.optimize import nnls
 
 import mpsrixs
-from ed_backend import _work
-from ed_backend._final import final_spectrum
-from ed_backend._hamiltonian import Hamiltonian
-from ed_backend._sector import Sector
-from ed_backend._transfer import transfer
+from ed_backend.engines.hubbard._hamiltonian import Hamiltonian
+from ed_backend.engines.hubbard._sector import HubbardSector
+from ed_backend.engines.hubbard._transfer import transfer
+from ed_backend.lanczos import _representation as _work
+from ed_backend.lanczos._final import final_spectrum
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job, with_changes
@@ -47,8 +47,8 @@ def first_moments(data: dict, checkpoint: str) -> tuple[xr.DataArray, np.ndarray
     def watched(context, ground, total, **settings):
         family, system = total[0], settings["system"]
         electrons, character = settings["electrons"], settings["character"]
-        small = Sector(electrons, character)
-        whole = Sector(electrons, {g: character[g] for g in system.abelian})
+        small = HubbardSector(electrons, character)
+        whole = HubbardSector(electrons, {g: character[g] for g in system.abelian})
         unfold = transfer(IDENTITY, small, whole, context.threads, symmetric=True)
         h = Hamiltonian(system.hamiltonian, whole, ground.summary.energy, context.threads)
 

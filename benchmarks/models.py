@@ -14,7 +14,7 @@ from measure import Row, best_time, job, planned, process
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import mpsrixs
-from ed_backend._engine import general_engine
+from ed_backend.engines._engine import general_engine
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
 from mpsrixs.operators import n
@@ -138,8 +138,8 @@ def sampled8() -> Iterator[Row]:
         for way, found in ratios.items():
             with (
                 patch("ed_backend._backend.is_small", return_value=way == "eigenstates"),
-                patch("ed_backend.thermal._levels._FEW", 0),
-                patch("ed_backend.thermal._large._MOST_SUMMED", 32),
+                patch("ed_backend.ensembles._eigenstates._FEW", 0),
+                patch("ed_backend.routes._random_vectors._MOST_SUMMED", 32),
             ):
                 result = mpsrixs.run(data | {"solver": {"accuracy": 0.2}})
             assert result.converged and result.sampled_states

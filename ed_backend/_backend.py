@@ -3,13 +3,13 @@
 import itertools
 from collections.abc import Sequence
 
-from ed_backend._engine import UP_DOWN, Engine, engine_for
-from ed_backend._ground import find_ground
-from ed_backend._planning import Planner, state_count
-from ed_backend._work import outcomes_of, stalled
-from ed_backend.ions._backend import IonBackend
-from ed_backend.thermal._large import LargeWarmBackend
-from ed_backend.thermal._small import SmallWarmBackend, is_small
+from ed_backend.engines._engine import UP_DOWN, Engine, engine_for
+from ed_backend.ensembles._ground_states import find_ground
+from ed_backend.lanczos._planning import Planner, state_count
+from ed_backend.lanczos._representation import outcomes_of, stalled
+from ed_backend.routes._eigenstates import SmallWarmBackend, is_small
+from ed_backend.routes._ions import IonBackend
+from ed_backend.routes._random_vectors import LargeWarmBackend
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._store import Store

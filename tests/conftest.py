@@ -30,10 +30,10 @@ def job_file(tmp_path):
 @pytest.fixture
 def sweeping(monkeypatch):
     """Treat a small lattice as a long one, where no bond can hold every state of a block."""
-    monkeypatch.setattr("mpsrixs.mps.blocks._complete.Sector.block_states", lambda *_: 10**9)
+    monkeypatch.setattr("mpsrixs.mps.blocks._complete.ChargeSector.block_states", lambda *_: 10**9)
 
 
 @pytest.fixture
 def as_if_large(monkeypatch):
-    monkeypatch.setattr("ed_backend.ions._methods._SMALL", 0)
-    monkeypatch.setattr("ed_backend.ions._methods._LARGEST_DENSE", 0)
+    monkeypatch.setattr("ed_backend.routes._ion_methods._SMALL", 0)
+    monkeypatch.setattr("ed_backend.routes._ion_methods._LARGEST_DENSE", 0)

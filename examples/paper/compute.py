@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 import mpsrixs
-from ed_backend._ground import find_ground
-from ed_backend._hamiltonian import Hamiltonian
-from ed_backend._sector import Sector
-from ed_backend._space import ThreadedSpace
-from ed_backend._transfer import transfer
+from ed_backend.engines._space import ThreadedSpace
+from ed_backend.engines.hubbard._hamiltonian import Hamiltonian
+from ed_backend.engines.hubbard._sector import HubbardSector
+from ed_backend.engines.hubbard._transfer import transfer
+from ed_backend.ensembles._ground_states import find_ground
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._problem import Problem
@@ -174,7 +174,7 @@ def reseeding(cluster: str, points: int) -> dict:
         for name, options in variants.items():
             cut, residuals, matvecs, seeds = 0, 0, 0, []
             for state in ground.states:
-                whole = Sector(state.electrons, {identity(sites): 1}, dtype)
+                whole = HubbardSector(state.electrons, {identity(sites): 1}, dtype)
                 h = Hamiltonian(
                     system.hamiltonian - problem.job.spectrum.core_potential * n(0),
                     whole,
@@ -208,14 +208,16 @@ def reseeding(cluster: str, points: int) -> dict:
     return found
 
 
-def _cut(problem: Problem, energy: float, state, whole: Sector, solutions: list) -> np.ndarray:
+def _cut(
+    problem: Problem, energy: float, state, whole: HubbardSector, solutions: list
+) -> np.ndarray:
     """Project on the final momentum, and take the spectrum at the cut."""
     positions, q = problem.cluster.positions, np.pi * problem.momenta[0]
     character = {
         g: np.round(value * np.exp(-1j * q @ (positions[g.sites[0]] - positions[0])), 12)
         for g, value in state.character.items()
     }
-    project = transfer(IDENTITY, whole, Sector(state.electrons, character))
+    project = transfer(IDENTITY, whole, HubbardSector(state.electrons, character))
     h, space, values = (
         Hamiltonian(problem.system(problem.typical_twist).hamiltonian, project.target, energy),
         ThreadedSpace(1),

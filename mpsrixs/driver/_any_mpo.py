@@ -17,9 +17,9 @@ from mpsrixs.job._keys import read_table
 from mpsrixs.job._tables import Solver, Spectrum, energies
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.mps._backend import MpsBackend
-from mpsrixs.mps._mpo_chain import MpoChain, MpoOperator
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._regular import mean_square, regular_form
+from mpsrixs.mps.chains._mpo_chain import MpoChain, MpoOperator
 from mpsrixs.mps.on_quimb._convert import Labels, read_family, read_mpo
 from mpsrixs.mps.on_quimb._foreign import checked, common_labels, entries
 from mpsrixs.results._dataset import spectrum_contents
@@ -27,8 +27,8 @@ from mpsrixs.runtime._local import LocalRunner
 from mpsrixs.runtime._resources import available_threads, free_memory
 from mpsrixs.runtime._task import RunResources
 from mpsrixs.spectra._backend import Amplitude, Excitation, Grids, Scattering, Settings
-from mpsrixs.spectra._paths import SymmetryReducedPlan
 from mpsrixs.spectra._two_step import two_step
+from mpsrixs.spectra.paths._reduction import SymmetryReducedPlan
 
 if TYPE_CHECKING:
     import xarray

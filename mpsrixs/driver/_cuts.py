@@ -8,7 +8,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.driver._lengths import Compute, change_between
 from mpsrixs.job._cuts import CUT_SHARE
 from mpsrixs.job._problem import Problem
-from mpsrixs.model._sites import PhononCut
+from mpsrixs.model._sites import PhononCutoff
 from mpsrixs.spectra._estimate import share_of_peak
 from mpsrixs.spectra._sums import Spectra
 
@@ -41,12 +41,12 @@ class GrowingCut:
     If `early`, their first levels are, which share the error of their bond dimension.
     """
 
-    def __init__(self, compute: Compute, cut: PhononCut, accuracy: float, early: bool) -> None:
+    def __init__(self, compute: Compute, cut: PhononCutoff, accuracy: float, early: bool) -> None:
         self._early = early
         self._compute, self._cut, self._accuracy = compute, cut, accuracy
         self._error = float("inf")
 
-    def _marked(self, spectra: Spectra, cut: PhononCut) -> Spectra:
+    def _marked(self, spectra: Spectra, cut: PhononCutoff) -> Spectra:
         details = {"phonon_cut": cut.quanta, "phonon_cut_error": self._error}
         return replace(
             spectra,

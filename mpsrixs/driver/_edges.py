@@ -12,7 +12,7 @@ from mpsrixs.job._ion_problem import IonProblem, edges_wanted
 from mpsrixs.job._tables import Grid, Job
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.runtime._local import Runner
-from mpsrixs.spectra._edges import BLUR, Edges, grids_over
+from mpsrixs.spectra.kinds._edges import BLUR, Edges, grids_over
 
 Window = tuple[float, float]
 

@@ -16,7 +16,7 @@ from mpsrixs.spectra._backend import (
     Timeline,
     load_backend,
 )
-from mpsrixs.spectra._paths import PathSource
+from mpsrixs.spectra.paths._reduction import PathSource
 
 # Exact diagonalization is a thousand times more accurate, so it wins while it takes under this.
 _AFFORDABLE_SECONDS = 400  # on one core

@@ -51,8 +51,8 @@ def quimb_site_operators(job: JobLike) -> dict[str, Any]:
 
     docs/mps.md lists them, and gives the basis.
     """
-    from mpsrixs.mps._mpo_builder import leg_of_space, site_matrix
     from mpsrixs.mps.blocks._tensor import key_of
+    from mpsrixs.mps.chains._mpo_builder import leg_of_space, site_matrix
     from mpsrixs.mps.on_quimb._convert import site_operator
 
     _check_sites(typed := read_job(job))

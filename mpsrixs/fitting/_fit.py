@@ -27,7 +27,7 @@ from mpsrixs.job._read import JobLike, as_written, job_data, job_text, read_job,
 from mpsrixs.measured._curves import side_by_side
 from mpsrixs.results._dataset import FORMAT_VERSION
 from mpsrixs.runtime._task import Progress
-from mpsrixs.spectra._kinds import KINDS
+from mpsrixs.spectra.kinds._table import KINDS
 
 _log = logging.getLogger("mpsrixs")
 

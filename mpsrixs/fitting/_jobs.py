@@ -16,7 +16,7 @@ from mpsrixs.job._ion_problem import problem_of
 from mpsrixs.job._read import read_job, with_changes
 from mpsrixs.job._tables import Job
 from mpsrixs.krylov._space import RealArray
-from mpsrixs.spectra._kinds import KINDS
+from mpsrixs.spectra.kinds._table import KINDS
 
 _COARSE, _WORTH_COARSE = 3e-3, 0.2  # the accuracy of a first search, for runs of so many seconds
 _GLANCE = 0.1  # and that of runs which only rank starts

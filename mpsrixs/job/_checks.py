@@ -11,7 +11,7 @@ from mpsrixs.job._tables import Grid, Job, Spectrum, energies
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator, by_charge, has_phonons, modes_of, same, support
 from mpsrixs.model._sites import NAMED
-from mpsrixs.spectra._kinds import FINAL, KINDS, RESONANT
+from mpsrixs.spectra.kinds._table import FINAL, KINDS, RESONANT
 
 MAX_VALUES = 200_000_000  # in one map
 

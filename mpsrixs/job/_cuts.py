@@ -13,7 +13,7 @@ from mpsrixs.job._tables import Job, Model, energies
 from mpsrixs.model._classical import classical_wells
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator, electrons_gained, terms_of
-from mpsrixs.model._sites import BOSON, CREATE, PhononCut
+from mpsrixs.model._sites import BOSON, CREATE, PhononCutoff
 
 CUT_SHARE = 0.3  # of the accuracy
 _STEP = 2  # one quantum more changes nothing if they come in pairs
@@ -46,7 +46,7 @@ def _may_pair(model: Model, attraction: float) -> bool:
     return bool(attraction + 4 * abs(model.V) + np.ptp(onsite) > 0.9 * U.min())
 
 
-class Cuts:
+class PhononCutoffs:
     """They apply to the phonons that are counted from the lattice's mean displacement."""
 
     def __init__(self, job: Job, cluster: Cluster) -> None:
@@ -104,7 +104,7 @@ class Cuts:
             quanta += [np.abs(well.displacements - self.shift) ** 2 for well in close]
         self.energy_bound, self._wells = float(np.mean(bounds)), np.array(quanta)
 
-    def first(self, accuracy: float, in_total: bool) -> PhononCut:
+    def first(self, accuracy: float, in_total: bool) -> PhononCutoff:
         """Guess a cut that will do, from Poisson's distribution."""
         mean = self._hit + in_total * (self._sites - 1) * self._other
         mean = max(mean, self._wells.sum(axis=1).max() if in_total else self._wells.max())
@@ -119,11 +119,11 @@ class Cuts:
         if self._sites == 1:  # it costs nothing to hold the displaced levels whole
             highest = quanta + self._warmth * math.log(1 / accuracy)
             quanta = math.ceil((math.sqrt(highest) + math.sqrt(self._hit)) ** 2)
-        return PhononCut(min(quanta, MAX_QUANTA), in_total)
+        return PhononCutoff(min(quanta, MAX_QUANTA), in_total)
 
-    def smaller(self, cut: PhononCut) -> PhononCut:
-        return PhononCut(cut.quanta - max(_STEP, cut.quanta // 9), cut.in_total)
+    def smaller(self, cut: PhononCutoff) -> PhononCutoff:
+        return PhononCutoff(cut.quanta - max(_STEP, cut.quanta // 9), cut.in_total)
 
-    def larger(self, cut: PhononCut) -> PhononCut | None:
+    def larger(self, cut: PhononCutoff) -> PhononCutoff | None:
         quanta = cut.quanta + max(_STEP, cut.quanta // 8)
-        return PhononCut(quanta, cut.in_total) if quanta <= MAX_QUANTA else None
+        return PhononCutoff(quanta, cut.in_total) if quanta <= MAX_QUANTA else None

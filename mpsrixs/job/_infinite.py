@@ -10,7 +10,7 @@ import numpy as np
 from mpsrixs.job._fields import INFINITE, MAX_SITES
 from mpsrixs.job._tables import Job, Lattice, energies
 from mpsrixs.krylov._space import Array
-from mpsrixs.spectra._momentum import gaussian_width
+from mpsrixs.spectra.paths._momentum import gaussian_width
 
 LENGTH_KEYS = ("sites", "rungs", "cells")
 DEFAULT_RESOLUTION, DEFAULT_ACCURACY = 0.05, 1e-2

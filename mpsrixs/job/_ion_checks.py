@@ -16,8 +16,8 @@ from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import modes_of
 from mpsrixs.model._shells import REAL_ORBITALS
 from mpsrixs.model._sites import BOSON, D_ORBITALS, NAMED
-from mpsrixs.spectra._dipole import ISOTROPIC
-from mpsrixs.spectra._kinds import FINAL
+from mpsrixs.spectra.kinds._dipole import ISOTROPIC
+from mpsrixs.spectra.kinds._table import FINAL
 
 OWN_KEYS = ("L3_peak", "gamma_L2", "L2_from", "powder")  # of [spectrum]
 _OF_ONE_BAND = ("core_potential", "approximation", "q_resolution_over_pi")

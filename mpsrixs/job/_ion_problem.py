@@ -10,7 +10,7 @@ from mpsrixs.job._tables import Job, energies
 from mpsrixs.model._sites import VALENCE_ORBITAL
 from mpsrixs.model._symmetry import System, identity
 from mpsrixs.spectra._backend import Grids
-from mpsrixs.spectra._dipole import DipolePaths
+from mpsrixs.spectra.kinds._dipole import DipolePaths
 
 _USUAL_WINDOW = np.linspace(0, 40, 101)  # times gamma; it stands in until omega_in is chosen
 

@@ -18,7 +18,8 @@ from mpsrixs.model._hartree_fock import ion_name, known_ions
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator
 from mpsrixs.model._shells import REAL_ORBITALS, tetragonal_field, with_spin
-from mpsrixs.spectra import _dipole, _polarization
+from mpsrixs.spectra.kinds import _dipole
+from mpsrixs.spectra.paths import _polarization
 
 T = TypeVar("T", bound=Table)
 _REDUCTION, _KELVIN = 0.8, 10.0

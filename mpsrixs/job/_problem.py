@@ -9,20 +9,20 @@ from dataclasses import replace
 from functools import partial
 
 from mpsrixs.job import _model, _resolve
-from mpsrixs.job._cuts import Cuts
+from mpsrixs.job._cuts import PhononCutoffs
 from mpsrixs.job._infinite import Lengths, length_key
 from mpsrixs.job._tables import Job, energies
 from mpsrixs.model._holstein import displaced
 from mpsrixs.model._operator import IDENTITY, Operator, by_charge, interleaved, spins_mixed
-from mpsrixs.model._sites import HUBBARD, T_J, PhononCut
+from mpsrixs.model._sites import HUBBARD, T_J, PhononCutoff
 from mpsrixs.model._symmetry import System, analyse
 from mpsrixs.model._tj import heisenberg_limit
 from mpsrixs.spectra._backend import Grids, Pole
-from mpsrixs.spectra._centres import bulk_centres
-from mpsrixs.spectra._kinds import KINDS
-from mpsrixs.spectra._momentum import CoreSum, gaussian_width
-from mpsrixs.spectra._paths import Paths, PathSource
-from mpsrixs.spectra._process import Channel, ScatteringPath, Setup
+from mpsrixs.spectra.kinds._table import KINDS
+from mpsrixs.spectra.paths._centres import bulk_centres
+from mpsrixs.spectra.paths._momentum import CoreSum, gaussian_width
+from mpsrixs.spectra.paths._process import Channel, ScatteringPath, Setup
+from mpsrixs.spectra.paths._reduction import Paths, PathSource
 
 Twist = tuple[float, ...]
 
@@ -66,9 +66,9 @@ class Problem:
         self._electrons, self._up = _resolve.filling(model, self.cluster)
         self._space, self._every_term = _model.site_space(model), every_term
         quanta = model.phonons.max_quanta if model.phonons else None
-        self.cut = None if quanta is None else PhononCut(quanta)
+        self.cut = None if quanta is None else PhononCutoff(quanta)
         grows = model.phonons and quanta is None
-        self.cuts = Cuts(job, self.cluster) if grows else None
+        self.cuts = PhononCutoffs(job, self.cluster) if grows else None
         in_hamiltonian = [
             model.extra or Operator(),
             *(path.potential for path in spectrum.paths or []),
@@ -80,7 +80,7 @@ class Problem:
         self._built: dict[Twist, tuple[Operator, list[Channel]]] = {}
         self._paths: dict[tuple[Twist, bool], Paths] = {}
 
-    def with_cut(self, cut: PhononCut) -> Problem:
+    def with_cut(self, cut: PhononCutoff) -> Problem:
         other = copy.copy(self)
         other.cut = cut
         return other

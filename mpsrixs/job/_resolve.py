@@ -17,8 +17,8 @@ from mpsrixs.job._tables import Lattice, Model, Spectrum
 from mpsrixs.krylov._space import Array
 from mpsrixs.model import _builders
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.spectra import _polarization
-from mpsrixs.spectra._kinds import KINDS
+from mpsrixs.spectra.kinds._table import KINDS
+from mpsrixs.spectra.paths import _polarization
 
 MAX_TWISTS = 4096
 _PLANE = ("name", "vectors", "shape")

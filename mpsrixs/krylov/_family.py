@@ -9,9 +9,9 @@ import numpy as np
 from mpsrixs.krylov._space import Array, V, VectorSpace, combine, gram
 from mpsrixs.krylov._svd import svd
 
-# A rough twin of each member is computed with tolerances this many times looser.
+# A low-accuracy twin of each member is computed with tolerances this many times looser.
 # What it changes in a spectrum is the error estimate.
-ROUGH = 3.0
+LOOSER = 3.0
 _GRAM_RESOLVES = 2e-8  # overlaps give the norm of a sum to the square root of rounding
 
 
@@ -21,7 +21,7 @@ class Family(Generic[V]):
 
     basis: Sequence[V]
     coefficients: Array
-    rough: Array  # the coefficients of the rough twins
+    low_accuracy: Array  # the coefficients of the low-accuracy twins
 
 
 def principal(columns: Array, real: bool) -> tuple[Array, Array]:
@@ -40,7 +40,7 @@ def tails(coefficients: Array) -> Array:
 
 
 def reduction(
-    overlaps: Array, coefficients: Array, rough: Array, rtol: float
+    overlaps: Array, coefficients: Array, low_accuracy: Array, rtol: float
 ) -> tuple[Array, Array, Array]:
     """Return the mixing [old, new] to a smaller basis, and both sets of coefficients in it.
 
@@ -55,24 +55,26 @@ def reduction(
     real = not np.iscomplexobj(overlaps)
     directions, weights = principal(root @ coefficients, real)
     project = directions.conj().T @ root
-    reduced, reduced_rough = project @ coefficients, project @ rough
+    reduced, reduced_twins = project @ coefficients, project @ low_accuracy
     lost = tails(reduced)
-    rank, rough_rank = (int(np.argmax(lost <= f * rtol * lost[0])) for f in (1, ROUGH))
+    rank, twin_rank = (int(np.argmax(lost <= f * rtol * lost[0])) for f in (1, LOOSER))
     if lost[0] < _GRAM_RESOLVES * uncancelled:  # the members are zero, but for rounding
         rank = 0
-    reduced_rough[rough_rank:] = 0
+    reduced_twins[twin_rank:] = 0
     # Built from the members themselves, so that null vectors of the old basis do no harm.
     mixing = coefficients @ reduced[:rank].conj().T / weights[:rank] ** 2
     if rank:
         # Small singular vectors overlap large ones by rounding, which the division blows up.
         mixing = mixing.real if real else mixing
         mixing = mixing @ np.linalg.inv(project[:rank] @ mixing)
-    return mixing, reduced[:rank], reduced_rough[:rank]
+    return mixing, reduced[:rank], reduced_twins[:rank]
 
 
 def compress(space: VectorSpace[V], family: Family[V], rtol: float) -> Family[V]:
     if not len(family.basis):
         return family
     overlaps = gram(space, family.basis, family.basis)
-    mixing, coefficients, rough = reduction(overlaps, family.coefficients, family.rough, rtol)
-    return Family(combine(space, family.basis, mixing), coefficients, rough)
+    mixing, coefficients, low_accuracy = reduction(
+        overlaps, family.coefficients, family.low_accuracy, rtol
+    )
+    return Family(combine(space, family.basis, mixing), coefficients, low_accuracy)

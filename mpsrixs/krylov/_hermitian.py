@@ -12,7 +12,7 @@ from typing import Any, Generic
 import numpy as np
 import scipy.linalg
 
-from mpsrixs.krylov._family import ROUGH, Family, principal
+from mpsrixs.krylov._family import LOOSER, Family, principal
 from mpsrixs.krylov._lanczos import Lanczos, Sum, assemble, begin, extend
 from mpsrixs.krylov._solution import SILENT, Failure, Monitor, verdict
 from mpsrixs.krylov._space import Apply, Array, V, VectorSpace, combine, norm
@@ -89,7 +89,7 @@ def _krylov_residuals(alphas: Array, betas: Array, shifts: Array, y: Array) -> A
 def _low_rank(
     run: Lanczos[Any], shifts: Array, worst: list[float], rtol: float
 ) -> tuple[Array, Array, Array, Array]:
-    """Return real weights [Krylov vector, rank], coefficients, rough ones, and residuals."""
+    """Return real weights [Krylov vector, rank], coefficients, their twins, and residuals."""
     alphas, betas = np.array(run.alphas[: len(worst)]), np.array(run.betas[: len(worst)])
     y = _iterates(alphas, betas, shifts)
     lengths = np.linalg.norm(y, axis=0)
@@ -111,10 +111,10 @@ def _low_rank(
 
     uncut = _krylov_residuals(alphas, betas, shifts, y)
     rank = smallest_rank(_WITH_RANK * rtol)
-    early = 1 + int(np.argmax(np.array(worst) <= ROUGH * max(worst[-1], _ITERATION * rtol)))
-    rough = directions[:early, :rank].T @ _iterates(alphas[:early], betas[:early], shifts)
-    rough[smallest_rank(ROUGH * _WITH_RANK * rtol) :] = 0
-    return directions[:, :rank], coefficients[:rank], rough, residuals(rank)
+    early = 1 + int(np.argmax(np.array(worst) <= LOOSER * max(worst[-1], _ITERATION * rtol)))
+    twins = directions[:early, :rank].T @ _iterates(alphas[:early], betas[:early], shifts)
+    twins[smallest_rank(LOOSER * _WITH_RANK * rtol) :] = 0
+    return directions[:, :rank], coefficients[:rank], twins, residuals(rank)
 
 
 def hermitian_msbicg(
@@ -176,7 +176,7 @@ def _solve(
         family: Family[V] = Family([], nothing, nothing)
         return LowRankSolution(family, residuals, run.matvecs, verdict(residuals, rtol, cause))
 
-    weights, coefficients, rough, residuals = _low_rank(run, values, tracker.worst, rtol)
+    weights, coefficients, twins, residuals = _low_rank(run, values, tracker.worst, rtol)
     slowest = int(np.argmax(tracker.current))
     witness = run.size * coefficients[:, slowest]
     witness = np.column_stack([witness.real, witness.imag])
@@ -191,7 +191,7 @@ def _solve(
     gap = np.sqrt(np.maximum(true**2 - residuals[slowest] ** 2, 0))
     residuals = np.hypot(residuals, gap)
     residuals[slowest] = true
-    family = Family(basis, run.size * coefficients, run.size * rough)
+    family = Family(basis, run.size * coefficients, run.size * twins)
     return LowRankSolution(family, residuals, run.matvecs + 2, verdict(residuals, rtol, cause))
 
 

@@ -134,14 +134,14 @@ def lanczos_lowest(
     capacity: int = 5000,
     ceiling: float = math.inf,
     unseen: float = 0.0,
-    rough: float = 0.0,
+    loose_atol: float = 0.0,
     noise: float = 0.0,
     monitor: Monitor = SILENT,
 ) -> tuple[float, Lanczos[V]]:
     """Iterate until the lowest Ritz value has a residual of atol; return it, and the run.
 
     The value is infinite if the guess proves to have less weight than `unseen` below `ceiling`.
-    A value at or below the ceiling needs only the residual `rough`. The space counts as closed
+    A value at or below the ceiling needs only the residual `loose_atol`. The space counts as closed
     once the next vector is no longer than `noise`.
     """
     run: Lanczos[V] = monitor.restore() or begin(space, guess, capacity)
@@ -155,7 +155,7 @@ def lanczos_lowest(
             value, _, residual = lowest_ritz(run)
             if value > ceiling and weight_below(run, ceiling) < unseen:
                 return math.inf, run
-            enough = max(atol, rough if value - residual <= ceiling else 0)
+            enough = max(atol, loose_atol if value - residual <= ceiling else 0)
             if residual <= enough or closed or steps >= max_steps:
                 return value, run
             monitor.step(run.matvecs, residual, run)

@@ -42,6 +42,6 @@ def solve_family(
         baseline = {"bicgstab": bicgstab, "minres": minres}[method]
         solution = one_by_one(baseline, space, apply, b, list(shifts), keep=keep, **options)
         kept = list(solution.x)
-    # These forms have no rough twins; their error is taken to be the residual itself.
+    # These forms have no low-accuracy twins; their error is taken to be the residual itself.
     family = Family(kept, np.eye(len(shifts)), np.diag(1 + solution.residuals))
     return LowRankSolution(family, solution.residuals, solution.matvecs, solution.failure)

@@ -123,7 +123,7 @@ VALENCE_ORBITAL, CORE_ORBITAL = (LocalSpace((mode,), ((0,), (1,))) for mode in (
 
 
 @dataclass(frozen=True)
-class PhononCut:
+class PhononCutoff:
     """The most quanta on each site; or, with far fewer states, on all sites together."""
 
     quanta: int

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,7 @@ from mpsrixs.model._operator import (
     spins_mixed,
     total,
 )
-from mpsrixs.model._sites import HUBBARD, MIXED_DOWN, UP, Charge, LocalSpace, PhononCut
+from mpsrixs.model._sites import HUBBARD, MIXED_DOWN, UP, Charge, LocalSpace, PhononCutoff
 
 
 class Symmetry(NamedTuple):
@@ -88,13 +88,12 @@ class System:
     spin_inversion: bool
     spin_rotation: bool
     line: Permutation  # the sites in order along the longest side; empty if the cluster is periodic
-    # The rest is left out of the names of stored pieces. What depends on it must name it itself.
-    folded: Permutation = field(default=(), compare=False)  # a line for any cluster
-    space: LocalSpace = field(default=HUBBARD, compare=False)  # of every site's electrons
-    phonons: PhononCut | None = field(default=None, compare=False)
-    temperature: float = field(default=0.0, compare=False)
-    one_species: bool = field(default=False, compare=False)
-    core: int = field(default=0, compare=False)  # of ions: so many of the sites are core orbitals
+    folded: Permutation = ()  # a line for any cluster
+    space: LocalSpace = HUBBARD  # of every site's electrons
+    phonons: PhononCutoff | None = None
+    temperature: float = 0.0
+    one_species: bool = False
+    core: int = 0  # of ions: so many of the sites are core orbitals
 
     def norm_bound(self, operator: Operator | None = None) -> float:
         """Bound the norm of an operator, or of H."""

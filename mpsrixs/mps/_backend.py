@@ -6,12 +6,12 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from mpsrixs.model._symmetry import System
-from mpsrixs.mps._chain import Chain
+from mpsrixs.mps._budget import LARGEST_BOND, Budget, bond_ladder, polish_bond
 from mpsrixs.mps._cost import Cost
-from mpsrixs.mps._lattice_chain import chain_of
-from mpsrixs.mps._level import LARGEST_BOND, Level, bond_ladder, polish_bond
 from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.blocks._tensor import key_of
+from mpsrixs.mps.chains._chain import Chain
+from mpsrixs.mps.chains._lattice_chain import chain_of
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._store import Store
@@ -26,7 +26,7 @@ from mpsrixs.spectra._backend import (
 )
 
 if TYPE_CHECKING:
-    from mpsrixs.mps._graph import TaskGraph
+    from mpsrixs.mps._representation import TaskGraph
 
 # Every other piece is named after the ground state's. So a new number here renames them all.
 GROUND_STAGE, _EARLIER_STAGE = "mps-ground-5", "mps-ground"
@@ -41,7 +41,7 @@ _WHOLE_BOND = 128  # MSBiCG on whole states gets no further than this unless ask
 class MpsBackend:
     name = "mps"
     default_accuracy = 1e-2
-    records = "mpsrixs.mps._graph"
+    records = "mpsrixs.mps._representation"
 
     @classmethod
     def of(cls, system: System, grids: Grids, settings: Settings) -> "MpsBackend":
@@ -57,11 +57,13 @@ class MpsBackend:
         )
         self._warm = isinstance(system, System) and bool(system.temperature)
         self._memory = math.inf
-        self._now = Level(0, self._bonds[0], settings.accuracy)
+        self._now = Budget(0, self._bonds[0], settings.accuracy)
 
     @cached_property
     def graph(self) -> "TaskGraph":
-        from mpsrixs.mps._graph import TaskGraph  # it loads quimb, which a plan does not need
+        from mpsrixs.mps._representation import (
+            TaskGraph,  # it loads quimb, which a plan does not need
+        )
 
         return TaskGraph(self.chain, self.grids, self.settings)
 
@@ -111,9 +113,9 @@ class MpsBackend:
 
     def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
         whole_states = self.settings.method == "msbicg-whole"
-        if self._now.complete and not whole_states:
+        if self._now.exact and not whole_states:
             return True
-        following = self._bonds[min(self._now.number + 1, len(self._bonds) - 1)]
+        following = self._bonds[min(self._now.refinement + 1, len(self._bonds) - 1)]
         stalled = len(errors) > 4 and not min(errors[-2:]) < 0.9 * min(errors[:-2])
         # A wider bond cannot mend a doubtful ground state, once the map itself has settled.
         settled = errors[-1] <= self.settings.accuracy and not whole_states
@@ -124,7 +126,7 @@ class MpsBackend:
         cause = f"Most of it comes from the {source}. " if source else ""
         if tolerance and source == "intermediate state":
             return f"{cause}Lower solver.tolerance = {tolerance:g}, or leave it out."
-        if self._now.complete:
+        if self._now.exact:
             return (
                 f"{cause}Nothing was truncated, so rounding sets the limit: the map is a tiny "
                 "difference of large terms. Ask for less with solver.accuracy."
@@ -168,7 +170,7 @@ class MpsBackend:
 
     def _level(
         self, number: int, summary: GroundSummary, scatterings: Sequence[Scattering]
-    ) -> Level:
+    ) -> Budget:
         """Return a level's settings. If a bond within reach holds every state, go there at once."""
         facts, sectors = self.chain.facts, set(map(key_of, summary.electrons))
         for scattering in scatterings:
@@ -178,8 +180,8 @@ class MpsBackend:
         whole = max(self.chain.sector(total).complete_bond for total in sectors)
         bond = self._bonds[number]
         if self._within_reach(whole, number) and self._bytes(whole) <= self._memory:
-            return Level(number, max(bond, whole), self.settings.accuracy, complete=True)
-        return Level(number, bond, self.settings.accuracy, cancellation=self.graph.cancellation)
+            return Budget(number, max(bond, whole), self.settings.accuracy, exact=True)
+        return Budget(number, bond, self.settings.accuracy, cancellation=self.graph.cancellation)
 
     def scatter(
         self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mpsrixs.mps._chain import Chain
-from mpsrixs.mps._level import Level
+from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.spectra._backend import Grids, Pole, Scattering, Timeline
 
 
@@ -37,24 +37,26 @@ class Cost:
         sites = self.chain.sites
         return self._step(bond) * max(2, sites - math.log2(bond))
 
-    def _intermediate(self, level: Level) -> float:
+    def _intermediate(self, budget: Budget) -> float:
         chain, paths = self.chain, self.scattering.excitations
         solves = sum(not isinstance(path.potential, Pole) for path in paths)
-        hops = level.window(chain.hopping / self.grids.shifts.imag.min())
+        hops = budget.window(chain.hopping / self.grids.shifts.imag.min())
         window = min(chain.sites, (2 * hops + 1) * chain.reach)
-        return 18 * solves * window * self._step(level.bond) + len(paths) * self._sweep(level.bond)
+        return 18 * solves * window * self._step(budget.bond) + len(paths) * self._sweep(
+            budget.bond
+        )
 
-    def _final(self, level: Level) -> float:
+    def _final(self, budget: Budget) -> float:
         amplitudes, eta = self.scattering.amplitudes, float(self.grids.frequencies.imag.min())
         centre = amplitudes[0].bra is not None
         kets = len({amplitude.weights.tobytes() for amplitude in amplitudes})
         rank = min(2 * len(self.grids.shifts), 10) if self._resonant else 1
-        steps = 4 / eta / level.longest_step(self.chain.hopping, eta)
+        steps = 4 / eta / budget.longest_step(self.chain.hopping, eta)
         if centre:  # each step is followed by an overlap with every core hole's image
             sweeps = steps * (rank**0.6 + rank * len(self.scattering.excitations) / 60)
         else:
             sweeps = steps * rank**0.5 + rank * len(self.scattering.excitations) / 2
-        return kets * sweeps * (2 - self.chain.real) * self._sweep(level.bond)
+        return kets * sweeps * (2 - self.chain.real) * self._sweep(budget.bond)
 
     @property
     def _resonant(self) -> bool:
@@ -69,7 +71,7 @@ class Cost:
             return Timeline(
                 [(each, len(paths) * each, len(amplitudes) * each)], 1, self.accuracy, search / 2
             )
-        levels = [Level(k, bond, self.accuracy) for k, bond in enumerate(bonds)]
+        levels = [Budget(k, bond, self.accuracy) for k, bond in enumerate(bonds)]
         stages = [(15 * self._sweep(x.bond), self._intermediate(x), self._final(x)) for x in levels]
         needed = 1 + int(np.argmin([abs(math.log(bond / self.bond)) for bond in bonds]))
         return Timeline(stages, max(2, needed), self.accuracy, search)

@@ -19,8 +19,8 @@ from mpsrixs._version import __version__
 from mpsrixs.job._read import job_text
 from mpsrixs.job._tables import Job, Spectrum, energies
 from mpsrixs.krylov._space import Array
-from mpsrixs.spectra._kinds import KINDS
 from mpsrixs.spectra._sums import Spectra
+from mpsrixs.spectra.kinds._table import KINDS
 
 if TYPE_CHECKING:
     import xarray

@@ -1,8 +1,15 @@
-"""Values as JSON and plain arrays, for checkpoints and for the names of tasks. No pickle."""
+"""Values as JSON and plain arrays, for checkpoints and for the names of tasks. No pickle.
+
+The names under which classes and their fields are registered here are the checkpoint format.
+A class that is not registered can be neither stored nor hashed, so that renaming one in the code
+can never orphan a checkpoint.
+"""
 
 import hashlib
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from functools import lru_cache
 from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Any, TypeVar
@@ -15,79 +22,119 @@ from mpsrixs.krylov._family import Family
 from mpsrixs.krylov._lanczos import Lanczos
 from mpsrixs.krylov._msbicg import Recurrence, ReseedingState
 from mpsrixs.model._operator import Operator, terms_of
-from mpsrixs.model._symmetry import Symmetry
-from mpsrixs.runtime import _released
+from mpsrixs.model._sites import LocalSpace, PhononCutoff
+from mpsrixs.model._symmetry import Symmetry, System
 
 T = TypeVar("T")
+Fields = dict[str, Any]
 _PLAIN = frozenset({type(None), bool, int, float, str})
-# The only types that a checkpoint can hold. Their names and fields are the file format.
-_NAMES: dict[type, str] = {}
-_PACKERS: dict[type, Callable[[Any], dict[str, Any]]] = {}
-_READERS: dict[str, Callable[..., Any]] = dict(_released.READERS)
+_PACKERS: dict[type, tuple[str, Callable[[Any], Fields]]] = {}
+_READERS: dict[str, Callable[..., Any]] = {}
+_OPERATOR_MARK = "\0"
 
 
-def record(name: str) -> Callable[[type[T]], type[T]]:
-    """Let a checkpoint hold a dataclass, under a name that must never change."""
+def register_type(
+    name: str, kind: type, pack: Callable[[Any], Fields], read: Callable[..., Any]
+) -> None:
+    """Let a checkpoint hold any class. read(**pack(value)) must give the value back."""
+    _PACKERS[kind], _READERS[name] = (name, pack), read
 
-    def register(kind: type[T]) -> type[T]:
-        _NAMES[kind], _READERS[name] = name, kind
+
+def record(name: str, **stored_as: str) -> Callable[[type[T]], type[T]]:
+    """Let tasks take or return a dataclass, under a name that must never change.
+
+    A field that was renamed in the code gives its stored name as a keyword. Fields with
+    `compare=False` are left out.
+    """
+
+    def register(kind: Any) -> Any:
+        names = {stored_as.get(f.name, f.name): f.name for f in fields(kind) if f.compare}
+
+        def pack(value: Any) -> Fields:
+            return {stored: getattr(value, own) for stored, own in names.items()}
+
+        def read(**found: Any) -> Any:
+            return kind(**{names.get(stored, stored): value for stored, value in found.items()})
+
+        register_type(name, kind, pack, read)
         return kind
 
     return register
 
 
-def register_type(
-    name: str, kind: type, pack: Callable[[Any], dict[str, Any]], read: Callable[..., Any]
-) -> None:
-    """Likewise for any other class: read(**pack(value)) must give the value back."""
-    _NAMES[kind], _PACKERS[kind], _READERS[name] = name, pack, read
+def migration(*names: str) -> Callable[[Callable[[Fields], Fields]], None]:
+    """Register a function that brings the stored fields of some records up to date."""
+
+    def register(upgrade: Callable[[Fields], Fields]) -> None:
+        for name in names:
+            _READERS[name] = lambda _read=_READERS[name], /, **found: _read(**upgrade(found))
+
+    return register
+
+
+def retired(name: str, read: Callable[..., Any]) -> None:
+    """Say how to open a record that only earlier releases wrote."""
+    _READERS[name] = read
 
 
 def _reader(name: str) -> Callable[..., Any]:
-    """A worker may meet a piece before it has imported the backend that wrote it."""
-    backends = (
-        sorted(entry_points(group="mpsrixs.backends"), key=str) if name not in _READERS else []
-    )
-    for backend in backends:
-        if name not in _READERS:
-            import_module(backend.load().records)
+    """Import the backends as needed: a worker may meet a piece before the code that wrote it."""
+    if name not in _READERS:
+        for backend in sorted(entry_points(group="mpsrixs.backends"), key=str):
+            if name not in _READERS:
+                import_module(backend.load().records)
     return _READERS[name]
 
 
-# The solvers lie below this module, and so cannot register themselves.
-for _kind in (BlockLanczos, Family, Lanczos, OneByOneState, Recurrence, ReseedingState):
-    record(_kind.__name__)(_kind)
+# These classes lie below this module, and so cannot register themselves.
+record("BlockLanczos")(BlockLanczos)
+record("Family", low_accuracy="rough")(Family)
+record("Lanczos")(Lanczos)
+record("LocalSpace")(LocalSpace)
+record("OneByOneState")(OneByOneState)
+record("PhononCut")(PhononCutoff)
+record("Recurrence")(Recurrence)
+record("ReseedingState")(ReseedingState)
+record("System")(System)
 
 
-def encode(value: Any, arrays: dict[int, tuple[int, Any]]) -> Any:
-    """Return a tree for JSON. Arrays go into `arrays`, once each, as id -> (number, array)."""
+def encode(
+    value: Any, arrays: dict[int, tuple[int, Any]], unhashed: Mapping[str, Any] | None = None
+) -> Any:
+    """Return a tree for JSON. Arrays go into `arrays`, once each, as id -> (number, array).
 
-    if type(value) in _PLAIN:
-        return value
-    if isinstance(value, np.ndarray):
-        return {"array": arrays.setdefault(id(value), (len(arrays), value))[0]}
-    if isinstance(value, Symmetry):
-        return {"symmetry": [list(value.sites), value.flip]}
-    if isinstance(value, list | tuple):
-        items = [item if type(item) in _PLAIN else encode(item, arrays) for item in value]
-        return items if isinstance(value, list) else {"tuple": items}
-    if names := getattr(value, "__dataclass_fields__", None):
-        fields = {
-            name: encode(getattr(value, name), arrays)
-            for name, field in names.items()
-            if field.compare
-        }
-        return {"record": [_NAMES.get(type(value), type(value).__name__), fields]}
-    if pack := _PACKERS.get(type(value)):
-        fields = {name: encode(field, arrays) for name, field in pack(value).items()}
-        return {"record": [_NAMES[type(value)], fields]}
-    if isinstance(value, np.generic):
-        return encode(value.item(), arrays)
-    if isinstance(value, complex):
-        return {"complex": [value.real, value.imag]}
-    if isinstance(value, Operator):
-        return {"operator": encode(dict(terms_of(value)), arrays)}
-    return {"dict": [[encode(key, arrays), encode(item, arrays)] for key, item in value.items()]}
+    With `unhashed`, the tree is for a hash: numbers are rounded, operators are left as they are,
+    and each record lacks the fields that `unhashed` lists for it.
+    """
+
+    def tree(value: Any) -> Any:
+        kind = type(value)
+        if kind in _PLAIN:
+            return _digits(value) if kind is float and unhashed is not None else value
+        if isinstance(value, np.ndarray):
+            return {"array": arrays.setdefault(id(value), (len(arrays), value))[0]}
+        if isinstance(value, Symmetry):
+            return {"symmetry": [list(value.sites), value.flip]}
+        if isinstance(value, list | tuple):
+            items = [item if type(item) is int else tree(item) for item in value]
+            return items if isinstance(value, list) else {"tuple": items}
+        if kind in _PACKERS:
+            name, pack = _PACKERS[kind]
+            skipped = (unhashed or {}).get(name, ())
+            return {
+                "record": [name, {k: tree(v) for k, v in pack(value).items() if k not in skipped}]
+            }
+        if isinstance(value, np.generic):
+            return tree(value.item())
+        if isinstance(value, complex):
+            return {"complex": [tree(value.real), tree(value.imag)]}
+        if isinstance(value, Operator):
+            return value
+        if isinstance(value, Mapping):
+            return {"dict": [[tree(key), tree(item)] for key, item in value.items()]}
+        raise TypeError(f"{kind.__name__} has no stored name. Give it one with @record.")
+
+    return tree(value)
 
 
 def decode(tree: Any, arrays: list[Any]) -> Any:
@@ -120,12 +167,40 @@ def _rounded(array: Any) -> bytes:
     return f"{array.shape} {size:.11e}".encode() + digits.astype("<c16").tobytes()
 
 
-def fingerprint(value: Any) -> str:
-    arrays: dict[int, tuple[int, Any]] = {}
-    tree = json.loads(
-        json.dumps(encode(value, arrays)), parse_float=lambda x: f"{float(x) + 0:.12e}"
+def _digits(number: float) -> str | float:
+    return f"{number + 0:.12e}" if number - number == 0 else number
+
+
+@lru_cache(maxsize=256)
+def _operator_text(operator: Operator) -> str:
+    """Return an operator as JSON. An ion's has thousands of terms, and enters many tasks."""
+    terms = ", ".join(
+        f'[{{"tuple": [{", ".join(map(_factor_text, term))}]}}, '
+        f'{{"complex": ["{_digits(a.real)}", "{_digits(a.imag)}"]}}]'
+        for term, a in terms_of(operator).items()
     )
-    digest = hashlib.sha256(json.dumps(tree, sort_keys=True).encode())
+    return f'{{"operator": {{"dict": [{terms}]}}}}'
+
+
+@lru_cache(maxsize=4096)
+def _factor_text(factor: tuple[int, ...]) -> str:
+    return json.dumps(encode(factor, {}))
+
+
+def fingerprint(value: Any, unhashed: Mapping[str, Any] | None = None) -> str:
+    """Return a hash of a value that is the same on every machine and in every release."""
+    arrays: dict[int, tuple[int, Any]] = {}
+    operators: list[Operator] = []
+
+    def marked(operator: Operator) -> str:
+        operators.append(operator)
+        return _OPERATOR_MARK
+
+    text = json.dumps(encode(value, arrays, unhashed or {}), sort_keys=True, default=marked)
+    first, *others = text.split(json.dumps(_OPERATOR_MARK))
+    digest = hashlib.sha256(first.encode())
+    for operator, following in zip(operators, others, strict=True):
+        digest.update((_operator_text(operator) + following).encode())
     for _, array in arrays.values():
         digest.update(_rounded(array))
     return digest.hexdigest()[:24]

@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from mpsrixs._errors import Interrupted
 from mpsrixs.krylov._solution import Monitor
 from mpsrixs.runtime._codec import fingerprint
+from mpsrixs.runtime._released import settings_hash
 from mpsrixs.runtime._store import MISSING, Store
 
 T = TypeVar("T")
@@ -38,9 +39,8 @@ class Task:
 
     @cached_property
     def state_key(self) -> str:
-        return (
-            f"{self.stage}-{fingerprint([[task.key for task in self.inputs], self.settings])}.state"
-        )
+        inputs = [task.key for task in self.inputs]
+        return f"{self.stage}-{settings_hash(self.stage, inputs, self.settings)}.state"
 
     @cached_property
     def key(self) -> str:

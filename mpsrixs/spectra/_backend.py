@@ -17,6 +17,7 @@ from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
 
 
+@record("Pole")
 @dataclass(frozen=True)
 class Pole:
     """A number in place of the resolvent: 1 / (energy - z), or 1 if there is no energy."""
@@ -27,6 +28,7 @@ class Pole:
         return np.ones_like(shifts) if self.energy is None else 1 / (self.energy - shifts)
 
 
+@record("Excitation")
 @dataclass(frozen=True)
 class Excitation:
     """The family x(z) = (H + potential - E_G - z)^-1 absorb |G>, and what is emitted from it.
@@ -39,6 +41,7 @@ class Excitation:
     emissions: tuple[Any, ...]
 
 
+@record("Amplitude")
 @dataclass(frozen=True)
 class Amplitude:
     """F = sum_(t, g) weights[t, g] g image_t, where image (e, k) is emission k of excitation e.
@@ -51,6 +54,7 @@ class Amplitude:
     bra: ComplexArray | None = None
 
 
+@record("Scattering")
 @dataclass(frozen=True)
 class Scattering:
     """All that is to be computed from one ground state."""
@@ -63,6 +67,7 @@ class Scattering:
     overlaps: tuple[tuple[int, int], ...] = ()
 
 
+@record("Grids")
 @dataclass(frozen=True)
 class Grids:
     shifts: ComplexArray  # omega_in - edge + i Gamma, [omega_in]

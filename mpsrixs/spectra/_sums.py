@@ -9,7 +9,7 @@ import numpy as np
 from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.spectra._backend import SUMMED, Ensemble, Outcome, largest_of
 from mpsrixs.spectra._estimate import share_of_peak
-from mpsrixs.spectra._paths import SymmetryReducedPlan
+from mpsrixs.spectra.paths._reduction import SymmetryReducedPlan
 
 _DARK = 1e5  # a map this far below a single line of its whole weight may be made by rare states
 _SIGMAS = 3  # the stated error of a sample, in standard errors

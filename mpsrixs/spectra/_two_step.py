@@ -7,8 +7,8 @@ from mpsrixs._errors import InputError
 from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._backend import Backend, GroundSummary, Outcome
 from mpsrixs.spectra._estimate import ErrorTracker, share_of_peak
-from mpsrixs.spectra._paths import PathSource, SymmetryReducedPlan
 from mpsrixs.spectra._sums import Spectra, thermal_mean
+from mpsrixs.spectra.paths._reduction import PathSource, SymmetryReducedPlan
 
 _EDGE_FACTOR = 2  # with it, the edge error of free fermions is covered
 _STILL_BROKEN = 0.5  # past this overlap with its image, a state no longer stands for a doublet

@@ -31,7 +31,7 @@ def _with_sum(key: int) -> tuple[int, ...]:
     return *unpacked(key), sum(unpacked(key))
 
 
-class Sector:
+class ChargeSector:
     """The states of a line of sites that have one total charge."""
 
     def __init__(self, legs: tuple[Leg, ...], total: int) -> None:
@@ -126,4 +126,4 @@ class Sector:
         return [*before, *pair, *after[::-1]]
 
 
-sector_of = lru_cache(256)(Sector)
+sector_of = lru_cache(256)(ChargeSector)

@@ -49,7 +49,7 @@ class Expansion:
         terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=False)
         reserve = int(_reserve(mpo.legs) * limits.max_bond + 0.5) if terms else 0
         cut = Truncation(limits.max_bond - reserve, limits.cutoff)
-        basis = own = leading_states(pairs, rightwards, cut, complete=True)
+        basis = own = leading_states(pairs, rightwards, cut, exact=True)
         room = limits.max_bond - cut.largest
         if room > reserve:  # a pair holds a term on neighbours, so those get only spare room
             terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=True)

@@ -1,0 +1,1 @@
+"""The two ways to apply an operator to the vectors of a symmetry sector."""

@@ -1,0 +1,136 @@
+"""Number the states of some charges, without listing them and with none that is excluded.
+
+A state gives each slot one state of its local space. It is a path through a graph whose nodes are
+the charges so far, and its number is the sum of the offsets along that path.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mpsrixs.krylov._space import Array, IndexArray
+from mpsrixs.model._sites import BOSON, CORE_ORBITAL, Charge, LocalSpace, PhononCutoff
+from mpsrixs.runtime._codec import record
+
+
+class Graph(NamedTuple):
+    child: Array  # [node, local state], or -1 where no state goes on. The root is node 0.
+    offset: IndexArray  # [node, local state]
+    widths: IndexArray  # the number of local states, [slot]
+
+
+def _ways(steps: tuple[Charge, ...], slots: int, most: Charge) -> Array:
+    """Count the ways in which so many like slots add up to each charge, up to the most."""
+    ways = np.zeros([charge + 1 for charge in most])
+    ways.flat[0] = 1
+    with np.errstate(over="ignore"):
+        for _ in range(slots):
+            before, ways = ways, np.zeros_like(ways)
+            for step in steps:
+                kept = tuple(slice(max(0, n - k)) for n, k in zip(ways.shape, step, strict=True))
+                ways[tuple(slice(k, None) for k in step)] += before[kept]
+    return ways
+
+
+@lru_cache(maxsize=256)
+def _count(steps: tuple[Charge, ...], slots: int, charge: Charge) -> float:
+    return float(_ways(steps, slots, charge).flat[-1]) if min(charge) >= 0 else 0.0
+
+
+@record("Slots")
+@dataclass(frozen=True)
+class Slots:
+    """The electrons of each site, and then the phonon of each."""
+
+    sites: int
+    space: LocalSpace
+    phonons: PhononCutoff | None
+
+    @cached_property
+    def spaces(self) -> tuple[LocalSpace, ...]:
+        ladders = (self.phonons.space,) * self.sites if self.phonons else ()
+        return (self.space,) * self.sites + ladders
+
+    def slot(self, mode: int, site: int) -> int:
+        return site + self.sites * (mode == BOSON)
+
+    def _phonon_states(self, sites: int, used: int = 0) -> float:
+        if not (cut := self.phonons):
+            return 1.0
+        with np.errstate(over="ignore"):
+            if not cut.in_total:
+                return float(np.float64(cut.quanta + 1) ** sites)
+            return float(np.prod(1 + sites / np.arange(1, cut.quanta - used + 1)).round())
+
+    def count(self, electrons: Charge) -> float:
+        ways = _count(self.space.charges, self.sites, electrons)
+        return ways and ways * self._phonon_states(self.sites)
+
+    def odds(self, slot: int, electrons: Charge) -> Array:
+        """Return the share of all states in which a slot has each of its own."""
+        space, others = self.spaces[slot], self.sites - 1
+        if slot < self.sites:
+            left = (tuple(np.subtract(electrons, own).tolist()) for own in space.charges)
+            counts = np.array([_count(space.charges, others, charge) for charge in left])
+        else:
+            counts = np.array([self._phonon_states(others, used) for (used,) in space.states])
+        return np.asarray(counts / counts.sum())
+
+
+@record("Orbitals")
+@dataclass(frozen=True)
+class Orbitals(Slots):
+    """Spin-orbitals of ions. The last few are those of a core, and hold the second charge."""
+
+    core: int
+
+    @cached_property
+    def spaces(self) -> tuple[LocalSpace, ...]:
+        return (self.space,) * (self.sites - self.core) + (CORE_ORBITAL,) * self.core
+
+    def count(self, electrons: Charge) -> float:
+        sizes = self.sites - self.core, self.core
+        return float(math.prod(map(math.comb, sizes, electrons))) if min(electrons) >= 0 else 0.0
+
+    def odds(self, slot: int, electrons: Charge) -> Array:
+        in_core = slot >= self.sites - self.core
+        filled = electrons[in_core] / (self.core if in_core else self.sites - self.core)
+        return np.array([1 - filled, filled])
+
+
+@lru_cache(maxsize=64)
+def graph_of(slots: Slots, electrons: Charge) -> Graph:
+    cut, spaces = slots.phonons, slots.spaces
+    most = (*electrons, cut.quanta if cut else 0)
+    counted = bool(cut and cut.in_total)
+
+    def steps(space: LocalSpace) -> list[Charge]:
+        quanta = (sum(state) * (counted and BOSON in space.modes) for state in space.states)
+        return [(*charge, count) for charge, count in zip(space.charges, quanta, strict=True)]
+
+    layers = [{(0,) * len(most): list[Charge]()}]
+    for slot, space in enumerate(spaces):
+        following: dict[Charge, list[Charge]] = {}
+        for node, children in layers[-1].items():
+            children += [tuple(map(sum, zip(node, step, strict=True))) for step in steps(space)]
+            following |= {
+                child: []
+                for child in children
+                if all(a <= b for a, b in zip(child, most, strict=True))
+                and (slot < slots.sites - 1 or child[:-1] == electrons)
+            }
+        layers.append(following)
+    names = [(depth, node) for depth, layer in enumerate(layers) for node in layer]
+    numbers, widths = {name: k for k, name in enumerate(names)}, [len(s.states) for s in spaces]
+    child = np.full((len(names), max(widths)), -1, dtype=np.int32)
+    offset = np.full(child.shape, np.iinfo(np.int64).max)
+    below = [int(depth == len(spaces)) for depth, _ in names]  # the states that go on from a node
+    for number, (depth, node) in reversed(list(enumerate(names))):
+        for k, reached in enumerate(layers[depth][node]):
+            if (other := numbers.get((depth + 1, reached))) and below[other]:
+                child[number, k], offset[number, k] = other, below[number]
+                below[number] += below[other]
+    return Graph(child, offset, np.array(widths))

@@ -1,0 +1,126 @@
+"""An operator as tables, from which a row finds the few terms that act on its state."""
+
+import itertools
+from collections import defaultdict
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ed_backend.engines.general._states import Slots
+from mpsrixs.krylov._space import Array, ComplexArray, IndexArray, RealArray
+from mpsrixs.model._operator import Operator, Term, by_site, odd, terms_of
+from mpsrixs.model._sites import Charge
+
+_Local = tuple[tuple[int, int], ...]  # a product of (mode, kind) on one slot
+# (whether they change a state, up to two slots) -> the states of those -> the terms that act there
+_Pairs = dict[tuple[int, ...], defaultdict[tuple[int, ...], list[int]]]
+
+
+class Terms(NamedTuple):
+    """Terms that share two slots are listed by the states of those, as compressed rows."""
+
+    keys: IndexArray  # [pair]: its first row, one slot and its stride, and the other slot
+    starts: IndexArray
+    listed: IndexArray
+    spans: IndexArray  # [term]: its range of factors, and the first and last slot that it changes
+    amplitudes: ComplexArray
+    factors: IndexArray  # [factor]: its slot, its table, and whether it is odd
+    # [table, state]: a local product has one entry in each row, in this column and of this size
+    sources: IndexArray
+    sizes: RealArray
+
+
+def _by_slot(slots: Slots, term: Term) -> dict[int, _Local]:
+    found: defaultdict[int, _Local] = defaultdict(tuple)
+    for mode, site, kind in term:
+        found[slots.slot(mode, site)] += ((mode, kind),)
+    return dict(sorted(found.items()))
+
+
+def _move(slots: Slots, term: Term) -> Term:
+    """Return what a term changes. Terms with one move lead to the same column."""
+    net: defaultdict[tuple[int, int], int] = defaultdict(int)
+    for mode, site, kind in term:
+        net[mode, site] += kind
+    return tuple(
+        (*at, int(np.sign(change))) for at, change in net.items() for _ in range(abs(change))
+    )
+
+
+def _whole(rows: list, *shape: int) -> IndexArray:
+    return np.array(rows, dtype=np.int64).reshape(-1, *shape)
+
+
+def _index(slots: Slots, pairs: _Pairs) -> tuple[IndexArray, IndexArray, IndexArray]:
+    """Return the keys, starts and lists of `Terms`."""
+    spaces, keys, starts, listed = slots.spaces, [], [0], list[int]()
+    for (_, *pair), lists in pairs.items():
+        first, second = (pair * 2 or [0, 0])[:2]
+        stride = len(spaces[second].states) * (len(pair) == 2)
+        keys.append((len(starts) - 1, first, stride, second))
+        ranges = [range(len(spaces[slot].states)) for slot in pair or [0]]
+        for states in itertools.product(*ranges):
+            listed += lists.get(states[: len(pair)], [])
+            starts.append(len(listed))
+    return _whole(keys, 4), _whole(starts), _whole(listed)
+
+
+@lru_cache(maxsize=64)
+def compiled(slots: Slots, operator: Operator) -> Terms:
+    spaces, width = slots.spaces, max(len(space.states) for space in slots.spaces)
+    tables: dict[tuple[bool, _Local], int] = {}
+    sources, sizes = list[Array](), list[Array]()
+    spans, amplitudes, factors = list[tuple[int, ...]](), [], list[tuple[int, int, int]]()
+    pairs: _Pairs = {}
+
+    def table_of(slot: int, product: _Local) -> int:
+        if (key := (slot < slots.sites, product)) not in tables:
+            tables[key], matrix = len(tables), spaces[slot].matrix(product)
+            sources.append(np.pad(np.abs(matrix).argmax(axis=1), (0, width - len(matrix))))
+            sizes.append(np.pad(matrix.sum(axis=1), (0, width - len(matrix))))
+        return tables[key]
+
+    for move, term in sorted((_move(slots, term), term) for term in terms_of(operator)):
+        sign, ordered = by_site(term)
+        local, begins, acts = _by_slot(slots, ordered), len(factors), {}
+        for slot, product in local.items():
+            table = table_of(slot, product)
+            factors.append((slot, table, odd((mode, 0, kind) for mode, kind in product)))
+            acts[slot] = np.flatnonzero(sizes[table]).tolist()
+        # The kernel counts the fermions that a factor passes in the row's state, not the column's.
+        sign *= (-1) ** (sum(is_odd for _, _, is_odd in factors[begins:]) // 2)
+        changed = list(_by_slot(slots, move))
+        pair = tuple((changed or list(local))[:2])
+        lists = pairs.setdefault((bool(changed), *pair), defaultdict(list))
+        for states in itertools.product(*map(acts.__getitem__, pair)) if all(acts.values()) else ():
+            lists[states].append(len(spans))
+        ends = min(changed, default=len(spaces)), max(changed, default=-1)
+        spans.append((begins, len(factors), *ends))
+        amplitudes.append(sign * terms_of(operator)[term])
+    return Terms(
+        *_index(slots, pairs),
+        _whole(spans, 4),
+        np.array(amplitudes, dtype=complex),
+        _whole(factors, 3),
+        _whole(sources, width),
+        np.array(sizes, dtype=float).reshape(-1, width),
+    )
+
+
+@lru_cache(maxsize=64)
+def entries_in_a_row(slots: Slots, operator: Operator, electrons: Charge) -> float:
+    """Estimate their mean number, as if the slots were independent."""
+    odds = {slot: slots.odds(slot, electrons) for slot in {0, len(slots.spaces) - 1}}
+
+    def acts(term: Term) -> float:
+        share = 1.0
+        for slot, product in _by_slot(slots, term).items():
+            rows = slots.spaces[slot].matrix(product).any(axis=1)
+            share *= float(odds[0 if slots.spaces[slot] is slots.spaces[0] else max(odds)] @ rows)
+        return share
+
+    moves: defaultdict[Term, float] = defaultdict(float)
+    for term in terms_of(operator):
+        moves[_move(slots, term)] += acts(term)
+    return sum(min(share, acts(move)) for move, share in moves.items())

@@ -1,1 +1,0 @@
-"""Ions with a core shell: dense where their spaces are small, and else by MSBiCG."""

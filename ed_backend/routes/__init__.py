@@ -1,0 +1,1 @@
+"""Each route pairs an ensemble with a representation, and predicts what that costs."""

@@ -1,0 +1,232 @@
+"""The tasks and costs of a temperature, where the sectors are diagonalized whole."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ed_backend.eigenbasis._blocks import Block, DensePlan, dense_plan
+from ed_backend.eigenbasis._representation import (
+    DenseJob,
+    ThermalSum,
+    thermal_sum,
+)
+from ed_backend.engines._engine import general_engine
+from ed_backend.engines._groups import classes, rotated
+from ed_backend.engines._memory import BASELINE
+from ed_backend.engines.general._engine import General
+from ed_backend.ensembles._eigenstates import (
+    all_energies,
+    choose_states,
+    eigenbasis,
+    moved_eigenbasis,
+)
+from ed_backend.ensembles._sampling import BATCHES
+from ed_backend.routes._route import WarmBackend
+from mpsrixs.model._operator import added_charge, is_real
+from mpsrixs.model._sites import Charge, inverted
+from mpsrixs.model._symmetry import Character, System
+from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._task import Task
+from mpsrixs.spectra._backend import (
+    Estimate,
+    Grids,
+    GroundSummary,
+    Outcome,
+    PartialSpectrum,
+    Scattering,
+    Settings,
+    SolveReport,
+    Timeline,
+)
+
+# The largest sector. Only eigenstates have an elastic line to remove, so then it may be larger.
+_LARGEST, _LARGEST_IF_INELASTIC = 3200, 12_000
+_AFFORDABLE = 3e7  # the number of initial states times (1000 + the size of the space)
+_AT_ONCE = 2
+# On one core: for the cube of a real matrix's size, for an amplitude of a solve, for a solve as
+# such, and for an entry of a final eigenbasis.
+_EIGH_SECONDS, _SOLVE_SECONDS, _STATE_SECONDS, _FINAL_SECONDS = 3e-10, 3e-6, 1e-3, 6e-9
+_USUAL_STATES, _KRYLOV_VECTORS = 5000, 300
+
+
+def is_small(system: System, grids: Grids, settings: Settings) -> bool:
+    group: Character = dict.fromkeys(system.abelian, 1)
+    states = general_engine(system).states(system.sites, system.sectors()[0])
+    size = states / len(group)
+    fits = 16 * size * (2 * states + 4 * _AT_ONCE * size) < 0.7 * settings.memory
+    return size <= (_LARGEST if grids.elastic else _LARGEST_IF_INELASTIC) and (fits or size < 500)
+
+
+class SmallWarmBackend(WarmBackend):
+    engine: General
+
+    def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
+        super().__init__(system, grids, settings)
+        self._leaders: dict[str, Task] = {}  # their eigenbases serve every level
+
+    @cached_property
+    def _classes(self) -> list[list[Character]]:
+        return classes(self.system)
+
+    def _engine(self) -> General:
+        return general_engine(self.system)
+
+    def tasks_at_once(self, level: int, memory: int) -> int:
+        return _AT_ONCE
+
+    def _block(self, electrons: Charge, character: Character) -> Block:
+        return Block(self.system.hamiltonian, electrons, character)
+
+    def _task(self, stage: str, function: Any, block: Block, stored: bool) -> Task:
+        return Task(stage, function, (), {"engine": self.engine, **block._asdict()}, stored=stored)
+
+    def _twin(self, electrons: Charge) -> Charge:
+        return max(electrons, inverted(electrons)) if self.system.spin_inversion else electrons
+
+    def _eigenbasis(self, block: Block) -> Task:
+        """Of the sectors that a symmetry of H joins, only one is diagonalized."""
+        system, wanted = self.system, block.character
+        if block.operator != system.hamiltonian or len(wanted) != len(system.abelian):
+            return self._task("ed-eigenbasis", eigenbasis, block, False)
+        twin, turns = self._twin(block.electrons), [False, True][: 1 + is_real(block.operator)]
+        for alike, conjugate, p in itertools.product(self._classes, turns, system.point_group):
+            source = {g: chi.conjugate() if conjugate else chi for g, chi in alike[0].items()}
+            if (image := rotated(wanted, p)) and all(
+                abs(image[g] - source[g]) < 1e-9 for g in image
+            ):
+                break
+        leader = self._task("ed-eigenbasis", eigenbasis, self._block(twin, alike[0]), False)
+        self._leaders[leader.key] = leader
+        g = p._replace(flip=twin != block.electrons)
+        if g == system.abelian[0] and not conjugate:
+            return leader
+        settings = {
+            "engine": self.engine,
+            "source": (twin, source),
+            "target": (block.electrons, wanted),
+            "g": g,
+            "conjugate": conjugate,
+        }
+        return Task("ed-moved-basis", moved_eigenbasis, (leader,), settings, stored=False)
+
+    def _affordable(self) -> float:
+        return _AFFORDABLE / (1000 + self._planner().states)
+
+    def ground(self, level: int) -> Task:
+        system, spectra, sectors = self.system, dict[tuple[Charge, int], Task](), []
+        for electrons, (k, alike) in itertools.product(system.sectors(), enumerate(self._classes)):
+            twin = self._twin(electrons)
+            block = self._block(twin, alike[0])
+            spectra[twin, k] = self._task("ed-energies", all_energies, block, True)
+            sectors += [(electrons, chi, [*spectra].index((twin, k))) for chi in alike]
+        settings = {
+            "system": system,
+            "temperature": system.temperature,
+            "sectors": sectors,
+            "accuracies": self.accuracies,
+            "affordable": self._affordable(),
+            "target": self._target,
+        }
+        return Task("ed-ensemble", choose_states, tuple(spectra.values()), settings)
+
+    def _plan(self, initial: Block, scattering: Scattering) -> DensePlan:
+        shifts = len(self.grids.shifts) if self.settings.method == "msbicg" else np.inf
+        return dense_plan(self.system, self.engine, initial, scattering, shifts)
+
+    def _sum(self, level: int, summary: GroundSummary, members: Sequence[Scattering]) -> Task:
+        first, ensemble = members[0], summary.ensemble
+        assert ensemble
+        initial = self._block(summary.electrons[first.member], summary.characters[first.member])
+        real = is_real(initial.operator) and not any(x.imag for x in initial.character.values())
+        job = DenseJob(
+            self.system,
+            self.engine,
+            replace(first, member=0),
+            plan := self._plan(initial, first),
+            self.grids,
+            self.settings.method,
+            self._planner(level).tolerance,
+            ensemble.tie,
+            self.system.sectors(),
+            "float64" if real else "complex128",
+        )
+        settings = {
+            "job": job,
+            "levels": [summary.details["levels"][each.member] for each in members],
+            "weights": [ensemble.weights[each.member] for each in members],
+        }
+        return Task("ed-thermal", thermal_sum, tuple(map(self._eigenbasis, plan.blocks)), settings)
+
+    def scatter(
+        self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]
+    ) -> Iterator[Outcome]:
+        """The sectors of one Sz share their final ones, and are computed together."""
+        summary, ensemble = self._summary(runner, ground)
+        for _, alike in itertools.groupby(scatterings, lambda s: summary.electrons[s.member]):
+            sectors = itertools.groupby(own := list(alike), lambda s: summary.characters[s.member])
+            tasks = [self._sum(level, summary, list(members)) for _, members in sectors]
+            totals = runner.compute(tasks, keep=[*self._leaders.values()])
+            yield from map(self._with_ceilings, own, itertools.chain(*map(_outcomes, totals)))
+        if not ensemble.sampled or ensemble.target <= ensemble.accuracy:  # no first try
+            runner.release([*self._leaders.values()])
+
+    def estimate(self, scattering: Scattering, memory: int) -> Estimate:
+        system, grids, electrons = self.system, self.grids, self.system.sectors()[0]
+        momenta, real = len(system.abelian), is_real(system.hamiltonian) and len(system.abelian) < 3
+
+        def states(charge: Any) -> float:
+            return self.engine.states(system.sites, tuple(map(int, charge)))
+
+        plan = self._plan(self._block(electrons, self._classes[0][0]), _unflipped(scattering))
+        sizes = np.array([*map(states, {block.electrons for block in plan.blocks})]) / momenta
+        inside = [states(np.add(electrons, added_charge(e.absorb))) for e in scattering.excitations]
+        # The other values of Sz have smaller sectors, in about the same proportions.
+        shares = np.array([*map(states, {*map(self._twin, system.sectors())})]) / states(electrons)
+        squares = (momenta + len(self._classes) * np.sum(shares**2)) * np.sum(sizes**2)
+        squares += 4 * _AT_ONCE * sizes.max() ** 2
+        maps = 8.0 * len(scattering.amplitudes) * len(grids.shifts) * len(grids.frequencies)
+        peak = BASELINE + (16 - 8 * real) * squares + maps * (BATCHES + 2) * (momenta + 1)
+        peak += _AT_ONCE * 16 * _KRYLOV_VECTORS * max(inside, default=0)
+
+        count = min(sum(map(states, system.sectors())), max(_USUAL_STATES, self._affordable()))
+        cubes = len(self._classes) * np.sum(shares**3) * np.sum(sizes**3)
+        dense = _EIGH_SECONDS * (4 - 3 * real) * cubes
+        each = _SOLVE_SECONDS * sum(inside) + _STATE_SECONDS * len(inside)
+        each += _FINAL_SECONDS * sizes.max() * (sizes.max() + maps / 400) * len(plan.parts) ** 0.5
+        each *= 1 + any(g.flip for g in scattering.group)  # here, up and down are solved apart
+        timeline = Timeline([(0, 0, dense + count * each)] * 3, 1, self.accuracies[0], dense / 3)
+        described = {
+            "states": f"{round(states(electrons)):,} in {momenta} sectors, diagonalized whole",
+            "thermal states": f"found when it runs; the time is for {count:,.0f}",
+        }
+        refusal = self._planner().too_large(peak, memory) if peak > memory else None
+        return Estimate(peak, timeline, described, refusal, parallel=0.6)
+
+
+def _unflipped(scattering: Scattering) -> Scattering:
+    kept = [k for k, g in enumerate(scattering.group) if not g.flip]
+    amplitudes = (replace(a, weights=a.weights[:, kept], bra=None) for a in scattering.amplitudes)
+    group = tuple(scattering.group[k] for k in kept)
+    return replace(scattering, group=group, amplitudes=tuple(amplitudes))
+
+
+def _outcomes(total: ThermalSum) -> Iterator[Outcome]:
+    for member, maps in enumerate(total.intensity):
+        reports = [
+            SolveReport(
+                total.absorption[member, e],
+                total.residuals[e],
+                total.matvecs * (member == e == 0),
+                total.problems,
+                {"size": size},
+                total.absorption_error[e],
+            )
+            for e, size in enumerate(total.sizes)
+        ]
+        yield Outcome(
+            [PartialSpectrum(*each, 0) for each in zip(maps, total.error, strict=True)], reports
+        )

@@ -1,0 +1,1 @@
+"""A model as the sweeps see it: sites in a line, and operators as MPOs."""

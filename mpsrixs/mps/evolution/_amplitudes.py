@@ -1,0 +1,195 @@
+"""The amplitudes that share one final state: their images, weights, elastic line and errors."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps.chains._chain import Chain
+from mpsrixs.mps.evolution._sum import Probes, as_real_as_possible
+from mpsrixs.mps.resolvent._scattered import EmittedFamily, ExcitationReport
+from mpsrixs.spectra._backend import Grids, GroundSummary, PartialSpectrum, Pole, Scattering
+from mpsrixs.spectra._formula import FORBIDDEN, elastic_line
+
+_TRUSTED_ZERO = 1e-5  # a sum that vanishes is believed if the images are right to this share
+
+
+def _conserved(chain: Chain, scattering: Scattering, images: Any, weights: Array) -> bool:
+    """Tell whether sum_(t, g) weights[t, g] g O1 R O2 g^-1 commutes with H, as Sz(q = 0) does.
+
+    It then leaves the ground manifold to itself, at any bond dimension.
+    """
+    by_pole: dict[Pole, list[Any]] = {}
+    for (e, k), row in zip(images, weights, strict=True):
+        path = scattering.excitations[e]
+        if not isinstance(path.potential, Pole):
+            return False
+        by_pole.setdefault(path.potential, []).extend(
+            (weight, g, path.emissions[k], path.absorb)
+            for g, weight in zip(scattering.group, row.tolist(), strict=True)
+        )
+    return all(map(chain.conserves, by_pole.values()))
+
+
+class Amplitudes:
+    """One exact sum; or, for the centre site, one ket with a bra for each q.
+
+    Each is sum_(t, g) weights[t, g] g image_t, over the images t that are not zero.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        grids: Grids,
+        summary: GroundSummary,
+        scattering: Scattering,
+        reports: Sequence[ExcitationReport],
+        chosen: Sequence[int],
+    ) -> None:
+        self.grids, self.member, self.group = grids, scattering.member, scattering.group
+        amplitudes = [scattering.amplitudes[k] for k in chosen]
+        first = amplitudes[0]
+        emissions = [reports[e].emissions[k] for e, k in first.images]
+        families = [emission.family for emission in emissions]
+        alive = [t for t, family in enumerate(families) if family]
+        self.families: list[EmittedFamily] = list(filter(None, families))
+        self.excitations = [first.images[t][0] for t in alive]
+        self.emissions = [first.images[t][1] for t in alive]
+        self.count, self.centre = len(amplitudes), first.bra is not None
+        self.ket = first.weights[alive]
+        self.bras = [amplitude.bra[alive] for amplitude in amplitudes if amplitude.bra is not None]
+        if alive and not self.centre:
+            self.ket = as_real_as_possible(self.ket, self.group)
+        self.real = chain.real and all(o.real for o in self.families)
+        self.members = self.families[0].members if alive else []  # in the final sector
+        self._eigenvalues = np.array(
+            [[summary.characters[m].get(g, 0) for g in self.group] for m in self.members]
+        ).reshape(-1, len(self.group))
+
+        # What a doublet breaks follows in the same order, and acts on the other state.
+        character, self._doublet = summary.characters[self.member], summary.doublet
+        self._kept = [character[g] for g in self.group if g in character]
+        own = np.resize(self._kept, len(self.group))
+        spread = [a.weights if a.bra is None else a.bra for a in amplitudes]
+        self.only_elastic = [_conserved(chain, scattering, first.images, w * own) for w in spread]
+        # The errors of the images are local to their core holes, and so add as squares.
+        shares = np.linalg.norm(spread, axis=2)
+        errors, scales = [e.error for e in emissions], [e.gain for e in emissions]
+        sizes = [family.size if family else 0.0 for family in families]
+        self.errors, self.scales, self.sizes = (
+            np.linalg.norm(shares * x, axis=1) for x in (errors, scales, sizes)
+        )
+        # The weight of a spectrum, over that of the ket.
+        self.weight_ratios = np.sum(shares**2, axis=1) / (np.linalg.norm(first.weights) ** 2 or 1)
+        self.ket_size = float(np.linalg.norm(np.linalg.norm(first.weights, axis=1) * sizes))
+
+    @cached_property
+    def elastic_lines(self) -> Array:
+        return self._elastic * self.grids.elastic
+
+    @cached_property
+    def _elastic(self) -> Array:
+        """Return sum_m |<m|F>|^2 times a Lorentzian, as [amplitude, omega_in, omega]."""
+        weights = np.zeros((self.count, len(self.grids.shifts)))
+        if self.members:
+            images = np.array([family.elastic for family in self.families])
+            ket, *bras = (
+                np.einsum("tg,mg,tmz->mz", w, self._eigenvalues, images)
+                for w in (self.ket, *self.bras)
+            )
+            for k, bra in enumerate(bras or [ket]):
+                if (
+                    min(
+                        np.abs(bra).max() / (self.sizes[k] or 1),
+                        np.abs(ket).max() / (self.ket_size or 1),
+                    )
+                    > FORBIDDEN
+                ):
+                    weights[k] = (bra.conj() * ket).real.sum(axis=0)
+        return elastic_line(weights, self.grids.frequencies)
+
+    def _bounds(self, k: int, peak: float, ground_error: float) -> dict[str, float]:
+        """Bound what the errors of the first two stages do to the map of one amplitude.
+
+        If F is wrong by d, then <F|L|F> is wrong by 2 d sqrt(<F|L|F> |L|) + d^2 |L| at most.
+        """
+        line = 1 / (np.pi * float(self.grids.frequencies.imag.min()))
+        errors = {
+            "ground state": ground_error * self.scales[k],
+            "intermediate state": self.errors[k],
+        }
+        if not peak and (
+            self.only_elastic[k] or max(errors.values()) <= _TRUSTED_ZERO * self.scales[k]
+        ):
+            return {}
+        return {
+            name: float(2 * d * (peak * line) ** 0.5 + d**2 * line) for name, d in errors.items()
+        }
+
+    def whole_spectra(
+        self, inelastic: Sequence[PartialSpectrum], ground_error: float
+    ) -> list[PartialSpectrum]:
+        """Add each amplitude's elastic line, and the errors of the first two stages."""
+        pieces = []
+        for k, (piece, line) in enumerate(zip(inelastic, self.elastic_lines, strict=True)):
+            if self.only_elastic[k]:
+                piece = PartialSpectrum(0 * line, 0 * line, piece.matvecs)
+            total = piece.intensity + line if self.centre else np.maximum(piece.intensity + line, 0)
+            bounds = piece.bounds | self._bounds(k, float(np.abs(total).max()), ground_error)
+            error = piece.error
+            if self._doublet:
+                # Its level lies half the splitting off, and what leads to the other is inelastic.
+                shift = self._doublet.splitting / 2 / self.grids.frequencies.imag
+                error = error + shift * np.abs(total) + np.abs(self._elastic[k] - line)
+            pieces.append(PartialSpectrum(total, error, piece.matvecs, bounds))
+        return pieces
+
+    def visible_share(self, pieces: Sequence[PartialSpectrum]) -> float | None:
+        """Return the amplitude of the map's peak over that of its paths, unless it is exact."""
+        if not (self.sizes.any() and any(piece.bounds for piece in pieces)):
+            return None
+        peak = max(np.abs(piece.intensity).max() for piece in pieces)
+        return float((np.pi * self.grids.frequencies.imag.min() * peak) ** 0.5 / self.sizes.max())
+
+    def expanded(self, weights: Sequence[Array]) -> tuple[Probes, list[Array]]:
+        """Return the states that some sums are made of, and the sums as [probe, omega_in]."""
+        stack = np.array(weights)
+        wanted = [
+            np.flatnonzero(np.abs(stack[:, t]).max(axis=0)) for t in range(len(self.families))
+        ]
+        # The images' elastic parts add up over all sites at q = 0, and would magnify the
+        # least trace of the ground state in the ket. So they are taken out of the probes.
+        used = np.flatnonzero(np.abs(stack).max(axis=(0, 1))[: len(self._kept)]).tolist()
+        elastic = np.array([family.elastic for family in self.families])
+        coefficients = [
+            np.vstack(
+                [w[t, g] * self.families[t].coefficients for t, gs in enumerate(wanted) for g in gs]
+                + [-np.tensordot(w[:, g], elastic, 1) for g in used]
+            )
+            for w in stack
+        ]
+        moves = [[self.group[g] for g in gs] for gs in wanted]
+        return Probes(
+            self.emissions, moves, self.members, [self.group[g] for g in used]
+        ), coefficients
+
+    def reduced_bras(self) -> Array:
+        """Return the bras, less their flipped parts if the ket is even or odd under the flip."""
+        group, bras = self.group, np.array(self.bras)
+        flipped = [k for k, g in enumerate(group) if g.flip]
+        unflipped = [group[k]._replace(flip=False) for k in flipped]
+        if not set(unflipped) <= set(group):  # a Neel state keeps the flip only with a mirror
+            return bras
+        plain = list(map(group.index, unflipped))
+        for sign in (1, -1):
+            if flipped and np.allclose(
+                self.ket[:, flipped],
+                sign * self.ket[:, plain],
+                rtol=0,
+                atol=1e-12 * np.abs(self.ket).max(),
+            ):
+                bras[:, :, plain] += sign * bras[:, :, flipped]
+                bras[:, :, flipped] = 0
+        return bras

@@ -1,0 +1,89 @@
+"""The few vectors that span (1 - |G><G|) |F(w_in)> for every incident energy."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpsrixs.krylov._family import reduction
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.evolution import _evolve, _sum
+from mpsrixs.mps.evolution._amplitudes import Amplitudes
+from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._task import Task
+
+_FORBIDDEN = 2e-7  # overlaps resolve a sum to this share of the images
+
+
+@dataclass(frozen=True)
+class EvolvedBasis:
+    initial_states: list[Task]  # orthonormal vectors
+    ket: Array  # its coefficients in them, [vector, omega_in]
+    left_out: Array  # the norm that they miss, [omega_in]
+    levels: list[Array]  # a rough spectrum of each, [energy or weight, node]
+
+    @property
+    def weight(self) -> float:
+        return float(np.linalg.norm(self.ket, axis=0).max() ** 2)
+
+
+def _sums(
+    budget: Budget, sources: tuple[Task, ...], images: Amplitudes
+) -> tuple[list[Task], Array, Array]:
+    """Return sums over the core holes, the ket's coefficients in them, and what they miss."""
+    largest = np.abs(images.ket).max()
+    rows = np.flatnonzero(np.abs(images.ket).max(axis=1) > 1e-12 * largest)
+    families, weights = [images.families[t] for t in rows], images.ket[rows]
+    real = all(family.real for family in families)
+    modes, shares, left_out = _sum.incident_modes(families, weights, budget.incident_rank)
+    emissions, sums, coefficients = [images.emissions[t] for t in rows], [], []
+    inputs = (*sources[:2], *(sources[2 + t] for t in rows))
+    for factor, part in [(1, weights.real), (1j, weights.imag)] if real else [(1, weights)]:
+        if np.abs(part).max() < 1e-10 * largest:
+            continue
+        for mode, share in zip(modes, shares, strict=True):
+            share = min(1, share / budget.cancellation / budget.contrast)
+            settings = {
+                "paths": _sum.PathSum(emissions, images.group, part, mode, images.members, real),
+                "limits": budget.limits(min(1, 3 * share)),
+                "passes": budget.passes if share > 5 * budget.tolerance else 1,
+            }
+            sums.append(Task("mps-sum", _sum.summed_state, inputs, settings))
+            coefficients.append(factor * mode)
+    return sums, np.array(coefficients), left_out
+
+
+def evolved_basis(
+    runner: Runner, budget: Budget, sources: tuple[Task, ...], amplitudes: Amplitudes
+) -> EvolvedBasis | None:
+    """Return the vectors to evolve, or None if the ket has no inelastic part.
+
+    The runner keeps them, for the caller to release.
+    """
+    sums, coefficients, left_out = _sums(budget, sources, amplitudes)
+    if not sums:
+        return None
+    task = Task("mps-gram", _sum.gram_matrix, tuple(sums))
+    (gram,) = runner.compute([task], keep=sums)
+    whole = np.einsum("kz,kz->z", coefficients.conj(), gram @ coefficients).real
+    if whole.max() <= (_FORBIDDEN * amplitudes.ket_size) ** 2:
+        runner.release(sums)
+        return None
+    mixing, ket, _ = reduction(gram, coefficients, coefficients, budget.evolved_rank)
+    left_out = np.sqrt(left_out**2 + np.abs(whole - np.linalg.norm(ket, axis=0) ** 2))
+    sizes, initial_states = np.linalg.norm(ket, axis=1), []
+    lengths = np.sqrt(np.abs(np.diag(gram)))
+    for column, size in zip(mixing.T, sizes, strict=True):
+        settings = {
+            "member": amplitudes.member,
+            "mixing": column * (np.abs(column) * lengths * size > budget.unmixed * sizes[0]),
+            "passes": budget.passes,
+            "limits": budget.limits(min(1, size / sizes[0] / budget.contrast)),
+        }
+        initial_states.append(
+            Task("mps-launch", _evolve.initial_state, (*sources[:2], *sums), settings)
+        )
+    parts = [task.part("levels") for task in initial_states]
+    levels = runner.compute(parts, keep=initial_states)
+    runner.release(sums)
+    return EvolvedBasis(initial_states, ket, left_out, levels)

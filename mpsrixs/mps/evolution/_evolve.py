@@ -1,0 +1,147 @@
+"""The steps that evolve a state in real time, and take its correlations."""
+
+import cmath
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from mpsrixs.krylov._lanczos import begin, extend
+from mpsrixs.krylov._space import Array, ArraySpace
+from mpsrixs.mps.blocks._environment import overlap, overlaps
+from mpsrixs.mps.blocks._local import LocalOperator
+from mpsrixs.mps.blocks._state import MultiTargetMps, conjugated, recentred
+from mpsrixs.mps.blocks._sweep import Summand, Sweep, fit
+from mpsrixs.mps.blocks._tensor import as_right
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.chains._hamiltonian import Hamiltonian
+from mpsrixs.mps.evolution._sum import Probes
+from mpsrixs.mps.evolution._tdvp import SEGMENT, Tdvp
+from mpsrixs.mps.ground._manifold import Manifold
+from mpsrixs.mps.on_quimb._convert import (
+    QuimbMps,
+    family_blocks,
+    family_to_quimb,
+    to_blocks,
+    to_quimb,
+)
+from mpsrixs.mps.resolvent._scattered import ScatteredStates
+from mpsrixs.runtime._codec import record
+from mpsrixs.runtime._task import Context
+
+_NO_LEVELS = np.zeros((2, 0))
+
+
+@record("InitialState")
+@dataclass(frozen=True)
+class InitialState:
+    state: QuimbMps
+    levels: Array  # [2, node]: the energies and weights of a rough spectrum
+
+
+@record("TimeSegment")
+@dataclass(frozen=True)
+class TimeSegment:
+    states: list[QuimbMps]  # at the start, and after each step
+    details: dict[str, float]
+
+    @property
+    def state(self) -> QuimbMps:
+        return self.states[-1]
+
+
+def initial_state(
+    context: Context,
+    hamiltonian: Hamiltonian,
+    manifold: Manifold,
+    *states: QuimbMps | None,
+    member: int,
+    mixing: Array,
+    passes: int,
+    limits: Truncation,
+) -> InitialState:
+    """Mix one basis vector, and see which energies it holds."""
+    summands: list[Summand] = [
+        (w, None, to_blocks(s)) for w, s in zip(mixing.tolist(), states, strict=True) if s and w
+    ]
+    state = fit(summands, limits.fresh(), 0, passes)
+    assert state
+    site, space = (len(state) - 1) // 2, ArraySpace()
+    sweep = Sweep(recentred(state, 0, site), limits.fresh())
+    h = LocalOperator(sweep.against(hamiltonian.minus(manifold.energies[member])), site, 2)
+    run = begin(space, h.flatten(sweep.pair(site)), 1)
+    while len(run.alphas) < 40 and not run.exhausted:
+        extend(space, h, run)
+    energies, vectors = scipy.linalg.eigh_tridiagonal(run.alphas, run.betas[:-1])
+    return InitialState(to_quimb(state), np.array([energies, vectors[0] ** 2]))
+
+
+def evolve(
+    context: Context,
+    h: Hamiltonian,
+    manifold: Manifold,
+    before: InitialState | TimeSegment,
+    *,
+    member: int,
+    tdvp: Tdvp,
+    start: int,
+) -> TimeSegment:
+    """Take SEGMENT steps of i d/dt psi = (H - E_G) psi."""
+    excess, state = h.minus(manifold.energies[member]), to_blocks(before.state)
+    states = context.remember("states", lambda: [state if start else tdvp.prepared(state, excess)])
+    limits = tdvp.advance(context.state, excess, lambda k: context.tick("time steps", start + k))
+    crossing = [before.state if start else to_quimb(states[0]), *map(to_quimb, states[1:])]
+    return TimeSegment(crossing, limits.details("final") | {"lost": limits.lost})
+
+
+def filtered(context: Context, segment: TimeSegment, *, limits: Truncation) -> InitialState:
+    """Take the end of a segment in imaginary time as a new start."""
+    return InitialState(segment.state, _NO_LEVELS)
+
+
+def ground_start(context: Context, manifold: Manifold, *, member: int) -> InitialState:
+    return InitialState(manifold.states[member], _NO_LEVELS)
+
+
+def drift(context: Context, segment: TimeSegment, *, step: complex) -> complex:
+    """Return the e in <psi(0)|psi(t)> = exp(-i e t), which would be 0 for the ground state."""
+    first, last = to_blocks(segment.states[0]), to_blocks(segment.state)
+    return 1j * cmath.log(overlap(first, last) / overlap(first, first)) / (SEGMENT * step)
+
+
+def doubled_correlations(
+    context: Context, first: InitialState | TimeSegment, *others: TimeSegment
+) -> Array:
+    """Return <a| exp(-i H t) |b> as [time, b], over the time by which a and b together advance.
+
+    For real states and a real H, that is the unconjugated product of a(t1) and b(t2), t1 + t2 = t.
+    """
+    if isinstance(first, TimeSegment):
+        states, pairs = first.states, [((k + 1) // 2, k // 2) for k in range(2 * SEGMENT)]
+    else:
+        states, pairs = [first.state], [(0, k) for k in range(SEGMENT)]
+    # Going leftwards, the kets need no regrouping, and each bra needs it only once.
+    bras = [MultiTargetMps.of([*map(as_right, conjugated(to_blocks(x)))]) for x in states]
+    return np.array(
+        [[overlaps([bras[i]], to_blocks(b.states[j]))[0] for b in others] for i, j in pairs]
+    )
+
+
+def initial_probes(context: Context, *initial_states: InitialState) -> list[QuimbMps]:
+    return [initial_state.state for initial_state in initial_states]
+
+
+def image_probes(
+    context: Context,
+    h: Hamiltonian,
+    manifold: Manifold,
+    *scattered: ScatteredStates,
+    probes: Probes,
+) -> list[QuimbMps]:
+    return list(map(family_to_quimb, probes.families(h, manifold, scattered)))
+
+
+def probed_correlations(context: Context, probes: list[QuimbMps], segment: TimeSegment) -> Array:
+    """Return <probe| exp(-i H t) |b> as [time, probe]."""
+    bras = list(map(family_blocks, probes))
+    return np.array([overlaps(bras, to_blocks(state)) for state in segment.states[:-1]])

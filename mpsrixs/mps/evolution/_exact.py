@@ -1,0 +1,103 @@
+"""The final state where the bond holds every state: the middle pair's operator is then H itself."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpsrixs.krylov._block import block_spectrum
+from mpsrixs.krylov._family import tails
+from mpsrixs.krylov._space import Array, ArraySpace, real_if_possible
+from mpsrixs.krylov._svd import svd
+from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.blocks._complete import middle
+from mpsrixs.mps.blocks._environment import Environment
+from mpsrixs.mps.blocks._local import LocalOperator
+from mpsrixs.mps.blocks._mpo import identity_mpo
+from mpsrixs.mps.blocks._state import Mps, total_charge
+from mpsrixs.mps.chains._hamiltonian import Hamiltonian
+from mpsrixs.mps.evolution._amplitudes import Amplitudes
+from mpsrixs.mps.evolution._sum import Probes
+from mpsrixs.mps.ground._manifold import Manifold
+from mpsrixs.mps.resolvent._scattered import ScatteredStates
+from mpsrixs.runtime._codec import record
+from mpsrixs.runtime._task import Context
+from mpsrixs.spectra._backend import PartialSpectrum
+from mpsrixs.spectra._formula import FORBIDDEN
+
+
+@record("UncutSums")
+@dataclass(frozen=True)
+class ExactSums:
+    """The ket, and then the bras. With no bra, the ket is its own."""
+
+    member: int
+    probes: Probes
+    coefficients: list[Array]  # of each sum, [probe, omega_in]
+    floors: list[float]  # a sum whose norm is below its floor is zero
+
+    @staticmethod
+    def of(amplitudes: Amplitudes) -> "ExactSums":
+        sizes = [amplitudes.ket_size, *amplitudes.sizes[: len(amplitudes.bras)]]
+        expanded = amplitudes.expanded([amplitudes.ket, *amplitudes.bras])
+        return ExactSums(amplitudes.member, *expanded, [FORBIDDEN * size for size in sizes])
+
+
+def _common_basis(basis: Array, sums: list[Array], rtol: float) -> tuple[Array, list[Array]]:
+    """Return the few orthonormal rows that span each basis @ sums[k], and the sums in them."""
+    scaled = np.hstack([part / (np.abs(part).max() or 1) for part in sums])
+    flat = scaled if np.iscomplexobj(basis) else np.hstack([scaled.real, scaled.imag])
+    directions = svd(flat)[0]
+    lost = tails(directions.conj().T @ scaled)
+    directions = directions[:, : np.argmax(lost <= rtol * lost[0])]
+    return np.ascontiguousarray((basis @ directions).T), [directions.conj().T @ c for c in sums]
+
+
+def exact_spectra(
+    context: Context,
+    hamiltonian: Hamiltonian,
+    manifold: Manifold,
+    *scattered: ScatteredStates,
+    sums: ExactSums,
+    budget: Budget,
+    frequencies: Array,
+) -> list[PartialSpectrum]:
+    """Return Re <bra| L(w) |ket>, with L = (1/pi) Im (H - E_G - w - i eta)^-1, by block Lanczos."""
+    families = sums.probes.families(hamiltonian, manifold, scattered)
+    chain, states = hamiltonian.chain, [x for family in families for x in family.members()]
+    bases, site = chain.sector(total_charge(states[0])).complete_bases(), middle(chain.sites)
+    excess = hamiltonian.minus(manifold.energies[sums.member])
+    h = LocalOperator(Environment(bases, excess, bases), site, 2)
+
+    def flat(state: Mps) -> Array:
+        return h.flatten(Environment(bases, identity_mpo(chain.legs), state).projected(site))
+
+    basis, factor = np.linalg.qr(real_if_possible(np.array(list(map(flat, states)))).T)
+    parts = [factor @ part for part in sums.coefficients]
+    parts = [
+        part * (np.linalg.norm(part, axis=0).max() > floor)
+        for part, floor in zip(parts, sums.floors, strict=True)
+    ]
+    zero = np.zeros((parts[0].shape[1], len(frequencies)))
+    if not parts[0].any():
+        return [PartialSpectrum(zero, zero, 0)] * max(1, len(parts) - 1)
+    basis, (ket, *bras) = _common_basis(basis, parts, budget.exact_rank)
+    with context.monitor("lanczos", "final state", budget.exact_lanczos) as monitor:
+        spectrum, context.state["lanczos"] = block_spectrum(
+            ArraySpace(),
+            lambda block: np.array(list(map(h, block))),  # type: ignore[arg-type,return-value]
+            basis,  # type: ignore[arg-type]
+            ket,
+            frequencies,
+            rtol=budget.exact_lanczos,
+            monitor=monitor,
+        )
+        context.save()  # another eta or omega grid goes on from here
+    acted = spectrum.density @ ket
+    own = np.einsum("kz,wkz->zw", ket.conj(), acted).real
+    pieces: list[PartialSpectrum] = []
+    for bra in bras or [ket]:
+        intensity = np.einsum("kz,wkz->zw", bra.conj(), acted).real
+        error = spectrum.change * np.abs(intensity).max() / own.max()
+        error = np.maximum(error, 2 * budget.exact_rank * np.abs(intensity))
+        pieces.append(PartialSpectrum(intensity, error, 0 if pieces else spectrum.matvecs))
+    return pieces

@@ -1,0 +1,189 @@
+"""The tasks that evolve one final state, until its spectrum no longer changes."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.krylov._space import Array
+from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.chains._chain import Chain
+from mpsrixs.mps.evolution import _evolve
+from mpsrixs.mps.evolution._amplitudes import Amplitudes
+from mpsrixs.mps.evolution._basis import EvolvedBasis, evolved_basis
+from mpsrixs.mps.evolution._correlations import Correlations
+from mpsrixs.mps.evolution._fourier import SHARPNESS, Band, broadened, fourier_weights
+from mpsrixs.mps.evolution._stepping import Stepping
+from mpsrixs.mps.evolution._tdvp import SEGMENT, Tdvp
+from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._task import Task
+from mpsrixs.spectra._backend import PartialSpectrum, largest_of
+
+_TAPER_SAMPLES = 48  # the edges of the band ring for so many steps, whatever eta is
+_BATCH = 50  # segments in one graph of tasks, which runners walk by recursion
+
+
+class Evolution:
+    """The tasks of one final state. `sources` give H, the manifold, and the amplitudes' images."""
+
+    def __init__(
+        self,
+        runner: Runner,
+        chain: Chain,
+        budget: Budget,
+        sources: tuple[Task, ...],
+        amplitudes: Amplitudes,
+    ) -> None:
+        self.runner, self.budget = runner, budget
+        self.model, self.solves, self.amplitudes = sources[:2], sources[2:], amplitudes
+        self.frequencies = amplitudes.grids.frequencies
+        self.eta = float(self.frequencies.imag.min())
+        self.details: dict[str, Any] = {}
+        self.found_contrast = 1.0
+        self._lost = 0.0
+        self._held: list[Task] = []
+        self.stepping = Stepping(runner, chain, budget, self.model, amplitudes, self._held)
+
+    def _hold(self, tasks: list[Task]) -> list[Task]:
+        self._held += tasks
+        return tasks
+
+    def _probes(self, initial_states: list[Task]) -> tuple[Task | None, list[Array]]:
+        """Return the bras to take overlaps with, and each amplitude's coefficients in them."""
+        images = self.amplitudes
+        if not images.centre:
+            own = Task("mps-probes", _evolve.initial_probes, tuple(initial_states), stored=False)
+            return None if images.real else own, []
+        probes, bras = images.expanded(list(images.reduced_bras()))
+        inputs, settings = (*self.model, *self.solves), {"probes": probes}
+        return Task("mps-probes", _evolve.image_probes, inputs, settings, stored=False), bras
+
+    def _advance(
+        self, series: Correlations, integrators: list[Tdvp], probes: Task | None, rounds: int
+    ) -> None:
+        """Evolve the vectors that have set out by one segment in each round."""
+        wanted, places, reports, heads = [], [], [], series.heads
+        before = [head for head in heads if head.stage == "mps-evolve"]
+        for _ in range(rounds):
+            moving = series.begin_round()
+            for k in range(moving):
+                start = SEGMENT * (series.segments(k) - 1)
+                heads[k] = self.stepping.segment(heads[k], integrators[k], start)
+            reports.append(heads[0].part("details"))
+            for k, head in enumerate(heads[:moving] if probes else heads):
+                places.append(k)
+                wanted.append(
+                    Task("mps-probed", _evolve.probed_correlations, (probes, head))
+                    if probes
+                    else Task(
+                        "mps-doubled",
+                        _evolve.doubled_correlations,
+                        (head, *heads[: min(k + 1, moving)]),
+                    )
+                )
+        results = self.runner.compute(
+            [*wanted, *reports], keep=self._hold([*heads, *([probes] if probes else [])])
+        )
+        self.runner.release(before)
+        for k, block in zip(places, results, strict=False):
+            series.extend(k, block)
+        for done, report in enumerate(results[len(wanted) :], series.segments(0) - rounds):
+            time = done * SEGMENT * integrators[0].step.real * (1 if probes else 2)
+            self._lost += report["lost"] * math.exp(-self.eta * time)
+            self.details = largest_of(self.details, report)
+            del self.details["lost"]
+
+    def _maps(
+        self, basis: EvolvedBasis, band: Band, tdvp: Tdvp, elastic: Array, floors: Array
+    ) -> tuple[Array, Array, Correlations]:
+        """Evolve until the last stretch, which is as large as all that is left, no longer matters.
+
+        Returns the maps, and what that stretch added to them. `floors` are their least heights.
+        """
+        probes, bras = self._probes(basis.initial_states)
+        # Only a real state, or one that is its own bra, gives the negative times for free.
+        # Else each vector is listed twice, and the odd ones go backwards.
+        signs = (1, -1) if bras and not self.amplitudes.real else (1,)
+        vectors = [task for task in basis.initial_states for _ in signs]
+        integrators = [
+            forward if sign > 0 else forward.backward()
+            for forward in self.stepping.for_each(tdvp, basis.initial_states)
+            for sign in signs
+        ]
+        eta, budget, power = self.eta, self.budget, 1 if probes else 2
+        damping, stretch = eta * band.step * SEGMENT, math.ceil(0.7 / eta / band.step)
+        sizes = np.repeat(np.abs(basis.ket).max(axis=1), len(signs)) / budget.contrast
+        series = Correlations(vectors, sizes / basis.weight**0.5, damping, not probes)
+        rounds = math.ceil(max(2, 0.6 * math.log(1 / budget.tolerance)) / damping / power)
+        while True:
+            for done in range(0, rounds, _BATCH):
+                self._advance(series, integrators, probes, min(_BATCH, rounds - done))
+            whole, last = series.padded(stretch)
+            weights = fourier_weights(band, self.frequencies, len(whole))
+            maps, tail = (
+                broadened(
+                    part[..., :: len(signs)],
+                    part[..., 1::2] if len(signs) > 1 else None,
+                    weights,
+                    basis.ket,
+                    bras,
+                )
+                for part in (whole, last)
+            )
+            # The vectors that have not set out are missing: only among themselves, if doubled.
+            waiting = np.linalg.norm(basis.ket[series.moving // len(signs) :], axis=0)
+            waiting /= basis.weight**0.5
+            heights = np.maximum(np.abs(maps).max(axis=(1, 2)), floors)
+            tail = np.abs(tail) + heights[:, None, None] * waiting[:, None] ** power
+            excess = tail.max() / (budget.tail_tolerance * np.abs(maps + elastic).max())
+            decayed = eta * band.step * len(whole) > math.log(1 / tdvp.tolerance) + 3
+            if not excess > 1 or (decayed and len(whole) >= _TAPER_SAMPLES):
+                self.details["time_reached"] = band.step * len(whole)
+                return maps, tail, series
+            rounds = math.ceil(0.5 * min(math.log(excess), 3) / damping / power)
+
+    def pieces(self) -> list[PartialSpectrum]:
+        """Return the inelastic part of each amplitude. The elastic lines set what is negligible."""
+        try:
+            return self._pieces(self.amplitudes.elastic_lines)
+        finally:
+            self.runner.release(self._held)
+
+    def _pieces(self, elastic: Array) -> list[PartialSpectrum]:
+        zero, sources = np.zeros_like(elastic[0]), (*self.model, *self.solves)
+        basis = evolved_basis(self.runner, self.budget, sources, self.amplitudes)
+        if not basis:
+            return [PartialSpectrum(zero, zero, 0)] * len(elastic)
+        self._hold(basis.initial_states)
+        ceilings = basis.weight * self.amplitudes.weight_ratios / (np.pi * self.eta)
+        if not self.amplitudes.centre and ceilings[0] < self.budget.negligible * elastic.max():
+            return [PartialSpectrum(zero, zero + ceilings[0], 0)]
+        band, folded = self.stepping.band(basis)
+        basis, filter_error = self.stepping.filtered(basis, band)
+        tdvp, step_error = self.stepping.integrator(basis.initial_states[0], band)
+        maps, tails, series = self._maps(basis, band, tdvp, elastic, SHARPNESS * ceilings)
+        full = self.details["bond_dimension_final"] >= tdvp.limits.max_bond
+        late = [] if full and self.stepping.chain.hops_skip else series.heads[:1]
+        leak = self.stepping.leak([basis.initial_states[0], *late], tdvp)
+        self.details |= {"time_step": band.step / tdvp.substeps, "rank": len(basis.initial_states)}
+        self.found_contrast = float(np.abs(maps + elastic).max() / ceilings.max()) ** 0.5
+
+        missed = basis.left_out[:, None] / basis.weight**0.5
+        pieces: list[PartialSpectrum] = []
+        for found, tail, ceiling in zip(maps, tails, ceilings, strict=True):
+            height = max(float(np.abs(found).max()), SHARPNESS * ceiling)
+            error = (
+                tail + missed * np.sqrt(np.abs(found) * height) + (missed**2 + folded / 2) * height
+            )
+            bounds = {
+                "time step": (step_error + filter_error) * height,
+                "truncation": self._lost * height,
+                "projection": (leak / self.eta) ** 2 * height,
+            }
+            steps = (
+                0
+                if pieces
+                else SEGMENT * tdvp.substeps * sum(map(series.segments, range(series.moving)))
+            )
+            pieces.append(PartialSpectrum(found, error, steps, bounds))
+        return pieces

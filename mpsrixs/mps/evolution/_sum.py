@@ -1,0 +1,148 @@
+"""Sum the images over the core holes into a few vectors, whatever the number of energies."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mpsrixs.krylov._family import principal, tails
+from mpsrixs.krylov._space import Array
+from mpsrixs.krylov._svd import svd
+from mpsrixs.model._symmetry import Symmetry, characters
+from mpsrixs.mps.blocks._environment import overlap, overlaps
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps
+from mpsrixs.mps.blocks._sweep import Summand, fit
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.chains._hamiltonian import Hamiltonian
+from mpsrixs.mps.ground._manifold import Manifold
+from mpsrixs.mps.on_quimb._convert import QuimbMps, family_blocks, to_blocks, to_quimb
+from mpsrixs.mps.resolvent._scattered import EmittedFamily, ScatteredStates
+from mpsrixs.runtime._codec import record
+from mpsrixs.runtime._task import Context
+
+
+def as_real_as_possible(weights: Array, group: Sequence[Symmetry]) -> Array:
+    """Rotate the phase of each symmetry sector, which changes no spectrum.
+
+    With a mirror, exp(i q r) becomes cos + sin: one real state in place of two.
+    """
+    table = characters(group).real
+    sectors = weights @ table.T
+    leading = sectors[np.argmax(np.round(np.abs(sectors), 9), axis=0), np.arange(len(table))]
+    return np.asarray(sectors * np.exp(-1j * np.angle(leading)) @ table / len(table))
+
+
+def incident_modes(
+    families: Sequence[EmittedFamily], weights: Array, rtol: float
+) -> tuple[Array, Array, Array]:
+    """Return the few functions of omega_in, as rows, that make up all images.
+
+    Also return their weights, and the norm that they leave out at each omega_in.
+    """
+    stacked = np.vstack(
+        [
+            size * family.inelastic
+            for family, size in zip(families, np.linalg.norm(weights, axis=1), strict=True)
+        ]
+    )
+    directions, values = principal(stacked, all(family.real for family in families))
+    shapes = directions.conj().T @ stacked
+    lost = tails(shapes)
+    # An overlap resolves a difference of states only to the square root of rounding.
+    floor = 1e-7 * max(family.size for family in families) * np.abs(weights).max()
+    rank = int(np.argmax(lost <= max(rtol * lost[0], floor)))
+    left_out = np.linalg.norm(shapes[rank:], axis=0)
+    return shapes[:rank] / values[:rank, None], values[:rank] / (values[0] or 1), left_out
+
+
+def _inelastic(summands: list[Summand], grounds: list[Mps]) -> list[Summand]:
+    amounts = [sum(w * overlap(ground, x) for w, _, x in summands) for ground in grounds]
+    return summands + [(-a, None, x) for a, x in zip(amounts, grounds, strict=True) if a]
+
+
+@record("PathSum")
+@dataclass(frozen=True)
+class PathSum:
+    """sum_(t, g) weights[t, g] g image_t, projected on one function of omega_in."""
+
+    emissions: list[int]  # which of its excitation's images each t is
+    group: Sequence[Symmetry]
+    weights: Array
+    incident_mode: Array  # [omega_in]
+    members: list[int]  # the ground states in its sector
+    real: bool
+
+
+def summed_state(
+    context: Context,
+    h: Hamiltonian,
+    manifold: Manifold,
+    *scattered: ScatteredStates,
+    paths: PathSum,
+    limits: Truncation,
+    passes: int,
+) -> QuimbMps | None:
+    """Return (1 - |G><G|) |F>, along one function of omega_in."""
+    limits, weights = limits.fresh(), paths.weights
+    grounds = [to_blocks(manifold.states[k]) for k in paths.members]
+    pieces: list[tuple[int, Mps]] = []
+    for t, (states, k) in enumerate(zip(scattered, paths.emissions, strict=True)):
+        bundles, along = (
+            states.images[k].blocks,
+            states.images[k].coefficients @ paths.incident_mode.conj(),
+        )
+        along = along.real if paths.real else along
+        for bundle, part in zip(bundles, np.split(along, len(bundles)), strict=True):
+            pieces.append((t, bundle.mixed(part)))
+    # The weights have rank 2 at most, so the long sum is made once or twice, not for each g.
+    left, values, right = svd(weights)
+    summands: list[Summand] = []
+    for k in range(int(np.sum(values > 1e-10 * values[0]))):
+        context.tick("sum over core holes", len(summands))
+        factors = (left[:, k] * values[k]).tolist()
+        terms: list[Summand] = [
+            (factors[t], None, state) for t, state in pieces if abs(factors[t]) > 1e-12 * values[0]
+        ]
+        if part_sum := fit(_inelastic(terms, grounds), limits, 0, passes):
+            moved = (
+                h.chain.moved(g, MultiTargetMps.of(part_sum)).members()[0] for g in paths.group
+            )
+            summands += [
+                (w, None, state)
+                for w, state in zip(right[k].tolist(), moved, strict=True)
+                if abs(w) > 1e-12
+            ]
+    total = fit(_inelastic(summands, grounds), limits, 0, passes) if summands else None
+    return total and to_quimb(total)
+
+
+def gram_matrix(context: Context, *states: QuimbMps | None) -> Array:
+    alive = [k for k, state in enumerate(states) if state]
+    bundles = [family_blocks(state) for state in states if state]
+    values = np.array([overlaps(bundles, bundle.tensors) for bundle in bundles]).T
+    gram = np.zeros((len(states), len(states)), dtype=values.dtype)
+    gram[np.ix_(alive, alive)] = values
+    return gram
+
+
+@record("Probes")
+@dataclass(frozen=True)
+class Probes:
+    """The images under each of their symmetries, and then the ground states under each."""
+
+    emissions: list[int]
+    moves: list[list[Symmetry]]
+    members: list[int]
+    ground_moves: list[Symmetry]
+
+    def families(
+        self, h: Hamiltonian, manifold: Manifold, scattered: Sequence[ScatteredStates]
+    ) -> list[MultiTargetMps]:
+        images = [
+            h.chain.moved(g, family)
+            for states, k, wanted in zip(scattered, self.emissions, self.moves, strict=True)
+            for g in wanted
+            for family in states.images[k].blocks
+        ]
+        ground = [family_blocks(manifold.states[k]) for k in self.members]
+        return images + [h.chain.moved(g, state) for g in self.ground_moves for state in ground]

@@ -1,0 +1,1 @@
+"""The ground manifold, H |G> = E_G |G>, by DMRG from several independent starts."""

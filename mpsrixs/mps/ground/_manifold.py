@@ -1,0 +1,231 @@
+"""The ground manifold, H |G> = E_G |G>: found once, then fitted to the bond of each level."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from mpsrixs.krylov._space import Array
+from mpsrixs.model._symmetry import Character, Symmetry
+from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.blocks._residual import ground_error
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, particles, total_charge
+from mpsrixs.mps.blocks._tensor import unpacked
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.chains._chain import Chain
+from mpsrixs.mps.chains._hamiltonian import Hamiltonian
+from mpsrixs.mps.ground._dmrg import MOST_SWEEPS, Dmrg
+from mpsrixs.mps.ground._doublet import broken_state
+from mpsrixs.mps.ground._search import NEAR, LevelSearch
+from mpsrixs.mps.ground._starts import Starts, states_within
+from mpsrixs.mps.on_quimb._algebra import applied, compressed, overlap, summed
+from mpsrixs.mps.on_quimb._convert import QuimbMps, to_blocks, to_quimb
+from mpsrixs.runtime._codec import record
+from mpsrixs.runtime._task import Context
+from mpsrixs.spectra._backend import Doublet, GroundSummary
+
+_NEARBY = 0.02  # of the hopping: truncation can mix in a level that lies this close
+
+
+@record("GroundSearch")
+@dataclass(frozen=True)
+class GroundSearch:
+    summary: GroundSummary
+    states: list[QuimbMps]
+    gap: float  # to the next level that was found in a sector of theirs
+    nearby: list[QuimbMps]  # such levels, if they are close
+
+
+@record("GroundCheck")
+@dataclass(frozen=True)
+class GroundCheck:
+    energy: float
+    error: float  # an estimate of the distance from the true manifold, for the worst member
+    problems: list[str]
+    doublet_overlap: float = 0.0
+
+
+@record("GroundManifold")
+@dataclass(frozen=True)
+class Manifold:
+    """The ground states at one level, each with its centre on site 0.
+
+    Each has its own energy. Excited states that are cut to the same size share its excess, which
+    so cancels from the energy loss.
+    """
+
+    energies: list[float]
+    states: list[QuimbMps]
+    check: GroundCheck
+    image: QuimbMps | None = None  # the other state of a doublet
+
+    def members_with(self, charge: int) -> list[int]:
+        return [k for k, state in enumerate(self.states) if _charge(state) == charge]
+
+
+def _charge(state: QuimbMps) -> int:
+    return total_charge(to_blocks(state))
+
+
+def _moved(chain: Chain, g: Symmetry, state: QuimbMps) -> QuimbMps:
+    return to_quimb(chain.moved(g, MultiTargetMps.of(to_blocks(state))).members()[0])
+
+
+def _multiplets(h: Hamiltonian, states: list[QuimbMps], ladder: Any) -> Iterator[QuimbMps]:
+    """Yield the orthonormal states that repeated S+ or S- reaches."""
+    operator = h.operator(ladder)
+    limits = Truncation(2 * max(state.max_bond() for state in states) + 2, 1e-14)
+    while moved := list(filter(None, (applied(operator, state) for state in states))):
+        values, vectors = np.linalg.eigh([[overlap(a, b) for b in moved] for a in moved])
+        alive = values > 0.5  # S(S+1) - m(m+1) is a whole number
+        moved = [compressed(state, limits) or state for state in moved if alive.any()]
+        columns = (vectors[:, alive] / np.sqrt(values[alive])).T.tolist()
+        states = [compressed(summed(column, moved), limits) for column in columns]
+        yield from states
+
+
+def _characters(chain: Chain, states: Sequence[QuimbMps]) -> list[Character]:
+    """Return each state's eigenvalues, under the symmetries that all states which can have do."""
+    found: list[Character] = [{chain.symmetries()[0]: 1 + 0j} for _ in states]
+    if len(set(map(_charge, states))) < len(states):  # states of one sector mix under a symmetry
+        return found
+    for g in chain.symmetries():
+        values = {
+            k: overlap(state, image).real
+            for k, state in enumerate(states)
+            if g not in found[k] and _charge(image := _moved(chain, g, state)) == _charge(state)
+        }
+        if all(abs(value) > 0.9 for value in values.values()):
+            for k, value in values.items():
+                sign = float(np.sign(value))
+                found[k] |= {g.after(h): chi * sign for h, chi in found[k].items()}
+    return found
+
+
+def _summary(
+    chain: Chain, states: list[QuimbMps], energy: float, problems: list[str], **details: float
+) -> GroundSummary:
+    charges = [unpacked(_charge(state)) for state in states]
+    details["bond_dimension_ground"] = states[0].max_bond()
+    return GroundSummary(energy, charges, _characters(chain, states), problems, details)
+
+
+def find_ground(
+    context: Context,
+    h: Hamiltonian,
+    accuracy: float,
+    max_bond: int,
+    polish_bond: float,
+    start_from: str,
+) -> GroundSearch:
+    """Search the sectors that symmetry leaves, and complete the manifold by that symmetry.
+
+    A state that a checkpoint holds under the stage `start_from` is taken as the first start.
+    """
+    chain = h.chain
+
+    def stored() -> list[Mps]:
+        states = (state for piece in context.stored(start_from) for state in states_within(piece))
+        return [state for state in states if len(state) == chain.sites]
+
+    starts = Starts(h, context.remember("starts", stored))
+    search = LevelSearch(context, h, accuracy, max_bond, starts, polish_bond)
+    levels = search.run(chain.ground_sectors())
+    lowest, states = levels[0], [to_quimb(level.state) for level in levels]
+    states += [x for ladder in chain.ladder_operators() for x in _multiplets(h, states, ladder)]
+    if g := chain.inversion():
+        states += [y for x in states if _charge(y := _moved(chain, g, x)) != _charge(x)]
+    doublet, pair = None, [level.state for level in search.undecided]
+    if (len(states), len(pair)) == (1, 2) and (found := broken_state(h, pair, search.bonds[-1])):
+        levels, states = search.undecided, [to_quimb(found[0])]
+        doublet = Doublet(*found[1:], search.doubt)
+    nearby = [
+        to_quimb(level.state)
+        for each in search.levels.values()
+        for level in each
+        if level.energy < lowest.energy + _NEARBY * chain.hopping
+        and not any(level is member for member in levels)
+    ]
+    summary = _summary(
+        chain,
+        states,
+        lowest.energy,
+        search.problems,
+        discarded_weight_ground=lowest.found.discarded,
+        ground_energy_error=lowest.noise,
+    )
+    return GroundSearch(replace(summary, doublet=doublet), states, search.gap(), nearby)
+
+
+def adopt_ground(context: Context, h: Hamiltonian, state: Mps, accuracy: float) -> GroundSearch:
+    """Take a state as the only member. One more level gives the gap that its check needs."""
+    given = compressed(to_quimb(state), Truncation(2**30, 1e-24))
+    given = summed([overlap(given, given).real ** -0.5], [given])
+    image = applied(h.mpo, given)
+    energy = overlap(given, image).real if image else 0.0
+    search = LevelSearch(context, h, accuracy, 2**30, Starts(h, []))
+    gap, nearby = search.level_beside(to_blocks(given)) - energy, _NEARBY * h.chain.hopping
+    problems = [
+        f"The given ground state is not the lowest of its sector: another lies {-gap:.2g} below it."
+    ] * (gap < -nearby)
+    return GroundSearch(_summary(h.chain, [given], energy, problems), [given], max(gap, nearby), [])
+
+
+def _asymmetry(chain: Chain, state: QuimbMps, character: Character) -> float:
+    """Return the amplitude of the part that has the wrong eigenvalue under a symmetry."""
+    values = (overlap(state, _moved(chain, g, state)) * chi for g, chi in [*character.items()][1:])
+    return max([0.0, *((1 - value.real) / 2 - 1e-13 for value in values)]) ** 0.5
+
+
+def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Budget) -> Manifold:
+    """Optimize each member at the level's bond dimension, and test it against H."""
+    chain, wanted = h.chain, budget.amplitude_tolerance
+    gap, rounding = max(ground.gap, 1e-6 * chain.hopping), 1e-14 * h.blocks.bound
+    limits = Truncation(budget.limits().max_bond, budget.cutoff / 10)
+    states, energies, errors, problems = list(ground.states), [], [], []
+    # To avoid a nearby level freezes the search's error in. So do it only while the bond could
+    # mix that level in: below the bond that told the two apart, or if they lie very close.
+    apart = ground.gap > NEAR * chain.hopping and not ground.summary.problems
+    wide = budget.bond >= ground.summary.details["bond_dimension_ground"]
+    nearby = [] if budget.exact or (apart and wide) else ground.nearby
+
+    def member(k: int) -> tuple[float, QuimbMps, float, bool]:
+        others = [*states[:k], *states[k + 1 :], *nearby]
+        avoid = [to_blocks(x) for x in others if _charge(x) == _charge(states[k])]
+        settled, atol = max(gap * wanted**2 / 10, rounding), max(gap * wanted / 10, rounding)
+        found = Dmrg(h, limits, settled, atol, avoid).run(to_blocks(states[k]))
+        state = to_quimb(found.state)
+        phase = overlap(state, states[k])  # eigenvectors come with arbitrary signs
+        state = summed([phase / abs(phase) if phase else 1], [state])
+        # A state that has turned further than truncation explains is another state.
+        turned = 1 - abs(phase) ** 2 - 30 * chain.sites * found.discarded
+        error = max(
+            ground_error(found.state, h.minus(found.energy), gap, limits),
+            _asymmetry(chain, state, ground.summary.characters[k]),
+            turned**0.5 if turned > 0.1 else 0.0,
+        )
+        return found.energy, state, error, found.settled
+
+    for k in range(len(states)):
+        context.tick("ground state: bond dimension", budget.bond)
+        energy, states[k], error, settled = context.remember(f"member {k}", partial(member, k))
+        energies.append(energy)
+        errors.append(error)
+        if not settled:
+            problems.append(
+                f"The ground state is uncertain: at bond dimension {budget.bond} its energy still "
+                f"fell after {MOST_SWEEPS} sweeps of DMRG."
+            )
+    doublet = ground.summary.doublet
+    image = _moved(chain, doublet.symmetry, states[0]) if doublet else None
+    shared = overlap(states[0], image).real if image else 0.0
+    check = GroundCheck(min(energies), max(errors), problems, shared)
+    return Manifold(energies, states, check, image)
+
+
+def ground_density(context: Context, h: Hamiltonian, ground: GroundSearch) -> Array:
+    """Return the electrons along the line, averaged over the manifold. Phonons are skipped."""
+    density = np.mean([particles(to_blocks(state)) for state in ground.states], axis=0)
+    return np.asarray(density[[any(leg) for leg in h.chain.legs]])

@@ -1,0 +1,116 @@
+"""Solve (H' - E_G - z) x = b for every shift, and check the solution against that equation."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.blocks._complete import middle
+from mpsrixs.mps.blocks._mpo import Mpo
+from mpsrixs.mps.blocks._residual import residual_norms, solution_error
+from mpsrixs.mps.blocks._state import MultiTargetMps, recentred, total_charge
+from mpsrixs.mps.chains._chain import Chain
+from mpsrixs.mps.resolvent._correction_vector import (
+    LocalResolvent,
+    Solved,
+    on_whole_states,
+    round_trip,
+)
+from mpsrixs.runtime._codec import record
+from mpsrixs.runtime._task import Context
+
+_MOST_ROUNDS = 6
+_MARGIN = 2  # hops past the window, where too narrow a one leaves its residual
+
+
+@record("CheckedSolution")
+@dataclass(frozen=True)
+class CheckedSolution:
+    solved: Solved
+    residuals: RealArray  # |b - (H' - z) x|, [z]
+    sizes: RealArray  # |x|, [z]
+    error: float  # an estimate of |x - (H' - z)^-1 b|
+    details: dict[str, float]
+
+    def problems(self, size: float, method: str, allowed: float) -> list[str]:
+        if method == "msbicg-whole" and not (residual := self.residuals.max() / size) <= allowed:
+            return [
+                f"MSBiCG on whole states has the true residual {residual:.2g}, not {allowed:.2g}: "
+                "truncation has spoilt its Krylov space. Use solver.method = 'msbicg', or raise "
+                "solver.max_bond."
+            ]
+        if not self.solved.local_residual <= allowed:
+            return [
+                f"A local solve of the intermediate state failed, with the residual "
+                f"{self.solved.local_residual:.1e}. Use solver.method = 'msbicg', or a larger "
+                "spectrum.gamma."
+            ]
+        return []
+
+
+@dataclass(frozen=True)
+class Equation:
+    """(H' - E_G - z) x = b."""
+
+    context: Context
+    chain: Chain
+    b: MultiTargetMps
+    mpo: Mpo
+    shifts: Array
+    budget: Budget
+
+    def checked(
+        self, solved: Solved, details: dict[str, float], window: tuple[int, int] | None = None
+    ) -> CheckedSolution:
+        family, limits = (solved.families, solved.coefficients), self.budget.limits()
+        norms = residual_norms(*family, self.b.tensors, self.mpo, self.shifts)
+        window = window or (0, self.chain.sites - 1)
+        error = solution_error(*family, self.b, self.mpo, self.shifts, norms, limits, window)
+        return CheckedSolution(solved, *norms, error, details)
+
+    def on_whole_states(self, rtol: float) -> CheckedSolution:
+        limits = self.budget.limits()
+        with self.context.monitor("solver", "intermediate state", rtol) as monitor:
+            b = recentred(self.b.tensors, self.b.site, 0)
+            solved = on_whole_states(b, self.mpo, self.shifts, rtol, limits, monitor)
+        return self.checked(solved, limits.details("intermediate"))
+
+    def in_sweeps(
+        self, method: str, rtol: float, touched: list[int], floor: float
+    ) -> CheckedSolution:
+        """Sweep a window, and widen it while the error is more than truncation explains.
+
+        `floor` is the relative error of the ground state, whose bases stay outside the window.
+        """
+        chain, context, b = self.chain, self.context, self.b
+        resolvent = LocalResolvent(b.tensors, self.mpo, self.shifts, method, rtol, chain.hopping)
+        note = partial(context.tick, "intermediate state")
+        if self.budget.exact:
+            bases = chain.sector(total_charge(b.tensors)).complete_bases()
+            limits, route = self.budget.limits(), [(middle(chain.sites), True)]
+            solved = resolvent.sweep(bases, route, limits, note, context.state)
+            details = limits.details("intermediate") | {"window_sites": chain.sites}
+            return self.checked(solved, details)
+
+        def one_round(before: CheckedSolution | None, distance: int) -> CheckedSolution:
+            first, last = chain.window(touched, distance)
+            bases = before.solved.families[0].tensors if before else b.tensors
+            limits, route = self.budget.limits(), round_trip(b.site, first, last)
+            solved = resolvent.sweep(bases, route, limits, note, context.state)
+            solved = replace(
+                solved, matvecs=solved.matvecs + (before.solved.matvecs if before else 0)
+            )
+            details = limits.details("intermediate") | {"window_sites": last - first + 1}
+            return self.checked(solved, details, chain.window(touched, distance + _MARGIN))
+
+        distance = self.budget.window(chain.hopping / self.shifts.imag.min())
+        done, found = context.state.get("round", (0, None))
+        while True:
+            before, found = found, one_round(found, round(distance * 1.5**done))
+            done += 1
+            context.state["round"] = done, found
+            cut = found.details["window_sites"] * found.details["discarded_weight_intermediate"]
+            explained = max(rtol, 2 * (cut + floor**2) ** 0.5) * found.sizes.max()
+            stalled = before is not None and found.error > 0.8 * before.error
+            if found.error <= explained or stalled or done >= _MOST_ROUNDS:
+                return found

@@ -1,7 +1,0 @@
-"""The user's own operators."""
-
-from mpsrixs.spectra._process import Channel, Setup
-
-
-def custom(setup: Setup, channel: str) -> Channel:
-    return Channel([setup.custom[channel]])

@@ -1,0 +1,146 @@
+"""Files that a release wrote must open in every later one. Never write these files again."""
+
+import datetime
+import shutil
+import tomllib
+import zipfile
+
+import numpy as np
+import pytest
+import xarray
+from helpers import ROOT, chain, error, reference
+from oracle import Oracle
+
+import mpsrixs
+from mpsrixs import plotting
+from mpsrixs.driver._run import run_job
+from mpsrixs.job._read import read_job, with_changes
+from mpsrixs.mps.ground._starts import Starts
+from mpsrixs.runtime._store import MISSING, Store
+
+V1 = ROOT / "tests/formats/v1"
+LIMITS = {"ed": 1e-5, "mps": 1e-2}
+
+
+def expected():
+    return Oracle(tomllib.loads((V1 / "job.toml").read_text())).rixs()[0]
+
+
+@pytest.mark.parametrize("backend", LIMITS)
+def test_a_result_opens_and_its_job_runs(backend):
+    result = mpsrixs.load(V1 / f"{backend}.nc")
+    assert (result.format_version, result.backend, result.unit) == (1, backend, "t")
+    assert error(result.intensity, expected()) < LIMITS[backend]
+    assert error(mpsrixs.run(tomllib.loads(result.job)).intensity, expected()) < LIMITS[backend]
+
+
+def test_a_scan_opens():
+    assert error(mpsrixs.load(V1 / "scan.nc").intensity.sel(U=6), expected()) < 1e-5
+
+
+def test_levels_open_and_their_job_runs():
+    stored = mpsrixs.load(V1 / "levels.nc")
+    assert stored.degeneracy[0] == 3 and stored.degeneracy.sum() == 45
+    np.testing.assert_allclose(mpsrixs.levels(tomllib.loads(stored.job)).energy, stored.energy)
+
+
+def test_a_fit_and_its_checkpoint_open(tmp_path):
+    stored = mpsrixs.load(V1 / "fit.nc")
+    assert plotting.plot_fit(stored).axes and stored.value[0] == pytest.approx(0.4, abs=2e-3)
+    shutil.unpack_archive(V1 / "fit-checkpoint.zip", tmp_path)
+    pieces = [Store(tmp_path, 0).load(path.stem) for path in tmp_path.glob("*.npz")]
+    assert len(pieces) == stored.runs and all(piece is not MISSING for piece in pieces)
+    data = xarray.DataArray(stored.measured.values, {"omega": stored.energy.values})
+    job = with_changes(tomllib.loads(stored.job), {"model.t": 0.39})
+    again = mpsrixs.fit(job, data, {"model.t": (0.2, 0.6)}, checkpoint=tmp_path)
+    assert again.runs < stored.runs and abs(again.value[0] - stored.value[0]) < 1e-4
+
+
+@pytest.mark.parametrize("backend", LIMITS)
+def test_an_interrupted_checkpoint_opens_whole_and_resumes(backend, tmp_path):
+    shutil.unpack_archive(V1 / f"{backend}-checkpoint.zip", tmp_path)
+    pieces = list(tmp_path.glob("*.npz"))
+    assert any(".state" in path.name for path in pieces)
+    for path in pieces:
+        assert Store(tmp_path, 0).load(path.stem) is not MISSING
+        assert all(name.endswith((".json", ".npy")) for name in zipfile.ZipFile(path).namelist())
+    stages = []
+    result = run_job(
+        read_job(V1 / "job.toml", {"solver.backend": backend}),
+        tmp_path,
+        progress=lambda stage, *_: stages.append(stage),
+    )
+    assert stages[0] != "ground state: sectors"
+    assert error(result.dataset().intensity, expected()) < LIMITS[backend]
+
+
+def test_pieces_of_the_earlier_mps_method_only_give_dmrg_its_start(tmp_path, caplog, monkeypatch):
+    shutil.unpack_archive(V1 / "ladder-checkpoint.zip", tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    given, start = [], Starts.__call__
+
+    def watched(starts, *arguments):
+        state = start(starts, *arguments)
+        given.append(any(state is x for x in starts.given))
+        return state
+
+    monkeypatch.setattr(Starts, "__call__", watched)
+    job, answer = reference("hard/ladder_one_electron", backend="mps")
+    result = mpsrixs.run(job, checkpoint=tmp_path)
+    assert result.converged == 1 and error(result.intensity, answer["intensity"]) < 1e-4
+    assert given[0] and {path: path.read_bytes() for path in before} == before
+    mpsrixs.run(job, checkpoint=tmp_path)
+    assert caplog.text.count("earlier MPS method") == 1
+
+
+def test_a_piece_that_keeps_its_name_keeps_its_value(tmp_path):
+    """If this fails, the method has changed: rename GROUND_STAGE, or the stage that differs."""
+    shutil.unpack_archive(V1 / "cut-checkpoint.zip", tmp_path / "old")
+    mpsrixs.run(V1 / "cut-job.toml", checkpoint=tmp_path / "new")
+    old, new = (Store(tmp_path / name, 0) for name in ("old", "new"))
+    values = {
+        "summary": lambda summary: summary.energy,
+        "check": lambda check: [check.energy, check.error],
+        "report": lambda report: report.solve.absorption,
+        "mps-doubled": abs,
+    }
+    assert set(old.names("summary")) == set(new.names("summary")), "write the sample again"
+    for stage, value in values.items():
+        for name in set(old.names(stage)) & set(new.names(stage)):
+            assert value(new.load(name)) == pytest.approx(value(old.load(name)), abs=1e-4), name
+
+
+def test_later_versions_are_refused(tmp_path):
+    mpsrixs.save(mpsrixs.load(V1 / "ed.nc").assign_attrs(format_version=99), tmp_path / "later.nc")
+    (tmp_path / "checkpoint.json").write_text('{"format_version": 99, "job": {}}')
+    with pytest.raises(mpsrixs.InputError, match="Upgrade"):
+        mpsrixs.load(tmp_path / "later.nc")
+    with pytest.raises(mpsrixs.InputError, match="Upgrade"):
+        mpsrixs.run(V1 / "job.toml", checkpoint=tmp_path)
+
+
+def test_save_takes_days_and_times_with_a_zone(tmp_path):
+    day, zone = datetime.date(2026, 3, 1), datetime.timezone(datetime.timedelta(hours=2))
+    result = mpsrixs.run(chain(4, 4)).assign(day=day).assign_attrs(days=[day, day])
+    starts = [datetime.datetime(2026, 3, 1, hour, tzinfo=zone) for hour in (1, 2, 3)]
+    mpsrixs.save(result.assign_coords(start=("omega_in", starts)), tmp_path / "map.nc")
+    found = mpsrixs.load(tmp_path / "map.nc")
+    assert found.day == np.datetime64("2026-03-01") and list(found.days) == ["2026-03-01"] * 2
+    assert found.coords["start"][0] == np.datetime64("2026-02-28T23:00")
+
+
+def test_save_keeps_what_the_user_added(tmp_path):
+    result = mpsrixs.run(chain(4, 4))
+    result["bright"] = result.intensity > result.intensity.mean()
+    result["amplitude"] = 1j * result.xas
+    result["taken"] = np.datetime64("2026-03-01T12:30:00", "ns")
+    result["exposure"] = "omega_in", np.array([1, 90, 3600], "m8[s]").astype("m8[ns]")
+    result = result.assign_coords(sample=("omega_in", ["a", "", "Sr₂CuO₃"]))
+    result.attrs |= {"checked": True, "on": datetime.date(2026, 3, 1)}
+    mpsrixs.save(result, tmp_path / "map.nc")
+    found = mpsrixs.load(tmp_path / "map.nc")
+    assert found.equals(result) and found.bright.dtype == bool
+    assert (found.checked, found.on) == (1, "2026-03-01") and result.checked is True
+    with pytest.raises(mpsrixs.InputError, match="notes"):
+        mpsrixs.save(result.assign_attrs(notes={"a": 1}), tmp_path / "map.nc")
+    assert mpsrixs.load(tmp_path / "map.nc").identical(found)
