@@ -20,8 +20,8 @@ from mpsrixs.mps.chains._hamiltonian import build_hamiltonian
 from mpsrixs.mps.ground._manifold import ground_at
 from mpsrixs.mps.resolvent._scattered import solve_intermediate
 from mpsrixs.runtime._task import Context, RunResources
-from mpsrixs.spectra._backend import Settings
-from mpsrixs.spectra._estimate import share_of_peak
+from mpsrixs.spectra._backend import SolverOptions
+from mpsrixs.spectra._spectra import share_of_peak
 from mpsrixs.spectra.paths._polarization import momentum_over_pi, polarization
 
 sys.path.append(str(ROOT / "tests"))
@@ -118,7 +118,7 @@ def _ground_energy(data: dict) -> float:
     typed = read_job(data)
     with open_session(None, False, None, None, None) as session:
         problem, memory = Problem(typed), session.memory(typed)
-        backend = choose_plan(problem, memory).models()[0][0]
+        backend = choose_plan(problem, memory).terms()[0].backend
         return (
             session.runner(typed, memory, None)
             .compute([backend.ground(0).part("summary")])[0]
@@ -170,7 +170,7 @@ def bond_dimension() -> Iterator[Row]:
     exact = mpsrixs.run(data | {"solver": {"backend": "ed", "accuracy": 1e-8}})["xas"].values[0]
     problem = Problem(read_job(data))
     backend, environment = (
-        MpsBackend(problem.system(), problem.grids(), Settings(1e-4)),
+        MpsBackend(problem.system(), problem.grids(), SolverOptions(1e-4)),
         RunResources("", 1, 2**32),
     )
     h, task = build_hamiltonian(Context(environment), backend.chain), backend.ground(0)

@@ -74,7 +74,7 @@ def _our_start(case: Case, bond: int) -> tuple:
     data = job("benchmarks/speed_ladder.toml")
     if case.legs == 1:
         data = job("benchmarks/chain32.toml", chain_of | {"model.electrons": [case.sites // 2] * 2})
-    chain = choose_plan(Problem(read_job(data)), 2**34).models()[0][0].chain
+    chain = choose_plan(Problem(read_job(data)), 2**34).terms()[0].backend.chain
     h, limits = Hamiltonian(mpo_to_quimb(chain.mpo_of()), chain), Truncation(bond, 1e-10)
     start = Starts(h, [])(chain.ground_sectors()[0], 0, bond, [], 0)
     ground = Dmrg(h, limits, 1e-6, 1e-5).run(start)

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import mpsrixs
 from mpsrixs.model._hartree_fock import known_ions
-from mpsrixs.spectra._estimate import share_of_peak
+from mpsrixs.spectra._spectra import share_of_peak
 
 MNO6 = "benchmarks/mno6.toml"
 _SAMPLED = [10, 17, 50, 70, 90]  # the incident energies at which EDRIXS solves MnO6; 17 is the peak

@@ -14,7 +14,7 @@ import tomli_w
 
 import mpsrixs
 from mpsrixs.driver._plan import choose_plan
-from mpsrixs.job._ion_problem import problem_of
+from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import job_data, read_job, with_changes
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -70,7 +70,7 @@ def first_release() -> Path:
 
 
 def planned(name: str, data: dict, threads: int, seconds: float) -> Row:
-    guess = choose_plan(problem_of(read_job(data)), 16 * 2**30).seconds(threads)
+    guess = choose_plan(Problem(read_job(data)), 16 * 2**30).seconds(threads)
     note = f"{guess:.0f} s planned, {seconds:.0f} s taken"
     return Row(f"{name}, planned time over the real", guess / seconds, 1 / 3, 3, note)
 

@@ -18,7 +18,7 @@ from ed_backend.engines._engine import general_engine
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
 from mpsrixs.operators import n
-from mpsrixs.spectra._estimate import share_of_peak
+from mpsrixs.spectra._spectra import share_of_peak
 
 TJ20 = "benchmarks/tj20.toml"
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ed_backend._solves import intermediate_character
 from ed_backend.engines._engine import electrons_after
 from ed_backend.engines.general._engine import General
-from ed_backend.lanczos._intermediate import intermediate_character
 from mpsrixs.model._operator import Operator
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System, characters
 from mpsrixs.runtime._codec import record
-from mpsrixs.spectra._backend import Pole, Scattering
+from mpsrixs.spectra._scattering import Pole, Scattering
 
 _DENSE_RESOLVENT = 5e7  # size^2 times shifts; past this, MSBiCG is faster than the eigenbasis
 
@@ -25,13 +25,20 @@ class Block(NamedTuple):
     character: Character
 
 
-class _Part(NamedTuple):
-    """An amplitude's part in one final sector, with a weight for each (excitation, emission)."""
+Weights = dict[tuple[int, int], complex]  # of the images (excitation, emission)
+
+
+class SectorSum(NamedTuple):
+    """The part of one amplitude's sum over paths that lies in one final sector."""
 
     amplitude: int
     block: int
-    ket: dict[tuple[int, int], complex]
-    bra: dict[tuple[int, int], complex] | None
+    ket: Weights
+    bra: Weights | None
+
+    @property
+    def uses(self) -> list[tuple[int, int, float]]:
+        return [(0, self.amplitude, 1.0)]
 
 
 @record("DensePlan")
@@ -39,7 +46,7 @@ class _Part(NamedTuple):
 class DensePlan:
     blocks: list[Block]  # the initial sector is the first
     resolvents: list[int | None]  # for each excitation, the block of H' if that is diagonalized
-    parts: list[_Part]
+    parts: list[SectorSum]
 
 
 def dense_plan(
@@ -52,7 +59,8 @@ def dense_plan(
     blocks, sites = [initial], system.sites
 
     def place(block: Block) -> int:
-        blocks.extend([block] * (block not in blocks))
+        if block not in blocks:
+            blocks.append(block)
         return blocks.index(block)
 
     resolvents: list[int | None] = []
@@ -88,5 +96,5 @@ def dense_plan(
             if ket and all(bra):
                 final = next(filter(None, finals))
                 block = place(Block(system.hamiltonian, final, character))
-                parts.append(_Part(index, block, ket, bra[0] if bra else None))
+                parts.append(SectorSum(index, block, ket, bra[0] if bra else None))
     return DensePlan(blocks, resolvents, parts)

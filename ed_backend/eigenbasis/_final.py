@@ -1,231 +1,170 @@
-"""The maps of ions: a Lorentzian for each final level that is known, and Lanczos for the rest."""
+"""Spectra in an eigenbasis: a Lorentzian for each known final level, and Lanczos for the others."""
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.linalg
 
-from ed_backend.eigenbasis._intermediate import Emitted, Ion, IonStates
-from ed_backend.eigenbasis._levels import Levels, Space
-from ed_backend.lanczos._final import lost_beside_the_elastic_line, unseen_error
+from ed_backend._solves import unseen_error
+from ed_backend.eigenbasis._blocks import SectorSum, Weights
+from ed_backend.eigenbasis._intermediate import Emitted
+from ed_backend.eigenbasis._operators import Operators
 from mpsrixs.krylov._quadrature import spectral_functions
-from mpsrixs.krylov._space import Array, ComplexArray, RealArray, times
+from mpsrixs.krylov._space import Array, RealArray, times
 from mpsrixs.krylov._subspace import COLUMNS
-from mpsrixs.model._operator import Operator
-from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import Amplitude, Grids, Scattering
-from mpsrixs.spectra._formula import FORBIDDEN, scattered
+from mpsrixs.spectra._formula import FORBIDDEN, Split, lorentzians
+from mpsrixs.spectra._spectra import PartialSpectrum
 
-_ELASTIC = 1e-3  # of eta: a loss below this counts as none
 _ROUNDING = 1e-14  # of the range of the levels, in an energy from a dense eigensolver
 
 
-@record("Request")
-@dataclass(frozen=True)
-class Request:
-    space: Space
-    hamiltonian: Operator
-    scattering: Scattering
-    grids: Grids
-    method: str
-    tolerance: float  # of the intermediate states
-    rtol: float  # of the final ones
+def _independent(sums: Sequence[SectorSum]) -> tuple[Array, RealArray]:
+    """Return some of the sums, and the factors by which their maps add up to each one's.
 
-
-@record("IonSum")
-@dataclass
-class IonSum:
-    """What some initial states give, each times its weight."""
-
-    maps: RealArray  # the intensity and its error, [2, amplitude, omega_in, omega]
-    overlaps: ComplexArray  # [report, omega_in]
-    overlap_errors: RealArray
-    residuals: RealArray  # the largest
-    problems: list[str]
-    matvecs_intermediate: int = 0
-    matvecs_final: int = 0
-    done: int = 0
-
-
-def _few_amplitudes(amplitudes: Sequence[Amplitude]) -> tuple[Array, RealArray]:
-    """Return some amplitudes, and the factors by which their maps add up to each one's.
-
-    A map is linear in the dyad of the weights, so many momenta or channels need only a few.
+    A map is linear in the outer product of the weights, so many momenta or channels need only a
+    few. A QR decomposition with pivoting picks them.
     """
-    images = [*{image for amplitude in amplitudes for image in amplitude.images}]
-    weights = np.zeros((len(amplitudes), len(images)), dtype=complex)
-    for row, amplitude in zip(weights, amplitudes, strict=True):
-        row[list(map(images.index, amplitude.images))] = amplitude.weights[:, 0]
-    dyads = np.einsum("ai,aj->aij", weights, weights.conj()).reshape(len(weights), -1).view(float).T
-    triangle, order = scipy.linalg.qr(dyads, mode="r", pivoting=True)
+    images = [*{image for paths in sums for image in paths.ket}]
+    weights = np.array([[paths.ket.get(image, 0j) for image in images] for paths in sums])
+    outer = (weights[:, :, None] * weights.conj()[:, None]).reshape(len(sums), -1).view(float).T
+    triangle, order = scipy.linalg.qr(outer, mode="r", pivoting=True)
     chosen = order[: np.sum(np.abs(np.diag(triangle)) > 1e-12 * abs(triangle[0, 0]))]
-    factors = np.linalg.lstsq(dyads[:, chosen], dyads)[0].T
+    factors = np.linalg.lstsq(outer[:, chosen], outer)[0].T
     return chosen, np.where(np.abs(factors) > 1e-13, factors, 0)
 
 
-class _FinalStates:
-    """Those that one initial state reaches."""
+class FinalStates:
+    """The images that one initial state has given, from which its final states are summed."""
 
     def __init__(
-        self, request: Request, final: Levels, energy: float, solved: Sequence[Emitted]
+        self, context: Context, operators: Operators, energy: float, solved: Sequence[Emitted]
     ) -> None:
-        self.request, self.final, self.energy, self.solved = request, final, energy, solved
-        self.z, self.losses = request.grids.frequencies, final.energies - energy
-        self.eta = float(self.z.imag.min())
-        self.lines = self.eta / np.pi / ((self.losses[:, None] - self.z.real) ** 2 + self.eta**2)
-        self.residual = max(float(x.residuals.max()) for x in solved)
-        self._images: dict[tuple[int, int], Array] = {}
+        self.context, self.operators, self.energy, self.solved = context, operators, energy, solved
+        self.residual = max((float(x.residuals.max()) for x in solved), default=0.0)
+        self.frequencies = operators.grids.frequencies
+        self.eta = float(self.frequencies.imag.min())
+        self._block, self._images, self.lines = -1, dict[tuple[int, int], Array](), np.zeros(0)
 
-    def _terms(self, amplitude: Amplitude) -> list[tuple[complex, int, int]]:
-        terms = zip(amplitude.weights[:, 0], amplitude.images, strict=True)
-        return [(weight, e, k) for weight, (e, k) in terms if self.solved[e].size]
+    def _terms(self, weights: Weights, block: int) -> Iterator[tuple[complex, int, int]]:
+        """Yield each weight with its excitation and target, unless the image is zero."""
+        for (e, k), weight in weights.items():
+            if self.solved[e].size:
+                yield weight, e, self.operators.targets[e].index((k, block))
 
-    def size(self, amplitude: Amplitude) -> float:
-        """Return what |F| would be if nothing cancelled."""
-        return sum(abs(weight) * self.solved[e].size for weight, e, _ in self._terms(amplitude))
+    def sum(self, paths: SectorSum) -> "_FinalState":
+        operators, block = self.operators, paths.block
+        losses = operators.bases[block].energies - self.energy
+        if block != self._block:  # the sums of one block follow each other
+            self._block, self._images = block, {}
+            self.lines = lorentzians(losses, self.frequencies)
+        in_ensemble = operators.plan.blocks[block].electrons in operators.elastic_sectors
+        elastic = np.abs(losses) <= operators.elastic_width
+        elastic &= in_ensemble and not operators.grids.elastic
+        final = _FinalState(self, paths, [], [], self.residual)
+        for weights in filter(None, (paths.ket, paths.bra)):
+            total, size = np.zeros((1, len(losses), len(operators.grids.shifts)), complex), 0.0
+            for weight, e, target in self._terms(weights, block):
+                if (e, target) not in self._images:
+                    x = self.solved[e]
+                    self._images[e, target] = np.array(
+                        [times(x.known[target], c) for c in x.coefficients]
+                    )
+                total = total + weight * self._images[e, target]
+                size += abs(weight) * self.solved[e].size
+            final.sums.append(Split(total[0, elastic], size))
+            total[:, elastic] = 0
+            final.amplitudes.append(total)
+        return final
 
-    def on_known_levels(self, amplitude: Amplitude) -> RealArray:
-        """Return their map, and its error."""
-        grids, size = self.request.grids, self.size(amplitude)
-        total = np.zeros((1, len(self.losses), len(grids.shifts)), dtype=complex)
-        for weight, e, k in self._terms(amplitude):
-            if (e, k) not in self._images:
-                x = self.solved[e]
-                self._images[e, k] = np.array([times(x.known[k], c) for c in x.coefficients])
-            total = total + weight * self._images[e, k]
-        whole, doubt = np.abs(total).max(), 0.0
-        if not grids.elastic:
-            total[:, np.abs(self.losses) <= max(self.final.tie, _ELASTIC * self.eta)] = 0
-        if np.abs(total).max() <= FORBIDDEN * size:
-            total[:] = 0
-            doubt = (whole > FORBIDDEN * size) * lost_beside_the_elastic_line(
-                size, self.residual, self.z
-            )
-        found = (total.real**2 + total.imag**2).mT @ self.lines
-        blur = _ROUNDING * (self.final.top - self.final.energies[0]) + self.final.residuals.max()
-        rounding = blur * (1 / self.eta + 1 / grids.shifts.imag.min()) * found[0]
-        return np.array([found[0], np.abs(found[0] - found[-1]) + rounding + doubt])
-
-    def on_the_rest(
-        self, context: Context, h: Any, amplitude: Amplitude, peak: float, rtol: float
-    ) -> tuple[RealArray, int]:
-        """Return the map of all other levels with its error, and the products that it took."""
-        shifts, z = self.request.grids.shifts, self.z
-        maps, products = np.zeros((2, len(shifts), len(z))), 0
-        terms, floor = self._terms(amplitude), FORBIDDEN * self.size(amplitude)
-        distances = np.abs(
-            np.maximum(self.final.above[0] - self.energy - z.real, 0) + 1j * self.eta
-        )
-        for start in range(0, len(shifts) * bool(terms), COLUMNS):
+    def _beyond(self, paths: SectorSum) -> tuple[RealArray, int]:
+        """Return the map of the levels that are not known, its error, and the products it took."""
+        operators, z, eta, final = self.operators, self.frequencies, self.eta, self.sum(paths)
+        floor, rtol = final.resolution * final.sums[0].uncancelled, operators.rtol
+        shifts, terms = operators.grids.shifts, [*self._terms(paths.ket, paths.block)]
+        maps, products, peak = np.zeros((2, len(shifts), len(z))), 0, final.known([floor])[0].max()
+        lowest = operators.bases[paths.block].above[0] - self.energy
+        distances = np.abs(np.maximum(lowest - z.real, 0) + 1j * eta)
+        for start in range(0, len(shifts) if terms else 0, COLUMNS):
             part = slice(start, start + COLUMNS)
-            f, change = np.zeros((2, h.shape[0], len(shifts[part])), dtype=complex)
-            for weight, e, k in terms:
-                x, rough = weight * self.solved[e].coefficients[:, :, part]
-                f += times(self.solved[e].rest[k], x)
-                change += times(self.solved[e].rest[k], x - rough)
+            f, change = np.zeros((2, operators.hamiltonian.shape[0], len(shifts[part])), complex)
+            for weight, e, target in terms:
+                x, twin = weight * self.solved[e].coefficients[:, :, part]
+                f += times(self.solved[e].rest[target], x)
+                change += times(self.solved[e].rest[target], x - twin)
             if np.linalg.norm(f, axis=0).max() <= floor:
                 continue
             found, bound, steps = spectral_functions(
-                partial(times, h),
+                partial(times, operators.hamiltonian),
                 f,
                 z + self.energy,
                 distances,
                 rtol=rtol,
-                atol=max(rtol * peak, floor**2 / self.eta),
-                note=partial(context.tick, "final state"),
+                atol=max(rtol * peak, floor**2 / eta),
+                note=partial(self.context.tick, "final state"),
             )
             found, peak = np.maximum(found, 0), max(peak, found.max())
             # The most that the solver's error could give at each loss, and its cross term.
-            most = np.outer(np.linalg.norm(change, axis=0) ** 2, self.eta / np.pi / distances**2)
+            most = np.outer(np.linalg.norm(change, axis=0) ** 2, eta / np.pi / distances**2)
             maps[:, part] = found, bound + most + 2 * np.sqrt(most * found)
             products += steps * len(found)
         return maps, products
 
-    def maps(self, context: Context, h: Any, rtol: float) -> tuple[RealArray, int]:
-        amplitudes, products = self.request.scattering.amplitudes, 0
-        maps = np.stack([self.on_known_levels(a) for a in amplitudes], axis=1)
-        if not self.final.whole:
-            chosen, factors = _few_amplitudes(amplitudes)
-            rest = [
-                context.remember(
-                    f"rest {a}",
-                    partial(self.on_the_rest, context, h, amplitudes[a], maps[0, a].max(), rtol),
-                )
-                for a in chosen
-            ]
-            found, errors = np.stack([each for each, _ in rest], axis=1)
-            found = np.tensordot(factors, found, 1)
-            errors = np.tensordot(np.abs(factors), errors, 1)
-            # A level's residual couples it to the rest.
-            errors += (
-                2
-                * np.linalg.norm(self.final.residuals)
-                / self.eta
-                * np.sqrt(np.abs(found) * maps[0])
-            )
-            maps += np.maximum(found, 0), errors
-            products = sum(count for _, count in rest)
-        for a, amplitude in enumerate(amplitudes if self.residual else ()):
-            unseen = unseen_error(maps[0, a], self.size(amplitude), self.residual, self.z)
-            maps[1, a] = np.maximum(maps[1, a], unseen)
-        return maps, products
+    @cached_property
+    def beyond(self) -> list[PartialSpectrum]:
+        """Return, for each amplitude, the map of the levels that are not known."""
+        sums = self.operators.plan.parts
+        chosen, factors = _independent(sums)
+        found = [self.context.remember(f"rest {a}", partial(self._beyond, sums[a])) for a in chosen]
+        maps, errors = np.stack([each for each, _ in found], axis=1)
+        maps, errors = np.tensordot(factors, maps, 1), np.tensordot(np.abs(factors), errors, 1)
+        products = [sum(count for _, count in found), *[0] * (len(sums) - 1)]
+        return list(map(PartialSpectrum, np.maximum(maps, 0), errors, products))
 
 
-def sum_over_states(
-    context: Context,
-    initial: Levels,
-    final: Levels,
-    *cores: Levels,
-    request: Request,
-    weights: dict[int, float],
-    slack: float = 1.0,
-) -> IonSum:
-    """Add the spectra of some initial states. Light ones have their tolerances times `slack`."""
-    scattering, shifts, space = request.scattering, request.grids.shifts, request.space
-    groups = [list(g) for _, g in itertools.groupby(scattering.excitations, lambda p: p.potential)]
-    ions = [
-        Ion(space, request.hamiltonian, paths, final, core)
-        for paths, core in itertools.zip_longest(groups, cores)
-    ]
-    h = None if final.whole else space.matrix(request.hamiltonian).sparse()
-    pairs = [*((e, e) for e in range(len(scattering.excitations))), *scattering.overlaps]
-    maps, reports = (len(shifts), len(request.grids.frequencies)), (len(pairs), len(shifts))
-    total = context.remember(
-        "sum",
-        lambda: IonSum(
-            np.zeros((2, len(scattering.amplitudes), *maps)),
-            np.zeros(reports, dtype=complex),
-            np.zeros(reports),
-            np.zeros(reports),
-            problems=[],
-        ),
-    )
-    for g, weight in [*weights.items()][total.done :]:
-        context.tick("final state: thermal sum", g)
-        energy, solved = float(initial.energies[g]), list[Emitted]()
-        for ion in ions:
-            settings = shifts, request.method, request.tolerance * slack
-            states = IonStates(context, ion, initial.vectors[:, g], energy, *settings)
-            for path in ion.paths:
-                solve = partial(scattered, states, path, shifts)
-                solved.append(solve() if cores else context.remember(f"x {len(solved)}", solve))
-        if scattering.amplitudes:
-            found, products = _FinalStates(request, final, energy, solved).maps(
-                context, h, request.rtol * slack
+@dataclass
+class _FinalState:
+    """A `FinalState`, by its amplitudes on the known levels of one sector."""
+
+    source: FinalStates
+    paths: SectorSum
+    sums: list[Split]
+    amplitudes: list[Array]  # of the ket and any bra, [twin, level, omega_in]
+    residual: float
+    resolution: float = FORBIDDEN
+
+    def known(self, floors: list[float]) -> RealArray:
+        """Return the map of the known levels as [twin, omega_in, omega]."""
+        ket, *bras = (
+            x if np.abs(x).max(initial=0) > floor else 0 * x
+            for x, floor in zip(self.amplitudes, floors, strict=True)
+        )
+        weights = (bras[0].conj() * ket).real if bras else ket.real**2 + ket.imag**2
+        return np.asarray(np.ascontiguousarray(weights.mT) @ self.source.lines)
+
+    def spectral_function(
+        self, floors: list[float], elastic_lines: RealArray
+    ) -> list[PartialSpectrum] | None:
+        source, found = self.source, self.known(floors)
+        levels, grids = source.operators.bases[self.paths.block], source.operators.grids
+        # An error of the energies moves the poles of both resolvents.
+        blur = _ROUNDING * (levels.top - levels.energies[0]) + levels.residuals.max()
+        intensity, matvecs = found[0], 0
+        error = blur * (1 / source.eta + 1 / grids.shifts.imag.min()) * np.abs(intensity)
+        error += np.abs(intensity - found[1]) if len(found) > 1 else 0
+        if not levels.whole:
+            rest = source.beyond[self.paths.amplitude]
+            # The residual of a known level couples it to the others.
+            coupling = 2 * np.linalg.norm(levels.residuals) / source.eta
+            error += rest.error + coupling * np.sqrt(rest.intensity * intensity)
+            intensity, matvecs = intensity + rest.intensity, rest.matvecs
+        if not intensity.any():
+            return None
+        if self.residual:
+            size = self.sums[-1].uncancelled
+            error = np.maximum(
+                error, unseen_error(intensity, size, self.residual, grids.frequencies)
             )
-            total.maps += weight * found
-            total.matvecs_final += products
-        for row, (e, f) in enumerate(pairs):
-            total.overlaps[row] += weight * solved[f].overlaps[e % len(groups[0])]
-            total.overlap_errors[row] += weight * solved[f].overlap_errors[e % len(groups[0])]
-            total.residuals[row] = np.maximum(total.residuals[row], solved[f].residuals)
-        total.matvecs_intermediate += sum(x.matvecs for x in solved)
-        total.problems = total.problems or [p for x in solved for p in x.problems][:1]
-        total.done += 1
-        context.state = {"sum": total}
-    return total
+        return [PartialSpectrum(intensity, error, matvecs)]

@@ -1,35 +1,34 @@
-"""The levels of ions, with and without the core hole, and their thermal weights."""
+"""The eigenstates of a sector: all of them by a dense eigensolver, or the lowest by a block one."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.linalg
 
+from ed_backend.eigenbasis._blocks import Block
 from ed_backend.engines.general._engine import General
-from ed_backend.engines.general._matrix import Matrix
 from ed_backend.engines.general._states import Orbitals
 from mpsrixs.krylov._quadrature import gauss_lines
 from mpsrixs.krylov._space import Array, RealArray, times
 from mpsrixs.krylov._subspace import lowest_eigenpairs
 from mpsrixs.model._operator import Operator, added_charge, largest
 from mpsrixs.model._sites import Charge
-from mpsrixs.model._symmetry import identity
+from mpsrixs.model._symmetry import Character, Symmetry, identity
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._resources import parallel
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import SUMMED, Ensemble, Ground, GroundSummary
+from mpsrixs.spectra._ensemble import DEGENERATE
 
-_TIE = 1e-9  # of the largest term in H
-_NEGLIGIBLE = 1e-18  # of the weight; what such states add is below rounding
+_LEAN_EIGENSOLVER_FROM = 2000  # states of a complex matrix; from here, MRRR is faster and leaner
 _PROBES, _PROBE_STEPS = 4, 150
 
 
 @record("Space")
 @dataclass(frozen=True)
 class Space:
-    """The states with so many electrons in the valence and in the core."""
+    """The states of some ions, with so many electrons in the valence shells and in the core."""
 
     orbitals: Orbitals
     electrons: Charge
@@ -42,18 +41,25 @@ class Space:
     def with_hole(self) -> "Space":
         return Space(self.orbitals, (self.electrons[0] + 1, self.electrons[1] - 1))
 
-    def matrix(self, operator: Operator, dtype: Any = np.float64, threads: int = 1) -> Matrix:
-        """Return an operator that acts on these states."""
-        engine, trivial = General(self.orbitals), {identity(self.orbitals.sites): 1 + 0j}
+    @property
+    def engine(self) -> General:
+        return General(self.orbitals)
+
+    def block(self, operator: Operator) -> Block:
+        return Block(operator, self.electrons, {identity(self.orbitals.sites): 1 + 0j})
+
+    def matrix(self, operator: Operator, threads: int = 1) -> Any:
+        """Return an operator that acts on these states, as a sparse matrix."""
+        engine, trivial = self.engine, self.block(operator).character
         after = tuple(np.add(self.electrons, added_charge(operator)).tolist())
-        source, target = (engine.sector(n, trivial, dtype) for n in (self.electrons, after))
-        return Matrix(operator, source, target, trivial, threads)
+        source, target = (engine.sector(n, trivial) for n in (self.electrons, after))
+        return engine.transfer(operator, source, target, threads, symmetric=True).sparse()
 
 
 @record("IonLevels")
 @dataclass(frozen=True)
 class Levels:
-    """The lowest eigenstates, or all."""
+    """All the eigenstates of a sector, or the lowest."""
 
     energies: RealArray
     vectors: Array  # columns
@@ -65,13 +71,19 @@ class Levels:
 
     @property
     def whole(self) -> bool:
-        return len(self.energies) == len(self.vectors)
+        """Tell whether these are all. A sector's basis may hold states that symmetry forbids."""
+        exact = not (len(self.above) or self.residuals.any())
+        return exact or len(self.energies) == len(self.vectors)
+
+    def amplitudes(self, columns: Array) -> Array:
+        """Return <level|column>, with no conjugated copy of the eigenvectors."""
+        return times(self.vectors.T, columns.conj()).conj()
 
 
 @record("LevelDensity")
 @dataclass(frozen=True)
 class Density:
-    """A rough count of the levels."""
+    """The density of states, estimated by Gauss quadrature on a few random vectors."""
 
     energies: RealArray
     counts: RealArray
@@ -80,18 +92,57 @@ class Density:
         return round(self.counts[self.energies <= self.energies.min() + span].sum())
 
 
+def _dense(
+    engine: General, operator: Operator, electrons: Charge, character: Character
+) -> tuple[Array, Array]:
+    """Return an operator's matrix, and which basis states of the sector its symmetry allows."""
+    h = engine.hamiltonian(operator, engine.sector(electrons, character))
+    allowed, matrix = h.sector.allowed(), h.sparse()
+    return (matrix if allowed.all() else matrix[allowed][:, allowed]).toarray(), allowed
+
+
+def all_energies(
+    context: Context, engine: General, operator: Operator, electrons: Charge, character: Character
+) -> RealArray:
+    context.tick("ground state: sectors", 0)
+    return np.linalg.eigvalsh(_dense(engine, operator, electrons, character)[0])
+
+
+def eigenbasis(
+    context: Context, engine: General, operator: Operator, electrons: Charge, character: Character
+) -> Levels:
+    matrix, allowed = _dense(engine, operator, electrons, character)
+    if np.iscomplexobj(matrix) and len(matrix) > _LEAN_EIGENSOLVER_FROM:
+        energies, found = scipy.linalg.eigh(matrix, overwrite_a=True, driver="evr")
+    else:
+        energies, found = np.linalg.eigh(matrix)
+    del matrix
+    vectors = np.zeros((len(allowed), len(energies)), dtype=found.dtype)
+    vectors[allowed] = found
+    top, tie = energies.max(initial=-np.inf), DEGENERATE * (largest(operator) or 1)
+    return Levels(energies, vectors, 0 * energies, energies[:0], top, tie)
+
+
+def moved_eigenbasis(
+    context: Context,
+    basis: Levels,
+    engine: General,
+    source: tuple[Charge, Character],
+    target: tuple[Charge, Character],
+    g: Symmetry,
+    conjugate: bool,
+) -> Levels:
+    """Return the eigenbasis of the sector to which the symmetry g leads, after any conjugation."""
+    move = engine.permutation(g, engine.sector(*source), target=engine.sector(*target)).sparse()
+    return replace(basis, vectors=move @ (basis.vectors.conj() if conjugate else basis.vectors))
+
+
 def all_levels(context: Context, space: Space, operator: Operator) -> Levels:
-    dense = space.matrix(operator).sparse().toarray()
-    driver = "evr" if dense.dtype.kind == "c" else "evd"
-    energies, vectors = scipy.linalg.eigh(dense, overwrite_a=True, driver=driver)
-    tie = _TIE * largest(operator)
-    return Levels(
-        energies, np.ascontiguousarray(vectors), 0 * energies, energies[:0], energies[-1], tie
-    )
+    return eigenbasis(context, space.engine, *space.block(operator))
 
 
 def level_density(context: Context, space: Space, operator: Operator) -> Density:
-    h = space.matrix(operator, threads=context.threads).sparse()
+    h = space.matrix(operator, context.threads)
     probes = np.random.default_rng(0).standard_normal((space.size, _PROBES)).astype(h.dtype)
     energies, weights = gauss_lines(partial(times, h), probes, min(_PROBE_STEPS, space.size))
     return Density(energies, weights / _PROBES)
@@ -108,9 +159,12 @@ def low_levels(
     rtol: float,
     label: str,
 ) -> Levels:
-    """Find those within `span` of the lowest. `rtol` is a share of the whole range."""
-    h = space.matrix(operator, threads=context.threads).sparse()
-    tie, width = _TIE * largest(operator), max(float(np.ptp(density.energies)), largest(operator))
+    """Find the levels within `span` of the lowest. `rtol` is a share of the range of H."""
+    h = space.matrix(operator, context.threads)
+    tie, width = (
+        DEGENERATE * largest(operator),
+        max(float(np.ptp(density.energies)), largest(operator)),
+    )
     top = float(density.energies.max() + 0.02 * width)
     with context.monitor("block", label, rtol * width) as monitor:
         found = lowest_eigenpairs(
@@ -129,66 +183,3 @@ def low_levels(
     return Levels(
         found.energies, found.vectors, found.residuals, found.above, top, tie, found.matvecs
     )
-
-
-def thermal_states(
-    context: Context, levels: Levels, temperature: float, negligible: float, accuracy: float
-) -> Ground:
-    """Weigh the states. Their sum counts as one member, so that no map is kept for each."""
-
-    def boltzmann(energies: RealArray) -> RealArray:
-        excess = energies - levels.energies[0]
-        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            return np.where(excess > levels.tie, np.exp(-np.abs(excess) / temperature), 1.0)
-
-    weights, above = boltzmann(levels.energies), boltzmann(levels.above)
-    unseen = len(levels.vectors) - len(weights) - len(above)
-    beyond = above.sum() + unseen * above[-1:].sum()
-    tails = np.append(np.cumsum(weights[::-1])[::-1], 0) / weights.sum()
-    ends = np.flatnonzero(np.diff(levels.energies, append=np.inf) > levels.tie) + 1
-    count = int(ends[np.argmax(tails[ends] <= negligible)])
-    left_out = tails[count] + beyond / weights.sum()
-    width, residual = levels.top - levels.energies[0], levels.residuals[:count].max()
-    problems = [f"An initial state is uncertain: its residual is {residual:.1e}."]
-    ensemble = Ensemble(
-        energies=[float(levels.energies[0])],
-        weights=[1.0],
-        batches=[SUMMED],
-        tie=levels.tie,
-        degeneracy=int(ends[0]),
-        summed=count,
-        sampled=0,
-        accuracy=accuracy,
-        target=accuracy,
-        left_out=float(left_out) * (left_out > _NEGLIGIBLE),
-    )
-    summary = GroundSummary(
-        float(levels.energies[0]),
-        [()],
-        [{}],
-        problems * bool(residual > 1e-9 * width + levels.tie),
-        {
-            "weights": (weights[:count] / weights[:count].sum()).tolist(),
-            "span": float(levels.energies[count - 1] - levels.energies[0]),
-            "width": float(width),
-        },
-        ensemble=ensemble,
-    )
-    return Ground(summary, [])
-
-
-def expectations(
-    context: Context,
-    levels: Levels,
-    space: Space,
-    squared: list[list[Operator]],
-    plain: list[Operator],
-) -> tuple[RealArray, RealArray]:
-    """Return each state's <sum O^2> for some lists of Hermitian operators, and <O> for others."""
-
-    def applied(operator: Operator) -> Array:
-        return times(space.matrix(operator).sparse(), levels.vectors)
-
-    squares = [sum(np.linalg.norm(applied(o), axis=0) ** 2 for o in each) for each in squared]
-    means = [np.einsum("ij,ij->j", levels.vectors.conj(), applied(o)).real for o in plain]
-    return np.array(squares), np.array(means)

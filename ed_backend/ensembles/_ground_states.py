@@ -1,4 +1,8 @@
-"""Every degenerate ground state, from a search over all symmetry sectors."""
+"""The ground manifold: every degenerate ground state, from Lanczos in all symmetry sectors.
+
+Each level that is found is shifted up out of the way (Hotelling deflation), and the sector is
+searched again until no level is left at the lowest energy.
+"""
 
 import math
 from collections.abc import Iterator
@@ -23,9 +27,9 @@ from mpsrixs.model._symmetry import Character, System, identity, snapped, total_
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import Ground, GroundSummary
+from mpsrixs.spectra._ensemble import DEGENERATE, Ensemble, EnsembleStates
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
-DEGENERATE = 1e-9  # of the largest term in H
 _MIXING = 1e-4  # the largest admixture of a nearby level that goes unreported
 _MOST_STATES = 1024
 _ONE_BY_ONE = 8  # more states are raised at once, from a copy
@@ -66,7 +70,8 @@ class SectorSearch:
     ) -> tuple[float, Array | None, float]:
         """Return the lowest level orthogonal to `lower`, with its vector and true residual.
 
-        Those are raised past the ceiling, which lies about `lift` above them.
+        Those are shifted above the ceiling, which lies about `lift` above them. A level
+        that is sure to lie above the ceiling is not converged, and has no vector.
         """
         space, atol = ThreadedSpace(self.context.threads, spare=1), RESIDUAL * self.bound
 
@@ -124,19 +129,22 @@ class SectorSearch:
             yield energy, vector, residual
 
     def by_momentum(self) -> _Found:
-        screen, rough = (
+        """Estimate the lowest level of each sector, and converge those that may be the lowest."""
+        screen, estimates = (
             Screen(self.context, self.system, self.engine, "float64", self.tie),
             list[float](),
         )
 
         def level(electrons: Charge, character: Character) -> float:
-            return screen.lowest(electrons, character, min(rough, default=math.inf))[0]
+            return screen.lowest(electrons, character, min(estimates, default=math.inf))[0]
 
         for k, (electrons, alike) in enumerate(self.classes):
-            rough.append(self.context.remember(f"sector {k}", partial(level, electrons, alike[0])))
-        best = min(rough)
+            estimates.append(
+                self.context.remember(f"sector {k}", partial(level, electrons, alike[0]))
+            )
+        best = min(estimates)
         found: _Found = []
-        for k in np.argsort(rough, kind="stable")[: np.isfinite(rough).sum()]:
+        for k in np.argsort(estimates, kind="stable")[: np.isfinite(estimates).sum()]:
             electrons, alike = self.classes[k]
             for m, character in enumerate(alike):
                 if not (levels := list(self.levels(electrons, character, best, f"sector {k}.{m}"))):
@@ -146,7 +154,7 @@ class SectorSearch:
         return found
 
     def by_momentum_and_parity(self) -> _Found:
-        """Single precision only dismisses sectors. Every level that is kept is found in double."""
+        """Screen the sectors in single precision, and find each level that is kept in double."""
         found: _Found = []
 
         def lowest(more: _Found) -> float:
@@ -157,11 +165,11 @@ class SectorSearch:
                 screen = Screen(self.context, self.system, self.engine, precision, self.margin)
                 left = screen.survivors(list(sectors.values()), lowest([]), slot + again)
                 more: _Found = []
-                for j, (rough, k, part) in enumerate(left):
+                for j, (estimate, k, part) in enumerate(left):
                     place, (electrons, _) = list(sectors.items())[k]
                     key, ceiling = (
                         (*place, j),
-                        min(lowest(more), rough + SCREENING_RESIDUAL * self.bound),
+                        min(lowest(more), estimate + SCREENING_RESIDUAL * self.bound),
                     )
                     if levels := list(self.levels(electrons, part, ceiling, f"part {key}{again}")):
                         more.append((key, electrons, part, levels))
@@ -181,9 +189,9 @@ class SectorSearch:
 
     def manifold(
         self, found: _Found
-    ) -> tuple[float, list[tuple[Charge, Character, list[Array]]], list[str]]:
+    ) -> tuple[float, list[tuple[Charge, Character, list[Array]]], list[Shortfall]]:
         best = min(levels[0][0] for *_, levels in found)
-        manifold, problems = [], []
+        manifold, shortfalls = [], []
         for _, electrons, character, levels in sorted(found, key=lambda entry: entry[0]):
             if inside := [level for level in levels if level[0] <= best + self.tie]:
                 manifold.append((electrons, character, [vector for _, vector, _ in inside]))
@@ -192,16 +200,13 @@ class SectorSearch:
                     (energy - best for energy, _, _ in levels[len(inside) :]), default=math.inf
                 )
                 if not residual <= min(100 * RESIDUAL * self.bound, _MIXING * gap):
-                    problems.append(
-                        f"The ground state is uncertain: its residual is {residual:.1e}, and the "
-                        f"gap {gap:.1e}. Split the levels with a small term in model.extra."
-                    )
-        return best, manifold, problems
+                    shortfalls.append(Shortfall(Cause.GROUND_RESIDUAL, residual, gap))
+        return best, manifold, shortfalls
 
     def multiplet(
         self, electrons: Charge, character: Character, vectors: list[Array], step: str
     ) -> Iterator[tuple[Charge, Character, list[Array]]]:
-        """Yield the states that repeated S+ or S- reaches."""
+        """Yield the other states of a spin multiplet, by repeated S+ or S-."""
         ladder = total_spin(self.system.sites, step)
         engine, threads = self.engine, self.context.threads
         while following := electrons_after(engine, electrons, self.system.sites, ladder):
@@ -260,10 +265,10 @@ class SectorSearch:
 
 def find_ground(
     context: Context, system: System, point_group: bool = False, engine: Engine = UP_DOWN
-) -> Ground:
+) -> EnsembleStates:
     search = SectorSearch(context, system, engine)
     found = search.by_momentum_and_parity() if point_group else search.by_momentum()
-    energy, manifold, problems = search.manifold(found)
+    energy, manifold, shortfalls = search.manifold(found)
     if system.spin_rotation:
         manifold += [
             more for part in manifold for step in "+-" for more in search.multiplet(*part, step)
@@ -277,11 +282,5 @@ def find_ground(
         search.classify(e, character, v) for e, character, vectors in manifold for v in vectors
     ]
     states = [state for state, _ in members]
-    summary = GroundSummary(
-        energy,
-        [s.electrons for s in states],
-        [c for _, c in members],
-        problems,
-        {"eigenvalues": [s.eigenvalues for s in states]},
-    )
-    return Ground(summary, states)
+    numbers = [(state.electrons, abelian, state.eigenvalues) for state, abelian in members]
+    return EnsembleStates(Ensemble.of_manifold(energy, numbers, shortfalls), states)

@@ -22,6 +22,8 @@ from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
+from mpsrixs.spectra._ensemble import boltzmann
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 _WINDOW = 45  # times T: no level above this has a weight that shows beside rounding
 _FEW = 48  # so many states cost less to sum than the smallest sample does to draw
@@ -39,7 +41,7 @@ class Remainder:
     count: float  # roughly sum exp(-(E - floor) / T)
 
 
-@record("LowLevels")
+@record("LowLevels", shortfalls="problems")
 @dataclass(frozen=True)
 class LowLevels:
     energies: list[float]  # ascending
@@ -47,21 +49,21 @@ class LowLevels:
     characters: list[Character]
     remainders: list[Remainder]
     tie: float
-    problems: list[str]
+    shortfalls: list[Shortfall]
 
     def weights(self, temperature: float) -> tuple[Array, Array]:
-        """Return exp(-(E - E_0) / T) for the states, and its rough sum for each remainder."""
-        excess = np.array(self.energies) - self.energies[0]
-        rest = [
-            r.count * math.exp((self.energies[0] - r.floor) / temperature) for r in self.remainders
-        ]
-        return np.exp(-np.where(excess > self.tie, excess, 0) / temperature), np.array(rest)
+        """Return exp(-(E - E_0) / T) for the states, and its estimated sum for each remainder."""
+        lowest, floors = self.energies[0], np.array([rest.floor for rest in self.remainders])
+        rests = [rest.count for rest in self.remainders] * boltzmann(
+            floors - lowest, temperature, 0
+        )
+        return boltzmann(np.array(self.energies) - lowest, temperature, self.tie), rests
 
 
 def white_noise(
     engine: Engine, sector: Any, without: list[Array], seed: int, threads: int
 ) -> Array:
-    """Return a random vector whose mean dyad projects on the sector, less some of its states."""
+    """Return a random r whose mean |r><r| projects on the sector, less some of its states."""
     whole = engine.sector(sector.electrons, dict([*sector.character.items()][:1]))
     space = ThreadedSpace(threads)
     r = sector.adopt(engine.transfer(IDENTITY, whole, sector, threads)(whole.random(seed)))
@@ -116,7 +118,7 @@ def find_low_levels(
     may_sample: bool,
     engine: Engine = UP_DOWN,
 ) -> LowLevels:
-    """Go on until the rest is negligible, or is better sampled, or there are `most` states."""
+    """Find levels until the rest is negligible or better sampled, or there are `most` states."""
     search, best, ladders = SectorSearch(context, system, engine), math.inf, list[_Ladder]()
     for electrons in system.sectors():
         for alike in classes(system):
@@ -152,6 +154,6 @@ def find_low_levels(
         low.energies.append(lowest.floor)
         low.states.append(state)
         low.characters.append(character)
-        if not residual <= 1e4 * RESIDUAL * search.bound and not low.problems:
-            low.problems.append(f"A thermal state is uncertain: its residual is {residual:.1e}.")
+        if not residual <= 1e4 * RESIDUAL * search.bound and not low.shortfalls:
+            low.shortfalls.append(Shortfall(Cause.THERMAL_RESIDUAL, residual))
         ladders[k].advance(best, f"sector {k}")

@@ -2,7 +2,8 @@
 
 With f^2 a normal distribution of width s, the mean of exp(-E / T) f(H - E) |r><r| f(H - E) over r
 and E is the Gibbs operator. So draw r, and then E by the weight of that state. Each level then
-counts as it should, with an energy that is blurred by s.
+counts as it should, with an energy that is blurred by s. This is a form of quantum typicality
+(Jaklic and Prelovsek, Adv. Phys. 49, 1).
 """
 
 import math
@@ -15,14 +16,14 @@ from ed_backend.engines._engine import UP_DOWN, Engine
 from ed_backend.engines._space import ThreadedSpace
 from ed_backend.ensembles._ground_states import SectorState
 from ed_backend.ensembles._low_levels import LowLevels, Remainder, white_noise
-from ed_backend.ensembles._sampling import BATCHES, NEGLIGIBLE, draws_needed, evenly
+from ed_backend.ensembles._sampling import NEGLIGIBLE, SAMPLES, draws_needed, evenly
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._filter import GaussianFilter, filter_degree
 from mpsrixs.krylov._space import norm
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import SUMMED, Ensemble, Ground, GroundSummary
+from mpsrixs.spectra._ensemble import SUMMED, Ensemble, EnsembleStates, InitialStates, Thermal
 
 _BLUR_SHARE = 0.2  # of the accuracy
 _PILOT, _AFFORDABLE, _FROM_ONE_VECTOR = 48, 500, 3  # draws; those from one vector are much alike
@@ -74,9 +75,9 @@ def _sample(low: LowLevels, request: Request) -> _Sample:
             f"{accuracy * math.sqrt(draws / request.most):.1g} or more, or use a larger "
             "spectrum.eta."
         )
-    vectors = math.ceil(draws / BATCHES / _FROM_ONE_VECTOR)
+    vectors = math.ceil(draws / SAMPLES / _FROM_ONE_VECTOR)
     blur = request.sharpest * min(math.sqrt(_BLUR_SHARE * accuracy / share), 0.3)
-    each = math.ceil(draws / BATCHES / vectors - 0.1)
+    each = math.ceil(draws / SAMPLES / vectors - 0.1)
     return _Sample(accuracy, target, 0.0, vectors, each, min(blur, request.temperature / 2))
 
 
@@ -131,7 +132,7 @@ def draw_batch(
     batch: int,
     engine: Engine = UP_DOWN,
 ) -> list[_Drawn]:
-    """The sectors are drawn by their rough weights. Their vectors' own weights then mend that."""
+    """Draw one sample. Sectors are drawn by estimated weights, which the true ones then correct."""
     sample, (_, odds) = _sample(low, request), low.weights(request.temperature)
     if not sample.vectors:
         return []
@@ -140,33 +141,26 @@ def draw_batch(
     for turn, k in enumerate(evenly(odds, sample.vectors, np.random.default_rng(seed))):
         draw = partial(_from_one_vector, context, engine, system, low, low.remainders[k], sample)
         drawn = context.remember(f"vector {turn}", partial(draw, [*seed, turn + 1]))
-        found += [(x, energy, w / odds[k] / sample.vectors / BATCHES) for x, energy, w in drawn]
+        found += [(x, energy, w / odds[k] / sample.vectors / SAMPLES) for x, energy, w in drawn]
     return found
 
 
-def gather(context: Context, low: LowLevels, *batches: list[_Drawn], request: Request) -> Ground:
-    sample, drawn = _sample(low, request), [each for batch in batches for each in batch]
-    states = low.states + [state for state, _, _ in drawn]
-    weights = np.append(low.weights(request.temperature)[0], [weight for _, _, weight in drawn])
-    ensemble = Ensemble(
-        energies=low.energies + [energy for _, energy, _ in drawn],
-        weights=(weights / weights.sum()).tolist(),
-        batches=[SUMMED] * len(low.states) + [k for k, batch in enumerate(batches) for _ in batch],
-        tie=low.tie,
-        degeneracy=sum(energy <= low.energies[0] + low.tie for energy in low.energies),
-        summed=len(low.states),
-        sampled=len(drawn),
-        accuracy=sample.accuracy,
-        target=sample.target,
-        left_out=sample.left_out,
-        blur=sample.blur,
+def gather(
+    context: Context, low: LowLevels, *samples: list[_Drawn], request: Request
+) -> EnsembleStates:
+    """Join the levels that were found and the states that were drawn into one ensemble."""
+    known = zip(low.states, low.energies, low.weights(request.temperature)[0], strict=True)
+    members = [(*each, chi, SUMMED) for each, chi in zip(known, low.characters, strict=True)]
+    members += [(*each, each[0].character, k) for k, own in enumerate(samples) for each in own]
+    whole = sum(weight for _, _, weight, _, _ in members)
+    batches = [
+        InitialStates(float(weight / whole), energy, x.electrons, chi, x.eigenvalues, sample)
+        for x, energy, weight, chi, sample in members
+    ]
+    size, summed, lowest = _sample(low, request), len(low.states), low.energies[0]
+    thermal = Thermal(
+        summed, len(members) - summed, size.accuracy, size.target, size.left_out, size.blur
     )
-    summary = GroundSummary(
-        low.energies[0],
-        [state.electrons for state in states],
-        low.characters + [state.character for state, _, _ in drawn],
-        low.problems,
-        {"eigenvalues": [state.eigenvalues for state in states]},
-        ensemble=ensemble,
-    )
-    return Ground(summary, states)
+    degeneracy = sum(energy <= lowest + low.tie for energy in low.energies)
+    ensemble = Ensemble(batches, lowest, degeneracy, low.shortfalls, {}, low.tie, thermal)
+    return EnsembleStates(ensemble, [member[0] for member in members])

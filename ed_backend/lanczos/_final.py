@@ -1,12 +1,20 @@
-"""The final state in one symmetry sector: sum the images, then run block Lanczos."""
+"""The final state in one symmetry sector: the sum of its images, and its spectrum.
 
+|F(w_in)> spans few dimensions, however many incident energies there are. Block Lanczos on a basis
+of that space gives <F|L(w)|F> for all of them, as one matrix continued fraction (Golub and
+Meurant, Matrices, Moments and Quadrature with Applications).
+"""
+
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ed_backend._solves import unseen_error
 from ed_backend.engines._engine import UP_DOWN, Engine
 from ed_backend.engines._space import ThreadedSpace
+from ed_backend.lanczos._intermediate import Intermediate
 from mpsrixs.krylov._block import block_spectrum, intensities
 from mpsrixs.krylov._family import Family, compress
 from mpsrixs.krylov._space import Array, combine, gram
@@ -15,45 +23,25 @@ from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._resources import parallel
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import Ground, Intermediate, PartialSpectrum
-from mpsrixs.spectra._formula import FORBIDDEN
+from mpsrixs.spectra._ensemble import EnsembleStates
+from mpsrixs.spectra._formula import FORBIDDEN, Split, final_spectra
+from mpsrixs.spectra._spectra import PartialSpectrum
 
-# Below this share of its uncancelled size, a final state is rounding: the channel is forbidden.
-_FORBIDDEN = {"float64": FORBIDDEN, "float32": 1e-5}
-_USUAL_CONTRAST = 50
+_RESOLUTION = {"float64": FORBIDDEN, "float32": 1e-5}
 
 
 class PartialSum(NamedTuple):
     family: Family[Array]
-    size: float = 0.0  # that it would have if nothing cancelled
+    size: float = 0.0  # the norm that it would have if nothing cancelled
     residual: float = 0.0  # the largest of its solves
-    elastic: Array | float = 0.0  # what was removed, [state, omega_in]
+    elastic: Array | float = 0.0  # <m|F> of the states that were projected out, [m, omega_in]
 
 
 _NO_SUM = PartialSum(Family([], np.zeros((0, 0)), np.zeros((0, 0))))
 
 
-def unseen_error(intensity: Array, size: float, rtol: float, frequencies: Array) -> Array:
-    """Return what the low-accuracy twin cannot show, as where it happens to have the same rank.
-
-    A state is wrong by rtol of its whole size. That rules a map which shows little of it, because
-    the paths cancel or omega holds only weak lines. In an ordinary map most of it lies elsewhere.
-    """
-    visible = float(np.pi * frequencies.imag.min() * np.abs(intensity).max()) ** 0.5
-    contrast = size / visible if visible else 0.0
-    factor = max(1, contrast * min(1, contrast / _USUAL_CONTRAST**2))
-    return np.asarray(rtol * factor * np.abs(intensity))
-
-
-def lost_beside_the_elastic_line(size: float, residual: float, frequencies: Array) -> float:
-    """Return how high a map may be, of which a solve has found the elastic line alone."""
-    return float(
-        (residual > 3 * FORBIDDEN) * (size * residual) ** 2 / np.pi / frequencies.imag.min()
-    )
-
-
 def _projected(context: Context, engine: Engine, states: list[Any], sector: Any) -> list[Array]:
-    """Return a manifold's projections on a sector. Their dyads sum to its projector there."""
+    """Project degenerate states on a sector. The sum of |p><p| is their projector within it."""
     return [
         engine.transfer(IDENTITY, state.sector(engine), sector, context.threads)(state.vector)
         for state in states
@@ -67,7 +55,7 @@ def _projected(context: Context, engine: Engine, states: list[Any], sector: Any)
 
 def add_images(
     context: Context,
-    ground: Ground,
+    ground: EnsembleStates,
     intermediate: Intermediate,
     before: PartialSum = _NO_SUM,
     *,
@@ -80,7 +68,11 @@ def add_images(
     engine: Engine = UP_DOWN,
     member: int = 0,
 ) -> PartialSum:
-    """Add weighted images to a sum: their part with the eigenvalue `flip` under up <-> down."""
+    """Add the weighted images of one excitation to a sum, and compress that again.
+
+    Only their part with the eigenvalue `flip` under up <-> down is kept. Unless the `elastic` line
+    is wanted, the states that are degenerate with the initial one are projected out.
+    """
     space = ThreadedSpace(context.threads)
     parts = [
         (intermediate.images[k], weight)
@@ -91,7 +83,7 @@ def add_images(
         return before
     earlier, size, residual, lines = before
     residual = max(residual, float(intermediate.report.residuals.max()))
-    size += intermediate.report.details["size"] * sum(abs(weight) for _, weight in parts)
+    size += intermediate.report.size * sum(abs(weight) for _, weight in parts)
     sector = engine.sector(electrons, character, np.finfo(parts[0][0].basis[0].dtype).dtype)
     manifold = [] if elastic else [ground.states[k] for k in ground.summary.level_of(member)]
     removed = _projected(context, engine, manifold, sector)
@@ -120,66 +112,87 @@ def add_images(
     return PartialSum(compress(space, whole, rtol), size, residual, lines)
 
 
-def final_spectrum(
-    context: Context,
-    ground: Ground,
-    total: PartialSum,
-    system: System,
-    electrons: Charge,
-    character: Character,
-    energies: int,
-    rank_rtol: float,
-    rtol: float,
-    frequencies: Array,
-    flip: complex | None = None,
-    engine: Engine = UP_DOWN,
-    member: int = 0,
-) -> PartialSpectrum:
-    family, size, residual, lines = total
-    space, zero = ThreadedSpace(context.threads), np.zeros((energies, len(frequencies)))
-    only_elastic = np.abs(lines).max() > _FORBIDDEN["float32"] * size
-    doubt = only_elastic * lost_beside_the_elastic_line(size, residual, frequencies)
-    if not len(family.basis):
-        return PartialSpectrum(zero, zero + doubt, 0)
-    precision = np.finfo(family.basis[0].dtype)
-    sector = engine.sector(electrons, character, family.basis[0].dtype)
-    energy = ground.summary.energy_of(member)
-    h = (
-        engine.folded(system.hamiltonian, sector, flip.real, energy, context.threads)
-        if flip
-        else engine.hamiltonian(system.hamiltonian, sector, energy, context.threads)
-    )
-    start: list[Any] = []  # handed over by pop, so that nothing here keeps the block alive
-    if "lanczos" not in context.state:
-        family = compress(space, family, rank_rtol)
-        if (
-            np.linalg.norm(family.coefficients, axis=0).max(initial=0)
-            <= _FORBIDDEN[precision.dtype.name] * size
-        ):
-            return PartialSpectrum(zero, zero + doubt, 0)
-        context.state["coefficients"] = family.coefficients, family.low_accuracy
-        if flip:
-            start = [h.fold(family.basis)]
-        elif family.basis[0].dtype == h.sector.dtype:
-            start = [family.basis]
-        else:
-            start = [np.array([h.sector.adopt(v) for v in family.basis])]
-    del family
-    coefficients, low_accuracy = context.state["coefficients"]
-    with context.monitor("lanczos", "final state", rtol) as monitor:
-        spectrum, context.state["lanczos"] = block_spectrum(
-            space,
-            h.block,
-            start.pop() if start else [],
-            coefficients,
-            frequencies,
-            rtol=rtol,
-            epsilon=float(precision.eps),
-            share_out=partial(parallel, context.threads if len(coefficients) > 12 else 1),
-            monitor=monitor,
+@dataclass
+class _FinalState:
+    """A `FinalState`, as a family of vectors. A cross term is the difference of two of these."""
+
+    context: Context
+    ground: EnsembleStates
+    total: PartialSum
+    system: System
+    electrons: Charge
+    character: Character
+    energies: int  # how many incident ones there are
+    rank_rtol: float
+    rtol: float
+    frequencies: Array
+    flip: complex | None = None
+    engine: Engine = UP_DOWN
+    member: int = 0
+
+    def __post_init__(self) -> None:
+        family, size, self.residual, elastic = self.total
+        self.sums = [Split(elastic * np.ones((1, self.energies), complex), size)]
+        self._dtype = family.basis[0].dtype if len(family.basis) else np.dtype(float)
+        self.resolution = _RESOLUTION[np.finfo(self._dtype).dtype.name]
+
+    def _hamiltonian(self) -> Any:
+        """Return H - E_g. With a `flip`, it acts on the even or odd half of the sector."""
+        engine, h, threads = self.engine, self.system.hamiltonian, self.context.threads
+        sector = engine.sector(self.electrons, self.character, self._dtype)
+        energy = self.ground.summary.batches[self.member].energy
+        if self.flip:
+            return engine.folded(h, sector, self.flip.real, energy, threads)
+        return engine.hamiltonian(h, sector, energy, threads)
+
+    def spectral_function(
+        self, floors: list[float], elastic_lines: Array
+    ) -> list[PartialSpectrum] | None:
+        context, family, space = (
+            self.context,
+            self.total.family,
+            ThreadedSpace(self.context.threads),
         )
-        context.save()  # another eta or omega grid goes on from here
-    intensity = np.maximum(intensities(spectrum.density, coefficients), 0)
-    error = spectrum.change + np.abs(intensity - intensities(spectrum.density, low_accuracy))
-    unseen = unseen_error(intensity, size, rank_rtol, frequencies)
-    return PartialSpectrum(intensity, np.maximum(error, unseen), spectrum.matvecs)
+        if not len(family.basis):
+            return None
+        h = self._hamiltonian()
+        start: list[Any] = []  # handed over by pop, so that nothing here keeps the block alive
+        if "lanczos" not in context.state:
+            family = compress(space, family, self.rank_rtol)
+            if np.linalg.norm(family.coefficients, axis=0).max(initial=0) <= floors[0]:
+                return None
+            context.state["coefficients"] = family.coefficients, family.low_accuracy
+            if self.flip:
+                start = [h.fold(family.basis)]
+            elif self._dtype == h.sector.dtype:
+                start = [family.basis]
+            else:
+                start = [np.array([h.sector.adopt(v) for v in family.basis])]
+        del family
+        coefficients, twins = context.state["coefficients"]
+        with context.monitor("lanczos", "final state", self.rtol) as monitor:
+            spectrum, context.state["lanczos"] = block_spectrum(
+                space,
+                h.block,
+                start.pop() if start else [],
+                coefficients,
+                self.frequencies,
+                rtol=self.rtol,
+                epsilon=float(np.finfo(self._dtype).eps),
+                share_out=partial(parallel, context.threads if len(coefficients) > 12 else 1),
+                monitor=monitor,
+            )
+            context.save()  # another eta or omega grid goes on from here
+        intensity = intensities(spectrum.density, coefficients)
+        error = spectrum.change + np.abs(intensity - intensities(spectrum.density, twins))
+        unseen = unseen_error(intensity, self.total.size, self.rank_rtol, self.frequencies)
+        return [PartialSpectrum(intensity, np.maximum(error, unseen), spectrum.matvecs)]
+
+
+def final_spectrum(
+    context: Context, ground: EnsembleStates, total: PartialSum, **settings: Any
+) -> PartialSpectrum:
+    """Return <F|L(w)|F>. The settings are the other fields of `_FinalState`."""
+    final = _FinalState(context, ground, total, **settings)
+    # An elastic line that is wanted was never projected out, so there is none to add.
+    return final_spectra(final, final.frequencies, elastic=False)[0]

@@ -1,4 +1,4 @@
-"""The intermediate states of one excitation, and their images in the final sectors."""
+"""The intermediate states of one excitation by MSBiCG, and their images in the final sectors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from ed_backend._solves import absorption_bound, intermediate_character, solve_shortfalls
 from ed_backend.engines._engine import UP_DOWN, Engine, electrons_after
-from ed_backend.engines._groups import eigenvalue_after
 from ed_backend.engines._memory import keeps_images_only, rank_guess, stored_vectors
 from ed_backend.engines._space import ThreadedSpace
 from mpsrixs.krylov._family import LOOSER, Family
@@ -16,62 +16,26 @@ from mpsrixs.krylov._hermitian import BATCH, LEAN_BATCH, LowRankSolution
 from mpsrixs.krylov._methods import solve_family
 from mpsrixs.krylov._space import Array, norm
 from mpsrixs.model._operator import Operator, is_real
-from mpsrixs.model._symmetry import Character, System, snapped
+from mpsrixs.model._symmetry import Character, System
+from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import Excitation, Ground, Intermediate, Pole, SolveReport
+from mpsrixs.spectra._ensemble import EnsembleStates
 from mpsrixs.spectra._formula import ANNIHILATED, scattered
+from mpsrixs.spectra._scattering import Excitation, Pole
+from mpsrixs.spectra._spectra import SolveReport
 
 Target = tuple[int, Character]  # an emission, and the sector that its image is projected on
 
 
-def intermediate_character(excitation: Excitation, eigenvalues: Character) -> Character:
-    """Return the symmetries that survive the absorption: for a core hole, those of its site."""
-    potential = excitation.potential
-    return {
-        g: snapped(value, 4 * len(eigenvalues))
-        for g in eigenvalues
-        if (value := eigenvalue_after(excitation.absorb, g, eigenvalues)) is not None
-        and (isinstance(potential, Pole) or g.keeps(potential))
-    }
-
-
-def absorption_bound(absorption: Array, residuals: Array, gamma: Array) -> Array:
-    """Bound the error of <b|x> by |x| |r|, with Im <b|x> = Gamma |x|^2. It holds for any method."""
-    return np.asarray(residuals * (np.sqrt(np.abs(absorption.imag) / gamma) + residuals / gamma))
-
-
-def solve_report(
-    x: LowRankSolution[Array],
-    overlaps: Array,
-    length: float,
-    shifts: Array,
-    method: str,
-    tolerance: float,
-) -> SolveReport:
-    """`overlaps` are those of b with the family's basis, and `length` is |b|."""
-    family, gamma = x.family, shifts.imag
-    absorption = overlaps @ family.coefficients
-    # Im <b|x> = Gamma |x|^2 for a resolvent. The size tells a forbidden channel from rounding.
-    size = (
-        np.sqrt(np.max(np.abs(absorption.imag) / gamma))
-        if x.matvecs or len(overlaps) > 1
-        else np.abs(absorption).max(initial=0) / (length or 1)
-    )
-    problems = [
-        f"The intermediate state has the residual {x.residuals.max():.1e}, not "
-        f"{tolerance:.1e}; {x.failure}"
-    ] * bool(x.failure)
-    if method == "msbicg":
-        # Lanczos leaves an error of second order in the residual, the low rank one of first.
-        error = (x.residuals * length) ** 2 / gamma
-        error += np.abs((absorption - overlaps @ family.low_accuracy).imag) / LOOSER
-    else:
-        error = absorption_bound(absorption, x.residuals * length, gamma)
-    return SolveReport(absorption, x.residuals, x.matvecs, problems, {"size": float(size)}, error)
+@record("Intermediate")
+@dataclass(frozen=True)
+class Intermediate:
+    report: SolveReport
+    images: list[Family[Array]]  # one for each target
 
 
 class _Images:
-    """All that is needed of a vector x, in one flat array: each P O1 x, and <b|x> last."""
+    """Maps x to one flat array of its images P O1 x, with P a sector's projector, and <b|x>."""
 
     def __init__(self, moves: list[Any], b: Array, space: ThreadedSpace) -> None:
         self.moves, self.b, self.space = moves, b, space
@@ -100,10 +64,10 @@ class _Images:
 
 @dataclass
 class _SectorStates:
-    """The states of one excitation. The solver emits as it goes, so that x is never held whole."""
+    """The `IntermediateStates` of one excitation. The solver emits as it goes, to save memory."""
 
     context: Context
-    ground: Ground
+    ground: EnsembleStates
     system: System
     member: int
     excitation: Excitation
@@ -153,7 +117,7 @@ class _SectorStates:
 
     def resolve(self, potential: Operator, b: Array, shifts: Array) -> LowRankSolution[Array]:
         context, images = self.context, self.images
-        energy = self.ground.summary.energy_of(self.member)
+        energy = self.ground.summary.batches[self.member].energy
         sizes = b.nbytes, int(images.edges[-1]) * images.real.itemsize, context.memory
         lean = self.method != "msbicg" or context.remember(
             "images only", partial(keeps_images_only, rank_guess(shifts, self.tolerance), *sizes)
@@ -177,18 +141,29 @@ class _SectorStates:
         return replace(solution, family=replace(solution.family, basis=basis))
 
     def emit(self, b: Array, x: LowRankSolution[Array]) -> Intermediate:
-        bases, overlaps = self.images.split(x.family.basis)
-        length = norm(self.space, b)
-        report = solve_report(x, overlaps, length, self.shifts, self.method, self.tolerance)
-        return Intermediate(report, [replace(x.family, basis=basis) for basis in bases])
+        family, gamma, length = x.family, self.shifts.imag, norm(self.space, b)
+        bases, overlaps = self.images.split(family.basis)
+        absorption = overlaps @ family.coefficients
+        if self.method == "msbicg":
+            # Lanczos leaves an error of second order in the residual, the low rank one of first.
+            error = (x.residuals * length) ** 2 / gamma
+            error += np.abs((absorption - overlaps @ family.low_accuracy).imag) / LOOSER
+        else:
+            error = absorption_bound(absorption, x.residuals * length, gamma)
+        if isinstance(self.excitation.potential, Pole):
+            size = np.abs(absorption).max() / (length or 1)
+        else:
+            size = np.sqrt(np.max(np.abs(absorption.imag) / gamma))  # Im <b|x> = Gamma |x|^2
+        shortfalls = solve_shortfalls(x, self.tolerance)
+        report = SolveReport(absorption, x.residuals, x.matvecs, shortfalls, {}, error, size=size)
+        return Intermediate(report, [replace(family, basis=basis) for basis in bases])
 
     def nothing(self) -> Intermediate:
-        return Intermediate(
-            SolveReport(np.zeros_like(self.shifts), np.zeros(len(self.shifts)), 0), []
-        )
+        zero = np.zeros(len(self.shifts))
+        return Intermediate(SolveReport(zero + 0j, zero, 0, absorption_error=zero), [])
 
 
-def solve_intermediate(context: Context, ground: Ground, **settings: Any) -> Intermediate:
+def solve_intermediate(context: Context, ground: EnsembleStates, **settings: Any) -> Intermediate:
     """Return O1 (H' - E_G - z)^-1 O2 |G>. The settings are the other fields of `_SectorStates`."""
     states = _SectorStates(context, ground, **settings)
     return scattered(states, states.excitation, states.shifts)

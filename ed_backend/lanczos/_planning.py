@@ -5,25 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from ed_backend.engines import _memory as _budget
+from ed_backend._solves import intermediate_character
+from ed_backend.engines import _memory
 from ed_backend.engines._engine import Engine, electrons_after
 from ed_backend.engines._groups import classes, parities, standing_wave
-from ed_backend.lanczos._intermediate import Target, intermediate_character
+from ed_backend.lanczos._intermediate import Target
 from ed_backend.lanczos._sectors import FinalSector, final_sectors, targets_of
 from mpsrixs.krylov._space import Array
 from mpsrixs.model._operator import is_real
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._resources import GIB
-from mpsrixs.spectra._backend import (
-    Estimate,
-    Excitation,
-    Grids,
-    Pole,
-    Scattering,
-    Settings,
-    Timeline,
-)
+from mpsrixs.spectra._backend import Estimate, SolverOptions, Timeline
+from mpsrixs.spectra._scattering import Excitation, Grids, Pole, Scattering
 
 _SINGLE_FROM = 1e6  # states; below this, single precision saves nothing that is felt
 RANK_SHARE, LANCZOS_SHARE = 0.3, 0.5  # of the accuracy
@@ -56,28 +50,28 @@ def state_count(engine: Engine, system: System) -> float:
 
 
 class Planner:
-    """The tolerances of one level, and what they cost."""
+    """The tolerances and the precision of one refinement, and what they cost."""
 
     def __init__(
         self,
         system: System,
         engine: Engine,
         grids: Grids,
-        settings: Settings,
-        level: int,
+        options: SolverOptions,
+        refinement: int,
         point_group: bool,
     ) -> None:
         self.engine, self.point_group = engine, point_group
-        self.system, self.grids, self.method = system, grids, settings.method
+        self.system, self.grids, self.method = system, grids, options.method
         self.electrons = system.sectors()[0]
         self.states = state_count(engine, system)
-        accuracy = settings.accuracy / 10**level
-        self.tolerance = settings.tolerance or accuracy / 10
+        accuracy = options.accuracy / 10**refinement
+        self.tolerance = options.tolerance or accuracy / 10
         self.accuracy = max(min(accuracy, 10 * self.tolerance), 1e-12)
         allowed = min(
             self.tolerance * grids.shifts.imag.min(), self.accuracy * grids.frequencies.imag.min()
         )
-        single = level == 0 and self.states > _SINGLE_FROM and self.method == "msbicg"
+        single = refinement == 0 and self.states > _SINGLE_FROM and self.method == "msbicg"
         self.precision = (
             "float32" if single and 6e-8 * system.norm_bound() < allowed / 3 else "float64"
         )
@@ -88,7 +82,7 @@ class Planner:
             filling = tuple(round(count * smaller / sites) for count in self.electrons)
             if not (states := self.engine.states(smaller, filling)):
                 continue
-            fit = smaller if _budget.BASELINE + needed * (states / self.states) < memory else fit
+            fit = smaller if _memory.BASELINE + needed * (states / self.states) < memory else fit
         fit //= 1 + self.system.one_species
         remedy = f"About {fit} sites would fit at this filling" if fit else "No cluster would fit"
         remedy += ", and more with a lower model.phonons.max_quanta" * bool(self.system.phonons)
@@ -200,14 +194,14 @@ class Planner:
                 (shifts[window] for window in windows), key=lambda z: (np.ptp(z.real), len(z))
             )
             rank = (
-                _budget.rank_guess(widest, self.tolerance)
+                _memory.rank_guess(widest, self.tolerance)
                 if self.method == "msbicg"
                 else len(widest)
             )
-            final_rank = _budget.family_rank(widest, RANK_SHARE * self.accuracy)
+            final_rank = _memory.family_rank(widest, RANK_SHARE * self.accuracy)
             peak = held = 0.0
             for vector, images, stored in solves:
-                solve = stored + _budget.solve_bytes(
+                solve = stored + _memory.solve_bytes(
                     self.method, rank, len(widest), vector, images if shared else final, memory
                 )
                 peak = max(peak, solve + (held if shared else several * final_rank * final))
@@ -219,7 +213,7 @@ class Planner:
             lanczos += final_matrix + held * (shared and len(sectors) > 1)
             maps = 8.0 * frequencies * ((4 + 2 * len(sectors)) * len(shifts) + 20 * final_rank**2)
             peak = max(
-                _budget.ground_bytes(ground, memory) + searched_matrix,
+                _memory.ground_bytes(ground, memory) + searched_matrix,
                 5 * searched + searched_matrix,
                 max(peak, summing, lanczos) + ground + maps,
             )
@@ -227,7 +221,7 @@ class Planner:
             work = _SOLVE_SECONDS * solved + _FINAL_SECONDS * final_rank * sum(finals)
             seconds = len(windows) * work + _SOLVE_SECONDS * ground + _SCREEN_SECONDS * screened
             largest = max((vector for vector, _, _ in solves), default=0) / item / (1 + twisted)
-            whole = _budget.BASELINE + tables + peak
+            whole = _memory.BASELINE + tables + peak
             return Strategy(
                 sectors, windows, shared, whole, slowness * seconds, largest, final_rank
             )

@@ -1,23 +1,25 @@
 """Split amplitudes into symmetry sectors, each with its own final state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
+from ed_backend._solves import intermediate_character
 from ed_backend.engines._engine import Engine, electrons_after
 from ed_backend.engines._groups import eigenvalue_after, extended, keeps, rotated
-from ed_backend.lanczos._intermediate import Target, intermediate_character
+from ed_backend.lanczos._intermediate import Target
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, characters, identity
-from mpsrixs.spectra._backend import Scattering
+from mpsrixs.spectra._scattering import Scattering
 
 
 @dataclass(frozen=True)
 class FinalSector:
-    """H joins no two sectors, so their spectra add."""
+    """The part of a sum over paths that lies in one sector. The spectra of the sectors add."""
 
-    uses: list[tuple[int, float]]  # the amplitudes that it adds to, each with a factor
+    uses: list[tuple[int, int, float]]  # as in `PathSum`; it is its own bra
     electrons: Charge
     character: Character  # under the site permutations
     flip: complex | None  # the eigenvalue under up <-> down, if that is a symmetry
@@ -35,7 +37,7 @@ def final_sectors(
 def _with_point_group(
     sectors: list[FinalSector], scattering: Scattering, eigenvalues: Character
 ) -> list[FinalSector]:
-    """Use each p under which all the images of a sum have one eigenvalue.
+    """Use each rotation or mirror p under which all the images of a sum have one eigenvalue.
 
     If p keeps the momentum, the final state has that eigenvalue too. If not, it leads to
     another momentum with the same spectrum, and only the first of those is computed.
@@ -119,12 +121,15 @@ def _abelian_sectors(
                     )
                     grouped.setdefault(e, []).append(((k, character), weight))
                 sectors.append(
-                    FinalSector([(index, factor)], final, character, eigenvalues.get(flip), grouped)
+                    FinalSector(
+                        [(0, index, factor)], final, character, eigenvalues.get(flip), grouped
+                    )
                 )
     return sectors
 
 
-def targets_of(excitation: int, sectors: list[FinalSector]) -> list[Target]:
+def targets_of(excitation: int, sectors: Sequence[FinalSector]) -> list[Target]:
+    """Return the images of one excitation that some sectors need, each once."""
     targets: list[Target] = []
     for sector in sectors:
         targets += [

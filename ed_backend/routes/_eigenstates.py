@@ -1,47 +1,35 @@
-"""The tasks and costs of a temperature, where the sectors are diagonalized whole."""
+"""A temperature in small sectors: their eigenstates, in the eigenbasis representation."""
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ed_backend.eigenbasis._blocks import Block, DensePlan, dense_plan
-from ed_backend.eigenbasis._representation import (
-    DenseJob,
-    ThermalSum,
-    thermal_sum,
-)
+from ed_backend.eigenbasis._levels import Levels, all_energies, eigenbasis, moved_eigenbasis
+from ed_backend.eigenbasis._operators import Operators
+from ed_backend.eigenbasis._representation import BatchSum, sum_over_levels
 from ed_backend.engines._engine import general_engine
 from ed_backend.engines._groups import classes, rotated
 from ed_backend.engines._memory import BASELINE
 from ed_backend.engines.general._engine import General
-from ed_backend.ensembles._eigenstates import (
-    all_energies,
-    choose_states,
-    eigenbasis,
-    moved_eigenbasis,
-)
-from ed_backend.ensembles._sampling import BATCHES
-from ed_backend.routes._route import WarmBackend
+from ed_backend.ensembles._eigenstates import choose_states
+from ed_backend.ensembles._sampling import SAMPLES
+from ed_backend.routes._route import ThermalRoute
 from mpsrixs.model._operator import added_charge, is_real
 from mpsrixs.model._sites import Charge, inverted
 from mpsrixs.model._symmetry import Character, System
+from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._local import Runner
-from mpsrixs.runtime._task import Task
-from mpsrixs.spectra._backend import (
-    Estimate,
-    Grids,
-    GroundSummary,
-    Outcome,
-    PartialSpectrum,
-    Scattering,
-    Settings,
-    SolveReport,
-    Timeline,
-)
+from mpsrixs.runtime._task import Context, Task
+from mpsrixs.spectra._backend import Estimate, SolverOptions, Timeline
+from mpsrixs.spectra._convergence import Setting
+from mpsrixs.spectra._ensemble import Ensemble
+from mpsrixs.spectra._scattering import Grids, Scattering
+from mpsrixs.spectra._spectra import Spectra
 
 # The largest sector. Only eigenstates have an elastic line to remove, so then it may be larger.
 _LARGEST, _LARGEST_IF_INELASTIC = 3200, 12_000
@@ -53,29 +41,51 @@ _EIGH_SECONDS, _SOLVE_SECONDS, _STATE_SECONDS, _FINAL_SECONDS = 3e-10, 3e-6, 1e-
 _USUAL_STATES, _KRYLOV_VECTORS = 5000, 300
 
 
-def is_small(system: System, grids: Grids, settings: Settings) -> bool:
+def is_small(system: System, grids: Grids, options: SolverOptions) -> bool:
     group: Character = dict.fromkeys(system.abelian, 1)
     states = general_engine(system).states(system.sites, system.sectors()[0])
     size = states / len(group)
-    fits = 16 * size * (2 * states + 4 * _AT_ONCE * size) < 0.7 * settings.memory
+    fits = 16 * size * (2 * states + 4 * _AT_ONCE * size) < 0.7 * options.memory
     return size <= (_LARGEST if grids.elastic else _LARGEST_IF_INELASTIC) and (fits or size < 500)
 
 
-class SmallWarmBackend(WarmBackend):
+@record("DenseJob")
+@dataclass(frozen=True)
+class _SectorJob:
+    """All that the sum over the states of one sector depends on."""
+
+    system: System
+    engine: General
+    scattering: Scattering
+    plan: DensePlan
+    grids: Grids
+    method: str
+    tolerance: float
+    tie: float
+    ensemble: list[Charge]  # a final state is elastic only if it belongs to the ensemble
+    dtype: str  # of the initial states
+
+
+def _sector_sum(
+    context: Context, *bases: Levels, job: _SectorJob, levels: Any, **_: Any
+) -> BatchSum:
+    solving = job.scattering, job.grids, job.method, job.tolerance, job.tie, job.ensemble
+    return sum_over_levels(context, Operators(job.engine, job.plan, bases, *solving), levels)
+
+
+class EigenstateRoute(ThermalRoute):
     engine: General
 
-    def __init__(self, system: System, grids: Grids, settings: Settings) -> None:
-        super().__init__(system, grids, settings)
-        self._leaders: dict[str, Task] = {}  # their eigenbases serve every level
+    def __init__(self, system: System, grids: Grids, options: SolverOptions) -> None:
+        super().__init__(system, grids, options)
+        self.engine = general_engine(system)
+        self._leaders: dict[str, Task] = {}  # their eigenbases serve every sample
 
     @cached_property
     def _classes(self) -> list[list[Character]]:
         return classes(self.system)
 
-    def _engine(self) -> General:
-        return general_engine(self.system)
-
-    def tasks_at_once(self, level: int, memory: int) -> int:
+    def tasks_at_once(self, setting: Setting, memory: int) -> int:
         return _AT_ONCE
 
     def _block(self, electrons: Charge, character: Character) -> Block:
@@ -114,9 +124,9 @@ class SmallWarmBackend(WarmBackend):
         return Task("ed-moved-basis", moved_eigenbasis, (leader,), settings, stored=False)
 
     def _affordable(self) -> float:
-        return _AFFORDABLE / (1000 + self._planner().states)
+        return _AFFORDABLE / (1000 + self.planner().states)
 
-    def ground(self, level: int) -> Task:
+    def initial_states(self, setting: Setting) -> Task:
         system, spectra, sectors = self.system, dict[tuple[Charge, int], Task](), []
         for electrons, (k, alike) in itertools.product(system.sectors(), enumerate(self._classes)):
             twin = self._twin(electrons)
@@ -129,49 +139,51 @@ class SmallWarmBackend(WarmBackend):
             "sectors": sectors,
             "accuracies": self.accuracies,
             "affordable": self._affordable(),
-            "target": self._target,
+            "target": setting.sampling_target,
         }
         return Task("ed-ensemble", choose_states, tuple(spectra.values()), settings)
 
     def _plan(self, initial: Block, scattering: Scattering) -> DensePlan:
-        shifts = len(self.grids.shifts) if self.settings.method == "msbicg" else np.inf
+        shifts = len(self.grids.shifts) if self.options.method == "msbicg" else np.inf
         return dense_plan(self.system, self.engine, initial, scattering, shifts)
 
-    def _sum(self, level: int, summary: GroundSummary, members: Sequence[Scattering]) -> Task:
-        first, ensemble = members[0], summary.ensemble
-        assert ensemble
-        initial = self._block(summary.electrons[first.member], summary.characters[first.member])
+    def _sum(self, tolerance: float, ensemble: Ensemble, members: Sequence[Scattering]) -> Task:
+        batches = [ensemble.batches[each.member] for each in members]
+        initial = self._block(batches[0].electrons, batches[0].character)
         real = is_real(initial.operator) and not any(x.imag for x in initial.character.values())
-        job = DenseJob(
+        job = _SectorJob(
             self.system,
             self.engine,
-            replace(first, member=0),
-            plan := self._plan(initial, first),
+            replace(members[0], member=0),
+            plan := self._plan(initial, members[0]),
             self.grids,
-            self.settings.method,
-            self._planner(level).tolerance,
+            self.options.method,
+            tolerance,
             ensemble.tie,
             self.system.sectors(),
             "float64" if real else "complex128",
         )
-        settings = {
-            "job": job,
-            "levels": [summary.details["levels"][each.member] for each in members],
-            "weights": [ensemble.weights[each.member] for each in members],
-        }
-        return Task("ed-thermal", thermal_sum, tuple(map(self._eigenbasis, plan.blocks)), settings)
+        levels, weights = [b.levels for b in batches], [b.weight for b in batches]
+        settings = {"job": job, "levels": levels, "weights": weights}
+        return Task("ed-thermal", _sector_sum, tuple(map(self._eigenbasis, plan.blocks)), settings)
 
-    def scatter(
-        self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]
-    ) -> Iterator[Outcome]:
+    def spectra(
+        self,
+        runner: Runner,
+        setting: Setting,
+        states: Task,
+        ensemble: Ensemble,
+        scatterings: Sequence[Scattering],
+    ) -> Iterator[Spectra]:
         """The sectors of one Sz share their final ones, and are computed together."""
-        summary, ensemble = self._summary(runner, ground)
-        for _, alike in itertools.groupby(scatterings, lambda s: summary.electrons[s.member]):
-            sectors = itertools.groupby(own := list(alike), lambda s: summary.characters[s.member])
-            tasks = [self._sum(level, summary, list(members)) for _, members in sectors]
-            totals = runner.compute(tasks, keep=[*self._leaders.values()])
-            yield from map(self._with_ceilings, own, itertools.chain(*map(_outcomes, totals)))
-        if not ensemble.sampled or ensemble.target <= ensemble.accuracy:  # no first try
+        batches, thermal = ensemble.batches, ensemble.thermal
+        tolerance = self.planner(setting.refinement, thermal).tolerance
+        for _, alike in itertools.groupby(scatterings, lambda s: batches[s.member].electrons):
+            sectors = itertools.groupby(alike, lambda s: batches[s.member].character)
+            tasks = [self._sum(tolerance, ensemble, list(members)) for _, members in sectors]
+            for total in runner.compute(tasks, keep=[*self._leaders.values()]):
+                yield from total.means
+        if not (thermal and thermal.sampled and thermal.target > thermal.accuracy):  # no pilot
             runner.release([*self._leaders.values()])
 
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:
@@ -189,7 +201,7 @@ class SmallWarmBackend(WarmBackend):
         squares = (momenta + len(self._classes) * np.sum(shares**2)) * np.sum(sizes**2)
         squares += 4 * _AT_ONCE * sizes.max() ** 2
         maps = 8.0 * len(scattering.amplitudes) * len(grids.shifts) * len(grids.frequencies)
-        peak = BASELINE + (16 - 8 * real) * squares + maps * (BATCHES + 2) * (momenta + 1)
+        peak = BASELINE + (16 - 8 * real) * squares + maps * 2 * (SAMPLES + 2) * (momenta + 1)
         peak += _AT_ONCE * 16 * _KRYLOV_VECTORS * max(inside, default=0)
 
         count = min(sum(map(states, system.sectors())), max(_USUAL_STATES, self._affordable()))
@@ -203,7 +215,7 @@ class SmallWarmBackend(WarmBackend):
             "states": f"{round(states(electrons)):,} in {momenta} sectors, diagonalized whole",
             "thermal states": f"found when it runs; the time is for {count:,.0f}",
         }
-        refusal = self._planner().too_large(peak, memory) if peak > memory else None
+        refusal = self.planner().too_large(peak, memory) if peak > memory else None
         return Estimate(peak, timeline, described, refusal, parallel=0.6)
 
 
@@ -212,21 +224,3 @@ def _unflipped(scattering: Scattering) -> Scattering:
     amplitudes = (replace(a, weights=a.weights[:, kept], bra=None) for a in scattering.amplitudes)
     group = tuple(scattering.group[k] for k in kept)
     return replace(scattering, group=group, amplitudes=tuple(amplitudes))
-
-
-def _outcomes(total: ThermalSum) -> Iterator[Outcome]:
-    for member, maps in enumerate(total.intensity):
-        reports = [
-            SolveReport(
-                total.absorption[member, e],
-                total.residuals[e],
-                total.matvecs * (member == e == 0),
-                total.problems,
-                {"size": size},
-                total.absorption_error[e],
-            )
-            for e, size in enumerate(total.sizes)
-        ]
-        yield Outcome(
-            [PartialSpectrum(*each, 0) for each in zip(maps, total.error, strict=True)], reports
-        )

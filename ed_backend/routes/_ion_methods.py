@@ -10,7 +10,8 @@ from ed_backend.engines._memory import BASELINE
 from ed_backend.engines.general._terms import entries_in_a_row
 from mpsrixs.model._operator import Operator, is_real
 from mpsrixs.runtime._resources import GIB
-from mpsrixs.spectra._backend import Estimate, Grids, Scattering, Timeline
+from mpsrixs.spectra._backend import Estimate, Timeline
+from mpsrixs.spectra._scattering import Grids, Scattering
 
 _SMALL, _LARGEST_DENSE = 1600, 6000  # states: dense up to the first, and never past the second
 _CROWDED = 0.12  # with this share of all levels to find, finding all is faster

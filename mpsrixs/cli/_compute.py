@@ -19,14 +19,13 @@ from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
 from mpsrixs.driver._scan import scan_job
 from mpsrixs.driver._session import Session, memory_limit
-from mpsrixs.job._ion_problem import IonProblem, edges_wanted, problem_of
-from mpsrixs.job._problem import Problem
+from mpsrixs.job._problem import Problem, edges_wanted
 from mpsrixs.job._read import job_data, parse_setting, read_job, with_changes
 from mpsrixs.results._dataset import ResultContents, write
 from mpsrixs.runtime._resources import GIB, available_threads, free_memory
 from mpsrixs.runtime._task import Progress
 from mpsrixs.spectra._backend import load_backend
-from mpsrixs.spectra._estimate import share_of_peak
+from mpsrixs.spectra._spectra import share_of_peak
 
 NOT_CONVERGED = 3
 
@@ -135,7 +134,7 @@ def scan(
 
 def plan(data: dict[str, Any]) -> int:
     job = read_job(data)
-    problem, memory = problem_of(job), memory_limit(job) or free_memory()
+    problem, memory = Problem(job), memory_limit(job) or free_memory()
     chosen, cluster = choose_plan(problem, memory), problem.cluster
 
     def listed(momenta: Any) -> str:
@@ -153,18 +152,20 @@ def plan(data: dict[str, Any]) -> int:
         "map": "{} channel(s), {} q, {} incident energies, {} losses".format(*problem.shape),
         "backend": f"{chosen.backend.name}, accuracy {accuracy:g}",
         "threads": str(available_threads()),
-        **({"twists": str(len(problem.twists))} if len(problem.twists) > 1 else {}),
+        **({"twists": str(len(problem.model.twists))} if len(problem.model.twists) > 1 else {}),
         **chosen.estimate.sizes,
     }
-    if isinstance(problem, IonProblem):
+    if job.model.kind == "multiplet":
         rows["lattice"] = f"{cluster.sites} ion(s)"
         if not problem.momenta.size:
             del rows["allowed q / pi"], rows["this job's q / pi"]
         if edges := edges_wanted(job):
             rows["incident energies"] = f"chosen when it runs ({edges}); the figures are a guess"
-    if cut := chosen.problem.cut:
-        where = "in all" if cut.in_total else "on a site"
-        rows["phonons"] = f"{cut.quanta} at most {where}" + ", to begin with" * bool(problem.cuts)
+    if cutoff := chosen.problem.cutoff:
+        where = "in all" if cutoff.in_total else "on a site"
+        rows["phonons"] = f"{cutoff.quanta} at most {where}" + ", to begin with" * bool(
+            problem.model.cutoffs
+        )
     if np.isfinite(chosen.estimate.memory):
         rows["peak memory"] = (
             f"{chosen.estimate.memory / GIB:.2f} GiB (limit {memory / GIB:.2f} GiB)"
@@ -172,12 +173,13 @@ def plan(data: dict[str, Any]) -> int:
     if not chosen.estimate.refusal:
         rows["time"] = f"about {duration(chosen.seconds(available_threads()))}"
         timeline = chosen.timeline(available_threads())
-        if 1 < timeline.levels < len(timeline.stages):
-            one_more = duration(sum(timeline.stages[timeline.levels]))
-            rows["time"] += f", if {timeline.levels} levels suffice; one more adds {one_more}"
+        if 1 < timeline.refinements < len(timeline.stages):
+            one_more = duration(sum(timeline.stages[timeline.refinements]))
+            rows["time"] += (
+                f", if {timeline.refinements} refinements suffice; one more adds {one_more}"
+            )
     print("\n".join(f"{name:20} {value}" for name, value in rows.items()))
-    if chosen.estimate.refusal:
-        raise InputError(chosen.estimate.refusal)
+    chosen.check()
     return 0
 
 
@@ -193,8 +195,7 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
     output = output or Path(f"{source.stem}-crosscheck.png")
     check_figure_path(output, source)
     for job in (mps, ed):
-        if refusal := choose_plan(Problem(job), Session(None).memory(job)).estimate.refusal:
-            raise InputError(refusal)
+        choose_plan(Problem(job), Session(None).memory(job)).check()
     with watched() as (progress, forecast):
         other, exact = (
             run_job(job, progress=progress, forecast=forecast).dataset() for job in (mps, ed)

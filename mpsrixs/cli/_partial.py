@@ -1,4 +1,4 @@
-"""The map of the latest level, in a file beside the output while the run goes on."""
+"""The map of the latest refinement, in a file beside the output while the run goes on."""
 
 import itertools
 import logging
@@ -38,7 +38,7 @@ class PartialFile:
             _log.warning("%s", error.strerror or error)
 
     def hint(self) -> str:
-        return f" The last finished level is in {self._path}." * self._written
+        return f" The last finished refinement is in {self._path}." * self._written
 
     def remove(self) -> None:
         with suppress(OSError):

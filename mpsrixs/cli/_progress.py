@@ -27,19 +27,21 @@ def duration(seconds: float) -> str:
 
 
 def _time_left(outlook: Outlook) -> str:
-    """Give one time for the whole run only if its last level is known."""
-    own, least = duration(outlook.level_seconds), duration(outlook.least_seconds)
+    """Give one time for the whole run only if its last refinement is known."""
+    own, least = duration(outlook.refinement_seconds), duration(outlook.least_seconds)
     if outlook.least_seconds == outlook.most_seconds:
         return f"about {least} left"
     if outlook.most_seconds == math.inf:
-        return f"about {own} left in this level ({least} or more in all)"
-    return f"about {own} left in this level ({least} to {duration(outlook.most_seconds)} in all)"
+        return f"about {own} left in this refinement ({least} or more in all)"
+    return (
+        f"about {own} left in this refinement ({least} to {duration(outlook.most_seconds)} in all)"
+    )
 
 
 def _summary(outlook: Outlook) -> str:
     error = f", error estimate {outlook.error:.1e}" * (outlook.error < math.inf)
     length = f"length {outlook.length}, " * bool(outlook.length)
-    return f"{length}level {outlook.level}, {outlook.share:.0%} done, {_time_left(outlook)}{error}"
+    return f"{length}refinement {outlook.refinement}, {outlook.share:.0%} done, {_time_left(outlook)}{error}"
 
 
 def _activity(stage: str, residual: float, target: float) -> str:
@@ -53,7 +55,7 @@ def _lines(forecast: Forecast) -> Progress:
     def report(stage: str, count: int, residual: float, target: float) -> None:
         forecast.step(stage)
         now, outlook = time.monotonic(), forecast.outlook()
-        key = outlook.length, outlook.level, stage.partition(":")[0]
+        key = outlook.length, outlook.refinement, stage.partition(":")[0]
         if key not in printed or now - max(printed.values()) > _LINE_SECONDS:
             printed[key] = now
             line = f"{_summary(outlook)}: {_activity(stage, residual, target)}"

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,9 +27,11 @@ from mpsrixs.results._dataset import spectrum_contents
 from mpsrixs.runtime._local import LocalRunner
 from mpsrixs.runtime._resources import available_threads, free_memory
 from mpsrixs.runtime._task import RunResources
-from mpsrixs.spectra._backend import Amplitude, Excitation, Grids, Scattering, Settings
-from mpsrixs.spectra._two_step import two_step
-from mpsrixs.spectra.paths._reduction import SymmetryReducedPlan
+from mpsrixs.spectra._average import Contribution, ensemble_average
+from mpsrixs.spectra._backend import SolverOptions
+from mpsrixs.spectra._convergence import Setting, converge
+from mpsrixs.spectra._scattering import Amplitude, Excitation, Grids, Scattering
+from mpsrixs.spectra.paths._plan import SymmetryReducedPlan
 
 if TYPE_CHECKING:
     import xarray
@@ -162,19 +165,19 @@ def quimb_spectrum(
         given = family.tensors
     axes = energies(spectrum.omega_in), energies(spectrum.omega)
     grids = Grids(axes[0] + 1j * spectrum.gamma, axes[1] + 1j * spectrum.eta, elastic=True)
-    settings = Settings(solver.accuracy or MpsBackend.default_accuracy, max_bond=solver.max_bond)
-    models = [
-        (
-            MpsBackend(chain, grids, settings, given),
-            _GivenPaths(_read_paths(paths, networks, labels)),
-        )
-    ]
+    options = SolverOptions(
+        solver.accuracy or MpsBackend.default_accuracy, max_bond=solver.max_bond
+    )
+    backend = MpsBackend(chain, grids, options, given)
+    terms = [Contribution(backend, _GivenPaths(_read_paths(paths, networks, labels)))]
     with open_session(None, False, None, None, None) as session:
         runner = LocalRunner(RunResources(session.run, available_threads(), free_memory()))
+        compute = partial(ensemble_average, runner, terms, (1, 1, *map(len, axes)))
         try:
-            spectra = two_step(runner, models, (1, 1, *map(len, axes)), settings.accuracy)
+            result = converge(compute, backend.refinements(), Setting(), options.accuracy)
         except InputError as error:
             raise InputError(_without_job_keys(str(error))) from None
-    spectra.problems = list(map(_without_job_keys, spectra.problems))
-    contents = spectrum_contents(spectrum, "mps", ["custom"], np.zeros((1, 1)), spectra)
+    contents = spectrum_contents(spectrum, "mps", ["custom"], np.zeros((1, 1)), result)
+    if "problems" in contents.attrs:
+        contents.attrs["problems"] = _without_job_keys(contents.attrs["problems"])
     return contents.dataset().assign_attrs(gamma=spectrum.gamma, eta=spectrum.eta)

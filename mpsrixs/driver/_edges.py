@@ -2,16 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.driver._plan import Plan
-from mpsrixs.job._ion_problem import IonProblem, edges_wanted
+from mpsrixs.driver._plan import Plan, plan_on
+from mpsrixs.job._problem import edges_wanted
 from mpsrixs.job._tables import Grid, Job
+from mpsrixs.job.models._multiplet import Multiplet
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.runtime._local import Runner
+from mpsrixs.spectra._backend import IonBackend
 from mpsrixs.spectra.kinds._edges import BLUR, Edges, grids_over
 
 Window = tuple[float, float]
@@ -33,15 +36,14 @@ def incident_axis(windows: Sequence[Window], jobs: Sequence[Job]) -> Grid | list
 
 def placed(plan: Plan, runner: Runner, runs_next: bool) -> tuple[Job, list[Window]]:
     """Return the job with its edge and L2_from as numbers, and the windows that omega_in lacks."""
-    problem = plan.problem
-    assert isinstance(problem, IonProblem)
+    problem, model = plan.problem, plan.problem.model
     job, wanted, spectrum = problem.job, edges_wanted(problem.job), problem.job.spectrum
     divided = spectrum.gamma_L2 and spectrum.L2_from is None
     if not (wanted or divided or spectrum.L3_peak is not None):
         return job, []
-    assert spectrum.gamma
-    backend: Any = plan.models()[0][0]
-    zeta, light = problem.ions.hole.zeta_core * (problem.ions.core == "p"), problem.light
+    backend = plan.terms()[0].backend
+    assert spectrum.gamma and isinstance(model, Multiplet) and isinstance(backend, IonBackend)
+    zeta, light = model.ions.hole.zeta_core if model.ions.core == "p" else 0.0, model.light
     spectra = [(light.isotropic(), spectrum.gamma)]
     spectra += [(light.isotropic(j), BLUR * zeta) for j in (1.5, 0.5) if zeta]
     lines, *by_j = backend.absorption_lines(runner, spectra, runs_next)
@@ -60,9 +62,19 @@ def placed(plan: Plan, runner: Runner, runs_next: bool) -> tuple[Job, list[Windo
     return job, [(edge + low, edge + high) for low, high in windows]
 
 
+def with_edges_placed(plan: Plan, runner: Runner) -> Plan:
+    """Return the plan with its energies as numbers. A new omega_in changes its cost."""
+    job, windows = placed(plan, runner, runs_next=True)
+    if not windows:
+        return replace(plan, problem=plan.problem.with_axes(job))
+    problem = plan.problem.with_axes(with_spectrum(job, omega_in=incident_axis(windows, [job])))
+    return plan_on(problem, plan.backend.name, runner.environment.memory)
+
+
 def warn_if_off_the_edges(job: Job, xas: RealArray) -> None:
     """A whole edge has an area near 1, so its lines are about 1 / (pi Gamma) high."""
-    if not job.spectrum.edge and xas.max() * (job.spectrum.gamma or 0) < 1e-6:
+    dark = xas.max() * (job.spectrum.gamma or 0) < 1e-6
+    if job.model.kind == "multiplet" and dark and not job.spectrum.edge:
         warnings.warn(
             "There is next to no absorption at spectrum.omega_in. If those are photon energies, "
             "place the edge with spectrum.L3_peak.",

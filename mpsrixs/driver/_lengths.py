@@ -9,113 +9,97 @@ import numpy as np
 from mpsrixs._errors import InputError
 from mpsrixs.job._infinite import Lengths
 from mpsrixs.job._problem import Problem
-from mpsrixs.spectra._estimate import share_of_peak
-from mpsrixs.spectra._sums import Spectra
+from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result
+from mpsrixs.spectra._estimate import change_between
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 _STALLED = 0.9  # a longer lattice must lower the error to this share, within two tries
 
-# Computes a finite problem from a first level on, or at that level alone. The last argument
-# sees the result of each level that another follows.
-Compute = Callable[[Problem, int, bool, Callable[[Spectra], None]], Spectra]
-_Run = tuple[Problem, Spectra]
+# Computes a finite problem from a first refinement on, or at that one alone. The last argument
+# sees each result that another follows.
+Compute = Callable[[Problem, int, bool, Callable[[Result], None]], Result]
+_Run = tuple[Problem, Result]
 
 
-def change_between(before: Spectra, now: Spectra) -> float:
-    return max(
-        share_of_peak(now.intensity - before.intensity, now.intensity),
-        share_of_peak(now.xas - before.xas, now.xas),
-    )
-
-
-def _with_sites(spectra: Spectra, problem: Problem) -> Spectra:
+def _per_site(result: Result, problem: Problem) -> Result:
     """Give the energy of one site. Until two lengths are compared, the error is unknown."""
-    energy_error = spectra.details["ground_energy_error"] / problem.cluster.sites
+    assert problem.lengths
+    spectra, sites = result.spectra, problem.cluster.sites
+    details = {
+        "length": problem.cells,
+        "ground_energy_error": spectra.details["ground_energy_error"] / sites,
+    }
     return replace(
-        spectra,
-        ground_energy=spectra.ground_energy / problem.cluster.sites,
-        error_estimate=np.inf,
-        problems=list(spectra.problems),
-        details=spectra.details | {"length": problem.cells, "ground_energy_error": energy_error},
+        result,
+        spectra=replace(spectra, details=spectra.details | details),
+        ground_energy=result.ground_energy / sites,
+        errors=result.errors | {ErrorSource.LENGTH: ErrorTerm(np.inf)},
+        accuracy=problem.lengths.accuracy,
+        stops=list(result.stops),
     )
 
 
-def _compared(lengths: Lengths, short: _Run | None, long: _Run) -> Spectra:
+def _compared(lengths: Lengths, short: _Run | None, long: _Run) -> Result:
     large, now = long
-    result = _with_sites(now, large)
+    result = _per_site(now, large)
     assert now.density is not None
-    doping = lengths.centre_doping(now.density)
-    result.details |= {"length_error": np.inf, "centre_doping": doping}
-    if not short or set(short[1].problems) - {short[1].shortfall}:
+    spectra, doping = result.spectra, lengths.centre_doping(now.density)
+    spectra.details |= {"length_error": np.inf, "centre_doping": doping}
+    if not short or short[1].spectra.shortfalls:
         return result
     small, before = short
-    change = change_between(before, now)
     further = lengths.extrapolation(small.cells, large.cells)
-    result.intensity = now.intensity + further * (now.intensity - before.intensity)
-    result.xas = now.xas + further * (now.xas - before.xas)
-    error = lengths.error(change, small.cells, large.cells, doping)
-    result.error_estimate, result.details["length_error"] = now.error_estimate + error, error
+    spectra.intensity = (1 + further) * spectra.intensity - further * before.spectra.intensity
+    spectra.absorption = (1 + further) * spectra.absorption - further * before.spectra.absorption
+    error = lengths.error(change_between(before, now), small.cells, large.cells, doping)
+    result.errors[ErrorSource.LENGTH], spectra.details["length_error"] = ErrorTerm(error), error
     # The energy of the ends cancels from the difference, which is the bulk's if the added sites
     # hold the same doping.
     sites = large.cluster.sites - small.cluster.sites
     added = (now.ground_energy - before.ground_energy) / sites
     wrong = sum(lengths.energy_mismatch(x.cells) * x.cluster.sites for x in (small, large)) / sites
-    result.details["ground_energy_error"] += abs(added - result.ground_energy) + wrong
+    spectra.details["ground_energy_error"] += abs(added - result.ground_energy) + wrong
     if all(abs(lengths.excess_doping(each.cells)) < 1e-9 for each in (small, large)):
         result.ground_energy = added
     return result
 
 
-def infinite_limit(first: Problem, compute: Compute, interim: Callable[[Spectra], None]) -> Spectra:
-    """Reach the accuracy at one length, and compare with a shorter one at the same level.
+def infinite_limit(first: Problem, compute: Compute, interim: Callable[[Result], None]) -> Result:
+    """Reach the accuracy at one length, and compare with a shorter one at the same bond.
 
     The two share most of the bond dimension's error, so their difference is that of the length.
     """
     lengths, errors = first.lengths, []
     assert lengths
 
-    def at(cells: int, level: int, alone: bool = False) -> _Run:
+    def at(cells: int, refinement: int, alone: bool = False) -> _Run:
         problem = Problem(lengths.job, cells)
-        return problem, compute(problem, level, alone, lambda s: interim(_with_sites(s, problem)))
+        return problem, compute(
+            problem, refinement, alone, lambda r: interim(_per_site(r, problem))
+        )
 
     long = at(first.cells, 0)
-    interim(_with_sites(long[1], long[0]))
+    interim(_per_site(long[1], long[0]))
     short = None
     with suppress(InputError):  # a longer lattice then takes its place
-        short = at(lengths.shorter(first.cells), long[1].level, alone=True)
+        short = at(lengths.shorter(first.cells), long[1].setting.refinement, alone=True)
     while True:
         result, cells = _compared(lengths, short, long), long[0].cells
-        errors.append(result.details["length_error"])
+        errors.append(result.errors[ErrorSource.LENGTH].value)
         if result.error_estimate <= lengths.accuracy:
-            # The bond dimension may have used some of the share that the length did not need.
-            result.problems = [p for p in result.problems if p != result.shortfall]
             return result
         stalled = len(errors) > 2 and not errors[-1] < _STALLED * errors[-3]
-        why = "A longer lattice no longer lowered it." if stalled else "No longer lattice fits."
-        if result.problems:
-            why = "No longer lattice was tried, because of the other problems."
+        cause, refusals = Cause.LENGTH_STALLED if stalled else Cause.LENGTH_AT_CAP, []
+        if not long[1].converged:
+            cause = Cause.LENGTH_NOT_TRIED
         elif not stalled and (longer := lengths.longer(cells)):
             interim(result)
             try:
-                short, long = long, at(longer, max(0, long[1].level - 1))
+                short, long = long, at(longer, max(0, long[1].setting.refinement - 1))
                 continue
             except InputError as refusal:
-                why = str(refusal)
-        result.problems = [
-            problem
-            if problem != result.shortfall
-            else f"{problem} That figure is the share of "
-            "the job's accuracy which the bond dimension of an infinite lattice may use."
-            for problem in result.problems
-        ]
-        result.problems.append(
-            f"With {errors[-1]:.2g} from the length of {cells} cells, the error estimate is "
-            f"{result.error_estimate:.2g} of the peak, above solver.accuracy = "
-            f"{lengths.accuracy:g}. {why} A larger spectrum.eta or spectrum.q_resolution_over_pi "
-            "needs less length."
-        )
-        if lengths.ends_bind(cells, doping := result.details["centre_doping"]):
-            result.problems.append(
-                f"The middle of the lattice has the doping {doping:.3g}, not model.hole_doping: "
-                "the ends bind charge, or the system separates into phases."
-            )
+                refusals = [Shortfall(Cause.REFUSED, detail=str(refusal))]
+        result.stops += [Shortfall(cause, errors[-1], size=cells), *refusals]
+        if lengths.ends_bind(cells, doping := result.spectra.details["centre_doping"]):
+            result.stops.append(Shortfall(Cause.ENDS_BIND_CHARGE, doping))
         return result

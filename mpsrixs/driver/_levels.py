@@ -13,18 +13,18 @@ from mpsrixs._errors import InputError
 from mpsrixs._version import __version__
 from mpsrixs.driver._scan_axes import scan_axes, scan_coordinates
 from mpsrixs.driver._session import Session, memory_limit, open_session
-from mpsrixs.job._ion_problem import IonProblem
+from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, job_data, job_text, read_job, with_changes
 from mpsrixs.job._tables import Job
+from mpsrixs.job.models._multiplet import Multiplet
 from mpsrixs.krylov._space import Array
 from mpsrixs.results._dataset import FORMAT_VERSION, ResultContents, Variable
 from mpsrixs.runtime._task import Progress
-from mpsrixs.spectra._backend import Settings, load_backend
+from mpsrixs.spectra._backend import IonBackend, SolverOptions, load_backend
 
 if TYPE_CHECKING:
     import xarray
 
-_USUAL_STATES, _ONE_ION = 60, 252
 # The levels depend on neither the spectrum nor the core hole, so a job may leave both out.
 _UNUSED: dict[str, Any] = {"spectrum": {"kind": "xas", "channels": ["isotropic"], "gamma": 1.0}}
 
@@ -42,10 +42,10 @@ def _read(data: dict[str, Any], changes: dict[str, Any]) -> Job:
 
 def _levels_of(session: Session, job: Job, states: int | None) -> dict[str, Array]:
     """Return means over each level's states, as [level, ...]."""
-    problem = IonProblem(job)
-    ions, momenta = problem.ions, problem.ions.momenta()
-    backend: Any = load_backend("ed").of(problem.system(), problem.grids(), Settings(1e-5))
-    states = states or (_ONE_ION if backend.space.size <= _ONE_ION else _USUAL_STATES)
+    problem = Problem(job)
+    backend = load_backend("ed").of(problem.system(), problem.grids(), SolverOptions(1e-5))
+    assert isinstance(problem.model, Multiplet) and isinstance(backend, IonBackend)
+    ions, momenta = problem.model.ions, problem.model.ions.momenta()
     counts = [operator for ion in range(ions.count) for operator in ions.occupations(ion)]
     runner = session.runner(job, session.memory(job), None)
     energies, squares, means, tie = backend.low_states(runner, states, [*momenta.values()], counts)

@@ -5,40 +5,41 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.job._cuts import CUT_SHARE
 from mpsrixs.job._problem import Problem
+from mpsrixs.job.models._cutoffs import CUTOFF_SHARE
 from mpsrixs.model._symmetry import identity
+from mpsrixs.spectra._average import Contribution
 from mpsrixs.spectra._backend import (
-    Backend,
     BackendKind,
     Estimate,
-    Settings,
+    SolverOptions,
     Timeline,
     load_backend,
 )
-from mpsrixs.spectra.paths._reduction import PathSource
 
 # Exact diagonalization is a thousand times more accurate, so it wins while it takes under this.
 _AFFORDABLE_SECONDS = 400  # on one core
 _NEVER = Timeline([], 0, 0.0, search=np.inf)
 _START_SECONDS = {"ed": 1.0, "mps": 3.0}  # to import the libraries, and load the kernels
 _SAMPLED_ACCURACY = 1e-2  # the default, where a temperature has too many states to sum
-_LOWER_CUTS = 0.4  # the time of the two that check a cut, over that of its first level
-_SHORTER_LATTICE = 0.6  # its time, over that of the same level on the longer one
+_LOWER_CUTOFFS = 0.4  # the time of the two that check a cutoff, over that of its first refinement
+_SHORTER_LATTICE = 0.6  # its time, over that of the same refinement on the longer one
 
 
 @dataclass(frozen=True)
 class Plan:
     problem: Problem
     backend: BackendKind
-    settings: Settings
+    options: SolverOptions
     estimate: Estimate
-    accuracy: float  # of the result; a growing phonon cut takes a share of it
+    accuracy: float  # of the result; a growing phonon cutoff takes a share of it
 
     def timeline(self, threads: int) -> Timeline:
         parallel = self.estimate.parallel
         factor = (
-            len(self.problem.twists) * len(self.problem.sides) * (1 - parallel + parallel / threads)
+            len(self.problem.model.twists)
+            * len(self.problem.model.sides)
+            * (1 - parallel + parallel / threads)
         )
         return self.estimate.timeline.times(factor)
 
@@ -47,36 +48,47 @@ class Plan:
         if not self.problem.lengths:
             return 0.0
         timeline = self.timeline(threads)
-        return _SHORTER_LATTICE * (timeline.search + sum(timeline.stages[timeline.levels - 1]))
+        return _SHORTER_LATTICE * (timeline.search + sum(timeline.stages[timeline.refinements - 1]))
 
     def seconds(self, threads: int) -> float:
         """Return the time of the whole process."""
         start = _START_SECONDS[self.backend.name]
         timeline = self.timeline(threads)
-        cuts = _LOWER_CUTS * (timeline.search + sum(timeline.stages[0])) if self.problem.cuts else 0
-        return start + timeline.seconds + cuts + self.comparison_seconds(threads)
+        cutoffs = (
+            _LOWER_CUTOFFS * (timeline.search + sum(timeline.stages[0]))
+            if self.problem.model.cutoffs
+            else 0
+        )
+        return start + timeline.seconds + cutoffs + self.comparison_seconds(threads)
 
-    def models(self) -> list[tuple[Backend, PathSource]]:
-        """Return a backend and its paths for each twist and side, or refuse the job."""
+    def check(self) -> None:
         if self.estimate.refusal:
             raise InputError(self.estimate.refusal)
-        problem = self.problem
+
+    def terms(self) -> list[Contribution]:
+        """Return a backend and its paths for each twist and side, or refuse the job."""
+        self.check()
+        problem, model = self.problem, self.problem.model
         return [
-            (
-                self.backend.of(problem.system(twist), problem.grids(side), self.settings),
-                problem.paths(twist, side),
+            Contribution(
+                self.backend.of(problem.system(twist), problem.grids(side), self.options),
+                model.paths(twist, side),
+                1 / len(model.twists),
             )
-            for twist in problem.twists
-            for side in problem.sides
+            for twist in model.twists
+            for side in model.sides
         ]
 
 
 def plan_on(problem: Problem, name: str, memory: int) -> Plan:
     solver, kind = problem.job.solver, load_backend(name)
-    accuracy, share = solver.accuracy or kind.default_accuracy, 1 - CUT_SHARE * bool(problem.cuts)
-    if problem.cuts and not problem.cut:
-        problem = problem.with_cut(problem.cuts.first(accuracy, in_total=name == "ed"))
-    settings = Settings(
+    accuracy, share = (
+        solver.accuracy or kind.default_accuracy,
+        1 - CUTOFF_SHARE * bool(problem.model.cutoffs),
+    )
+    if problem.model.cutoffs and not problem.cutoff:
+        problem = problem.with_cutoff(problem.model.cutoffs.first(accuracy, in_total=name == "ed"))
+    options = SolverOptions(
         share * accuracy,
         solver.method,
         solver.tolerance,
@@ -91,14 +103,14 @@ def plan_on(problem: Problem, name: str, memory: int) -> Plan:
         g.after(identity(system.sites, flip)): 1 + 0j for flip in flips for g in system.abelian
     }
     estimates = []
-    for side in problem.sides:
-        backend = kind.of(system, problem.grids(side), settings)
+    for side in problem.model.sides:
+        backend = kind.of(system, problem.grids(side), options)
         if refusal := backend.refusal(memory):
-            return Plan(problem, kind, settings, Estimate(np.inf, _NEVER, {}, refusal), accuracy)
-        scattering = problem.paths(problem.typical_twist, side).reduced(0, character).scattering
+            return Plan(problem, kind, options, Estimate(np.inf, _NEVER, {}, refusal), accuracy)
+        scattering = problem.model.paths((), side).reduced(0, character).scattering
         estimates.append(backend.estimate(scattering, memory))
     largest = max(estimates, key=lambda estimate: (bool(estimate.refusal), estimate.memory))
-    return Plan(problem, kind, settings, largest, accuracy)
+    return Plan(problem, kind, options, largest, accuracy)
 
 
 def _refused(plan: Plan, refusal: str) -> Plan:

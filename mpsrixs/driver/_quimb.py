@@ -13,6 +13,9 @@ from mpsrixs.job._tables import Job
 from mpsrixs.model._elementary import S, b, bdag, c, cdag, n
 from mpsrixs.model._operator import IDENTITY, added_charge, spins_mixed
 from mpsrixs.model._sites import MIXED_DOWN, SPIN_NAMES
+from mpsrixs.mps._backend import MpsBackend
+from mpsrixs.results._messages import describe
+from mpsrixs.spectra._convergence import Setting
 
 
 def _check_sites(job: Job) -> None:
@@ -33,16 +36,17 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
         raise InputError(f"A quimb state has a length. Give lattice.{key} as a number.")
     with open_session(None, False, None, None, None) as session:
         problem, memory = Problem(typed, every_term=True), session.memory(typed)
-        backend: Any = choose_plan(problem, memory).models()[0][0]
-        tasks = [backend.ground(0, for_itself=True), backend.graph.hamiltonian]
+        backend = choose_plan(problem, memory).terms()[0].backend
+        assert isinstance(backend, MpsBackend)
+        tasks = [backend.initial_states(Setting(), for_itself=True), backend.hamiltonian]
         ground, hamiltonian = session.runner(typed, memory, None).compute(tasks)
     if len(ground.states) > 1:
         raise InputError(
             f"The ground state is {len(ground.states)}-fold degenerate. Choose a member with "
             "model.electrons = [up, down], or split it with model.extra."
         )
-    for doubt in ground.summary.problems:
-        logging.getLogger("mpsrixs").warning("%s", doubt)
+    for doubt in ground.summary.shortfalls:
+        logging.getLogger("mpsrixs").warning("%s", describe(doubt))
     return ground.states[0].copy(deep=True), hamiltonian.mpo
 
 

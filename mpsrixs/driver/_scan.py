@@ -15,7 +15,7 @@ from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._run import run_in, survey_in
 from mpsrixs.driver._scan_axes import scan_axes, stacked
 from mpsrixs.driver._session import Session, ground_identity, memory_limit, open_session
-from mpsrixs.job._ion_problem import edges_wanted
+from mpsrixs.job._problem import edges_wanted
 from mpsrixs.job._read import JobLike, job_data, read_job
 from mpsrixs.job._tables import Job
 from mpsrixs.results._dataset import ResultContents

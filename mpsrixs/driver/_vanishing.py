@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from mpsrixs.job._problem import Problem
-from mpsrixs.spectra._sums import Spectra
+from mpsrixs.spectra._spectra import Spectra
 
 _UNDOPED = (
     "every site of an undoped t-J model holds one electron and admits no second, so no electron "

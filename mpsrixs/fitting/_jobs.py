@@ -12,7 +12,7 @@ from mpsrixs.fitting import _instrument
 from mpsrixs.fitting._calibration import Calibration
 from mpsrixs.fitting._parameters import Parameter, spans, with_values
 from mpsrixs.fitting._spectra import Spectrum
-from mpsrixs.job._ion_problem import problem_of
+from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job, with_changes
 from mpsrixs.job._tables import Job
 from mpsrixs.krylov._space import RealArray
@@ -60,11 +60,9 @@ class Jobs:
     def _choose_solver(self, session: Session) -> None:
         """One backend serves the whole fit, as a change would be a step in the spectrum."""
         start = spans(self._parameters)[2]
-        plans = [
-            choose_plan(problem_of(j), session.memory(j)) for j, _ in self(start, False, start)
-        ]
-        if refusals := [plan.estimate.refusal for plan in plans if plan.estimate.refusal]:
-            raise InputError(refusals[0])
+        plans = [choose_plan(Problem(j), session.memory(j)) for j, _ in self(start, False, start)]
+        for plan in plans:
+            plan.check()
         self.seconds = sum(plan.estimate.timeline.seconds for plan in plans)
         self._fine = {"solver.backend": max(plan.backend.name for plan in plans)}
         systems = [plan.problem.system() for plan in plans]

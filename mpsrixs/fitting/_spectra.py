@@ -9,7 +9,7 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.fitting._request import Entry, Options, dotted
-from mpsrixs.job._ion_problem import problem_of
+from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
 from mpsrixs.job._tables import Job, energies
 from mpsrixs.krylov._space import Array, RealArray
@@ -97,7 +97,7 @@ def _spectrum(
         angles[entry.angle or "incidence"] = curve.place["angle"]
     changes = dict(dotted(entry.set)) | {f"spectrum.geometry.{key}": x for key, x in angles.items()}
     if (key := repr(changes)) not in known:
-        known[key] = problem_of(read_job(data, changes))
+        known[key] = Problem(read_job(data, changes))
     problem = known[key]
     job: Job = problem.job
 

@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 from mpsrixs._errors import InputError
-from mpsrixs.job import _infinite, _ion_checks, _ions, _model, _resolve
+from mpsrixs.job import _infinite, _ion_checks, _ions, _resolve
 from mpsrixs.job._keys import Partial, key_faults, shown
 from mpsrixs.job._tables import Grid, Job, Spectrum, energies
+from mpsrixs.job._units import temperature
+from mpsrixs.job.models import _kinds
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator, by_charge, has_phonons, modes_of, same, support
 from mpsrixs.model._sites import NAMED
@@ -106,7 +108,7 @@ def _hoppings(job: Job) -> Iterator[str]:
 
 
 def _temperature(job: Job) -> Iterator[str]:
-    if _model.temperature(job) and _infinite.length_key(job.lattice):
+    if temperature(job) and _infinite.length_key(job.lattice):
         yield (
             "A temperature needs exact diagonalization, which cannot treat an infinite lattice. "
             "Remove the temperature, or give a length of a dozen sites or fewer."
@@ -214,7 +216,7 @@ def check_job(job: Any) -> list[str]:
         if not (infinite and isinstance(getattr(job.model, key), list)):
             _resolve.per_site(job.model, key, cluster)
 
-    attempt(lambda: _model.faults(job))
+    attempt(lambda: _kinds.faults(job))
     attempt(lambda: _grid(job.spectrum, "omega_in"))
     attempt(lambda: _grid(job.spectrum, "omega"))
     attempt(lambda: _geometry(job.spectrum))

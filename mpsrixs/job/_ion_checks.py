@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.job import _ions, _model, _resolve
+from mpsrixs.fitting._runs import _model
+from mpsrixs.job import _ions, _resolve
 from mpsrixs.job._fields import as_array
 from mpsrixs.job._keys import key_faults, shown
 from mpsrixs.job._tables import Job, Spectrum

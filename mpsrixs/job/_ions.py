@@ -9,8 +9,8 @@ import numpy as np
 from mpsrixs._errors import InputError
 from mpsrixs.job import _resolve
 from mpsrixs.job._fields import Table, as_array, as_rows
-from mpsrixs.job._model import ONE_EV, unit_of
 from mpsrixs.job._tables import CoreHole, CrystalField, Job, Lattice, Model, Spectrum
+from mpsrixs.job._units import ONE_EV, unit_of
 from mpsrixs.job._wannier import cluster_matrices
 from mpsrixs.krylov._space import Array
 from mpsrixs.model import _multiplet

@@ -20,6 +20,7 @@ from mpsrixs.model._lattice import Cluster
 from mpsrixs.spectra.kinds._table import KINDS
 from mpsrixs.spectra.paths import _polarization
 
+Twist = tuple[float, ...]  # theta / pi
 MAX_TWISTS = 4096
 _PLANE = ("name", "vectors", "shape")
 # For each kind of lattice: one of these keys gives its size.
@@ -208,7 +209,7 @@ def _filling(model: Model, cluster: Cluster) -> tuple[int, int | None]:
     return electrons, None
 
 
-def twists(model: Model, cluster: Cluster) -> list[tuple[float, ...]]:
+def twists(model: Model, cluster: Cluster) -> list[Twist]:
     """Return each theta / pi to average over."""
     base, grid = model.twist_over_pi or [0.0] * cluster.dimension, model.twist_grid
     if len(base) != cluster.dimension:

@@ -122,7 +122,7 @@ T_J = LocalSpace((UP, DOWN), ((0, 0), (1, 0), (0, 1)))
 VALENCE_ORBITAL, CORE_ORBITAL = (LocalSpace((mode,), ((0,), (1,))) for mode in (VALENCE, CORE))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class PhononCutoff:
     """The most quanta on each site; or, with far fewer states, on all sites together."""
 

@@ -1,13 +1,15 @@
-"""Matrix product states behind the Backend protocol: the costs, and the ladder of levels."""
+"""Matrix product states as a backend: the ground manifold, the costs, and each bond dimension."""
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
+import numpy as np
+
+from mpsrixs._errors import InputError
 from mpsrixs.model._symmetry import System
-from mpsrixs.mps._budget import LARGEST_BOND, Budget, bond_ladder, polish_bond
+from mpsrixs.mps._budget import LARGEST_BOND, Budget, Lessons, bond_ladder, polish_bond
 from mpsrixs.mps._cost import Cost
+from mpsrixs.mps._refinement import BondDimension
 from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.blocks._tensor import key_of
 from mpsrixs.mps.chains._chain import Chain
@@ -16,21 +18,16 @@ from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
-from mpsrixs.spectra._backend import (
-    Estimate,
-    Grids,
-    GroundSummary,
-    Outcome,
-    Scattering,
-    Settings,
-)
-
-if TYPE_CHECKING:
-    from mpsrixs.mps._representation import TaskGraph
+from mpsrixs.spectra._backend import Estimate, SolverOptions
+from mpsrixs.spectra._convergence import Refinement, Setting
+from mpsrixs.spectra._ensemble import Ensemble
+from mpsrixs.spectra._formula import kramers_heisenberg
+from mpsrixs.spectra._scattering import Grids, Scattering
+from mpsrixs.spectra._spectra import DoubletTerms, Spectra
 
 # Every other piece is named after the ground state's. So a new number here renames them all.
 GROUND_STAGE, _EARLIER_STAGE = "mps-ground-5", "mps-ground"
-_CHEAP_COMPLETE_BOND = 300  # up to here, one uncut level is faster than two cut ones
+_CHEAP_COMPLETE_BOND = 300  # up to here, one exact run is faster than two truncated ones
 # Steps in time multiply as the largest term over eta, and Lanczos steps far more slowly.
 _WIDE_BAND, _WIDE_BAND_COMPLETE_BOND = 200, 1024
 _BASELINE = 0.4 * GIB
@@ -44,28 +41,21 @@ class MpsBackend:
     records = "mpsrixs.mps._representation"
 
     @classmethod
-    def of(cls, system: System, grids: Grids, settings: Settings) -> "MpsBackend":
-        return cls(system, grids, settings)
+    def of(cls, system: System, grids: Grids, options: SolverOptions) -> "MpsBackend":
+        return cls(chain_of(system), grids, options, warm=bool(system.temperature))
 
     def __init__(
-        self, system: System | Chain, grids: Grids, settings: Settings, ground: Mps | None = None
+        self,
+        chain: Chain,
+        grids: Grids,
+        options: SolverOptions,
+        ground: Mps | None = None,
+        warm: bool = False,
     ) -> None:
-        self.chain = system if isinstance(system, Chain) else chain_of(system)
-        self.grids, self.settings, self._given = grids, settings, ground
-        self._bonds = bond_ladder(
-            settings.max_bond or (_WHOLE_BOND if settings.method == "msbicg-whole" else None)
-        )
-        self._warm = isinstance(system, System) and bool(system.temperature)
-        self._memory = math.inf
-        self._now = Budget(0, self._bonds[0], settings.accuracy)
-
-    @cached_property
-    def graph(self) -> "TaskGraph":
-        from mpsrixs.mps._representation import (
-            TaskGraph,  # it loads quimb, which a plan does not need
-        )
-
-        return TaskGraph(self.chain, self.grids, self.settings)
+        self.chain, self.grids, self.options = chain, grids, options
+        self._given, self._warm, self._lessons = ground, warm, Lessons()
+        self._whole_states = options.method == "msbicg-whole"
+        self._bonds = bond_ladder(options.max_bond or (_WHOLE_BOND if self._whole_states else None))
 
     def refusal(self, memory: int) -> str | None:
         if self.chain.sites < 2:
@@ -84,67 +74,32 @@ class MpsBackend:
         return _BASELINE + entries * sites * 8 * (200 + 3 * sites)
 
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:
-        cost = Cost(self.chain, self.grids, scattering, self.settings.accuracy)
+        cost = Cost(self.chain, self.grids, scattering, self.options.accuracy)
         whole = max(self.chain.sector(total).complete_bond for total in self.chain.ground_sectors())
-        uncut = whole if self._within_reach(whole, 0) else None
-        bond, refusal = uncut or min(self._bonds[-1], cost.bond), None
+        exact = whole if self._within_reach(whole, 0) else None
+        bond, refusal = exact or min(self._bonds[-1], cost.bond), None
         if self._bytes(self._bonds[1]) > memory:
             refusal = (
                 f"The mps backend needs {self._bytes(self._bonds[1]) / GIB:.3g} GiB of memory at "
                 f"least, and {memory / GIB:.3g} GiB is the limit. Raise solver.memory_limit; a "
-                "shorter chain would fit. An infinite one is cut shorter at a larger spectrum.eta "
+                "shorter chain would fit. An infinite one is shorter at a larger spectrum.eta "
                 "or solver.accuracy, or at a model.hole_doping that a shorter one can hold."
             )
         sizes = {"bond dimension": f"about {bond}; at most {self._bonds[-1]}"}
-        timeline, parallel = cost.timeline(self._bonds, uncut), bond / (bond + 120)
+        timeline, parallel = cost.timeline(self._bonds, exact), bond / (bond + 120)
         return Estimate(min(self._bytes(bond), memory), timeline, sizes, refusal, parallel)
 
-    def levels(self) -> int:
-        return len(self._bonds)
+    def refinements(self) -> list[Refinement]:
+        return [BondDimension(self._bonds, self.options)]
 
-    def tasks_at_once(self, level: int, memory: int) -> int:
-        """Python's share of the time, which threads cannot divide, falls as the bond grows."""
-        if self.settings.method == "msbicg-whole":  # that is all Python
+    def tasks_at_once(self, setting: Setting, memory: int) -> int:
+        """Allow more threads at a larger bond, where less of the time is spent in Python."""
+        if self._whole_states:  # that is all Python
             return 1
-        bond = self._bonds[level]
+        bond = self._bonds[setting.refinement]
         # A running task holds about a tenth as much as all the results that are kept.
         fitting = 1 + 10 * (memory - self._bytes(bond)) / (self._bytes(bond) - _BASELINE)
         return int(max(1, min(max(2, bond / _BOND_FOR_A_THREAD), fitting)))
-
-    def gives_up(self, errors: Sequence[float], problems: Sequence[str]) -> bool:
-        whole_states = self.settings.method == "msbicg-whole"
-        if self._now.exact and not whole_states:
-            return True
-        following = self._bonds[min(self._now.refinement + 1, len(self._bonds) - 1)]
-        stalled = len(errors) > 4 and not min(errors[-2:]) < 0.9 * min(errors[:-2])
-        # A wider bond cannot mend a doubtful ground state, once the map itself has settled.
-        settled = errors[-1] <= self.settings.accuracy and not whole_states
-        return stalled or settled or self._bytes(following) > self._memory
-
-    def advice(self, level: int, source: str) -> str:
-        bond, tolerance = self._now.bond, self.settings.tolerance
-        cause = f"Most of it comes from the {source}. " if source else ""
-        if tolerance and source == "intermediate state":
-            return f"{cause}Lower solver.tolerance = {tolerance:g}, or leave it out."
-        if self._now.exact:
-            return (
-                f"{cause}Nothing was truncated, so rounding sets the limit: the map is a tiny "
-                "difference of large terms. Ask for less with solver.accuracy."
-            )
-        return cause + self._bond_advice(level, bond)
-
-    def _bond_advice(self, level: int, bond: int) -> str:
-        if level + 1 == len(self._bonds):
-            return (
-                f"The bond dimension stopped at its cap of {bond}. Raise solver.max_bond, to "
-                f"{2 * bond} or so."
-            )
-        if self._bytes(self._bonds[level + 1]) > self._memory:
-            return f"Memory stopped the bond dimension at {bond}. Raise solver.memory_limit."
-        return (
-            f"The error had stopped falling at bond dimension {bond}. The map may be zero by "
-            "symmetry, or spectrum.omega may miss its weight."
-        )
 
     def adopt(self, store: Store) -> str | None:
         if not store.names(_EARLIER_STAGE) or store.names(GROUND_STAGE):
@@ -155,38 +110,90 @@ class MpsBackend:
             "computed again. Nothing is deleted."
         )
 
-    def ground(self, level: int, for_itself: bool = False) -> Task:
-        """A map needs only differences of energy, and each level refines the state anyway."""
-        if self._given:
-            return self.graph.given_ground(self._given)
-        top = self.settings.max_bond or LARGEST_BOND
-        polished = top if for_itself else polish_bond(self.settings.accuracy)
-        return self.graph.ground(GROUND_STAGE, top, polished, _EARLIER_STAGE)
+    # The stages load quimb, which a plan does not need. So they are imported on first use.
 
-    def _within_reach(self, whole: int, level: int) -> bool:
+    @cached_property
+    def hamiltonian(self) -> Task:
+        from mpsrixs.mps.chains._hamiltonian import build_hamiltonian
+
+        return Task("mps-h", build_hamiltonian, (), {"chain": self.chain}, stored=False)
+
+    def initial_states(self, setting: Setting, for_itself: bool = False) -> Task:
+        """Return the search for the ground manifold, which all refinements share.
+
+        Unless the state is wanted `for_itself`, its bond stays modest: a map needs only
+        differences of energy, and each refinement optimizes the state again.
+        """
+        from mpsrixs.mps.ground._manifold import adopt_ground, find_ground
+
+        accuracy, top = self.options.accuracy, self.options.max_bond or LARGEST_BOND
+        if self._given:
+            given = {"state": self._given, "accuracy": accuracy}
+            return Task("mps-given-ground", adopt_ground, (self.hamiltonian,), given)
+        settings = {"accuracy": accuracy, "max_bond": top, "start_from": _EARLIER_STAGE}
+        settings["polish_bond"] = top if for_itself else polish_bond(accuracy)
+        return Task(GROUND_STAGE, find_ground, (self.hamiltonian,), settings)
+
+    def density(self) -> Task:
+        from mpsrixs.mps.ground._manifold import ground_density
+
+        return Task(
+            "mps-density", ground_density, (self.hamiltonian, self.initial_states(Setting()))
+        )
+
+    def _within_reach(self, whole: int, refinement: int) -> bool:
+        """Tell whether to go at once to the bond `whole`, which holds every state."""
         wide = self.chain.scale > _WIDE_BAND * self.grids.frequencies.imag.min()
         cheap = _WIDE_BAND_COMPLETE_BOND if wide else _CHEAP_COMPLETE_BOND
-        return whole <= min(max(*self._bonds[level : level + 2], cheap), self._bonds[-1])
+        return whole <= min(max(*self._bonds[refinement : refinement + 2], cheap), self._bonds[-1])
 
-    def _level(
-        self, number: int, summary: GroundSummary, scatterings: Sequence[Scattering]
+    def _budget(
+        self, refinement: int, ensemble: Ensemble, scatterings: Sequence[Scattering], memory: int
     ) -> Budget:
-        """Return a level's settings. If a bond within reach holds every state, go there at once."""
-        facts, sectors = self.chain.facts, set(map(key_of, summary.electrons))
-        for scattering in scatterings:
+        facts, sectors = self.chain.facts, set()
+        for batch, scattering in zip(ensemble.batches, scatterings, strict=True):
+            sectors.add(initial := key_of(batch.electrons))
             for path in scattering.excitations:
-                inside = key_of(summary.electrons[scattering.member]) + facts(path.absorb).charge
+                inside = initial + facts(path.absorb).charge
                 sectors |= {inside, *(inside + facts(emit).charge for emit in path.emissions)}
         whole = max(self.chain.sector(total).complete_bond for total in sectors)
-        bond = self._bonds[number]
-        if self._within_reach(whole, number) and self._bytes(whole) <= self._memory:
-            return Budget(number, max(bond, whole), self.settings.accuracy, exact=True)
-        return Budget(number, bond, self.settings.accuracy, cancellation=self.graph.cancellation)
+        bond, accuracy = self._bonds[refinement], self.options.accuracy
+        if refinement and self._bytes(bond) > memory:
+            raise InputError(
+                f"Memory stopped the bond dimension at {self._bonds[refinement - 1]}. Raise "
+                "solver.memory_limit."
+            )
+        if self._within_reach(whole, refinement) and self._bytes(whole) <= memory:
+            return Budget(refinement, max(bond, whole), accuracy, exact=True)
+        return Budget(refinement, bond, accuracy, cancellation=self._lessons.cancellation)
 
-    def scatter(
-        self, runner: Runner, level: int, ground: Task, scatterings: Sequence[Scattering]
-    ) -> list[Outcome]:
-        self._memory = runner.environment.memory
-        (summary,) = runner.compute([ground.part("summary")])
-        self._now = self._level(level, summary, scatterings)
-        return self.graph.scatter(runner, self._now, ground, summary, scatterings)
+    def spectra(
+        self,
+        runner: Runner,
+        setting: Setting,
+        states: Task,
+        ensemble: Ensemble,
+        scatterings: Sequence[Scattering],
+    ) -> Iterator[Spectra]:
+        from mpsrixs.mps._representation import MpsRepresentation
+        from mpsrixs.mps.ground._manifold import ground_at
+
+        budget = self._budget(setting.refinement, ensemble, scatterings, runner.environment.memory)
+        manifold = Task("mps-manifold", ground_at, (self.hamiltonian, states), {"budget": budget})
+        model = self.hamiltonian, manifold
+        (check,) = runner.compute([manifold.part("check")], keep=model)
+        shared = self.chain, self.grids, self.options, budget, model, ensemble, check.error
+        for scattering in scatterings:
+            tensors = MpsRepresentation(runner, *shared, self._lessons)
+            (found,) = kramers_heisenberg(tensors, [scattering], self.grids)
+            found.note(check.shortfalls, {"bond_dimension": budget.bond} | tensors.details)
+            found.truncated, found.ground_energy = not budget.exact, check.energy
+            if ensemble.doublet:
+                solves = [report.solve for report in tensors.reports]
+                across = [
+                    0 * r.absorption if r.cross_absorption is None else r.cross_absorption
+                    for r in solves
+                ]
+                found.doublet = DoubletTerms(check.doublet_overlap, np.array(across))
+            yield found
+        runner.release([manifold])

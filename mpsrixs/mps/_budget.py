@@ -4,7 +4,7 @@ Half of the accuracy is left to the bond dimension, whose error only two levels 
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.runtime._codec import record
@@ -41,9 +41,6 @@ class Budget:
     cancellation: float = 1.0
     # Likewise for one final state, if spectrum.omega misses most of its weight. An amplitude.
     contrast: float = 1.0
-
-    def with_contrast(self, contrast: float) -> "Budget":
-        return replace(self, contrast=contrast)
 
     def for_bras(self) -> "Budget":
         """A state that is never evolved is as good at the bond of the level before."""
@@ -136,3 +133,11 @@ class Budget:
 def local_exponential(correlation_tolerance: float, substeps: int) -> float:
     """The errors of some hundred local steps within 1 / eta add up."""
     return correlation_tolerance / 300 / substeps
+
+
+@dataclass
+class Lessons:
+    """What the refinements so far have shown of the maps, for the next one's budget."""
+
+    cancellation: float = 1.0
+    contrasts: dict[tuple[int, int], float] = field(default_factory=dict)  # by (member, ket)

@@ -1,4 +1,4 @@
-"""How long each level takes on one core. The constants are fitted to runs, not derived."""
+"""How long each refinement takes on one core. The constants are fitted to runs, not derived."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,8 @@ import numpy as np
 
 from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.chains._chain import Chain
-from mpsrixs.spectra._backend import Grids, Pole, Scattering, Timeline
+from mpsrixs.spectra._backend import Timeline
+from mpsrixs.spectra._scattering import Grids, Pole, Scattering
 
 
 @dataclass(frozen=True)
@@ -20,7 +21,7 @@ class Cost:
 
     @property
     def bond(self) -> int:
-        """Guess the last level's bond. Where charges are frozen, only the spins are entangled."""
+        """Guess the bond that will do. Where charges are frozen, only the spins are entangled."""
         chain, frozen = self.chain, self.chain.frozen
         length = max(1, chain.sites / 32) ** (1 / 3) if frozen else min(1, chain.sites / 32) ** 0.7
         base = (60 if frozen else 200) * chain.reach**0.6
@@ -62,16 +63,18 @@ class Cost:
     def _resonant(self) -> bool:
         return not all(isinstance(path.potential, Pole) for path in self.scattering.excitations)
 
-    def timeline(self, bonds: Sequence[int], uncut: int | None) -> Timeline:
-        """`uncut` is the bond that holds every state, if one level at that bond is to do."""
+    def timeline(self, bonds: Sequence[int], exact: int | None) -> Timeline:
+        """`exact` is the bond that holds every state, if one refinement at that bond is to do."""
         search = 0.5 + 4 * self.chain.sites * self._step(50) * 25
-        if uncut:
+        if exact:
             paths, amplitudes = self.scattering.excitations, self.scattering.amplitudes
-            each = 0.05 + 25 * self._step(uncut)
+            each = 0.05 + 25 * self._step(exact)
             return Timeline(
                 [(each, len(paths) * each, len(amplitudes) * each)], 1, self.accuracy, search / 2
             )
-        levels = [Budget(k, bond, self.accuracy) for k, bond in enumerate(bonds)]
-        stages = [(15 * self._sweep(x.bond), self._intermediate(x), self._final(x)) for x in levels]
+        budgets = [Budget(k, bond, self.accuracy) for k, bond in enumerate(bonds)]
+        stages = [
+            (15 * self._sweep(x.bond), self._intermediate(x), self._final(x)) for x in budgets
+        ]
         needed = 1 + int(np.argmin([abs(math.log(bond / self.bond)) for bond in bonds]))
         return Timeline(stages, max(2, needed), self.accuracy, search)

@@ -1,46 +1,37 @@
-"""Which tasks make up one level, and in what order. The physics is in the functions they name."""
+"""Finite matrix product states as a representation: which tasks make up each step of the formula.
 
+The physics is in the functions that the tasks name.
+"""
+
+import itertools
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpsrixs.mps._budget import Budget
-from mpsrixs.mps.blocks._state import Mps
+from mpsrixs.krylov._space import RealArray
+from mpsrixs.mps._budget import Budget, Lessons
 from mpsrixs.mps.chains._chain import Chain
-from mpsrixs.mps.chains._hamiltonian import build_hamiltonian
 from mpsrixs.mps.evolution._amplitudes import Amplitudes
 from mpsrixs.mps.evolution._exact import ExactSums, exact_spectra
 from mpsrixs.mps.evolution._spectral_function import Evolution
-from mpsrixs.mps.ground._manifold import (
-    GroundCheck,
-    adopt_ground,
-    find_ground,
-    ground_at,
-    ground_density,
-)
-from mpsrixs.mps.resolvent._scattered import solve_intermediate
+from mpsrixs.mps.resolvent._scattered import ExcitationReport, solve_intermediate
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Task
-from mpsrixs.spectra._backend import (
-    Excitation,
-    Grids,
-    GroundSummary,
-    Outcome,
-    PartialSpectrum,
-    Pole,
-    Scattering,
-    Settings,
-    largest_of,
-)
+from mpsrixs.spectra._backend import SolverOptions
+from mpsrixs.spectra._ensemble import Ensemble
+from mpsrixs.spectra._formula import FORBIDDEN, Pass, elastic_lines, final_spectra
+from mpsrixs.spectra._scattering import Excitation, Grids, Pole, Scattering
+from mpsrixs.spectra._spectra import PartialSpectrum, SolveReport, largest_of
 
 _FINAL_DETAILS = {
     **dict.fromkeys(["time_step", "time_reached", "discarded_weight_final"], 0.0),
     **dict.fromkeys(["bond_dimension_final", "rank"], 0),
 }
-# Below these shares, a contrast or a cancellation tightens the next level.
+_GRAM_RESOLUTION = 2e-7  # overlaps of states resolve a sum to this share of its terms
+# Below these shares, a contrast or a cancellation tightens the next refinement.
 _USUAL_CONTRAST, _USUAL_CANCELLATION = 0.2, 0.03
 
 
@@ -49,45 +40,32 @@ def _tightened(ratio: float, base: int) -> float:
     return float(base ** min(0, math.floor(math.log(max(ratio, 1e-4), base))))
 
 
-class TaskGraph:
-    def __init__(self, chain: Chain, grids: Grids, settings: Settings) -> None:
-        self.chain, self.grids, self.settings = chain, grids, settings
-        self.hamiltonian = Task("mps-h", build_hamiltonian, (), {"chain": chain}, stored=False)
-        # What the levels so far have learnt.
-        self.cancellation = 1.0
-        self._contrasts: dict[tuple[int, int], float] = {}
+class _SharedKet(NamedTuple):
+    """The amplitudes that one evolution serves. With the centre site, those are all momenta."""
 
-    def ground(self, stage: str, max_bond: int, polish_bond: int, start_from: str) -> Task:
-        settings = {
-            "accuracy": self.settings.accuracy,
-            "max_bond": max_bond,
-            "polish_bond": polish_bond,
-            "start_from": start_from,
-        }
-        return Task(stage, find_ground, (self.hamiltonian,), settings)
+    number: int
+    amplitudes: list[int]
 
-    def given_ground(self, state: Mps) -> Task:
-        settings = {"state": state, "accuracy": self.settings.accuracy}
-        return Task("mps-given-ground", adopt_ground, (self.hamiltonian,), settings)
+    @property
+    def uses(self) -> list[tuple[int, int, float]]:
+        return [(bra, amplitude, 1.0) for bra, amplitude in enumerate(self.amplitudes)]
 
-    def density(self, ground: Task) -> Task:
-        return Task("mps-density", ground_density, (self.hamiltonian, ground))
 
-    def scatter(
-        self,
-        runner: Runner,
-        budget: Budget,
-        ground: Task,
-        summary: GroundSummary,
-        scatterings: Sequence[Scattering],
-    ) -> list[Outcome]:
-        manifold = Task("mps-manifold", ground_at, (self.hamiltonian, ground), {"budget": budget})
-        (check,) = runner.compute([manifold.part("check")], keep=[self.hamiltonian, manifold])
-        outcomes = [
-            self._outcome(runner, budget, manifold, summary, check, each) for each in scatterings
-        ]
-        runner.release([manifold])
-        return outcomes
+@dataclass
+class MpsRepresentation:
+    """The formula for one member of the ground manifold, at one bond dimension."""
+
+    runner: Runner
+    chain: Chain
+    grids: Grids
+    options: SolverOptions
+    budget: Budget
+    model: tuple[Task, Task]  # they give H, and the manifold at this bond dimension
+    ensemble: Ensemble
+    ground_error: float
+    lessons: Lessons
+    details: dict[str, Any] = field(default_factory=dict)  # what the final states have needed
+    reports: list[ExcitationReport] = field(default_factory=list)
 
     def _with_pole(self, path: Excitation) -> Excitation:
         """If O2 commutes with H' = H, then O2 |G> is an eigenstate, and the resolvent a number."""
@@ -96,103 +74,117 @@ class TaskGraph:
         conserved = self.chain.conserves([(1, self.chain.symmetries()[0], 1, path.absorb)])
         return replace(path, potential=Pole(0.0)) if conserved else path
 
-    def _outcome(
-        self,
-        runner: Runner,
-        budget: Budget,
-        manifold: Task,
-        summary: GroundSummary,
-        check: GroundCheck,
-        scattering: Scattering,
-    ) -> Outcome:
+    def passes(self, scattering: Scattering) -> list[Pass[_SharedKet]]:
         paths = tuple(map(self._with_pole, scattering.excitations))
-        scattering, inputs = replace(scattering, excitations=paths), (self.hamiltonian, manifold)
-        shared = {
-            "member": scattering.member,
-            "shifts": self.grids.shifts,
-            "method": self.settings.method,
-            "tolerance": self.settings.tolerance,
-        }
-        # With the centre site, the other core holes serve only as bras and for the XAS.
-        amplitudes = scattering.amplitudes
-        kets = {a.images[t][0] for a in amplitudes for t in np.flatnonzero(a.weights.any(axis=1))}
-        spare = budget.for_bras() if any(a.bra is not None for a in amplitudes) else budget
-        solves = [
-            Task(
-                "mps-intermediate",
-                solve_intermediate,
-                inputs,
-                shared | {"path": path, "budget": budget if e in kets else spare},
-            )
-            for e, path in enumerate(paths)
-        ]
-        reports = runner.compute([task.part("report") for task in solves], keep=solves)
-        # With the centre site, all momenta of a channel share one ket.
         by_ket: dict[Any, list[int]] = {}
-        for k, amplitude in enumerate(scattering.amplitudes):
-            ket = (
-                amplitude.images,
-                amplitude.weights.tobytes(),
-                k if amplitude.bra is None else None,
-            )
+        for k, each in enumerate(scattering.amplitudes):
+            ket = k if each.bra is None else (each.images, each.weights.tobytes())
             by_ket.setdefault(ket, []).append(k)
-        groups = list(by_ket.values())
+        sums = list(itertools.starmap(_SharedKet, enumerate(by_ket.values())))
+        return [Pass(replace(scattering, excitations=paths), sums, range(len(paths)), slice(None))]
 
-        def final(number: int) -> tuple[list[PartialSpectrum], dict[str, Any]]:
-            amplitudes = Amplitudes(
-                self.chain, self.grids, summary, scattering, reports, groups[number]
-            )
-            sources = (*inputs, *(solves[e] for e in amplitudes.excitations))
-            inelastic, details = self._inelastic(runner, budget, sources, amplitudes, number)
-            pieces = amplitudes.whole_spectra(inelastic, check.error)
-            if (visible := amplitudes.visible_share(pieces)) is not None:
-                wanted = _tightened(visible / _USUAL_CANCELLATION, 10)
-                self.cancellation = min(self.cancellation, wanted)
-            return pieces, _FINAL_DETAILS | details
-
-        finals = list(runner.each(len(groups), final))
-        runner.release(solves)
-        pieces = {
-            k: piece
-            for places, (found, _) in zip(groups, finals, strict=True)
-            for k, piece in zip(places, found, strict=True)
+    def scattered(self, work: Pass[_SharedKet], excitation: int) -> Task:
+        # With the centre site, the other core holes serve only as bras and for the XAS.
+        amplitudes = work.scattering.amplitudes
+        only_bra = any(a.bra is not None for a in amplitudes) and not any(
+            a.images[t][0] == excitation
+            for a in amplitudes
+            for t in np.flatnonzero(a.weights.any(axis=1))
+        )
+        settings = {
+            "member": work.scattering.member,
+            "shifts": self.grids.shifts,
+            "method": self.options.method,
+            "tolerance": self.options.tolerance,
+            "path": work.scattering.excitations[excitation],
+            "budget": self.budget.for_bras() if only_bra else self.budget,
         }
-        details = largest_of(
-            {"bond_dimension": budget.bond, **summary.details},
-            *(report.solve.details for report in reports),
-            *(found for _, found in finals),
-        )
-        return Outcome(
-            [pieces[k] for k in sorted(pieces)],
-            [report.solve for report in reports],
-            details,
-            check.problems,
-            truncated=not budget.exact,
-            ground_energy=check.energy,
-            doublet_overlap=check.doublet_overlap,
-        )
+        return Task("mps-intermediate", solve_intermediate, self.model, settings)
 
-    def _inelastic(
+    def combined(
+        self, work: Pass[_SharedKet], images: dict[int, Task], paths: _SharedKet
+    ) -> Callable[[], "_FinalState"]:
+        """Return a function for the final state. Its weights need the reports of all the solves."""
+
+        def final() -> _FinalState:
+            chosen = self.ensemble, work.scattering, self.reports, paths.amplitudes
+            amplitudes = Amplitudes(self.chain, self.grids, *chosen)
+            sources = (*self.model, *(images[e] for e in amplitudes.excitations))
+            return _FinalState(self, amplitudes, sources, paths.number)
+
+        return final
+
+    def evaluate(
+        self, images: list[Task], finals: list[Callable[[], "_FinalState"]]
+    ) -> tuple[list[SolveReport], list[list[PartialSpectrum]]]:
+        self.reports = self.runner.compute([task.part("report") for task in images], keep=images)
+        found = list(self.runner.each(len(finals), lambda k: finals[k]().spectra()))
+        self.runner.release(images)
+        self.details = largest_of(*(details for _, details in found))
+        return [report.solve for report in self.reports], [spectra for spectra, _ in found]
+
+
+class _FinalState:
+    """A `FinalState` of matrix product states. `sources` give H, the manifold and its images."""
+
+    residual = 0.0  # `Amplitudes.with_bounds` covers the errors of the solves
+
+    def __init__(
         self,
-        runner: Runner,
-        budget: Budget,
-        sources: tuple[Task, ...],
+        owner: MpsRepresentation,
         amplitudes: Amplitudes,
+        sources: tuple[Task, ...],
         number: int,
-    ) -> tuple[list[PartialSpectrum], dict[str, Any]]:
-        """`sources` give H, the ground manifold, and the states of each image."""
-        if all(amplitudes.only_elastic) or not amplitudes.ket.any():
-            zero = np.zeros_like(amplitudes.elastic_lines[0])
-            return [PartialSpectrum(zero, zero, 0)] * amplitudes.count, {}
+    ) -> None:
+        self.owner, self.amplitudes, self.sources = owner, amplitudes, sources
+        self.name, self.sums, self.details = (amplitudes.member, number), amplitudes.sums, {}
+        self.resolution = FORBIDDEN if owner.budget.exact else _GRAM_RESOLUTION
+
+    def spectra(self) -> tuple[list[PartialSpectrum], dict[str, Any]]:
+        """Return the maps with the errors of all stages, and the sizes that they needed."""
+        owner, frequencies = self.owner, self.owner.grids.frequencies
+        spectra = final_spectra(self, frequencies, owner.grids.elastic)
+        if doublet := owner.ensemble.doublet:
+            # Its level lies half the splitting off, and what leads to the other is inelastic.
+            shift = doublet.splitting / 2 / frequencies.imag
+            removed = np.abs(elastic_lines(self, frequencies)) * (not owner.grids.elastic)
+            spectra = [
+                replace(each, error=each.error + shift * np.abs(each.intensity) + line)
+                for each, line in zip(spectra, removed, strict=True)
+            ]
+        spectra = self.amplitudes.with_bounds(spectra, owner.ground_error)
+        if (visible := self.amplitudes.visible_share(spectra)) is not None:
+            wanted = _tightened(visible / _USUAL_CANCELLATION, 10)
+            owner.lessons.cancellation = min(owner.lessons.cancellation, wanted)
+        return spectra, _FINAL_DETAILS | self.details
+
+    def spectral_function(
+        self, floors: list[float], elastic_lines: RealArray
+    ) -> list[PartialSpectrum] | None:
+        owner, amplitudes, budget = self.owner, self.amplitudes, self.owner.budget
+        if all(amplitudes.conserved) or not amplitudes.ket.any():
+            return None
         if budget.exact:
-            settings = {"sums": ExactSums.of(amplitudes), "budget": budget}
-            late = {"frequencies": self.grids.frequencies}
-            (pieces,) = runner.compute([Task("mps-uncut", exact_spectra, sources, settings, late)])
-            return pieces, {"bond_dimension_final": budget.bond}
-        contrast = self._contrasts.get(name := (amplitudes.member, number), 1.0)
-        evolution = Evolution(
-            runner, self.chain, budget.with_contrast(contrast), sources, amplitudes
-        )
-        pieces, found = evolution.pieces(), evolution.found_contrast
-        self._contrasts[name] = min(contrast, _tightened(found / _USUAL_CONTRAST, 2))
-        return pieces, evolution.details
+            sums = ExactSums(
+                amplitudes.member, *amplitudes.expanded([amplitudes.ket, *amplitudes.bras]), floors
+            )
+            settings, late = (
+                {"sums": sums, "budget": budget},
+                {"frequencies": owner.grids.frequencies},
+            )
+            (found,) = owner.runner.compute(
+                [Task("mps-uncut", exact_spectra, self.sources, settings, late)]
+            )
+            self.details = {"bond_dimension_final": budget.bond}
+        else:
+            contrast = owner.lessons.contrasts.get(self.name, 1.0)
+            budget = replace(budget, contrast=contrast)
+            evolution = Evolution(owner.runner, owner.chain, budget, self.sources, amplitudes)
+            found, self.details = evolution.spectra(floors[0], elastic_lines), evolution.details
+            wanted = _tightened(evolution.found_contrast / _USUAL_CONTRAST, 2)
+            owner.lessons.contrasts[self.name] = min(contrast, wanted)
+        # A bra that commutes with H stays in the ground manifold, whatever truncation suggests.
+        return found and [
+            PartialSpectrum(0 * each.intensity, 0 * each.error, each.matvecs) if conserved else each
+            for each, conserved in zip(found, amplitudes.conserved, strict=True)
+        ]

@@ -19,7 +19,8 @@ from mpsrixs._version import __version__
 from mpsrixs.job._read import job_text
 from mpsrixs.job._tables import Job, Spectrum, energies
 from mpsrixs.krylov._space import Array
-from mpsrixs.spectra._sums import Spectra
+from mpsrixs.results._messages import problems_of
+from mpsrixs.spectra._convergence import ErrorSource, Result
 from mpsrixs.spectra.kinds._table import KINDS
 
 if TYPE_CHECKING:
@@ -64,9 +65,9 @@ def _with_safe_names(result: xarray.Dataset) -> xarray.Dataset:
 
 
 def result_contents(
-    job: Job, channels: Sequence[str], momenta: Array, spectra: Spectra
+    job: Job, channels: Sequence[str], momenta: Array, result: Result
 ) -> ResultContents:
-    layout = spectrum_contents(job.spectrum, str(job.solver.backend), channels, momenta, spectra)
+    layout = spectrum_contents(job.spectrum, str(job.solver.backend), channels, momenta, result)
     labels = {name: text for name in ("title", "unit") if (text := getattr(job, name))}
     return replace(layout, attrs=layout.attrs | labels | {"job": job_text(job)})
 
@@ -96,8 +97,13 @@ def scanned_axes(result: xarray.Dataset) -> list[str]:
 
 
 def spectrum_contents(
-    spectrum: Spectrum, backend: str, channels: Sequence[str], momenta: Array, spectra: Spectra
+    spectrum: Spectrum, backend: str, channels: Sequence[str], momenta: Array, result: Result
 ) -> ResultContents:
+    spectra, details, problems = result.spectra, dict(result.spectra.details), problems_of(result)
+    if (cutoff := result.setting.phonon_cutoff) and (
+        term := result.errors.get(ErrorSource.PHONON_CUTOFF)
+    ):
+        details |= {"phonon_cut": cutoff.quanta, "phonon_cut_error": term.value}
     incident = "unused" if spectrum.omega_in is None else "incident energy"
     coordinates: dict[str, Variable] = {
         "channel": (("channel",), np.array(channels, dtype=object), {}),
@@ -122,15 +128,15 @@ def spectrum_contents(
         variables["xas"] = AXES[::2], spectra.xas, {}
     attributes = {
         "kind": spectrum.kind,
-        "ground_energy": spectra.ground_energy,
-        "ground_degeneracy": spectra.ground_degeneracy,
+        "ground_energy": result.ground_energy,
+        "ground_degeneracy": result.ground_degeneracy,
         "backend": backend,
-        "converged": int(not spectra.problems),
-        "error_estimate": spectra.error_estimate,
+        "converged": int(result.converged),
+        "error_estimate": result.error_estimate,
         "matvecs_intermediate": spectra.matvecs_intermediate,
         "matvecs_final": spectra.matvecs_final,
-        **spectra.details,
-        **({"problems": "\n".join(spectra.problems)} if spectra.problems else {}),
+        **details,
+        **({"problems": "\n".join(problems)} if problems else {}),
         "version": __version__,
         "format_version": FORMAT_VERSION,
     }

@@ -126,6 +126,8 @@ def encode(
             }
         if isinstance(value, np.generic):
             return tree(value.item())
+        if isinstance(value, str):  # a member of a StrEnum
+            return str(value)
         if isinstance(value, complex):
             return {"complex": [tree(value.real), tree(value.imag)]}
         if isinstance(value, Operator):

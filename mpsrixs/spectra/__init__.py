@@ -1,1 +1,1 @@
-"""Private. The two-step formula, and one file for each spectroscopy."""
+"""The physics that all backends share: one formula, one ensemble and one convergence loop."""

@@ -1,66 +1,89 @@
-"""The error estimate: two levels compared, and bounds for the errors that both could share."""
+"""The error that the solvers leave: two refinements compared, and bounds for what they share.
+
+Each stage has a bound on its error, from the equation that it solves. Such a bound is often far
+too large, and the change d of the spectrum between two bond dimensions is sharper. But d shows
+only a source of error that has itself changed. So a bound counts in full unless it has fallen. If
+it fell by the factor r, then d r^2 / (1 - r^2) is taken to be left, as in a geometric series.
+"""
 
 import logging
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from mpsrixs.krylov._space import Array
+from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result
+from mpsrixs.spectra._spectra import share_of_peak
 
 _FALLEN = 0.9  # a bound must shrink by this factor before a comparison says anything about it
 _log = logging.getLogger("mpsrixs")
 
 
-def share_of_peak(error: Array, values: Array) -> float:
-    """Return the largest error divided by its channel's peak. The channel is the first axis."""
-    errors, peaks = (np.abs(array).reshape(len(array), -1).max(axis=1) for array in (error, values))
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return float(
-            np.nan_to_num(np.where(errors == 0, 0, errors / peaks), nan=np.inf, posinf=np.inf).max()
-        )
+class _Quantity(NamedTuple):
+    name: str
+    values: Array
+    error: Array  # what the result knows of itself, point by point
+    bounds: dict[str, Array]  # by stage
 
 
-class ErrorTracker:
-    """Follows one spectrum from level to level.
+def _map(result: Result) -> _Quantity:
+    return _Quantity("map", result.spectra.intensity, result.spectra.error, result.spectra.bounds)
 
-    Each source of error has a bound, from the equation that its stage solves. Such a bound is
-    often far too large, and the change between two levels is sharper; but that change shows only
-    a source that has itself changed. So a bound counts in full unless it has fallen. If it fell by
-    the factor r while the spectrum moved by d, then d r^2 / (1 - r^2) is taken to be left.
-    """
 
-    def __init__(self) -> None:
-        self._before: Array | None = None
-        self._bounds: dict[str, Array] = {}
-        self._counted: dict[str, float] = {}  # the part of each bound that was taken to be real
+def _xas(result: Result) -> _Quantity:
+    xas, bound = result.spectra.xas, result.spectra.absorption_error / np.pi
+    return _Quantity("XAS", xas, result.xas_doubt + 0 * xas, {"intermediate state": bound})
 
-    def estimate(
-        self, values: Array, error: Array, bounds: dict[str, Array], truncated: bool
-    ) -> tuple[float, str]:
-        """Return the error as a share of the peak, and its largest source if a bound rules it.
 
-        `error` is what the level knows of itself, point by point.
-        """
-        change = 0 * values if not truncated or self._before is None else values - self._before
-        moved, own = share_of_peak(change, values), share_of_peak(error, values)
-        seen, unseen, counted = {"": 0.0}, {"": 0.0}, {}
-        for source, absolute in bounds.items():
-            if not (bound := share_of_peak(absolute, values)):
-                continue
-            earlier = share_of_peak(self._bounds.get(source, 0 * absolute), values)
-            ratio = bound / earlier if truncated and 0 < earlier < np.inf else np.inf
-            counted[source] = self._counted.get(source, 1.0) if truncated else 1.0
-            if ratio < _FALLEN:
-                left = moved * ratio**2 / (1 - ratio**2)
-                seen[source] = min(bound, left)
-                counted[source] = min(1.0, moved * ratio / (1 - ratio) / bound)
-            else:
-                unseen[source] = bound * counted[source]
-            _log.debug("%s: bound %.1e, %.2f of the one before", source, bound, ratio)
-        total = max(share_of_peak(error + np.abs(change), values), own + max(seen.values()))
-        total += sum(unseen.values())
-        _log.debug("estimate %.1e: own %.1e, change %.1e", total, own, moved)
-        if truncated and self._before is None:
-            total = np.inf
-        self._before, self._bounds, self._counted = values, bounds, counted
-        worst = max(unseen, key=unseen.__getitem__)
-        return total, worst if unseen[worst] > total / 2 else ""
+def at_last_cutoff(history: Sequence[Result]) -> list[Result]:
+    """Return the last result of each refinement that was made at the present phonon cutoff."""
+    cutoff = history[-1].setting.phonon_cutoff
+    latest = {r.setting.refinement: r for r in history if r.setting.phonon_cutoff == cutoff}
+    return list(latest.values())
+
+
+def solver_error(history: Sequence[Result]) -> ErrorTerm:
+    """Return the error of the map or of the XAS, whichever is larger."""
+    *earlier, result = at_last_cutoff(history)
+    before = earlier[-1] if earlier and result.spectra.truncated else None
+    of_map, of_xas = (_error(quantity, result, before) for quantity in (_map, _xas))
+    worse = max(of_map, of_xas, key=lambda term: term.value)
+    value = np.inf if result.spectra.truncated and not before else worse.value
+    return ErrorTerm(value, worse.stage, of_map.trusted | of_xas.trusted)
+
+
+def _error(
+    quantity: Callable[[Result], _Quantity], result: Result, before: Result | None
+) -> ErrorTerm:
+    name, values, error, bounds = quantity(result)
+    change = values - quantity(before).values if before else 0 * values
+    earlier_bounds = quantity(before).bounds if before else {}
+    earlier_trust = before.errors[ErrorSource.SOLVERS].trusted if before else {}
+    moved, own = share_of_peak(change, values), share_of_peak(error, values)
+    seen, unseen, trusted = {"": 0.0}, {"": 0.0}, {}
+    for stage, absolute in bounds.items():
+        if not (bound := share_of_peak(absolute, values)):
+            continue
+        earlier = share_of_peak(earlier_bounds.get(stage, 0 * absolute), values)
+        ratio, key = bound / earlier if 0 < earlier < np.inf else np.inf, f"{name}: {stage}"
+        if ratio < _FALLEN:
+            seen[stage] = min(bound, moved * ratio**2 / (1 - ratio**2))
+            trusted[key] = min(1.0, moved * ratio / (1 - ratio) / bound)
+        else:
+            trusted[key] = earlier_trust.get(key, 1.0)
+            unseen[stage] = bound * trusted[key]
+        _log.debug("%s: bound %.1e, %.2f of the one before", key, bound, ratio)
+    total = max(share_of_peak(error + np.abs(change), values), own + max(seen.values()))
+    total += sum(unseen.values())
+    _log.debug("%s: estimate %.1e, own %.1e, change %.1e", name, total, own, moved)
+    worst = max(unseen, key=unseen.__getitem__)
+    return ErrorTerm(total, worst if unseen[worst] > total / 2 else "", trusted)
+
+
+def change_between(before: Result, now: Result) -> float:
+    """Return the change of the map or of the XAS, as a share of the peak."""
+    return max(
+        share_of_peak(quantity(now).values - quantity(before).values, quantity(now).values)
+        for quantity in (_map, _xas)
+    )

@@ -1,4 +1,4 @@
-"""The time left, the notice of compiling, and the file of the latest level."""
+"""The time left, the notice of compiling, and the file of the latest refinement."""
 
 import math
 import os
@@ -34,19 +34,19 @@ def test_the_forecast_learns_the_machines_speed(slowness):
     forecast = Forecast(lambda: now[0])
     forecast.expect(TIMELINE, 0, False, 0.0)
     outlook = forecast.outlook()
-    assert (outlook.level_seconds, outlook.least_seconds) == (2000, 4000)
+    assert (outlook.refinement_seconds, outlook.least_seconds) == (2000, 4000)
     for label, seconds in zip(LABELS, (1100, 200, 700), strict=True):
         forecast.step(label)
         now[0] += slowness * seconds
-    forecast.level_done(math.inf)
+    forecast.refinement_done(math.inf)
     outlook = forecast.outlook()
-    assert (outlook.level, outlook.error) == (2, math.inf)
-    assert outlook.level_seconds == pytest.approx(2000 * slowness, rel=0.01)
+    assert (outlook.refinement, outlook.error) == (2, math.inf)
+    assert outlook.refinement_seconds == pytest.approx(2000 * slowness, rel=0.01)
     forecast.step(LABELS[2])
     now[0] += slowness * 700
     assert forecast.outlook().share == pytest.approx(0.5, rel=0.01)
     now[0] += slowness * 700
-    forecast.level_done(0.04)  # one or two more levels, where the plan had none
+    forecast.refinement_done(0.04)  # one or two more refinements, where the plan had none
     outlook = forecast.outlook()
     assert outlook.least_seconds == pytest.approx(4000 * slowness, rel=0.02)
     assert outlook.most_seconds == pytest.approx(12000 * slowness, rel=0.02)
@@ -55,35 +55,39 @@ def test_the_forecast_learns_the_machines_speed(slowness):
 @pytest.mark.parametrize("gain", [1.6, 2.2, 4.5])
 @pytest.mark.parametrize("first_error", [0.012, 0.05, 0.4])
 @pytest.mark.parametrize("guess", [2, 5])
-def test_the_range_holds_the_true_time_however_many_levels_are_needed(first_error, gain, guess):
+def test_the_range_holds_the_true_time_however_many_refinements_are_needed(
+    first_error, gain, guess
+):
     stages = [(3.0**k, 2 * 3.0**k, 7 * 3.0**k) for k in range(8)]
     errors = [math.inf, *(first_error / gain**k for k in range(7))]
     last = next((k for k, error in enumerate(errors) if error <= 1e-2), 7)
     forecast = Forecast(lambda: 0.0)
     forecast.expect(Timeline(stages, guess, 1e-2), 0, False, 0.0)
-    for level in range(last + 1):
-        outlook, true = forecast.outlook(), sum(map(sum, stages[level : last + 1]))
-        assert outlook.level_seconds == sum(stages[level])
+    for refinement in range(last + 1):
+        outlook, true = forecast.outlook(), sum(map(sum, stages[refinement : last + 1]))
+        assert outlook.refinement_seconds == sum(stages[refinement])
         assert outlook.least_seconds <= true <= outlook.most_seconds
-        assert (outlook.most_seconds < math.inf) == (level >= 2)
-        forecast.level_done(errors[level])
+        assert (outlook.most_seconds < math.inf) == (refinement >= 2)
+        forecast.refinement_done(errors[refinement])
 
 
 @pytest.mark.parametrize(
-    ("levels", "errors", "length", "words"),
+    ("refinements", "errors", "length", "words"),
     [
-        (2, [], 0, "about 33 minutes left in this level (67 minutes or more in all)"),
-        (2, [math.inf, 0.04], 0, "left in this level (67 minutes to 3 hours in all)"),
+        (2, [], 0, "about 33 minutes left in this refinement (67 minutes or more in all)"),
+        (2, [math.inf, 0.04], 0, "left in this refinement (67 minutes to 3 hours in all)"),
         (2, [math.inf, 0.04, 0.02], 0, "about 2 hours left, error"),
-        (2, [math.inf, 0.04, 0.02], 32, "left in this level (2 hours or more in all)"),
-        (1, [], 0, "level 1, 0% done, about 33 minutes left:"),
+        (2, [math.inf, 0.04, 0.02], 32, "left in this refinement (2 hours or more in all)"),
+        (1, [], 0, "refinement 1, 0% done, about 33 minutes left:"),
     ],
 )
-def test_one_time_is_given_only_if_the_last_level_is_known(levels, errors, length, words, capsys):
+def test_one_time_is_given_only_if_the_last_refinement_is_known(
+    refinements, errors, length, words, capsys
+):
     forecast = Forecast(lambda: 0.0)
-    forecast.expect(replace(TIMELINE, levels=levels), 0, False, 0.0, length)
+    forecast.expect(replace(TIMELINE, refinements=refinements), 0, False, 0.0, length)
     for error in errors:
-        forecast.level_done(error)
+        forecast.refinement_done(error)
     with progress_display(forecast) as progress:
         progress(LABELS[0], 0, 0, 0)
     assert words in capsys.readouterr().err
@@ -92,15 +96,15 @@ def test_one_time_is_given_only_if_the_last_level_is_known(levels, errors, lengt
 def test_what_a_checkpoint_supplies_does_not_count_as_speed():
     forecast = Forecast(lambda: 0.0)
     forecast.expect(TIMELINE, 0, False, 0.0)
-    forecast.level_done(math.inf)
-    assert forecast.outlook().level_seconds == 2000
+    forecast.refinement_done(math.inf)
+    assert forecast.outlook().refinement_seconds == 2000
 
 
 @pytest.mark.slow
 def test_progress_and_plan_give_times(job_file, tmp_path):
     assert re.search(r"\ntime +about \d+ s", cli("plan", job_file(JOB)).stdout)
     done = cli("run", job_file(JOB), "-o", tmp_path / "map.nc")
-    assert re.search(r"level 2, \d+% done, about \d+ s left.*: time steps\n", done.stderr)
+    assert re.search(r"refinement 2, \d+% done, about \d+ s left.*: time steps\n", done.stderr)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["job.toml", "map.nc"]
 
 
@@ -119,7 +123,7 @@ def test_only_the_first_run_says_that_it_compiles(workers, job_file, tmp_path):
         ("run job.toml -o map.nc", "_compute.run_job"),
         ("scan job.toml -o map.nc --over model.U=[4]", "_compute.scan_job"),
         ("crosscheck job.toml", "_compute.run_job"),
-        ("levels job.toml", "_levels.levels_contents"),
+        ("refinements job.toml", "_refinements.refinements_contents"),
         ("fit job.toml -o fit.nc", "_fit.fit_job"),
     ],
 )
@@ -138,7 +142,7 @@ def test_each_command_that_computes_tells_of_compiling(line, work, job_file, mon
     assert capsys.readouterr() == ("", "")
 
 
-def test_a_stopped_run_leaves_its_last_level_and_spares_other_files(tmp_path, monkeypatch):
+def test_a_stopped_run_leaves_its_last_refinement_and_spares_other_files(tmp_path, monkeypatch):
     (mine := tmp_path / "map.partial.nc").write_text("my notes")
     write = _partial.PartialFile.write
 
@@ -159,7 +163,7 @@ def test_a_stopped_run_leaves_its_last_level_and_spares_other_files(tmp_path, mo
     assert mine.read_text() == "my notes" and "partial" not in final.attrs
 
 
-def test_a_run_of_one_level_removes_what_an_interrupted_one_left(tmp_path):
+def test_a_run_of_one_refinement_removes_what_an_interrupted_one_left(tmp_path):
     job = chain(4, 4)
     mpsrixs.save(mpsrixs.run(job).assign_attrs(partial=1), tmp_path / "map.partial.nc")
     _compute.run(job, tmp_path / "job.toml", tmp_path / "map.nc", None, None, None)

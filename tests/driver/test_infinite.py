@@ -12,7 +12,7 @@ from mpsrixs.driver._session import Session
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job, with_changes
 from mpsrixs.job._resolve import filling
-from mpsrixs.spectra._two_step import Spectra
+from mpsrixs.spectra._spectra import Spectra
 
 POTENTIAL = 3.0  # on every site, so that the energy depends on the doping at first order
 
@@ -97,7 +97,7 @@ def test_holes_that_stay_at_the_ends_are_noticed(monkeypatch):
 
 def test_the_measured_density_is_the_closed_form():
     job = read_job(chain(10, [3, 3], model={"U": 0.0}, solver={"backend": "mps"}))
-    mps = choose_plan(Problem(job), 2**32).models()[0][0]
+    mps = choose_plan(Problem(job), 2**32).terms()[0].backend
     runner = Session(None).runner(job, 2**32, None)
     waves = np.sin(np.pi * np.outer(range(1, 4), range(1, 11)) / 11)
     (found,) = runner.compute([mps.graph.density(mps.ground(0))])

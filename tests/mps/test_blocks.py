@@ -196,7 +196,7 @@ def test_a_widened_basis_gains_the_leading_directions_outside_it(room):
     rng = np.random.default_rng(room)
     left = random_bond(rng)
     pair, wanted = (random_tensor(rng, left, SITE, random_bond(rng), negated(SITE)) for _ in "ab")
-    basis = leading_states([pair], True, Truncation(20, 1e-12), exact=True)
+    basis = leading_states([pair], True, Truncation(20, 1e-12), complete=True)
     allowed = np.ones(len(basis.counts), dtype=bool)
     old, new = (matrix(x.tensor(True)) for x in (basis, basis.widened(wanted, allowed, room, 0)))
     outside = matrix(wanted) - old @ old.conj().T @ matrix(wanted)

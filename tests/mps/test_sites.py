@@ -13,7 +13,8 @@ from mpsrixs.mps._backend import MpsBackend
 from mpsrixs.operators import S, c, cdag, n
 from mpsrixs.runtime._local import LocalRunner
 from mpsrixs.runtime._task import RunResources
-from mpsrixs.spectra._backend import Grids, Settings
+from mpsrixs.spectra._backend import SolverOptions
+from mpsrixs.spectra._scattering import Grids
 
 SITES, QUANTA = 3, 3
 NO_DOUBLONS_WITH_A_PHONON = LocalSpace(
@@ -53,7 +54,7 @@ def test_the_ground_energy_of_a_t_j_chain_with_phonons():
     system = System(
         SITES, total(ours), 2, 1, group, group, True, False, line, line, NO_DOUBLONS_WITH_A_PHONON
     )
-    backend = MpsBackend(system, Grids(np.array([1j]), np.array([1j]), True), Settings(1e-4))
+    backend = MpsBackend(system, Grids(np.array([1j]), np.array([1j]), True), SolverOptions(1e-4))
     (ground,) = LocalRunner(RunResources("", 1, 2**32)).compute([backend.ground(0)])
     energies = np.linalg.eigvalsh(theirs[np.ix_(allowed, allowed)])
     assert ground.summary.energy == pytest.approx(energies[0], abs=1e-7)

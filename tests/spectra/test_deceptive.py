@@ -10,9 +10,9 @@ from oracle import Oracle, fock
 
 import mpsrixs
 from mpsrixs.driver._plan import choose_plan
-from mpsrixs.job._cuts import PhononCutoffs
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
+from mpsrixs.job.models._cutoffs import PhononCutoffs
 from mpsrixs.model._classical import TrialEnergy
 from mpsrixs.model._sites import PhononCutoff
 from mpsrixs.operators import S, b, bdag, c, cdag, n

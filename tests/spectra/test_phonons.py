@@ -7,9 +7,9 @@ from helpers import chain, error
 from oracle import Oracle, fock
 
 import mpsrixs
-from mpsrixs.job._cuts import PhononCutoffs
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
+from mpsrixs.job.models._cutoffs import PhononCutoffs
 from mpsrixs.model._sites import PhononCutoff
 from mpsrixs.operators import b, bdag, c, cdag
 

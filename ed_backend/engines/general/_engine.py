@@ -1,7 +1,7 @@
 """The general engine's sectors and matrices, and what they cost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -93,8 +93,7 @@ class General:
         return map(exchange, vectors)  # type: ignore[return-value]
 
     def states(self, sites: int, electrons: Charge) -> float:
-        slots = self.slots
-        return Slots(sites, slots.space, slots.phonons).count(electrons)
+        return replace(self.slots, sites=sites).count(electrons)
 
     def sector_size(self, sites: int, electrons: Charge, group: Character) -> float:
         """Short orbits add about the root of the whole."""

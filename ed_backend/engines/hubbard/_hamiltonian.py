@@ -22,7 +22,7 @@ _THREADED_SIZE, _TURN = 2**15, 2**19  # elements
 
 @lru_cache(maxsize=8)
 def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Array, Array, Array]:
-    """Return a one-spin operator as compressed rows. Source len(basis) + s stands for i x[s].
+    """Return a one-spin operator as compressed rows. ErrorSource len(basis) + s stands for i x[s].
 
     Two sources share a word, since the kernels are limited by their number of loads.
     """

@@ -1,17 +1,21 @@
 """The amplitudes that share one final state: their images, weights, elastic line and errors."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from opt_einsum import contract
 
 from mpsrixs.krylov._space import Array
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.evolution._sum import Probes, as_real_as_possible
 from mpsrixs.mps.resolvent._scattered import EmittedFamily, ExcitationReport
-from mpsrixs.spectra._backend import Grids, GroundSummary, PartialSpectrum, Pole, Scattering
-from mpsrixs.spectra._formula import FORBIDDEN, elastic_line
+from mpsrixs.spectra._ensemble import Ensemble
+from mpsrixs.spectra._formula import Split
+from mpsrixs.spectra._scattering import Grids, Pole, Scattering
+from mpsrixs.spectra._spectra import PartialSpectrum
 
 _TRUSTED_ZERO = 1e-5  # a sum that vanishes is believed if the images are right to this share
 
@@ -43,7 +47,7 @@ class Amplitudes:
         self,
         chain: Chain,
         grids: Grids,
-        summary: GroundSummary,
+        ensemble: Ensemble,
         scattering: Scattering,
         reports: Sequence[ExcitationReport],
         chosen: Sequence[int],
@@ -57,7 +61,7 @@ class Amplitudes:
         self.families: list[EmittedFamily] = list(filter(None, families))
         self.excitations = [first.images[t][0] for t in alive]
         self.emissions = [first.images[t][1] for t in alive]
-        self.count, self.centre = len(amplitudes), first.bra is not None
+        self.centre = first.bra is not None
         self.ket = first.weights[alive]
         self.bras = [amplitude.bra[alive] for amplitude in amplitudes if amplitude.bra is not None]
         if alive and not self.centre:
@@ -65,15 +69,15 @@ class Amplitudes:
         self.real = chain.real and all(o.real for o in self.families)
         self.members = self.families[0].members if alive else []  # in the final sector
         self._eigenvalues = np.array(
-            [[summary.characters[m].get(g, 0) for g in self.group] for m in self.members]
+            [[ensemble.batches[m].character.get(g, 0) for g in self.group] for m in self.members]
         ).reshape(-1, len(self.group))
 
         # What a doublet breaks follows in the same order, and acts on the other state.
-        character, self._doublet = summary.characters[self.member], summary.doublet
+        character = ensemble.batches[self.member].character
         self._kept = [character[g] for g in self.group if g in character]
         own = np.resize(self._kept, len(self.group))
         spread = [a.weights if a.bra is None else a.bra for a in amplitudes]
-        self.only_elastic = [_conserved(chain, scattering, first.images, w * own) for w in spread]
+        self.conserved = [_conserved(chain, scattering, first.images, w * own) for w in spread]
         # The errors of the images are local to their core holes, and so add as squares.
         shares = np.linalg.norm(spread, axis=2)
         errors, scales = [e.error for e in emissions], [e.gain for e in emissions]
@@ -86,29 +90,16 @@ class Amplitudes:
         self.ket_size = float(np.linalg.norm(np.linalg.norm(first.weights, axis=1) * sizes))
 
     @cached_property
-    def elastic_lines(self) -> Array:
-        return self._elastic * self.grids.elastic
-
-    @cached_property
-    def _elastic(self) -> Array:
-        """Return sum_m |<m|F>|^2 times a Lorentzian, as [amplitude, omega_in, omega]."""
-        weights = np.zeros((self.count, len(self.grids.shifts)))
-        if self.members:
-            images = np.array([family.elastic for family in self.families])
-            ket, *bras = (
-                np.einsum("tg,mg,tmz->mz", w, self._eigenvalues, images)
-                for w in (self.ket, *self.bras)
-            )
-            for k, bra in enumerate(bras or [ket]):
-                if (
-                    min(
-                        np.abs(bra).max() / (self.sizes[k] or 1),
-                        np.abs(ket).max() / (self.ket_size or 1),
-                    )
-                    > FORBIDDEN
-                ):
-                    weights[k] = (bra.conj() * ket).real.sum(axis=0)
-        return elastic_line(weights, self.grids.frequencies)
+    def sums(self) -> list[Split]:
+        """Return the overlaps of the ket, and of each bra, with the ground states."""
+        images = np.array([family.elastic for family in self.families])
+        found = [
+            contract("tg,mg,tmz->mz", weights, self._eigenvalues, images)
+            if self.members
+            else np.zeros((0, len(self.grids.shifts)), dtype=complex)
+            for weights in (self.ket, *self.bras)
+        ]
+        return list(map(Split, found, [self.ket_size, *self.sizes]))
 
     def _bounds(self, k: int, peak: float, ground_error: float) -> dict[str, float]:
         """Bound what the errors of the first two stages do to the map of one amplitude.
@@ -121,36 +112,28 @@ class Amplitudes:
             "intermediate state": self.errors[k],
         }
         if not peak and (
-            self.only_elastic[k] or max(errors.values()) <= _TRUSTED_ZERO * self.scales[k]
+            self.conserved[k] or max(errors.values()) <= _TRUSTED_ZERO * self.scales[k]
         ):
             return {}
         return {
             name: float(2 * d * (peak * line) ** 0.5 + d**2 * line) for name, d in errors.items()
         }
 
-    def whole_spectra(
-        self, inelastic: Sequence[PartialSpectrum], ground_error: float
+    def with_bounds(
+        self, spectra: Sequence[PartialSpectrum], ground_error: float
     ) -> list[PartialSpectrum]:
-        """Add each amplitude's elastic line, and the errors of the first two stages."""
-        pieces = []
-        for k, (piece, line) in enumerate(zip(inelastic, self.elastic_lines, strict=True)):
-            if self.only_elastic[k]:
-                piece = PartialSpectrum(0 * line, 0 * line, piece.matvecs)
-            total = piece.intensity + line if self.centre else np.maximum(piece.intensity + line, 0)
-            bounds = piece.bounds | self._bounds(k, float(np.abs(total).max()), ground_error)
-            error = piece.error
-            if self._doublet:
-                # Its level lies half the splitting off, and what leads to the other is inelastic.
-                shift = self._doublet.splitting / 2 / self.grids.frequencies.imag
-                error = error + shift * np.abs(total) + np.abs(self._elastic[k] - line)
-            pieces.append(PartialSpectrum(total, error, piece.matvecs, bounds))
-        return pieces
+        """Add to each map the bounds for the errors of the ground and intermediate states."""
+        peaks = (float(np.abs(each.intensity).max()) for each in spectra)
+        return [
+            replace(each, bounds=each.bounds | self._bounds(k, peak, ground_error))
+            for k, (each, peak) in enumerate(zip(spectra, peaks, strict=True))
+        ]
 
-    def visible_share(self, pieces: Sequence[PartialSpectrum]) -> float | None:
+    def visible_share(self, spectra: Sequence[PartialSpectrum]) -> float | None:
         """Return the amplitude of the map's peak over that of its paths, unless it is exact."""
-        if not (self.sizes.any() and any(piece.bounds for piece in pieces)):
+        if not (self.sizes.any() and any(each.bounds for each in spectra)):
             return None
-        peak = max(np.abs(piece.intensity).max() for piece in pieces)
+        peak = max(np.abs(each.intensity).max() for each in spectra)
         return float((np.pi * self.grids.frequencies.imag.min() * peak) ** 0.5 / self.sizes.max())
 
     def expanded(self, weights: Sequence[Array]) -> tuple[Probes, list[Array]]:

@@ -12,8 +12,6 @@ from mpsrixs.mps.evolution._amplitudes import Amplitudes
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Task
 
-_FORBIDDEN = 2e-7  # overlaps resolve a sum to this share of the images
-
 
 @dataclass(frozen=True)
 class EvolvedBasis:
@@ -54,9 +52,9 @@ def _sums(
 
 
 def evolved_basis(
-    runner: Runner, budget: Budget, sources: tuple[Task, ...], amplitudes: Amplitudes
+    runner: Runner, budget: Budget, sources: tuple[Task, ...], amplitudes: Amplitudes, floor: float
 ) -> EvolvedBasis | None:
-    """Return the vectors to evolve, or None if the ket has no inelastic part.
+    """Return the vectors to evolve, or None if the inelastic part's norm is below `floor`.
 
     The runner keeps them, for the caller to release.
     """
@@ -66,7 +64,7 @@ def evolved_basis(
     task = Task("mps-gram", _sum.gram_matrix, tuple(sums))
     (gram,) = runner.compute([task], keep=sums)
     whole = np.einsum("kz,kz->z", coefficients.conj(), gram @ coefficients).real
-    if whole.max() <= (_FORBIDDEN * amplitudes.ket_size) ** 2:
+    if whole.max() <= floor**2:
         runner.release(sums)
         return None
     mixing, ket, _ = reduction(gram, coefficients, coefficients, budget.evolved_rank)

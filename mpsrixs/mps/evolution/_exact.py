@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from opt_einsum import contract
 
 from mpsrixs.krylov._block import block_spectrum
 from mpsrixs.krylov._family import tails
@@ -15,14 +16,12 @@ from mpsrixs.mps.blocks._local import LocalOperator
 from mpsrixs.mps.blocks._mpo import identity_mpo
 from mpsrixs.mps.blocks._state import Mps, total_charge
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
-from mpsrixs.mps.evolution._amplitudes import Amplitudes
 from mpsrixs.mps.evolution._sum import Probes
 from mpsrixs.mps.ground._manifold import Manifold
 from mpsrixs.mps.resolvent._scattered import ScatteredStates
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import PartialSpectrum
-from mpsrixs.spectra._formula import FORBIDDEN
+from mpsrixs.spectra._spectra import PartialSpectrum
 
 
 @record("UncutSums")
@@ -34,12 +33,6 @@ class ExactSums:
     probes: Probes
     coefficients: list[Array]  # of each sum, [probe, omega_in]
     floors: list[float]  # a sum whose norm is below its floor is zero
-
-    @staticmethod
-    def of(amplitudes: Amplitudes) -> "ExactSums":
-        sizes = [amplitudes.ket_size, *amplitudes.sizes[: len(amplitudes.bras)]]
-        expanded = amplitudes.expanded([amplitudes.ket, *amplitudes.bras])
-        return ExactSums(amplitudes.member, *expanded, [FORBIDDEN * size for size in sizes])
 
 
 def _common_basis(basis: Array, sums: list[Array], rtol: float) -> tuple[Array, list[Array]]:
@@ -60,7 +53,7 @@ def exact_spectra(
     sums: ExactSums,
     budget: Budget,
     frequencies: Array,
-) -> list[PartialSpectrum]:
+) -> list[PartialSpectrum] | None:
     """Return Re <bra| L(w) |ket>, with L = (1/pi) Im (H - E_G - w - i eta)^-1, by block Lanczos."""
     families = sums.probes.families(hamiltonian, manifold, scattered)
     chain, states = hamiltonian.chain, [x for family in families for x in family.members()]
@@ -77,9 +70,8 @@ def exact_spectra(
         part * (np.linalg.norm(part, axis=0).max() > floor)
         for part, floor in zip(parts, sums.floors, strict=True)
     ]
-    zero = np.zeros((parts[0].shape[1], len(frequencies)))
     if not parts[0].any():
-        return [PartialSpectrum(zero, zero, 0)] * max(1, len(parts) - 1)
+        return None
     basis, (ket, *bras) = _common_basis(basis, parts, budget.exact_rank)
     with context.monitor("lanczos", "final state", budget.exact_lanczos) as monitor:
         spectrum, context.state["lanczos"] = block_spectrum(
@@ -92,12 +84,15 @@ def exact_spectra(
             monitor=monitor,
         )
         context.save()  # another eta or omega grid goes on from here
-    acted = spectrum.density @ ket
-    own = np.einsum("kz,wkz->zw", ket.conj(), acted).real
-    pieces: list[PartialSpectrum] = []
+
+    def between(bra: Array) -> Array:
+        return np.asarray(contract("kz,wkl,lz->zw", bra.conj(), spectrum.density, ket).real)
+
+    own = between(ket)
+    spectra: list[PartialSpectrum] = []
     for bra in bras or [ket]:
-        intensity = np.einsum("kz,wkz->zw", bra.conj(), acted).real
+        intensity = own if bra is ket else between(bra)
         error = spectrum.change * np.abs(intensity).max() / own.max()
         error = np.maximum(error, 2 * budget.exact_rank * np.abs(intensity))
-        pieces.append(PartialSpectrum(intensity, error, 0 if pieces else spectrum.matvecs))
-    return pieces
+        spectra.append(PartialSpectrum(intensity, error, 0 if spectra else spectrum.matvecs))
+    return spectra

@@ -17,7 +17,7 @@ from mpsrixs.mps.evolution._stepping import Stepping
 from mpsrixs.mps.evolution._tdvp import SEGMENT, Tdvp
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Task
-from mpsrixs.spectra._backend import PartialSpectrum, largest_of
+from mpsrixs.spectra._spectra import PartialSpectrum, largest_of
 
 _TAPER_SAMPLES = 48  # the edges of the band ring for so many steps, whatever eta is
 _BATCH = 50  # segments in one graph of tasks, which runners walk by recursion
@@ -142,18 +142,17 @@ class Evolution:
                 return maps, tail, series
             rounds = math.ceil(0.5 * min(math.log(excess), 3) / damping / power)
 
-    def pieces(self) -> list[PartialSpectrum]:
-        """Return the inelastic part of each amplitude. The elastic lines set what is negligible."""
+    def spectra(self, floor: float, elastic: Array) -> list[PartialSpectrum] | None:
+        """Return the inelastic map of each amplitude, as `FinalState.spectral_function` does."""
         try:
-            return self._pieces(self.amplitudes.elastic_lines)
+            return self._spectra(floor, elastic)
         finally:
             self.runner.release(self._held)
 
-    def _pieces(self, elastic: Array) -> list[PartialSpectrum]:
+    def _spectra(self, floor: float, elastic: Array) -> list[PartialSpectrum] | None:
         zero, sources = np.zeros_like(elastic[0]), (*self.model, *self.solves)
-        basis = evolved_basis(self.runner, self.budget, sources, self.amplitudes)
-        if not basis:
-            return [PartialSpectrum(zero, zero, 0)] * len(elastic)
+        if not (basis := evolved_basis(self.runner, self.budget, sources, self.amplitudes, floor)):
+            return None
         self._hold(basis.initial_states)
         ceilings = basis.weight * self.amplitudes.weight_ratios / (np.pi * self.eta)
         if not self.amplitudes.centre and ceilings[0] < self.budget.negligible * elastic.max():
@@ -169,7 +168,7 @@ class Evolution:
         self.found_contrast = float(np.abs(maps + elastic).max() / ceilings.max()) ** 0.5
 
         missed = basis.left_out[:, None] / basis.weight**0.5
-        pieces: list[PartialSpectrum] = []
+        spectra: list[PartialSpectrum] = []
         for found, tail, ceiling in zip(maps, tails, ceilings, strict=True):
             height = max(float(np.abs(found).max()), SHARPNESS * ceiling)
             error = (
@@ -182,8 +181,8 @@ class Evolution:
             }
             steps = (
                 0
-                if pieces
+                if spectra
                 else SEGMENT * tdvp.substeps * sum(map(series.segments, range(series.moving)))
             )
-            pieces.append(PartialSpectrum(found, error, steps, bounds))
-        return pieces
+            spectra.append(PartialSpectrum(found, error, steps, bounds))
+        return spectra

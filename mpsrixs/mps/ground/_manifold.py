@@ -24,7 +24,8 @@ from mpsrixs.mps.on_quimb._algebra import applied, compressed, overlap, summed
 from mpsrixs.mps.on_quimb._convert import QuimbMps, to_blocks, to_quimb
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import Doublet, GroundSummary
+from mpsrixs.spectra._ensemble import Doublet, Ensemble
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 _NEARBY = 0.02  # of the hopping: truncation can mix in a level that lies this close
 
@@ -32,18 +33,18 @@ _NEARBY = 0.02  # of the hopping: truncation can mix in a level that lies this c
 @record("GroundSearch")
 @dataclass(frozen=True)
 class GroundSearch:
-    summary: GroundSummary
+    summary: Ensemble
     states: list[QuimbMps]
     gap: float  # to the next level that was found in a sector of theirs
     nearby: list[QuimbMps]  # such levels, if they are close
 
 
-@record("GroundCheck")
+@record("GroundCheck", shortfalls="problems")
 @dataclass(frozen=True)
 class GroundCheck:
     energy: float
     error: float  # an estimate of the distance from the true manifold, for the worst member
-    problems: list[str]
+    shortfalls: list[Shortfall]
     doublet_overlap: float = 0.0
 
 
@@ -105,11 +106,18 @@ def _characters(chain: Chain, states: Sequence[QuimbMps]) -> list[Character]:
 
 
 def _summary(
-    chain: Chain, states: list[QuimbMps], energy: float, problems: list[str], **details: float
-) -> GroundSummary:
-    charges = [unpacked(_charge(state)) for state in states]
+    chain: Chain,
+    states: list[QuimbMps],
+    energy: float,
+    shortfalls: list[Shortfall],
+    **details: float,
+) -> Ensemble:
     details["bond_dimension_ground"] = states[0].max_bond()
-    return GroundSummary(energy, charges, _characters(chain, states), problems, details)
+    characters = zip(states, _characters(chain, states), strict=True)
+    members: list[Any] = [
+        (unpacked(_charge(state)), character, {}) for state, character in characters
+    ]
+    return Ensemble.of_manifold(energy, members, shortfalls, details)
 
 
 def find_ground(
@@ -152,7 +160,7 @@ def find_ground(
         chain,
         states,
         lowest.energy,
-        search.problems,
+        search.shortfalls,
         discarded_weight_ground=lowest.found.discarded,
         ground_energy_error=lowest.noise,
     )
@@ -167,10 +175,10 @@ def adopt_ground(context: Context, h: Hamiltonian, state: Mps, accuracy: float) 
     energy = overlap(given, image).real if image else 0.0
     search = LevelSearch(context, h, accuracy, 2**30, Starts(h, []))
     gap, nearby = search.level_beside(to_blocks(given)) - energy, _NEARBY * h.chain.hopping
-    problems = [
-        f"The given ground state is not the lowest of its sector: another lies {-gap:.2g} below it."
-    ] * (gap < -nearby)
-    return GroundSearch(_summary(h.chain, [given], energy, problems), [given], max(gap, nearby), [])
+    shortfalls = [Shortfall(Cause.NOT_LOWEST, -gap)] if gap < -nearby else []
+    return GroundSearch(
+        _summary(h.chain, [given], energy, shortfalls), [given], max(gap, nearby), []
+    )
 
 
 def _asymmetry(chain: Chain, state: QuimbMps, character: Character) -> float:
@@ -184,10 +192,10 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Bu
     chain, wanted = h.chain, budget.amplitude_tolerance
     gap, rounding = max(ground.gap, 1e-6 * chain.hopping), 1e-14 * h.blocks.bound
     limits = Truncation(budget.limits().max_bond, budget.cutoff / 10)
-    states, energies, errors, problems = list(ground.states), [], [], []
+    states, energies, errors, shortfalls = list(ground.states), [], [], []
     # To avoid a nearby level freezes the search's error in. So do it only while the bond could
     # mix that level in: below the bond that told the two apart, or if they lie very close.
-    apart = ground.gap > NEAR * chain.hopping and not ground.summary.problems
+    apart = ground.gap > NEAR * chain.hopping and not ground.summary.shortfalls
     wide = budget.bond >= ground.summary.details["bond_dimension_ground"]
     nearby = [] if budget.exact or (apart and wide) else ground.nearby
 
@@ -203,7 +211,7 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Bu
         turned = 1 - abs(phase) ** 2 - 30 * chain.sites * found.discarded
         error = max(
             ground_error(found.state, h.minus(found.energy), gap, limits),
-            _asymmetry(chain, state, ground.summary.characters[k]),
+            _asymmetry(chain, state, ground.summary.batches[k].character),
             turned**0.5 if turned > 0.1 else 0.0,
         )
         return found.energy, state, error, found.settled
@@ -214,14 +222,11 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Bu
         energies.append(energy)
         errors.append(error)
         if not settled:
-            problems.append(
-                f"The ground state is uncertain: at bond dimension {budget.bond} its energy still "
-                f"fell after {MOST_SWEEPS} sweeps of DMRG."
-            )
+            shortfalls.append(Shortfall(Cause.DMRG_UNSETTLED, 0, MOST_SWEEPS, budget.bond))
     doublet = ground.summary.doublet
     image = _moved(chain, doublet.symmetry, states[0]) if doublet else None
     shared = overlap(states[0], image).real if image else 0.0
-    check = GroundCheck(min(energies), max(errors), problems, shared)
+    check = GroundCheck(min(energies), max(errors), shortfalls, shared)
     return Manifold(energies, states, check, image)
 
 

@@ -18,13 +18,14 @@ from mpsrixs.mps.chains._hamiltonian import Hamiltonian
 from mpsrixs.mps.ground._dmrg import MOST_SWEEPS, PENALTY, Dmrg, Optimized
 from mpsrixs.mps.ground._starts import Starts, explores
 from mpsrixs.runtime._task import Context
+from mpsrixs.spectra._ensemble import DEGENERATE
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 MOST_STATES = 32  # in one sector
 _FIRST_BOND, _GROWTH = 20, 1.6
 _START_BOND = 100  # the largest at which a search for further members begins
 _GAP_BOND = 256  # a small gap raises the bond dimension no further than this,
 _COMPLETE_GAP_BOND = 1024  # or than this, if that holds every state and so settles the matter
-_DEGENERATE = 1e-9  # of the largest term in H, as on ED
 _UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as none at that bond
 NEAR = 1e-3  # of the hopping: a level this close to the lowest is refined along with it
 _GAP_OVER_NOISE = 8
@@ -68,14 +69,14 @@ class LevelSearch:
         self.context, self.h, self.accuracy = context, h, accuracy
         self.chain = chain = h.chain
         self.max_bond, self.starts = max_bond, starts
-        self.tie = _DEGENERATE * chain.scale
+        self.tie = DEGENERATE * chain.scale
         self.noise_allowed = max(10 * accuracy**2, 1e-10) * chain.hopping
         self.settled = self.noise_allowed / 100  # where the sweeps stop
         self.bonds = [min(_FIRST_BOND, max_bond)]  # all so far
         self.levels: dict[int, list[Candidate]] = {}
-        self.problems: list[str] = []
+        self.shortfalls: list[Shortfall] = []
         self.undecided: list[Candidate] = []  # levels of unknown order
-        self.doubt = ""  # the problem that says so
+        self.doubt = Shortfall(Cause.UNRESOLVED_GAP)  # it says so, if there are any
         self._dismissed: defaultdict[int, list[Mps]] = defaultdict(list)
         self._runs = self._replacements = 0
         self._turns: Counter[int] = Counter()
@@ -178,10 +179,7 @@ class LevelSearch:
             if self._replacements <= _MOST_REPLACEMENTS:
                 self.levels[sector] = [replace(self.levels[sector][0], turn=turn)]
             else:
-                self.problems.append(
-                    "The ground state is uncertain: every new start of DMRG found a lower one. "
-                    "Use solver.backend = 'ed' if it fits, or add a pinning term in model.extra."
-                )
+                self.shortfalls.append(Shortfall(Cause.DMRG_FINDS_LOWER))
 
     def _diagonalize(self, sector: int, levels: list[Candidate]) -> None:
         """Sort the levels, and mix them if that lowers the first: sweeps do so only slowly."""
@@ -328,21 +326,9 @@ class LevelSearch:
         if not sure:
             gap = sorted(level.energy for level in close)[1] - self.lowest.energy
             self.undecided = close
-            self.doubt = (
-                f"The ground state may be degenerate: at bond dimension {self.bonds[-1]} the gap "
-                f"is {gap:.1e}, within the error of {blur:.1e}, and the result may depend on which "
-                "level is the lowest. Raise solver.max_bond if it is that low, fix the electrons "
-                "of each spin, or add a pinning term in model.extra."
-            )
-            self.problems.append(self.doubt)
+            self.doubt = Shortfall(Cause.UNRESOLVED_GAP, gap, blur, self.bonds[-1])
+            self.shortfalls.append(self.doubt)
         elif action.outside > 0.1:
-            self.problems.append(
-                "The ground state is uncertain: it lacks a symmetry of H, and DMRG found no "
-                "partner for it. Raise solver.max_bond, or add a pinning term in model.extra."
-            )
+            self.shortfalls.append(Shortfall(Cause.NO_PARTNER))
         if not all(level.found.settled for level in close):
-            self.problems.append(
-                f"The ground state is uncertain: its energy still fell after {MOST_SWEEPS} sweeps "
-                "of DMRG. Use solver.backend = 'ed' if it fits, or add a pinning term in "
-                "model.extra."
-            )
+            self.shortfalls.append(Shortfall(Cause.DMRG_UNSETTLED, 0, MOST_SWEEPS, self.bonds[-1]))

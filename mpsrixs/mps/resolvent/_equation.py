@@ -18,6 +18,7 @@ from mpsrixs.mps.resolvent._correction_vector import (
 )
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 _MOST_ROUNDS = 6
 _MARGIN = 2  # hops past the window, where too narrow a one leaves its residual
@@ -32,19 +33,12 @@ class CheckedSolution:
     error: float  # an estimate of |x - (H' - z)^-1 b|
     details: dict[str, float]
 
-    def problems(self, size: float, method: str, allowed: float) -> list[str]:
+    def shortfalls(self, size: float, method: str, allowed: float) -> list[Shortfall]:
+        """Report a solver that has missed the relative residual `allowed`. `size` is |b|."""
         if method == "msbicg-whole" and not (residual := self.residuals.max() / size) <= allowed:
-            return [
-                f"MSBiCG on whole states has the true residual {residual:.2g}, not {allowed:.2g}: "
-                "truncation has spoilt its Krylov space. Use solver.method = 'msbicg', or raise "
-                "solver.max_bond."
-            ]
+            return [Shortfall(Cause.WHOLE_STATE_RESIDUAL, residual, allowed)]
         if not self.solved.local_residual <= allowed:
-            return [
-                f"A local solve of the intermediate state failed, with the residual "
-                f"{self.solved.local_residual:.1e}. Use solver.method = 'msbicg', or a larger "
-                "spectrum.gamma."
-            ]
+            return [Shortfall(Cause.LOCAL_RESIDUAL, self.solved.local_residual)]
         return []
 
 

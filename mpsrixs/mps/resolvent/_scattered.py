@@ -26,8 +26,9 @@ from mpsrixs.mps.resolvent._correction_vector import Solved
 from mpsrixs.mps.resolvent._equation import CheckedSolution, Equation
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._backend import Excitation, Pole, SolveReport
 from mpsrixs.spectra._formula import ANNIHILATED, scattered
+from mpsrixs.spectra._scattering import Excitation, Pole
+from mpsrixs.spectra._spectra import SolveReport
 
 _LARGEST_PRODUCT = 600  # the bond of an exact product, above which a fit is far cheaper
 
@@ -210,9 +211,14 @@ class _MpsStates:
         absorption_error = gamma * wrong * (2 * x.sizes + wrong)
         if x.solved.matvecs:
             absorption_error += np.abs(absorption.imag - gamma * x.sizes**2)
-        problems = x.problems(size, self.method, max(self.tolerance or 0, self.budget.accuracy))
+        shortfalls = x.shortfalls(size, self.method, max(self.tolerance or 0, self.budget.accuracy))
         report = SolveReport(
-            absorption, x.residuals / size, x.solved.matvecs, problems, x.details, absorption_error
+            absorption,
+            x.residuals / size,
+            x.solved.matvecs,
+            shortfalls,
+            x.details,
+            absorption_error,
         )
         image = self.manifold.image
         if image and (other := self._absorbed(self.path.absorb, image, self.budget.limits())):

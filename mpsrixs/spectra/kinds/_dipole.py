@@ -18,9 +18,9 @@ from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._multiplet import Ions
 from mpsrixs.model._operator import Operator
 from mpsrixs.model._symmetry import Character, Symmetry
-from mpsrixs.spectra._backend import Amplitude, Excitation, Scattering
+from mpsrixs.spectra._scattering import Amplitude, Excitation, Scattering
+from mpsrixs.spectra.paths._plan import SymmetryReducedPlan
 from mpsrixs.spectra.paths._polarization import Geometry, momentum_over_pi, polarization
-from mpsrixs.spectra.paths._reduction import SymmetryReducedPlan
 
 ISOTROPIC = "isotropic"
 _AXES = np.diag([1, 1j, 1])  # with the i, each e.D is real, and so are the solves of a real H

@@ -3,7 +3,7 @@
 from mpsrixs.model._elementary import S, n
 from mpsrixs.model._operator import IDENTITY, Operator, added_charge, terms_of
 from mpsrixs.model._sites import NUMBER
-from mpsrixs.spectra._backend import Pole
+from mpsrixs.spectra._scattering import Pole
 from mpsrixs.spectra.paths._process import Channel, ScatteringPath, Setup
 
 CHANNELS = ("spin", "charge")

@@ -4,7 +4,7 @@ from mpsrixs.model._elementary import c, cdag
 from mpsrixs.model._operator import IDENTITY
 from mpsrixs.model._sites import SPIN_NAMES
 from mpsrixs.model._symmetry import identity
-from mpsrixs.spectra._backend import Pole
+from mpsrixs.spectra._scattering import Pole
 from mpsrixs.spectra.paths._process import Channel, ScatteringPath, Setup
 
 CHANNELS = ("removal", "addition")

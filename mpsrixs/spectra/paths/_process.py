@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator
-from mpsrixs.spectra._backend import Pole
+from mpsrixs.spectra._scattering import Pole
 from mpsrixs.spectra.paths._polarization import Geometry
 
 Position = tuple[float, ...]

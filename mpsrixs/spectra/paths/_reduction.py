@@ -1,8 +1,11 @@
-"""From a spectroscopy's steps to the few solves that symmetry leaves."""
+"""From a spectroscopy's paths to the few solves that symmetry leaves.
+
+If g A g^-1 = phase A' for two paths, and the initial state has g |G> = chi |G>, then
+A' |G> = g A |G> / (phase chi). So one path of each orbit is solved, and g gives the others.
+"""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,8 +21,9 @@ from mpsrixs.model._operator import (
 )
 from mpsrixs.model._sites import Charge, inverted
 from mpsrixs.model._symmetry import Character, Symmetry
-from mpsrixs.spectra._backend import Amplitude, Excitation, Pole, Scattering
+from mpsrixs.spectra._scattering import Amplitude, Excitation, Pole, Scattering
 from mpsrixs.spectra.paths._momentum import CoreSum, Term
+from mpsrixs.spectra.paths._plan import SymmetryReducedPlan
 from mpsrixs.spectra.paths._process import Channel, Position, ScatteringPath
 
 _Path = tuple[int, int, int]  # absorb, potential and emit, as places in the table of operators
@@ -59,25 +63,6 @@ class _Operators:
         return item
 
 
-@dataclass(frozen=True)
-class SymmetryReducedPlan:
-    """A Scattering, and how its outcome adds into the result."""
-
-    scattering: Scattering
-    places: list[tuple[int, int]]  # the channel and q of each amplitude
-    absorption: Array  # [channel, report]
-    used: Array  # [channel, report]: whether the channel depends on that solve
-    edges: frozenset[int] = frozenset()  # the amplitudes that only measure an edge error
-    crosses: frozenset[int] = frozenset()  # those between the two states of a doublet
-
-
-class PathSource(Protocol):
-    def reduced(
-        self, member: int, character: Character, broken: Symmetry | None = None
-    ) -> SymmetryReducedPlan:
-        """Return what to compute from a ground state with these eigenvalues."""
-
-
 def _spread(
     entries: _Sum, images: _Images, rows: tuple[tuple[int, int], ...]
 ) -> Callable[[Array], Array]:
@@ -115,7 +100,7 @@ def _weights(
 
 
 class Paths:
-    """The steps of all channels, split so that each leads to one particle-number sector."""
+    """The paths of all channels, split so that each leads to one particle-number sector."""
 
     def __init__(self, channels: Sequence[Channel], momenta: Array, core_sum: CoreSum) -> None:
         self._table, self._momenta, self._core_sum = _Operators(), momenta, core_sum
@@ -186,8 +171,8 @@ class Paths:
             places.append(self._moved[key][1])
         return phase, tuple(places)
 
-    def _shuffling(self, symmetries: Iterable[Symmetry]) -> tuple[Symmetry, ...]:
-        """Return those that only shuffle the paths."""
+    def _permuting(self, symmetries: Iterable[Symmetry]) -> tuple[Symmetry, ...]:
+        """Return the symmetries that map the set of paths onto itself."""
         known = {*self._paths, *self._solves}
         balanced = all(inverted(charge) == charge for charge in map(self._charge, self._paths))
         return tuple(
@@ -197,7 +182,7 @@ class Paths:
         )
 
     def _moved_sum(self, g: Symmetry, entries: _Sum) -> _Sum:
-        """Return A', with A g = g A'."""
+        """Return the sum of paths A' for which A g = g A'."""
         moved = [self._move(g, path) for path, _, _ in entries]
         return [
             ((a, b, c), phase * weight, position)
@@ -207,14 +192,14 @@ class Paths:
     def reduced(
         self, member: int, character: Character, broken: Symmetry | None = None
     ) -> SymmetryReducedPlan:
-        """`broken` is the symmetry of a doublet. It is left aside unless it shuffles the paths."""
+        """`broken` is the symmetry of a doublet. It is left aside unless it permutes the paths."""
         if (key := (*character.items(), broken)) not in self._plans:
             self._plans[key] = self._reduced(character, broken)
         plan = self._plans[key]
         return replace(plan, scattering=replace(plan.scattering, member=member))
 
     def _reduced(self, character: Character, broken: Symmetry | None) -> SymmetryReducedPlan:
-        group, swaps = self._shuffling(character), self._shuffling([broken] if broken else [])
+        group, swaps = self._permuting(character), self._permuting([broken] if broken else [])
         if (flip := group[0]._replace(flip=True)) in character and flip not in group:
             group = tuple(g for g in group if not g.flip)  # ED has no sectors for such products
         solves: list[tuple[int, ...]] = []
@@ -231,7 +216,6 @@ class Paths:
                 orbit = [self._move(g, path) for g in group]
                 repeats = sum(moved == path for _, moved in orbit)
                 for k, (g, (phase, moved)) in enumerate(zip(group, orbit, strict=True)):
-                    # g A g^-1 = phase A' and g G = chi G give A' G = g A G / (phase chi).
                     entry = images.setdefault(
                         moved, ((e, len(emissions[e])), np.zeros(len(group), dtype=complex))
                     )

@@ -1,21 +1,22 @@
-"""The cuts of the phonons' ladders that stand for the uncut model."""
+"""The phonon cutoffs that stand for the model with none: where to begin, and how to step."""
 
 import math
 from collections import Counter
+from collections.abc import Iterable
 
 import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.job._fields import MAX_QUANTA
-from mpsrixs.job._model import hamiltonian, temperature
-from mpsrixs.job._resolve import filling, twists
+from mpsrixs.job._resolve import filling
 from mpsrixs.job._tables import Job, Model, energies
+from mpsrixs.job._units import temperature
 from mpsrixs.model._classical import classical_wells
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator, electrons_gained, terms_of
 from mpsrixs.model._sites import BOSON, CREATE, PhononCutoff
 
-CUT_SHARE = 0.3  # of the accuracy
+CUTOFF_SHARE = 0.3  # of the accuracy
 _STEP = 2  # one quantum more changes nothing if they come in pairs
 _FLUCTUATION = 0.1  # a typical <(n - <n>)^2> of an undoped site
 _REACH = 1.2 * MAX_QUANTA**0.5  # of the search for classical displacements
@@ -37,7 +38,7 @@ def _most_made(operator: Operator | None) -> int:
 
 
 def _may_pair(model: Model, attraction: float) -> bool:
-    """Tell whether electrons may gain by sharing sites. Too low a cut would hide that state."""
+    """Tell whether electrons may gain by sharing sites. Too low a cutoff would hide that state."""
     if model.U is None:
         return False
     U, onsite = (
@@ -47,9 +48,9 @@ def _may_pair(model: Model, attraction: float) -> bool:
 
 
 class PhononCutoffs:
-    """They apply to the phonons that are counted from the lattice's mean displacement."""
+    """The cutoffs apply to phonons that are counted from the lattice's mean displacement."""
 
-    def __init__(self, job: Job, cluster: Cluster) -> None:
+    def __init__(self, job: Job, cluster: Cluster, hamiltonians: Iterable[Operator]) -> None:
         sites, (electrons, up) = cluster.sites, filling(job.model, cluster)
         phonons, spectrum, density = job.model.phonons, job.spectrum, electrons / sites
         assert phonons and spectrum.eta
@@ -80,11 +81,10 @@ class PhononCutoffs:
         # mode or open a second well, which the cutoff would not show until it reaches that far.
         self.energy_bound, self._wells = math.inf, np.zeros((1, sites))
         if job.model.extra:
-            models = [hamiltonian(job, cluster, twist) for twist in twists(job.model, cluster)]
-            self._find_wells(models, electrons, up, job.model.kind != "t-J")
+            self._find_wells(hamiltonians, electrons, up, job.model.kind != "t-J")
 
     def _find_wells(
-        self, models: list[Operator], electrons: int, up: int | None, double_occupancy: bool
+        self, models: Iterable[Operator], electrons: int, up: int | None, double_occupancy: bool
     ) -> None:
         """Set the variational bound, and the quanta [well, site] of the wells that compete."""
         bounds, quanta = [], []
@@ -105,7 +105,7 @@ class PhononCutoffs:
         self.energy_bound, self._wells = float(np.mean(bounds)), np.array(quanta)
 
     def first(self, accuracy: float, in_total: bool) -> PhononCutoff:
-        """Guess a cut that will do, from Poisson's distribution."""
+        """Guess a cutoff that will do, from Poisson's distribution."""
         mean = self._hit + in_total * (self._sites - 1) * self._other
         mean = max(mean, self._wells.sum(axis=1).max() if in_total else self._wells.max())
         quanta = min(math.ceil(mean) + 1, MAX_QUANTA)
@@ -121,9 +121,9 @@ class PhononCutoffs:
             quanta = math.ceil((math.sqrt(highest) + math.sqrt(self._hit)) ** 2)
         return PhononCutoff(min(quanta, MAX_QUANTA), in_total)
 
-    def smaller(self, cut: PhononCutoff) -> PhononCutoff:
-        return PhononCutoff(cut.quanta - max(_STEP, cut.quanta // 9), cut.in_total)
+    def smaller(self, cutoff: PhononCutoff) -> PhononCutoff:
+        return PhononCutoff(cutoff.quanta - max(_STEP, cutoff.quanta // 9), cutoff.in_total)
 
-    def larger(self, cut: PhononCutoff) -> PhononCutoff | None:
-        quanta = cut.quanta + max(_STEP, cut.quanta // 8)
-        return PhononCutoff(quanta, cut.in_total) if quanta <= MAX_QUANTA else None
+    def larger(self, cutoff: PhononCutoff) -> PhononCutoff | None:
+        quanta = cutoff.quanta + max(_STEP, cutoff.quanta // 8)
+        return PhononCutoff(quanta, cutoff.in_total) if quanta <= MAX_QUANTA else None

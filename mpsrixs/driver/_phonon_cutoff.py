@@ -1,0 +1,82 @@
+"""The phonon cutoff as a source of error: the model with no cutoff is the limit of rising ones.
+
+Let d1 and d2 be the changes of the result between three rising cutoffs, and r = d2 / d1. If the
+changes go on falling at that rate, the rest add up to d2 r / (1 - r). The error is taken to be
+max(2 d2 r / (1 - r), d2 / 2, d1 / 5), where the last two guard against a change that is small by
+accident.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+from mpsrixs.job._problem import Problem
+from mpsrixs.job.models._cutoffs import PhononCutoffs
+from mpsrixs.model._sites import PhononCutoff
+from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result, Setting
+from mpsrixs.spectra._estimate import change_between
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
+from mpsrixs.spectra._spectra import share_of_peak
+
+_SLOWEST = 0.8  # the changes are taken to fall at least by this factor
+_PATIENCE = 6  # cutoffs in a row that may fail to bring a new least error
+
+
+@dataclass
+class GrowingCutoff:
+    problem: Problem  # at the cutoff that is guessed to do
+    cutoffs: PhononCutoffs
+    allowed: float
+    # On MPS the cutoffs are compared at the first bond dimension, whose error they share.
+    compares_early: bool
+    settled: ErrorTerm | None = None  # if another length of the same lattice has found the error
+    source = ErrorSource.PHONON_CUTOFF
+    mends_shortfalls = False
+
+    @cached_property
+    def first(self) -> list[PhononCutoff]:
+        """Return the cutoffs that are computed in any case."""
+        guess = self.problem.cutoff
+        assert guess
+        lower = self.cutoffs.smaller(guess)
+        return [guess] if self.settled else [self.cutoffs.smaller(lower), lower, guess]
+
+    def _compared(self, history: Sequence[Result]) -> list[Result]:
+        """Return one result for each cutoff."""
+        groups = itertools.groupby(history, lambda result: result.setting.phonon_cutoff)
+        return [[*results][0 if self.compares_early else -1] for _, results in groups]
+
+    def error(self, history: Sequence[Result]) -> ErrorTerm:
+        if self.settled or len(runs := self._compared(history)) < 3:
+            return self.settled or ErrorTerm(math.inf)
+        # A change of the energy for each site, over eta, counts as a change of the map.
+        unit = self.problem.eta * self.problem.cluster.sites
+        d1, d2 = (
+            max(change_between(a, b), abs(a.ground_energy - b.ground_energy) / unit)
+            for a, b in pairwise(runs[-3:])
+        )
+        r = min(d2 / d1, _SLOWEST) if d1 else _SLOWEST
+        # A change within what the runs know of their own errors is noise, and need not fall.
+        noise = sum(share_of_peak(run.spectra.error, run.spectra.intensity) for run in runs[-2:])
+        rest = 2 * d2 * r / (1 - r) if d2 > noise else 0.0
+        # Three cutoffs can agree on a plateau. The variational bound does not share that error.
+        excess = (runs[-1].ground_energy - self.cutoffs.energy_bound) / unit
+        return ErrorTerm(max(rest, d2 / 2, d1 / 5, excess))
+
+    def next(self, history: Sequence[Result]) -> Setting | list[Shortfall]:
+        last, runs, start = history[-1], self._compared(history), history[0].setting
+        if len(runs) < len(self.first):
+            return replace(start, phonon_cutoff=self.first[len(runs)])
+        cutoff, errors = last.setting.phonon_cutoff, [r.errors[self.source].value for r in runs]
+        assert cutoff
+        stalled = self.settled or last.spectra.shortfalls or min(errors) < min(errors[-_PATIENCE:])
+        if not stalled and (higher := self.cutoffs.larger(cutoff)):
+            return replace(start, phonon_cutoff=higher)
+        cause = Cause.CUTOFF_STALLED if stalled else Cause.CUTOFF_AT_CAP
+        stops, bound = [Shortfall(cause, errors[-1], size=cutoff.quanta)], self.cutoffs.energy_bound
+        if last.ground_energy - bound > last.accuracy * self.problem.eta:
+            stops.append(Shortfall(Cause.CUTOFF_HIDES_A_WELL, limit=bound))
+        return stops

@@ -1,0 +1,198 @@
+"""Electrons on a lattice, with any phonons: the Hubbard and t-J models."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import ClassVar
+
+from mpsrixs.job import _resolve
+from mpsrixs.job._resolve import Twist
+from mpsrixs.job._tables import Job
+from mpsrixs.job._units import temperature
+from mpsrixs.job.models._cutoffs import PhononCutoffs
+from mpsrixs.model._holstein import displaced, holstein
+from mpsrixs.model._hubbard import hubbard
+from mpsrixs.model._lattice import Bond
+from mpsrixs.model._operator import IDENTITY, Operator, by_charge, interleaved, spins_mixed
+from mpsrixs.model._sites import HUBBARD, T_J, LocalSpace
+from mpsrixs.model._symmetry import System, analyse
+from mpsrixs.model._tj import exchange, heisenberg_limit
+from mpsrixs.spectra._scattering import Pole
+from mpsrixs.spectra.kinds._table import KINDS
+from mpsrixs.spectra.paths._centres import bulk_centres
+from mpsrixs.spectra.paths._momentum import CoreSum, gaussian_width
+from mpsrixs.spectra.paths._process import Channel, ScatteringPath, Setup
+from mpsrixs.spectra.paths._reduction import Paths
+
+_ON_BONDS = ("t", "t_prime", "t_rung", "V", "hole_doping", "twist_over_pi", "twist_grid", "phonons")
+
+
+def _rewritten(channel: Channel, change: Callable[[Operator], Operator]) -> Channel:
+    def step(old: ScatteringPath) -> ScatteringPath:
+        potential = change(old.potential) if isinstance(old.potential, Operator) else old.potential
+        return ScatteringPath(change(old.absorb), change(old.emit), potential, old.position)
+
+    return replace(
+        channel,
+        amplitudes=[list(map(step, steps)) for steps in channel.amplitudes],
+        absorption=channel.absorption and list(map(step, channel.absorption)),
+    )
+
+
+def _makes_holes(step: ScatteringPath) -> bool:
+    return any(
+        min(sum(first), sum(first + second)) < 0
+        for first in by_charge(step.absorb)
+        for second in by_charge(step.emit)
+    )
+
+
+class LatticeModel(ABC):
+    keys: ClassVar[tuple[str, ...]]  # those of [model] that not every kind of model has
+    required: ClassVar[tuple[str, ...]]
+    space: ClassVar[LocalSpace]
+
+    def __init__(self, job: Job, offsets: tuple[float, ...], every_term: bool) -> None:
+        """`offsets` place the centres, if the lattice stands for an infinite one."""
+        self.job, model, spectrum = job, job.model, job.spectrum
+        self.cluster = _resolve.cluster_of(job.lattice, model.t, model.t_prime, model.t_rung)
+        self.channels = _resolve.channels_of(spectrum)
+        self.momenta = _resolve.momenta_of(spectrum, self.cluster)
+        self.twists = _resolve.twists(model, self.cluster)
+        # The first twist of a grid is often zero, and so cheaper than the others.
+        self._typical_twist = self.twists[min(1, len(self.twists) - 1)]
+        self._electrons, self._up = _resolve.filling(model, self.cluster)
+        self._offsets, self._every_term, self.cutoffs = offsets, every_term, None
+        if model.phonons and model.phonons.max_quanta is None:
+            self.cutoffs = PhononCutoffs(job, self.cluster, map(self.hamiltonian, self.twists))
+        in_hamiltonian = [model.extra or Operator(), *(p.potential for p in spectrum.paths or [])]
+        self._turns_spins = any(up for each in in_hamiltonian for up, _ in by_charge(each))
+        # A plain Hubbard site splits into two, with half the states each.
+        self._splits = self._turns_spins and self.space == HUBBARD and not model.phonons
+        self._systems: dict[Twist, System] = {}
+        self._built: dict[Twist, tuple[Operator, list[Channel]]] = {}
+        self._paths: dict[tuple[Twist, bool], Paths] = {}
+
+    @abstractmethod
+    def _exchange(self) -> Operator:
+        """Return the terms of H that this kind adds to those of the Hubbard model."""
+
+    def _acting(self, h: Operator, channels: list[Channel]) -> Operator:
+        """Return the terms of H that can act on the states which these channels reach."""
+        return h
+
+    def hamiltonian(self, twist: Twist) -> Operator:
+        model, cluster = self.job.model, self.cluster
+        U, onsite = (_resolve.per_site(model, key, cluster) for key in ("U", "onsite"))
+        h = hubbard(cluster, U, onsite, model.V, twist) + (model.extra or 0) + self._exchange()
+        if phonons := model.phonons:
+            h += holstein(cluster.sites, phonons.frequency, phonons.coupling)
+        return h
+
+    def _setup(self, hamiltonian: Operator, twist: Twist) -> Setup:
+        model, spectrum, custom = self.job.model, self.job.spectrum, defaultdict(list)
+        for path in spectrum.paths or []:
+            position = None if path.position is None else tuple(path.position)
+            custom[path.channel].append(
+                ScatteringPath(path.absorb, IDENTITY, Pole(), position)
+                if path.emit is None
+                else ScatteringPath(path.absorb, path.emit, path.potential, position)
+            )
+        return Setup(
+            cluster=self.cluster,
+            infinite=bool(self._offsets),
+            hamiltonian=hamiltonian,
+            extra=model.extra,
+            twist_over_pi=twist,
+            unpolarized=self._up is None or 2 * self._up == self._electrons,
+            core_potential=spectrum.core_potential,
+            core_coupling=model.phonons.core_coupling if model.phonons else 0.0,
+            ultrashort_lifetime=spectrum.approximation is not None,
+            geometry=_resolve.geometry_of(spectrum),
+            k_over_pi=spectrum.k_over_pi,
+            custom=custom,
+        )
+
+    def operators(self, twist: Twist = ()) -> tuple[Operator, list[Channel]]:
+        """Return H and the channels, at a typical twist if none is given."""
+        if (twist := twist or self._typical_twist) not in self._built:
+            h = self.hamiltonian(twist)
+            setup, build = self._setup(h, twist), KINDS[self.job.spectrum.kind].build
+            channels = [build(setup, name) for name in self.channels]
+            h, axis = h if self._every_term else self._acting(h, channels), self.cluster.open_axis()
+            # On a torus every site is the centre, and the exact sum costs no more.
+            if self.job.solver.core_sum == "centre" and axis is not None and not self._offsets:
+                centres = partial(bulk_centres, self.cluster, axis, h)
+                channels = [replace(c, centres=list(map(centres, c.amplitudes))) for c in channels]
+            if shift := self.cutoffs.shift if self.cutoffs else 0.0:
+                h = displaced(h, shift)
+                channels = [_rewritten(c, lambda o: displaced(o, shift)) for c in channels]
+            self._built[twist] = h, channels
+        return self._built[twist]
+
+    def system(self, twist: Twist = ()) -> System:
+        """Return H with its symmetries."""
+        if (twist := twist or self._typical_twist) not in self._systems:
+            system = analyse(self.cluster, self.operators(twist)[0], self._electrons, self._up)
+            system = replace(system, space=self.space)
+            if self._turns_spins:
+                system = system.as_one_species() if self._splits else system.with_spins_mixed()
+            self._systems[twist] = replace(system, temperature=temperature(self.job))
+        return self._systems[twist]
+
+    def _core_sum(self) -> CoreSum:
+        solver, periods = self.job.solver, self.cluster.periods
+        return CoreSum(
+            axis=self.cluster.open_axis() or 0,
+            width=gaussian_width(self.job.spectrum.q_resolution_over_pi or 0),
+            period=float(periods[0, 0]) if len(periods) else 0.0,
+            negligible=(solver.accuracy or (1e-2 if solver.backend == "mps" else 1e-5)) / 100,
+            offsets=self._offsets,
+        )
+
+    @property
+    def sides(self) -> list[bool]:
+        """The channels that count omega downwards are computed apart from the others."""
+        return sorted({channel.mirrored for channel in self.operators()[1]})
+
+    def paths(self, twist: Twist = (), mirrored: bool = False) -> Paths:
+        """Return the operators of the spectroscopy, for the channels of one side."""
+        if (key := (twist or self._typical_twist, mirrored)) not in self._paths:
+            channels = [
+                c if c.mirrored == mirrored else Channel([]) for c in self.operators(twist)[1]
+            ]
+            if self._turns_spins:
+                change = interleaved if self._splits else spins_mixed
+                channels = [_rewritten(channel, change) for channel in channels]
+            self._paths[key] = Paths(channels, self.momenta, self._core_sum())
+        return self._paths[key]
+
+
+class Hubbard(LatticeModel):
+    keys, required, space = ("U", *_ON_BONDS), ("U",), HUBBARD
+
+    def _exchange(self) -> Operator:
+        return Operator()
+
+
+class TJ(LatticeModel):
+    keys, required, space = ("J", "J_prime", "J_rung", *_ON_BONDS), ("J",), T_J
+
+    def _exchange(self) -> Operator:
+        model = self.job.model
+
+        def J(bond: Bond) -> float:
+            rung = bond.displacement == (0, 1) and model.J_rung is not None
+            return (model.J_rung if rung else model.J if bond.nearest else model.J_prime) or 0.0
+
+        return exchange(self.cluster, list(map(J, self.cluster.bonds)))
+
+    def _acting(self, h: Operator, channels: list[Channel]) -> Operator:
+        """With no hole in any state, the model is Heisenberg's."""
+        paths = (path for channel in channels for each in channel.amplitudes for path in each)
+        undoped = self._electrons == self.cluster.sites and not any(map(_makes_holes, paths))
+        return heisenberg_limit(h) if undoped else h

@@ -1,0 +1,150 @@
+"""The ensemble average I = sum_g p_g I_g, over the twists and the initial states of each."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.runtime._local import Runner
+from mpsrixs.spectra._backend import Backend
+from mpsrixs.spectra._convergence import Result, Setting
+from mpsrixs.spectra._ensemble import SUMMED, Ensemble
+from mpsrixs.spectra._spectra import Spectra, share_of_peak
+from mpsrixs.spectra.paths._plan import PathSource, SymmetryReducedPlan
+
+_EDGE_FACTOR = 2  # with it, the edge error of free fermions is covered
+_STILL_BROKEN = 0.5  # past this overlap with its partner, a state no longer stands for a doublet
+_DARK = 1e5  # a map this far below a single line of its whole weight may be made by rare states
+_SIGMAS = 3  # the stated error of a sample, in standard errors
+
+
+class Contribution(NamedTuple):
+    """One Hamiltonian of the average, with the paths of the channels that it fills."""
+
+    backend: Backend
+    paths: PathSource
+    weight: float = 1.0
+
+
+class _Samples:
+    """The sums over each independent sample. Their scatter is the sampling error."""
+
+    def __init__(self, count: int, shape: tuple[int, ...]) -> None:
+        self.maps, self.xas = np.zeros((count, *shape)), np.zeros((count, *shape[::2]))
+        self.weights = np.zeros(count)
+        self.ceiling = np.zeros((shape[0], 1, 1, 1))  # the most that a drawn state could give
+
+    def add(self, sample: int, weight: float, spectra: Spectra, ceiling: RealArray) -> None:
+        self.maps[sample] += weight * spectra.intensity
+        self.xas[sample] += weight * spectra.xas
+        self.weights[sample] += weight
+        self.ceiling = np.maximum(self.ceiling, ceiling[:, None, None, None])
+
+    def add_error(self, mean: Spectra, draws: int) -> None:
+        # The partition function is sampled too, and its error cancels some of the sum's.
+        factor = _SIGMAS * len(self.weights) ** 0.5
+        of_map, of_xas = (
+            factor * np.std(sums - np.multiply.outer(self.weights, values), axis=0, ddof=1)
+            for sums, values in ((self.maps, mean.intensity), (self.xas, mean.xas))
+        )
+        # States with the weight of one draw may all be missed. That matters if they are bright
+        # where the others are dark, as far out on the gain side.
+        peaks = np.abs(mean.intensity).max(axis=(1, 2, 3), keepdims=True)
+        dark = np.minimum(1, self.ceiling / np.where(peaks > 0, peaks, np.inf) / _DARK)
+        of_map += dark * self.ceiling * self.weights.sum() / draws
+        mean.error += of_map
+        mean.absorption_error += np.pi * of_xas
+        mean.details["sampling_error"] = max(
+            share_of_peak(of_map, mean.intensity), share_of_peak(of_xas, mean.xas)
+        )
+
+
+@dataclass
+class _Mean:
+    """The average over one ensemble, with the side sums that only measure errors."""
+
+    spectra: Spectra
+    ground_energy: float
+    edge: Array | None = None  # what the sites near the ends add to a centre-site sum
+    doubt: tuple[Array, Array] | None = None  # of the map and of the XAS, in a doublet
+
+
+def _mean(
+    ensemble: Ensemble,
+    found: Iterable[tuple[SymmetryReducedPlan, Spectra]],
+    shape: tuple[int, ...],
+    eta: float,
+) -> _Mean:
+    mean = _Mean(Spectra.zeros(shape, shape[0]), ensemble.energy)
+    samples = _Samples(1 + max(batch.sample for batch in ensemble.batches), shape)
+    for batch, (plan, own) in zip(ensemble.batches, found, strict=True):
+        mean.spectra.add(batch.weight, by_channel := plan.by_channel(own, shape))
+        mean.ground_energy = min(mean.ground_energy, own.ground_energy)
+        if plan.edges:
+            edge = batch.weight * plan.placed(own.intensity, plan.edges, shape)
+            mean.edge = edge if mean.edge is None else mean.edge + edge
+        if own.doublet and plan.crosses and abs(own.doublet.overlap) < _STILL_BROKEN:
+            mean.doubt = plan.doublet_doubt(own, shape)
+        if batch.sample != SUMMED:
+            ceiling = plan.largest_weights(own.size, shape[0]) / (np.pi * eta)
+            samples.add(batch.sample, batch.weight, by_channel, ceiling)
+    # Where the doublet's two levels were compared, their difference is an error like any other.
+    weighed = ensemble.doublet.doubt if ensemble.doublet and mean.doubt else None
+    mean.spectra.note([s for s in ensemble.shortfalls if s != weighed], ensemble.details)
+    if thermal := ensemble.thermal:
+        mean.spectra.details |= {
+            "thermal_states": thermal.summed,
+            "sampled_states": thermal.sampled,
+        }
+        if thermal.sampled:
+            samples.add_error(mean.spectra, thermal.sampled)
+    return mean
+
+
+def ensemble_average(
+    runner: Runner, terms: Sequence[Contribution], shape: tuple[int, ...], setting: Setting
+) -> Result:
+    """Compute the maps [channel, q, omega_in, omega] at one setting."""
+    runner.at_once = terms[0].backend.tasks_at_once(setting, runner.environment.memory)
+    states = [term.backend.initial_states(setting) for term in terms]
+    # The levels that a thermal ensemble is chosen from serve the next setting too.
+    kept = [*states, *(needed for task in states for needed in task.inputs if needed.stored)]
+    ensembles: list[Ensemble] = runner.compute([task.part("summary") for task in states], keep=kept)
+
+    def mean(k: int) -> _Mean:
+        (backend, paths, _), ensemble = terms[k], ensembles[k]
+        broken = ensemble.doublet.symmetry if ensemble.doublet else None
+        plans = [paths.reduced(n, b.character, broken) for n, b in enumerate(ensemble.batches)]
+        found = backend.spectra(runner, setting, states[k], ensemble, [p.scattering for p in plans])
+        eta = backend.grids.frequencies.imag.min()
+        return _mean(ensemble, zip(plans, found, strict=True), shape, eta)
+
+    result = Result(total := Spectra.zeros(shape, shape[0]), setting)
+    edges, doubts = [], []
+    for term, ensemble, own in zip(terms, ensembles, runner.each(len(terms), mean), strict=True):
+        total.add(term.weight, own.spectra)
+        result.ground_energy += own.ground_energy / len(terms)
+        result.ground_degeneracy = max(result.ground_degeneracy, ensemble.degeneracy)
+        if own.edge is not None:
+            edges.append(term.weight * own.edge)
+        if own.doubt and ensemble.doublet:
+            doubts.append(term.weight * own.doubt[0])
+            result.xas_doubt += term.weight * own.doubt[1]
+            result.doubts.append(ensemble.doublet.doubt)
+        if ensemble.thermal:
+            result.thermal.append(ensemble.thermal)
+            loosening = ensemble.thermal.accuracy / term.backend.options.accuracy
+            result.loosening = max(result.loosening, loosening)
+    runner.release(states if result.thermal else [])
+    if doubts:
+        total.error += (doubt := np.sum(doubts, axis=0))
+        total.details["doublet_error"] = max(
+            share_of_peak(doubt, total.intensity),
+            share_of_peak(np.asarray(result.xas_doubt), total.xas),
+        )
+    if edges:
+        edge = _EDGE_FACTOR * np.sum(edges, axis=0) * total.intensity.any((1, 2, 3), keepdims=True)
+        total.details["edge_error"] = share_of_peak(edge, total.intensity)
+    return result

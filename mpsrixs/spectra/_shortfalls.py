@@ -1,0 +1,48 @@
+"""Why a result cannot be trusted, as typed values. `results/_messages.py` puts them into words."""
+
+from dataclasses import dataclass
+from enum import StrEnum, auto
+
+from mpsrixs.runtime._codec import record
+
+
+class Cause(StrEnum):
+    """The names are stored in checkpoints."""
+
+    # A stage has missed its equation, in a way that the error estimate does not cover.
+    GROUND_RESIDUAL = auto()
+    THERMAL_RESIDUAL = auto()
+    DMRG_UNSETTLED = auto()
+    DMRG_FINDS_LOWER = auto()
+    UNRESOLVED_GAP = auto()
+    NO_PARTNER = auto()
+    NOT_LOWEST = auto()
+    SOLVE_RESIDUAL = auto()
+    LOCAL_RESIDUAL = auto()
+    WHOLE_STATE_RESIDUAL = auto()
+    UNFINISHED = auto()
+    # A refinement can go no further.
+    REFUSED = auto()
+    TOLERANCE_STALLED = auto()
+    TOLERANCE_GIVEN = auto()
+    SAMPLE_TOO_SMALL = auto()
+    ROUNDING = auto()
+    BOND_AT_CAP = auto()
+    BOND_STALLED = auto()
+    CUTOFF_AT_CAP = auto()
+    CUTOFF_STALLED = auto()
+    CUTOFF_HIDES_A_WELL = auto()
+    LENGTH_AT_CAP = auto()
+    LENGTH_STALLED = auto()
+    LENGTH_NOT_TRIED = auto()
+    ENDS_BIND_CHARGE = auto()
+
+
+@record("Shortfall")
+@dataclass(frozen=True)
+class Shortfall:
+    cause: Cause
+    found: float = 0.0  # the figure that was measured, such as a residual or a gap
+    limit: float = 0.0  # what it was compared with
+    size: int = 0  # the bond dimension, phonon cutoff or length at which that happened
+    detail: str = ""  # the message of a solver or of a refusal
