@@ -1,1 +1,1 @@
-"""Private. Block-sparse kernels for the inner loops of the sweeps: no model, no quimb."""
+"""Block-sparse tensors and the inner loops of MPS sweeps. They import no model and no quimb."""

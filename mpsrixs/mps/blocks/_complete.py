@@ -1,4 +1,4 @@
-"""Bases that hold every state of a block. Where one fits in the bond, nothing is cut there."""
+"""Complete bases of a block of sites. A bond that can hold one needs no truncation."""
 
 from collections import Counter
 from functools import cache, lru_cache
@@ -22,17 +22,17 @@ _TOO_MANY = 10**6
 
 
 def middle(sites: int) -> int:
-    """Return the first site of the middle pair."""
+    """Return the first of the two sites in the middle of a chain."""
     return sites // 2 - 1
 
 
 def _with_sum(key: int) -> tuple[int, ...]:
-    """The sum of the charges has limits of its own, where a site cannot hold both spins."""
+    """Return a key's charges and their sum, which has its own limits without double occupancy."""
     return *unpacked(key), sum(unpacked(key))
 
 
 class ChargeSector:
-    """The states of a line of sites that have one total charge."""
+    """The Hilbert space of a chain at one total charge: which charges each bond can have."""
 
     def __init__(self, legs: tuple[Leg, ...], total: int) -> None:
         self.legs, self.total = legs, total
@@ -41,7 +41,7 @@ class ChargeSector:
             np.cumsum([0 * charges[0][0], *(edge(site, axis=0) for site in charges)], axis=0)
             for edge in (np.min, np.max)
         )
-        # The least and the most charge before each bond that the other sites can make up.
+        # The range of the charge left of each bond, given that the right must supply the rest.
         self._low = np.maximum(low, _with_sum(total) - (high[-1] - high)).tolist()
         self._high = np.minimum(high, _with_sum(total) - (low[-1] - low)).tolist()
         self.allows = cache(self._allows)
@@ -65,7 +65,7 @@ class ChargeSector:
         return counts
 
     def block_states(self, bond: int, before: bool) -> int:
-        """Count the states of the block before a bond, or after it, up to a million or so."""
+        """Count the basis states left (`before`) or right of a bond. Counting stops past 10^6."""
         counts = self._counts[before]
         return counts[min(bond if before else len(self.legs) - bond, len(counts) - 1)]
 
@@ -75,14 +75,14 @@ class ChargeSector:
 
     @property
     def complete_bond(self) -> int:
-        """Return a bond dimension at which the middle pair spans the whole sector."""
+        """Return the bond dimension at which the middle two-site tensor spans the whole sector."""
         inner = middle(len(self.legs)) + 1
         return max(
             self.block_states(inner, True), self.block_states(inner + len(self.legs) % 2, False), 1
         )
 
     def sizes(self, pair: Tensor, bond: int, rightwards: bool) -> dict[int, int]:
-        """Return the sizes of those sectors of the rows, or columns, that a state can have."""
+        """Return {charge key: dimension} of a two-site tensor's allowed row or column sectors."""
         keys, sizes = sectors_of(pair.rows if rightwards else pair.columns)
         found = zip(keys.tolist(), sizes.tolist(), strict=True)
         return {key: size for key, size in found if self.allows(bond, key)}
@@ -90,7 +90,7 @@ class ChargeSector:
     def complete_isometry(
         self, pair: Tensor, bond: int, rightwards: bool, limits: Truncation
     ) -> Tensor | None:
-        """Return the identity on the block before `bond`, or after it, if the whole block fits."""
+        """Return the identity that splits `pair` and keeps a complete block basis, if that fits."""
         size = self.block_states(bond, rightwards)
         if size > limits.max_bond:
             return None
@@ -102,7 +102,7 @@ class ChargeSector:
         return from_columns(pair, rightwards, identities)
 
     def complete_bases(self) -> Mps:
-        """Return complete bases on both sides of the middle pair, whose own tensors are zero."""
+        """Return an MPS whose two middle tensors are zero, with complete bases on either side."""
 
         def side(edge: Bond, sites: range, rightwards: bool) -> tuple[Mps, Bond]:
             tensors = []

@@ -1,6 +1,7 @@
-"""Eigenvectors of a small Hermitian matrix, by Householder reflections and the implicit QL method.
+"""Eigenvectors of a small Hermitian matrix: Householder tridiagonalization, then implicit QL.
 
-On a density matrix's blocks of some tens of rows, LAPACK takes up to three times as long.
+See Golub and Van Loan, Matrix Computations, chapter 8. LAPACK takes up to three times as long on
+the blocks of a density matrix, which have some tens of rows.
 """
 
 import math
@@ -12,20 +13,20 @@ from mpsrixs.mps.blocks._simd import add_block, multiply_blocks
 from mpsrixs.runtime._jit import inner
 
 _LAPACK_ABOVE = 56  # rows
-_MOST_SHIFTS = 60  # for one eigenvalue; two or three are usual
+_MOST_SHIFTS = 60  # QL iterations for one eigenvalue; two or three are usual
 
 
 @inner
 def _reflect(matrix: Array, n: int, first: int, left: Array, right: Array) -> None:
-    """Add the outer product of two vectors to the corner that starts at [first, first]."""
+    """Add the outer product of two vectors to matrix[first:, first:], a flat n x n array."""
     for i in range(first, n):
         add_block(left[i], right, matrix, (first, 0), (i * n + first, 0), (1, n - first))
 
 
 @inner
 def _tridiagonal(a: Array, n: int) -> tuple[Array, Array, Array]:
-    """Return the two real diagonals of Q^+ A Q, and the transpose of Q. It overwrites A."""
-    diagonal, beside = np.zeros(n), np.zeros(n)
+    """Reduce A to a real tridiagonal Q^+ A Q, in place. Return its two diagonals, and Q^T."""
+    diagonal, off_diagonal = np.zeros(n), np.zeros(n)
     u, v, w = np.zeros(n, a.dtype), np.zeros(n, a.dtype), np.zeros(n, a.dtype)
     rows, phases = np.zeros(n * n, a.dtype), np.ones(n, a.dtype)
     for k in range(n - 1):
@@ -35,15 +36,15 @@ def _tridiagonal(a: Array, n: int) -> tuple[Array, Array, Array]:
         for j in range(first, n):
             weight += row[j].real ** 2 + row[j].imag ** 2
         diagonal[k], phases[first] = row[k].real, phases[k]
-        if weight < 1e-30:  # beside a trace of 1
+        if weight < 1e-30:  # negligible, since the trace is 1
             row.fill(0)
             continue
-        beside[k], size = math.sqrt(weight), abs(row[first])
+        off_diagonal[k], size = math.sqrt(weight), abs(row[first])
         phase = row[first] * (1 / size) if size else 1 + 0 * row[first]
         phases[first] *= -np.conj(phase)
-        row[first] += phase * beside[k]
+        row[first] += phase * off_diagonal[k]
         # The reflection is 1 - u u^+, and the row keeps the conjugate of u.
-        scale = 1 / math.sqrt(beside[k] * (beside[k] + size))
+        scale = 1 / math.sqrt(off_diagonal[k] * (off_diagonal[k] + size))
         for j in range(first, n):
             row[j] *= scale
             u[j] = np.conj(row[j])
@@ -68,29 +69,29 @@ def _tridiagonal(a: Array, n: int) -> tuple[Array, Array, Array]:
             for j in range(first, n):
                 v[i] -= rows[i * n + j] * row[j]
         _reflect(rows, n, first, v, u)
-    return diagonal, beside, rows
+    return diagonal, off_diagonal, rows
 
 
 @inner
-def _rotate_to_diagonal(diagonal: Array, beside: Array, rows: Array, epsilon: float) -> None:
-    """Leave the eigenvalues in `diagonal`, and apply the same rotations to the rows."""
+def _rotate_to_diagonal(diagonal: Array, off_diagonal: Array, rows: Array, epsilon: float) -> None:
+    """Diagonalize a tridiagonal matrix in place by implicit QL, and rotate `rows` with it."""
     n, width = rows.shape
     for low in range(n):
         for shifts in range(_MOST_SHIFTS + 1):
             high = low
-            while high < n - 1 and abs(beside[high]) > epsilon:
+            while high < n - 1 and abs(off_diagonal[high]) > epsilon:
                 high += 1
             if high == low:
                 break
             if shifts == _MOST_SHIFTS:
                 raise ValueError("no convergence")
-            g = (diagonal[low + 1] - diagonal[low]) / (2 * beside[low])
+            g = (diagonal[low + 1] - diagonal[low]) / (2 * off_diagonal[low])
             g = g + math.copysign(math.sqrt(g * g + 1), g)
-            g, s, c, p = diagonal[high] - diagonal[low] + beside[low] / g, 1.0, 1.0, 0.0
+            g, s, c, p = diagonal[high] - diagonal[low] + off_diagonal[low] / g, 1.0, 1.0, 0.0
             for i in range(high - 1, low - 1, -1):
-                f, b = s * beside[i], c * beside[i]
+                f, b = s * off_diagonal[i], c * off_diagonal[i]
                 r = math.sqrt(f * f + g * g)
-                beside[i + 1] = r
+                off_diagonal[i + 1] = r
                 s, c = (f / r, g / r) if r else (0.0, 1.0)
                 g = diagonal[i + 1] - p
                 r = (diagonal[i] - g) * s + 2 * c * b
@@ -99,21 +100,21 @@ def _rotate_to_diagonal(diagonal: Array, beside: Array, rows: Array, epsilon: fl
                 upper, lower = rows[i], rows[i + 1]
                 for j in range(width):
                     upper[j], lower[j] = c * upper[j] - s * lower[j], s * upper[j] + c * lower[j]
-            diagonal[low], beside[low], beside[high] = diagonal[low] - p, g, 0.0
+            diagonal[low], off_diagonal[low], off_diagonal[high] = diagonal[low] - p, g, 0.0
 
 
 @inner
 def eigenvectors(matrix: Array, n: int, resolution: float) -> tuple[Array, Array]:
-    """Return the ascending eigenvalues, and the vectors as rows, of a flat matrix of trace 1.
+    """Diagonalize a flat Hermitian n x n matrix of trace 1, which is overwritten.
 
-    Eigenvalues may be wrong by `resolution`. The matrix is overwritten.
+    Return the ascending eigenvalues, accurate to `resolution`, and the eigenvectors as flat rows.
     """
     if n > _LAPACK_ABOVE:
         exact, columns = np.linalg.eigh(matrix.reshape(n, n))
         return exact.astype(np.float64), np.ascontiguousarray(columns.T).reshape(n * n)
-    values, beside, basis = _tridiagonal(matrix, n)
+    values, off_diagonal, basis = _tridiagonal(matrix, n)
     rotation, ascending = np.eye(n), np.empty(n)
-    _rotate_to_diagonal(values, beside, rotation, resolution)
+    _rotate_to_diagonal(values, off_diagonal, rotation, resolution)
     for i in range(n):
         rank = 0
         for j in range(n):

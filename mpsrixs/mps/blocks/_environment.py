@@ -1,4 +1,4 @@
-"""Partial contractions of <bra| MPO |ket>."""
+"""Left and right environments: the contractions of <bra| MPO |ket> on either side of a site."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,10 +19,10 @@ def _edge(*shape: Any) -> Tensor:
 
 
 class Environment:
-    """Built as needed, from lists that the caller may change; it then calls `forget`.
+    """The left and right environments of <bra| MPO |ket>, computed on demand and cached.
 
-    Several environments with one ket and MPO may share a `memo`, and so the work on bra
-    tensors that they have in common.
+    A caller that replaces a tensor in the list `bra` or `ket` must call `forget` with its site.
+    Instances with the same ket and MPO may share a `memo`, to reuse work where their bras agree.
     """
 
     def __init__(self, bra: Mps, mpo: Mpo, ket: Mps, memo: dict[Any, Tensor] | None = None) -> None:
@@ -32,8 +32,9 @@ class Environment:
         self._halves: dict[tuple[int, bool], Tensor] = {}
 
     def forget(self, site: int) -> None:
+        """Drop the cached environments that depend on the MPS tensor at `site`."""
         del self._lefts[site + 1 :], self._rights[len(self.bra) - site :]
-        # A half holds the ket's tensor of its site, but not the bra's.
+        # The result of `half` depends on the ket tensor of its site, but not on the bra tensor.
         for key in list(self._halves):
             if key[0] != site or self.bra is self.ket:
                 del self._halves[key]
@@ -60,43 +61,43 @@ class Environment:
         known.append(self._memo[key])
 
     def left(self, site: int) -> Tensor:
-        """Return all that lies before a site, as [(bra, channel), ket]."""
+        """Return the environment of all sites left of `site`, as [(bra, MPO channel), ket]."""
         while len(self._lefts) <= site:
             self._grow(self._lefts, len(self._lefts) - 1, True)
         return self._lefts[site]
 
     def right(self, site: int) -> Tensor:
-        """Return all that lies after a site, as [(ket, channel), bra]."""
+        """Return the environment of all sites right of `site`, as [(ket, MPO channel), bra]."""
         while len(self._rights) < len(self.bra) - site:
             self._grow(self._rights, len(self.bra) - len(self._rights), False)
         return self._rights[len(self.bra) - 1 - site]
 
     def acted(self, site: int, ket: Tensor, terms: Terms, rightwards: bool) -> Tensor:
-        """Return the environment behind a site, joined with a ket's tensor and the MPO's terms."""
+        """Contract the left (if `rightwards`) or right environment with `ket` and MPO `terms`."""
         behind = self.left(site) if rightwards else self.right(site)
         kind = terms.promoted(behind.data.dtype, ket.data.dtype)
         operands = behind.packed(kind), ket.packed(kind), terms.packed(kind)
         return Tensor(_kernels.acted(*operands, rightwards), terms.row_leg, terms.column_leg)
 
     def half(self, site: int, rightwards: bool) -> Tensor:
-        """Return `acted` for the ket itself: [(bra, physical), (ket, channel)], or its mirror."""
+        """Contract a site's ket and MPO with its left (if `rightwards`) or right environment."""
         if (site, rightwards) not in self._halves:
             terms = self.mpo.terms(site, 1, rightwards)
             self._halves[site, rightwards] = self.acted(site, self.ket[site], terms, rightwards)
         return self._halves[site, rightwards]
 
     def applied(self, site: int, ket: Tensor) -> Tensor:
-        """Return the MPO on one site's tensor, in the bra's basis around that site."""
+        """Apply the one-site effective operator (both environments and the MPO) to `ket`."""
         image = self.acted(site, ket, self.mpo.terms(site), True) @ self.right(site)
         return reshaped(image, ket.row_leg, ket.column_leg)
 
     def projected(self, site: int) -> Tensor:
-        """Return MPO |ket> in the bra's basis around this site and the next."""
+        """Return MPO |ket> projected on the bra's bases, as a tensor of `site` and `site + 1`."""
         return self.half(site, True) @ self.half(site + 1, False)
 
 
 def overlaps(bras: Sequence[MultiTargetMps], ket: Mps, mpo: Mpo | None = None) -> Array:
-    """Return <member| MPO |ket> for every member of every family."""
+    """Return <k| MPO |ket> for every state k of every multi-target MPS in `bras`, in order."""
     memo: dict[Any, Tensor] | None = {} if len(bras) > 1 else None
     values = []
     for family in bras:
@@ -116,7 +117,7 @@ def overlap(bra: Mps, ket: Mps, mpo: Mpo | None = None) -> complex:
 
 
 def matrix_in(families: Sequence[MultiTargetMps], mpo: Mpo | None = None) -> Array:
-    """Return <k| MPO |l> over all the members."""
+    """Return the matrix <k| MPO |l> between all states of these multi-target MPS."""
     if len(families) > 1:
         return np.array(
             [overlaps(families, member, mpo) for family in families for member in family.members()]

@@ -1,9 +1,10 @@
-"""Subspace expansion: when a sweep cuts a bond, it also keeps the states that H leads to.
+"""Subspace expansion: a truncated bond also keeps the states to which the terms of H lead.
 
-A pair of sites sees a hop that starts outside it only if the outer basis holds the state with
-the electron taken away. So for the terms A (x) B that cross a bond, the leading states of
-sum A rho A^+ that the basis lacks are added to it (Hubig et al. 2015). They have room of their
-own, as in controlled bond expansion (Gleis, Li and von Delft 2023), and leave the state as it is.
+A two-site update sees a hop from outside its sites only if the block's basis holds the state with
+the electron removed. So, for the terms A_k (x) B_k that cross a bond, the basis gains the leading
+eigenvectors of Q (sum_k A_k rho A_k^+) Q, where rho is the reduced density matrix and Q projects
+out the states already kept (Hubig et al., PRB 91, 155115). As in controlled bond expansion (Gleis
+et al., PRL 130, 246402), they enter with zero weight, so the state does not change.
 """
 
 from collections.abc import Sequence
@@ -19,39 +20,40 @@ from mpsrixs.mps.blocks._state import total_charge
 from mpsrixs.mps.blocks._tensor import Leg, Tensor, sectors_of, unpacked
 from mpsrixs.mps.blocks._truncate import Basis, Truncation, from_columns, leading_states
 
-_RESERVE = 0.15  # of the bond, where a term reaches past the next site
-_PROBE_CHARGES = 1.6  # how far from the mean of each charge a probed sector may lie
+_PROBE_CHARGES = 1.6  # a charge sector is probed if each charge is within this of its mean
 
 
 @cache
-def _reserve(legs: tuple[Leg, ...]) -> float:
-    """Where places without charge lie between the others, the main hops need the reserve too."""
-    return _RESERVE * len(set(map(any, legs)))
+def _expansion_share(legs: tuple[Leg, ...]) -> float:
+    """Return the share of the bond dimension that is set aside for subspace expansion."""
+    charged = [any(leg) for leg in legs]
+    # With uncharged (phonon) tensors between the sites, every hop skips a tensor and needs room.
+    return 0.30 if any(charged) and not all(charged) else 0.15
 
 
 @dataclass(frozen=True)
 class Expansion:
     environment: Environment  # of H, in the state that is being swept
     hopping: float
-    # Also keep the block's lowest state at each nearby filling. Electrons can then move to a
-    # well that no hop reaches.
+    # Whether to keep also the block Hamiltonian's ground state at each nearby filling. Electrons
+    # can then move to a distant potential well, which no single hop reaches.
     probes: bool = False
 
     def basis(
         self, site: int, pairs: Sequence[Tensor], rightwards: bool, limits: Truncation
     ) -> Tensor:
-        """Return the new tensor of the site that the sweep leaves."""
+        """Return the isometry that splits two-site tensors: truncated, then expanded by H."""
         state, mpo, pair = self.environment.ket, self.environment.mpo, pairs[0]
         sector, bond = sector_of(mpo.legs, total_charge(state)), site + 1
         if whole := sector.complete_isometry(pair, bond, rightwards, limits):
             return whole
         site += not rightwards
         terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=False)
-        reserve = int(_reserve(mpo.legs) * limits.max_bond + 0.5) if terms else 0
-        cut = Truncation(limits.max_bond - reserve, limits.cutoff)
-        basis = own = leading_states(pairs, rightwards, cut, exact=True)
-        room = limits.max_bond - cut.largest
-        if room > reserve:  # a pair holds a term on neighbours, so those get only spare room
+        reserve = int(_expansion_share(mpo.legs) * limits.max_bond + 0.5) if terms else 0
+        truncation = Truncation(limits.max_bond - reserve, limits.cutoff)
+        basis = own = leading_states(pairs, rightwards, truncation, complete=True)
+        room = limits.max_bond - truncation.largest
+        if room > reserve:  # two-site updates see nearest-neighbour terms, so these come last
             terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=True)
         if (terms and room) or self.probes:
             keys = sectors_of(own.side)[0].tolist()
@@ -69,12 +71,13 @@ class Expansion:
             wanted = from_columns(pair, rightwards, lowest)
             wanted = wanted if rightwards else wanted.adjoint()
             basis = basis.widened(wanted, allowed, len(lowest), 1e-6)
-        limits.record(cut.discarded, int(basis.kept.sum()))
+        limits.record(truncation.discarded, int(basis.kept.sum()))
         return basis.tensor(rightwards)
 
     def _lowest_states(
         self, site: int, pair: Tensor, sectors: dict[int, int], own: Basis, rightwards: bool
     ) -> dict[int, Array]:
+        """Return the block Hamiltonian's ground state in each charge sector near the mean."""
         charges = list(map(unpacked, sectors_of(own.side)[0].tolist()))
         mean = np.average(np.repeat(charges, own.counts, axis=0), 0, own.weights)
         near = {

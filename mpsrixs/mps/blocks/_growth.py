@@ -1,7 +1,8 @@
-"""Low states by growing a block site by site, as in Wilson's renormalization group.
+"""Starting states for DMRG from the numerical renormalization group (Wilson, RMP 47, 773).
 
-Their energies are rough. But every filling of the block keeps states of its own, so all ways to
-distribute the electrons compete, and there is no local minimum to be caught in.
+A block grows site by site, and keeps the lowest eigenstates of its own Hamiltonian. The energies
+are only approximate. But each filling of the block keeps its own states, so all distributions of
+the electrons compete, and there is no local minimum to be caught in.
 """
 
 from collections.abc import Sequence
@@ -28,7 +29,7 @@ class LowStates:
     states: MultiTargetMps
 
     def lowest(self, avoid: Sequence[Mps], penalty: float, bond: int) -> Mps:
-        """Return the best mixture once some states are penalized, with its centre on site 0."""
+        """Return the ground state of H + penalty sum_k |avoid_k><avoid_k| within these states."""
         h = np.diag(self.energies)
         for other in avoid:
             amplitudes = overlaps([self.states], other)
@@ -41,7 +42,10 @@ class LowStates:
 def grow(
     mpo: Mpo, total: int, density: Array, kept: int, rightwards: bool, noise: float
 ) -> LowStates:
-    """Keep so many states for each filling. `noise` makes the choice among equal ones generic."""
+    """Return approximate low eigenstates, from a growing block with `kept` states per filling.
+
+    Fillings near density[site, charge] are preferred. Random `noise` in H lifts degeneracies.
+    """
     sites, rng = len(density), np.random.default_rng(kept)
     filled = np.vstack([0 * density[0], np.cumsum(density, axis=0)])
     ends = Bond.of({0: 1}), Bond.of({total: 1})

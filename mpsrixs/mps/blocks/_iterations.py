@@ -1,4 +1,4 @@
-"""The two iterations on a sweep's local operator, each as one compiled call."""
+"""The Lanczos exponential and Davidson's method for a sweep's effective Hamiltonian, compiled."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from mpsrixs.mps.blocks._simd import add_block
 from mpsrixs.runtime._jit import inner, kernel
 
 Plans = tuple[Plan, Plan, Plan, Plan]
-Factors = tuple[Array, Array, Array, Array]  # the left environment, W, the right one, and ones
+Factors = tuple[Array, Array, Array, Array]  # left environment, MPO, right environment, ones
 _EXHAUSTED = 1e-14
 _LARGEST_BASIS, _RESTART_WITH, _MOST_STEPS = 24, 6, 100
 
@@ -24,7 +24,10 @@ def apply(plans: Plans, factors: Factors, x: Array) -> Array:
 def _krylov_weights(
     alphas: list[float], betas: list[float], time: complex
 ) -> tuple[Array, float, float]:
-    """Return exp(-i T time) e_1, and its last entry's size: at the end, and on average."""
+    """Return c(time), |c_last(time)| and its mean since t = 0, for c(t) = exp(-i T t) e_1.
+
+    T is the Lanczos tridiagonal matrix. The last entry of c measures the error of the exponential.
+    """
     steps = len(alphas)
     matrix = np.zeros((steps, steps))
     for k in range(steps):
@@ -58,7 +61,10 @@ def _norm(x: Array) -> float:
 
 @kernel
 def exponential(plans: Plans, factors: Factors, x: Array, time: complex, rtol: float) -> Array:
-    """Return exp(-i H time) x, by Lanczos."""
+    """Return exp(-i H time) x = |x| V exp(-i T time) e_1, with Lanczos vectors V and T = V^+ H V.
+
+    The relative error is about rtol (Hochbruck and Lubich, SIAM J. Numer. Anal. 34, 1911).
+    """
     size = _norm(x)
     vectors, alphas, betas = [_axpy(1 / size + 0j, x, np.zeros_like(x))], [0.0][:0], [0.0][:0]
     taylor, check = 1.0, 16
@@ -71,7 +77,7 @@ def exponential(plans: Plans, factors: Factors, x: Array, time: complex, rtol: f
         betas.append(_norm(w))
         steps, reach = len(alphas), abs(time) * betas[-1]
         exhausted = not betas[-1] > _EXHAUSTED * max(abs(alphas[-1]), before)
-        # The first term left out of the Taylor series: cheap, and never too small.
+        # The first omitted term of the Taylor series is a cheap overestimate of the error.
         taylor = min(taylor * reach / steps, 1e100)
         if taylor < 10 * rtol or exhausted or steps >= check:
             weights, last, mean = _krylov_weights(alphas, betas, time)
@@ -96,7 +102,7 @@ def _mixed(weights: Array, rows: Array) -> Array:
 
 @inner
 def _orthonormalized(x: Array, rows: Array, out: Array) -> bool:
-    """Put the unit vector that x adds to some orthonormal rows in `out`, unless it is rounding."""
+    """Orthonormalize x against `rows` into `out`. Return False if only rounding error is left."""
     length = _norm(x)
     left = length
     for _ in range(2):
@@ -113,7 +119,7 @@ def _orthonormalized(x: Array, rows: Array, out: Array) -> bool:
 
 @inner
 def _restart(basis: Array, images: Array, ritz: Array, earlier: Array) -> int:
-    """Shrink the basis. With the Ritz vector of the step before, that costs next to no progress."""
+    """Restart Davidson from the lowest Ritz vectors and the previous one; return their number."""
     keep = np.empty((_RESTART_WITH + 1, len(basis)), basis.dtype)
     for k in range(len(basis)):
         for j in range(_RESTART_WITH):
@@ -131,10 +137,11 @@ def _restart(basis: Array, images: Array, ritz: Array, earlier: Array) -> int:
 def davidson(
     plans: Plans, factors: Factors, x: Array, avoid: Array, diagonal: Array, limits: Array
 ) -> tuple[float, Array]:
-    """Return the lowest Ritz pair of H + sum_k |avoid_k><avoid_k|, from the guess x.
+    """Return the lowest eigenvalue and eigenvector of H + sum_k |avoid_k><avoid_k|, from guess x.
 
-    The limits are the least energy that the preconditioner divides by, and the residual to stop
-    at. Unlike Lanczos, this takes no longer when a few states lie far above, as at large U.
+    Davidson's method (J. Comput. Phys. 17, 87) extends its basis by r / (max(diagonal - E, 0) +
+    floor) until the residual has |r| <= atol, where limits = (floor, atol). Unlike Lanczos, it does
+    not slow down when a few states lie far above the rest, as at large U.
     """
     floor, atol = limits[0], limits[1]
     basis = np.empty((_LARGEST_BASIS, len(x)), x.dtype)

@@ -1,4 +1,4 @@
-"""Compiled arithmetic on the charge blocks of a tensor. It runs without Python's global lock."""
+"""Compiled arithmetic on the charge blocks of tensors. It releases Python's global lock."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ from mpsrixs.runtime._jit import inner, kernel
 Array = Any
 Packed = tuple[Side, Side, Array]  # a tensor's rows, columns and data
 PackedTerms = tuple[Array, Array, Array, Array]  # indices, factors, and the two new legs
-_BLAS_ABOVE = 48  # in each of the three sizes of a product
+_BLAS_ABOVE = 48  # BLAS multiplies two blocks if all three dimensions exceed this
 
 
 @inner
@@ -60,7 +60,7 @@ def adjoint(tensor: Packed) -> Packed:
 
 @kernel
 def copy_blocks(x: Array, old: Array, new: Array, factors: Array, transposed: bool) -> Array:
-    """Move whole blocks, each times a factor. The tables are those of `site_blocks`."""
+    """Copy charge block old[k] of x, times factors[k], to new[k]. See `site_blocks` for these."""
     out = np.empty(len(x), x.dtype)
     for k in range(len(old)):
         height, width = old[k, 4], old[k, 5]
@@ -78,7 +78,7 @@ def times(x: Packed, y: Packed) -> Packed:
 
 @kernel
 def product(x: Packed, y: Packed, conjugated: int) -> Array:
-    """Return the data of x y, x^+ y (conjugated = 1) or x y^+ (conjugated = 2)."""
+    """Return the flat data of the product x y, x^+ y (conjugated = 1) or x y^+ (conjugated = 2)."""
     return times(adjoint(x) if conjugated == 1 else x, adjoint(y) if conjugated == 2 else y)[2]
 
 
@@ -90,7 +90,7 @@ def regroup(x: Packed, terms: PackedTerms) -> Packed:
 
 @inner
 def gathered(x: Packed, in_rows: bool) -> Packed:
-    """Return a tensor with one small index, with that index in its rows or in its columns."""
+    """Reshape a tensor that has one small index, so that this index is in its rows or columns."""
     side = x[1] if in_rows else x[0]
     count = side[COUNTS, 1]
     if count == 1 and side[LEG, 0] == 0:
@@ -110,14 +110,14 @@ def joined_sites(first: Packed, second: Packed) -> Packed:
 
 @kernel
 def acted(behind: Packed, ket: Packed, terms: PackedTerms, rightwards: bool) -> Packed:
-    """Join an environment with the ket's next tensor, and apply the MPO's."""
+    """Contract an environment with the next site's ket tensor, and then with its MPO tensor."""
     first, second = (behind, ket) if rightwards else (ket, behind)
     return regroup(joined_sites(first, second), terms)
 
 
 @kernel
 def closed(half: Packed, bra: Packed, rightwards: bool) -> Packed:
-    """Join the result of `acted` with the bra's tensor, to the next environment."""
+    """Contract (environment x ket x MPO) with the bra tensor, to give the next environment."""
     bra = adjoint(gathered(bra, rightwards))
     first, second = (bra, half) if rightwards else (half, bra)
     return gathered(times(first, second), True)
@@ -125,4 +125,5 @@ def closed(half: Packed, bra: Packed, rightwards: bool) -> Packed:
 
 @kernel
 def grown(behind: Packed, ket: Packed, terms: PackedTerms, bra: Packed, rightwards: bool) -> Packed:
+    """Extend an environment by one site, given that site's ket, MPO and bra tensors."""
     return closed(acted(behind, ket, terms, rightwards), bra, rightwards)

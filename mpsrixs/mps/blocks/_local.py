@@ -1,4 +1,4 @@
-"""H on one or two sites of a sweep."""
+"""The effective Hamiltonian of one or two sites in a sweep."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -30,7 +30,7 @@ from mpsrixs.runtime._jit import kernel
 def _plan(
     left: tuple[Side, Side], right: tuple[Side, Side], terms: Any, back: Any
 ) -> tuple[Plans, Side]:
-    """Plan left x, then W, then the product with right, then the way back to the layout of x."""
+    """Plan the four steps of H_eff x: left environment, MPO, right environment and reshape."""
     columns = with_leg(right[0], back[1])
     rows, middle = with_leg(left[0], terms[1]), with_leg(columns, terms[2])
     plans = (
@@ -43,7 +43,10 @@ def _plan(
 
 
 class LocalOperator:
-    """The MPO on the flat data of one or two sites, in the layout [left, (physical, right)]."""
+    """The effective Hamiltonian H_eff = L W R of `width` sites, with environments L and R.
+
+    It acts on the flat data of a tensor [left bond, (physical, right bond)].
+    """
 
     def __init__(
         self, environment: Environment, site: int, width: int, diagonal: bool = False
@@ -88,19 +91,19 @@ class LocalOperator:
         return np.asarray(apply(*self._operands(x)))
 
     def evolved(self, tensor: Tensor, time: complex, rtol: float) -> Tensor:
-        """Return exp(-i H time) on a complex tensor, by Lanczos."""
+        """Return exp(-i H_eff time) applied to a complex tensor, by the Lanczos method."""
         return self.tensor(exponential(*self._operands(self.flatten(tensor)), complex(time), rtol))
 
     def lowest(
         self, guess: Array, avoid: Sequence[Array], diagonal: Array, floor: float, atol: float
     ) -> tuple[float, Array]:
-        """Return the lowest level of H + sum |avoid><avoid|, by Davidson's method."""
+        """Return the lowest eigenpair of H_eff + sum_k |avoid_k><avoid_k|, by Davidson's method."""
         plans, factors, x = self._operands(guess.astype(np.result_type(guess, *avoid)))
         others = np.array(avoid, x.dtype).reshape(-1, len(x))
         return davidson(plans, factors, x, others, diagonal, np.array([floor, atol]))
 
 
 def local_diagonal(environment: Environment, site: int) -> Array:
-    """Return the diagonal of the operator on a pair of sites."""
+    """Return the diagonal of the two-site effective Hamiltonian, for use as a preconditioner."""
     h = LocalOperator(environment, site, 2, diagonal=True)
     return np.ascontiguousarray(h(np.ones(h.size)).real)

@@ -1,7 +1,9 @@
-"""A matrix product operator, as the regroupings that apply it.
+"""Matrix product operators (MPOs), and the sparse maps that apply them to block-sparse tensors.
 
-A sum of local terms has a regular form. At each bond one channel is "waiting" (no term has begun),
-one is "done" (a term has ended), and each of the others carries terms that cross the bond.
+A "channel" is one value of the MPO's bond index. The MPO of a sum of local terms is a finite-state
+automaton (Crosswhite and Bacon, PRA 78, 012356). At each bond, one channel is "waiting" (no term
+has begun), one is "done" (a term has ended), and the "crossing" ones carry terms that span the
+bond.
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ from mpsrixs.mps.blocks._tensor import NO_LEG, Leg, Terms, joined, negated
 
 
 class Roles(NamedTuple):
-    """What the channels of one bond do."""
+    """The indices of one MPO bond: before any term begins, after it ends, and within a term."""
 
     waiting: int | None
     done: int | None
@@ -27,7 +29,7 @@ class Roles(NamedTuple):
 
 
 def _identity_from(row: Array, others: Array, excluded: int | None) -> int | None:
-    """Return the channel that `row` reaches by the identity, and that no other row reaches."""
+    """Return the MPO channel that `row` leads to by the identity and no other row leads to."""
     for k, block in enumerate(row):
         if k != excluded and np.array_equal(block, np.eye(len(block))) and not others[:, k].any():
             return k
@@ -35,7 +37,12 @@ def _identity_from(row: Array, others: Array, excluded: int | None) -> int | Non
 
 
 class Mpo:
-    """W[site][left channel, right channel, out, in]. A channel has the charge to its left."""
+    """An MPO with the dense tensors W[site][left channel, right channel, out, in].
+
+    A channel is a value of the MPO's bond index. `channels[bond]` holds the charge that each
+    channel's operators add on the left of that bond, and `legs[site]` the charges of the physical
+    states.
+    """
 
     def __init__(self, legs: Sequence[Leg], channels: list[Leg], tensors: list[Array]) -> None:
         self.legs, self.channels, self.tensors = tuple(legs), channels, tensors
@@ -47,7 +54,7 @@ class Mpo:
 
     @cached_property
     def norms(self) -> list[Array]:
-        """Return the norm of each site's operators, [left channel, right channel]."""
+        """Return the spectral norm of each operator W[site][left channel, right channel]."""
         found = [np.zeros(w.shape[:2]) for w in self.tensors]
         for norms, w in zip(found, self.tensors, strict=True):
             used = w.any(axis=(2, 3))
@@ -56,7 +63,7 @@ class Mpo:
 
     @cached_property
     def bound(self) -> float:
-        """Return a bound on the norm."""
+        """Return an upper bound on the spectral norm of the whole operator."""
         row = np.ones(1)
         for norms in self.norms:
             row = row @ norms
@@ -64,6 +71,7 @@ class Mpo:
 
     @cached_property
     def roles(self) -> list[Roles]:
+        """Find each bond's identity channels: before any term begins, and after one ends."""
         sites = len(self.tensors)
         waiting: list[int | None] = [0, *[None] * sites]
         done: list[int | None] = [*[None] * sites, 0]
@@ -81,7 +89,7 @@ class Mpo:
 
     @cached_property
     def factor_sizes(self) -> tuple[list[Array], list[Array]]:
-        """Return the size of each channel's operators on the left and right, bond by bond."""
+        """Estimate |A_k| and |B_k| as [bond][k], where MPO = sum_k A_k (x) B_k at that bond."""
         lefts, rights = [np.ones(1)], [np.ones(1)]
         for forward, backward in zip(self.norms, reversed(self.norms), strict=True):
             lefts.append(np.sqrt(lefts[-1] ** 2 @ forward**2))
@@ -89,18 +97,18 @@ class Mpo:
         return lefts, rights[::-1]
 
     def factors(self) -> tuple[list[Array], list[int]]:
-        """Return each site's operator of a product, and the charge added before each bond."""
+        """Return a product operator's matrix on each site, and its charge left of each bond."""
         return [w[0, 0] for w in self.tensors], [leg[0] for leg in self.channels]
 
     def passing(self, site: int) -> Array:
-        """Mark the [left channel, right channel] of the terms that pass through a site."""
+        """Mark the [left channel, right channel] of terms that start before and end past a site."""
         block = np.ix_(self.roles[site].crossing, self.roles[site + 1].crossing)
         marks = np.zeros(self.norms[site].shape, dtype=bool)
         marks[block] = self.norms[site][block] > 0
         return marks
 
     def _entries(self, site: int, width: int) -> tuple[Array, ...]:
-        """Return the four indices of the nonzero entries of one or two sites, and their values."""
+        """Return (left, right, out, in, value) of the nonzero entries of W on `width` sites."""
         w = self.tensors[site]
         if width == 2:
             w = np.tensordot(w, self.tensors[site + 1], (1, 0)).transpose(0, 3, 1, 4, 2, 5)
@@ -116,7 +124,7 @@ class Mpo:
         weights: Array | None = None,
         diagonal: bool = False,
     ) -> Terms:
-        """With `weights`, one for each outer channel, only those that have one are kept."""
+        """Build the map of `terms`. `weights` scale the outgoing channels; a zero drops one."""
         a, b, new, old, values = self._entries(site, width)
         inner, outer = (a, b) if rightwards else (b, a)
         leg, used = self.channels[site + width * rightwards], (new == old) | (not diagonal)
@@ -133,7 +141,7 @@ class Mpo:
     def terms(
         self, site: int, width: int = 1, rightwards: bool = True, diagonal: bool = False
     ) -> Terms:
-        """Return the action of one or two sites, as a regrouping of an environment times a ket."""
+        """Return the MPO tensor of `width` sites, as a sparse map on (environment x ket)."""
         key = site, width, rightwards, diagonal
         terms = self._terms.get(key) or self._regrouping(site, width, rightwards, None, diagonal)
         self._terms[key] = terms
@@ -142,10 +150,11 @@ class Mpo:
     def crossing_terms(
         self, site: int, rightwards: bool, hopping: float, neighbours: bool
     ) -> Terms | None:
-        """Return this side's factors of the terms that cross the bond beyond a site, if any do.
+        """Return the map that applies A_k, for the terms A_k (x) B_k that cross the next bond.
 
-        Each is scaled by its amplitude over the hopping, up to 1. Terms that end on the next
-        site count only if `neighbours` is set.
+        This is for subspace expansion: A_k acts on `site` and the block behind it, and is scaled to
+        the norm min(1, |A_k| |B_k| / hopping). Terms that end on the next site count only if
+        `neighbours` is set. The result is None if no term counts.
         """
         key, bond = (site, rightwards, hopping, neighbours, "crossing"), site + rightwards
         if key not in self._terms:
@@ -161,7 +170,7 @@ class Mpo:
         return self._terms[key]
 
     def block_terms(self, site: int, rightwards: bool) -> Terms:
-        """Return the terms that lie wholly within a site and the block behind it."""
+        """Return the map that applies the terms lying wholly in `site` and the block behind it."""
         bond, leg = site + rightwards, self.legs[site]
         if (channel := self.roles[bond].done if rightwards else self.roles[bond].waiting) is None:
             legs = (leg, NO_LEG) if rightwards else (NO_LEG, negated(leg))
@@ -173,9 +182,9 @@ class Mpo:
         return _Squared(self)
 
     def __add__(self, other: Mpo) -> Mpo:
-        """Add two regular forms that keep the charge. They share the waiting and done channels."""
+        """Add two charge-conserving sums of local terms, merging their identity channels."""
         names: list[dict[Any, int]] = []  # for each bond: a channel's name -> its charge
-        places: list[list[list[int]]] = []  # [bond][summand][channel]
+        indices: list[list[list[int]]] = []  # [bond][summand][channel]: its index in the sum
         for bond in range(len(self.channels)):
             own = [
                 [
@@ -188,12 +197,12 @@ class Mpo:
             ]
             charges = self.channels[bond] + other.channels[bond]
             names.append(dict(zip(own[0] + own[1], charges, strict=True)))
-            places.append([list(map(list(names[-1]).index, each)) for each in own])
+            indices.append([list(map(list(names[-1]).index, each)) for each in own])
         tensors = []
         for site, parts in enumerate(zip(self.tensors, other.tensors, strict=True)):
             rows, columns, size = list(names[site]), list(names[site + 1]), parts[0].shape[2]
             w = np.zeros((len(rows), len(columns), size, size), np.result_type(*parts))
-            for part, left, right in zip(parts, places[site], places[site + 1], strict=True):
+            for part, left, right in zip(parts, indices[site], indices[site + 1], strict=True):
                 w[np.ix_(left, right)] += part
             for shared in {"waiting", "done"} & {*rows} & {*columns}:
                 w[rows.index(shared), columns.index(shared)] = np.eye(size)
@@ -202,7 +211,7 @@ class Mpo:
 
 
 class _Squared(Mpo):
-    """The square of an MPO, kept sparse: as arrays it would take gigabytes on a cylinder."""
+    """The square of an MPO, kept sparse: dense tensors would take gigabytes on a cylinder."""
 
     def __init__(self, root: Mpo) -> None:
         super().__init__(root.legs, [joined(leg, leg) for leg in root.channels], [])
@@ -221,6 +230,6 @@ def identity_mpo(legs: tuple[Leg, ...]) -> Mpo:
 
 @lru_cache(maxsize=8)
 def shifted(mpo: Mpo, energy: float) -> Mpo:
-    """Return MPO - energy. It is cached, so that its compiled form serves again."""
+    """Return MPO - energy. The result is cached, so that its sparse maps are built only once."""
     one = identity_mpo(mpo.legs)
     return mpo + Mpo(one.legs, one.channels, [-energy * one.tensors[0], *one.tensors[1:]])

@@ -1,7 +1,8 @@
-"""Compiled bookkeeping: where the charge blocks of a tensor lie, and which an operation pairs.
+"""Compiled index tables: where a tensor's charge blocks lie, and which ones an operation pairs.
 
-A side is a bond fused with a small index. It is one array of integers, so that it passes into
-compiled code at no cost. A plan lists the blocks of one operation, and the size of its result.
+A `Side` describes the rows or the columns of a tensor: a bond fused with a small index (a leg). It
+is one integer array, so that it passes into compiled code at no cost. A `Plan` is a table of the
+blocks that one operation works on, together with the size of the result.
 """
 
 from typing import Any
@@ -13,15 +14,17 @@ from mpsrixs.runtime._jit import inner, kernel
 Side = Any
 Table = Any
 Plan = tuple[Table, int]
-# The rows of a side: how many sectors the bond, the leg and their fusion have; the bond's keys
-# and sizes; the leg; the fusion's keys and sizes. For each value of the leg, three more follow.
+# The rows of a Side: the lengths of bond, leg and fused index; the bond's charge keys and
+# dimensions; the leg's keys; the fused index's keys and dimensions.
 COUNTS, KEYS, DIMS, LEG, FUSED, SIZES, _MAPS = range(7)
-# From a sector of the bond to the fused one; back, or -1; and its first state in the fused one.
+# Three more rows for each value of the leg: the fused sector of each bond sector; the bond sector
+# of each fused sector, or -1; and the offset of that bond sector within the fused one.
 _TO_FUSED, _TO_BOND, _OFFSET = _MAPS, _MAPS + 1, _MAPS + 2
 
 
 @kernel
 def fuse(keys: Table, dims: Table, leg: Table) -> Side:
+    """Return the index table (`Side`) of a bond's charge sectors combined with a small index."""
     fused, merged = np.empty((2, len(keys) * len(leg)), np.int64)
     count = 0
     for charge in leg:
@@ -54,13 +57,13 @@ def fuse(keys: Table, dims: Table, leg: Table) -> Side:
 
 @inner
 def with_leg(side: Side, leg: Table) -> Side:
-    """Return the same bond, fused with another small index."""
+    """Return the index table of the same bond as in `side`, fused with another small index."""
     return fuse(side[KEYS, : side[COUNTS, 0]], side[DIMS, : side[COUNTS, 0]], leg)
 
 
 @kernel
 def lay_out(rows: Side, columns: Side) -> Plan:
-    """List (column sector, start, height, width) for each row sector. Width 0: no block."""
+    """Return (column sector, start, height, width or 0) of each row block, and the data size."""
     table, size, g = np.zeros((rows[COUNTS, 2], 4), np.int64), 0, 0
     for f in range(len(table)):
         while g < columns[COUNTS, 2] - 1 and columns[FUSED, g] < rows[FUSED, f]:
@@ -73,7 +76,7 @@ def lay_out(rows: Side, columns: Side) -> Plan:
 
 @kernel
 def site_blocks(rows: Side, columns: Side) -> Table:
-    """List (left key, row index, right key, start, height, width), if there is no column leg."""
+    """List an MPS tensor's blocks as (left key, physical, right key, start, height, width)."""
     table = lay_out(rows, columns)[0]
     found, count = np.empty((rows[COUNTS, 0] * rows[COUNTS, 1], 6), np.int64), 0
     for a in range(rows[COUNTS, 1]):
@@ -88,7 +91,7 @@ def site_blocks(rows: Side, columns: Side) -> Table:
 
 @inner
 def plan_moves(rows: Side, columns: Side, new_rows: Side, new_columns: Side, terms: Table) -> Plan:
-    """List (term, start, stride, new start, new stride, height, width) for each block to move."""
+    """Plan `regroup`: list (term, start, stride, new start, new stride, height, width)."""
     old, (new, size) = lay_out(rows, columns)[0], lay_out(new_rows, new_columns)
     plan, count = np.empty((len(terms) * rows[COUNTS, 0], 7), np.int64), 0
     for i in range(rows[COUNTS, 0]):
@@ -113,7 +116,7 @@ def plan_moves(rows: Side, columns: Side, new_rows: Side, new_columns: Side, ter
 
 @inner
 def plan_products(rows: Side, middle: Side, other_middle: Side, columns: Side) -> Plan:
-    """List where both factors and the result start, and (m, k, n), for each row sector."""
+    """Plan z[m, n] = x[m, k] y[k, n]: list the starts in x, y, z and (m, k, n) for each charge."""
     first, second = lay_out(rows, middle)[0], lay_out(other_middle, columns)[0]
     result, size = lay_out(rows, columns)
     plan, g = np.empty((len(result), 6), np.int64), 0
@@ -128,7 +131,7 @@ def plan_products(rows: Side, middle: Side, other_middle: Side, columns: Side) -
 
 @kernel
 def diagonal_mask(rows: Side, columns: Side) -> Table:
-    """Mark the entries of an environment that have the same state in the bra and the ket."""
+    """Mark the entries of an environment tensor whose bra and ket bond indices are equal."""
     table, size = lay_out(rows, columns)
     mask = np.zeros(size, np.bool_)
     for a in range(rows[COUNTS, 1]):

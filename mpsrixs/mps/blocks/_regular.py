@@ -1,12 +1,13 @@
-"""Bring any MPO that keeps the charge to its regular form, and measure it.
+"""The regular form of a charge-conserving MPO (Parker et al., PRB 102, 035147), and its norms.
 
-At each bond, H = H_L (x) 1 + 1 (x) H_R + sum_k A_k (x) B_k with traceless A and B. Two passes find
-these parts, with tr(A^+ B) / dimension as inner product (Parker et al., PRB 102, 035147).
+At each bond, H = H_L (x) 1 + 1 (x) H_R + sum_k A_k (x) B_k with traceless A and B. Two sweeps of
+orthogonalization find these parts, with the inner product tr(A^+ B) / dimension.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from opt_einsum import contract
 
 from mpsrixs.krylov._space import Array
 from mpsrixs.krylov._svd import svd
@@ -17,7 +18,7 @@ _ROUNDING = 1e-13
 
 
 def _orthonormal(rows: Array, keys: Sequence[int], floor: float) -> tuple[Array, Array, Leg]:
-    """Return coefficients and orthonormal rows whose product is `rows`, charge by charge."""
+    """Factor rows = coefficients @ orthonormal basis by an SVD per charge; also return its keys."""
     coefficients, basis, leg = [np.zeros((len(rows), 0))], [rows[:0]], []
     for key in sorted(set(keys)):
         chosen = np.equal(keys, key)
@@ -31,7 +32,7 @@ def _orthonormal(rows: Array, keys: Sequence[int], floor: float) -> tuple[Array,
 
 
 def _with_waiting_channel(mpo: Mpo) -> Mpo:
-    """Make the left operators of each bond orthonormal, with the identity first."""
+    """Return the MPO in left canonical form, with the identity as each bond's first operator."""
     carried, tensors, channels = np.ones((1, 1)), [], [NO_LEG]
     for w, keys in zip(mpo.tensors[:-1], mpo.channels[1:], strict=False):
         root = len(w[0, 0]) ** 0.5
@@ -51,7 +52,7 @@ def _with_waiting_channel(mpo: Mpo) -> Mpo:
 
 
 def regular_form(mpo: Mpo) -> Mpo:
-    """Return the same operator, with the channels waiting, crossing and done in that order."""
+    """Return the same MPO, with each bond ordered as 1 (x) H_R, all A_k (x) B_k, H_L (x) 1."""
     mpo = _with_waiting_channel(mpo)
     floor = _ROUNDING * float(np.linalg.norm(mpo.tensors[-1])) / len(mpo.legs[-1]) ** 0.5
     carried, channels = np.ones((1, 1)), [NO_LEG]
@@ -80,13 +81,11 @@ def regular_form(mpo: Mpo) -> Mpo:
 
 
 def _transfer(environment: Array, x: Array, y: Array) -> Array:
-    return (
-        np.tensordot(x, np.tensordot(environment, y, (1, 0)), ((0, 2, 3), (0, 2, 3))) / x.shape[2]
-    )
+    return contract("ab,acst,bdst->cd", environment, x, y) / x.shape[2]
 
 
 def mean_square(mpo: Mpo, adjoint: bool = True) -> float:
-    """Return tr(O^+ O) / dimension, or the real part of tr(O O) / dimension."""
+    """Return tr(O^+ O) / dimension for an MPO O, or Re tr(O O) / dimension if not `adjoint`."""
     environment = np.ones((1, 1))
     for w in mpo.tensors:
         environment = _transfer(environment, w.conj() if adjoint else w.swapaxes(2, 3), w)
@@ -94,7 +93,7 @@ def mean_square(mpo: Mpo, adjoint: bool = True) -> float:
 
 
 def acted_on(mpo: Mpo) -> list[int]:
-    """Return the sites where an operator is not the identity."""
+    """Return the support of an MPO: the sites on which it differs from the identity."""
     lefts = [np.ones((1, 1))]
     for w in mpo.tensors:
         lefts.append(_transfer(lefts[-1], w.conj(), w))

@@ -1,12 +1,13 @@
-"""How far a state is from solving its equation.
+"""Error estimates for ground states and correction vectors, from their residuals r.
 
-The norm of a residual r is a poor measure: truncation puts most of r at high energies, where it
-hardly changes the state. The error itself is (H - z)^-1 r, so that is what is estimated here.
+The norm |r| overstates the error: truncation puts most of r at high energies, where it hardly
+changes the state. The error itself is (H - z)^-1 r, so that is what is estimated here.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
+from opt_einsum import contract
 
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._space import Array, ArraySpace
@@ -18,7 +19,7 @@ from mpsrixs.mps.blocks._sweep import Summand, Sweep, fit
 from mpsrixs.mps.blocks._truncate import Truncation
 
 _ROOM = 1.5  # a residual lies outside the state's bases, so its fit needs a larger bond
-_ROUNDING = 1e-12  # of the squared terms of a residual, if H^2 gives its norm
+_ROUNDING = 1e-12  # the rounding error of |r|^2 from <H^2>, relative to its largest terms
 
 
 def _resolved(
@@ -30,9 +31,9 @@ def _resolved(
     limits: Truncation,
     window: tuple[int, int],
 ) -> float:
-    """Estimate |(H - shift)^-1 r|, from a fit of r and a solve in that fit's own bases.
+    """Estimate |(H - shift)^-1 r|: compress the residual r to an MPS, and solve on two sites.
 
-    `norm` is |r| as far as rounding lets H^2 give it. It restores what the fit has missed.
+    `norm` is |r| from <H^2>. The result is scaled up by it, for the part that compression lost.
     """
     wider = Truncation(round(_ROOM * limits.max_bond) + 8, min(limits.cutoff, 1e-12))
     if not (fitted := fit(residual, wider, 0, 1, window)):
@@ -47,7 +48,10 @@ def _resolved(
 
 
 def ground_error(state: Mps, excess: Mpo, gap: float, limits: Truncation) -> float:
-    """Estimate the distance of a normalized state from an eigenvector. `excess` is H - <H>."""
+    """Estimate the error of a normalized ground state psi as |(H - E - i gap)^-1 (H - E) psi|.
+
+    `excess` is the MPO of H - E, with E = <psi|H|psi>.
+    """
     variance = overlap(state, state, excess.squared).real - _ROUNDING * excess.bound**2
     norm, last = max(variance, 0) ** 0.5, len(state) - 1
     return _resolved([(1, excess, state)], norm, excess, 1j * gap, last // 2, limits, (0, last))
@@ -56,12 +60,11 @@ def ground_error(state: Mps, excess: Mpo, gap: float, limits: Truncation) -> flo
 def residual_norms(
     families: list[MultiTargetMps], coefficients: Array, b: Mps, mpo: Mpo, shifts: Array
 ) -> tuple[Array, Array]:
-    """Return |b - (H - z) x| and |x| for every shift, from H^2 and so with no truncation."""
+    """Return |b - (H - z) x(z)| and |x(z)| for every shift z, from <H^2> with no truncation."""
 
     def mean(operator: Mpo | None) -> Array:
-        return np.einsum(
-            "kz,kz->z", coefficients.conj(), matrix_in(families, operator) @ coefficients
-        ).real
+        matrix = matrix_in(families, operator)
+        return contract("kz,kl,lz->z", coefficients.conj(), matrix, coefficients).real
 
     weight = mean(None)
     image = mean(mpo.squared) - 2 * shifts.real * mean(mpo) + np.abs(shifts) ** 2 * weight
@@ -81,9 +84,10 @@ def solution_error(
     limits: Truncation,
     window: tuple[int, int],
 ) -> float:
-    """Estimate |x - (H - z)^-1 b| at the shift whose residual is largest.
+    """Estimate a correction vector's error |x - (H - z)^-1 b| at the z with the largest residual.
 
-    What of the residual lies outside the window of sites counts by its norm alone.
+    `norms` come from `residual_norms`. Outside the `window` of sites, only the residual's norm
+    counts.
     """
     residuals, sizes = norms
     worst = int(np.argmax(residuals))

@@ -1,7 +1,7 @@
-"""Compiled steps of a truncation, on the eigenvectors of a density matrix.
+"""Compiled steps of a truncation: diagonalize a block-diagonal density matrix, and select states.
 
-A spectrum lists, for each sector of a side, `counts` weights in ascending order, and their
-states as the columns of a matrix. So the states to keep are always a sector's last ones.
+Each charge sector has `counts` eigenvalues (`weights`) in ascending order, and its eigenvectors
+(`states`) as the columns of a matrix. So the states to keep are always a sector's last ones.
 """
 
 from typing import Any
@@ -14,14 +14,15 @@ from mpsrixs.mps.blocks._plans import COUNTS, FUSED, SIZES, Side, fuse
 from mpsrixs.runtime._jit import kernel
 
 Array = Any
-_NO_WEIGHT = 1e-290  # its inverse is still a number
+_NO_WEIGHT = 1e-290  # a smaller trace counts as zero, since 1 / trace could overflow
 
 
 @kernel
 def diagonalize(side: Side, density: Array, fixed: Array, resolution: float) -> tuple[Array, Array]:
-    """Return all weights and states. The last `fixed` states of a sector stay, with no weight.
+    """Return the eigenvalues and eigenvectors of each charge block of a density matrix.
 
-    A weight may be wrong by `resolution` times those of its sector.
+    The last fixed[sector] basis states are left out: they are not rotated, and get the eigenvalue
+    0. Eigenvalues are accurate to `resolution` times the trace of their block.
     """
     weights, states = np.zeros(side[SIZES].sum()), np.zeros(len(density), density.dtype)
     first = start = 0
@@ -50,7 +51,7 @@ def diagonalize(side: Side, density: Array, fixed: Array, resolution: float) -> 
 
 @kernel
 def share_out(weights: Array, counts: Array, edge: float, room: int) -> Array:
-    """Count each sector's weights above an edge, and those at the edge while there is room."""
+    """Count the weights >= `edge` in each charge sector, up to `room` in all; ties come last."""
     kept = np.zeros(len(counts), np.int64)
     for ties in (False, True):
         first = 0
@@ -64,12 +65,13 @@ def share_out(weights: Array, counts: Array, edge: float, room: int) -> Array:
 
 
 @kernel
-def cut(
+def choose_kept(
     weights: Array, ordered: Array, counts: Array, max_bond: int, cutoff: float, floor: float
 ) -> tuple[Array, int, float]:
-    """Return how many states each sector keeps, their number, and the share of weight that goes.
+    """Return the states kept in each charge sector, their total, and the discarded weight.
 
-    A weight below `floor` times the largest is rounding. No state is kept if there is no weight.
+    `ordered` is `weights` sorted. At most `max_bond` states are kept. The smallest weights also go
+    while their summed share is below `cutoff`, or each is below `floor` times the largest.
     """
     total = 0.0
     for weight in ordered:
@@ -87,7 +89,7 @@ def cut(
 
 @kernel
 def last_columns(side: Side, states: Array, counts: Array, kept: Array, scales: Array) -> Packed:
-    """Return the tensor whose new bond lists the last `kept` states of each sector, scaled."""
+    """Return the MPS tensor made of each charge sector's last `kept` eigenvectors, scaled."""
     keys, dims = np.empty((2, len(kept)), np.int64)
     size = sectors = 0
     for f in range(len(kept)):

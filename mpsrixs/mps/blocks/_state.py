@@ -1,4 +1,4 @@
-"""Matrix product states, and the exact operations on them."""
+"""Matrix product states as lists of block-sparse tensors, and operations that need no sweep."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -33,17 +33,18 @@ Mps = list[Tensor]
 @record("Bundle")
 @dataclass(frozen=True)
 class MultiTargetMps:
-    """States that differ only in the tensor of one site: the family index rides on it."""
+    """A family of MPS that share all tensors but the one at `site`, as in multi-target DMRG."""
 
     tensors: Mps
     site: int
-    centres: Array  # [member, data], in the layout of tensors[site]
+    centres: Array  # [member, flat data]: each state's own tensor, laid out as tensors[site]
 
     @staticmethod
     def of(state: Mps, site: int = 0) -> "MultiTargetMps":
         return MultiTargetMps(state, site, state[site].data[None])
 
     def mixed(self, weights: Array) -> Mps:
+        """Return the superposition sum_k weights[k] |member k>."""
         centre = self.tensors[self.site].with_data(weights @ self.centres)
         return [*self.tensors[: self.site], centre, *self.tensors[self.site + 1 :]]
 
@@ -76,7 +77,7 @@ def conjugated(state: Mps) -> Mps:
 
 
 def recentred(state: Mps, source: int, target: int, limits: Truncation | None = None) -> Mps:
-    """Move the orthogonality centre. Without limits, nothing is lost."""
+    """Move the orthogonality centre from `source` to `target`, truncating to `limits` if given."""
     state, limits = list(state), limits or Truncation(2**30, 1e-28)
     for i in range(source, target):
         centre = as_left(state[i])
@@ -90,7 +91,7 @@ def recentred(state: Mps, source: int, target: int, limits: Truncation | None = 
 
 
 def particles(state: Mps) -> Array:
-    """Return the mean of the summed charges on each site."""
+    """Return the expectation value of the particle number (all charges summed) on each site."""
     state, means = recentred(state, len(state) - 1, 0), []
     for site in range(len(state)):
         state = recentred(state, max(site - 1, 0), site)
@@ -107,7 +108,10 @@ def particles(state: Mps) -> Array:
 def emitted(
     gates: Sequence[Array], charges: Sequence[int], family: MultiTargetMps
 ) -> MultiTargetMps | None:
-    """Apply an operator [out, in] to each site. `charges` is what they add before each bond."""
+    """Apply a product of one-site operators to a family of MPS; return None if that gives zero.
+
+    `gates[site]` is the matrix [out, in]. `charges[bond]` is what the gates left of that bond add.
+    """
 
     def gated(site: int, tensor: Tensor) -> Tensor:
         tensor, gate, (before, after) = as_left(tensor), gates[site], charges[site : site + 2]
@@ -133,9 +137,12 @@ def emitted(
 
 
 def _keys_near(legs: Sequence[Leg], filled: Array, total: int, spread: int) -> list[set[int]]:
-    """Return each bond's charges that lie near `filled`, and on a way from zero to `total`."""
-    levels = [np.unique(column) for leg in legs for column in np.array([*map(unpacked, leg)]).T]
-    reach = (1 + spread) * max(np.diff(column).max(initial=1) for column in levels)
+    """Return the charge keys that each bond of a random MPS with charge `total` may have.
+
+    They lie within 1 + `spread` steps of filled[site, charge], the mean charge up to that site.
+    """
+    values = [np.unique(column) for leg in legs for column in np.array([*map(unpacked, leg)]).T]
+    reach = (1 + spread) * max(np.diff(column).max(initial=1) for column in values)
     bonds = [{0}]
     for leg, mean in zip(legs, filled, strict=True):
         reached = {key + step for key in bonds[-1] for step in leg}
@@ -149,9 +156,9 @@ def _keys_near(legs: Sequence[Leg], filled: Array, total: int, spread: int) -> l
 def random_state(
     legs: Sequence[Leg], total: int, density: Array, seed: int, spread: int = 0
 ) -> Mps:
-    """Return a state whose charges follow a density [site, charge]. It is not canonical.
+    """Return a random MPS, not in canonical form, that follows density[site, charge].
 
-    Each bond holds the charges next to the density's sum, and `spread` more on each side.
+    Each bond has the charge sectors next to the cumulative density, and `spread` more on each side.
     """
     rng, filled = np.random.default_rng(seed), np.round(np.cumsum(density, axis=0), 6)
     filled = np.pad(filled, [(0, 0), (len(unpacked(0)) - filled.shape[1], 0)])
@@ -176,9 +183,10 @@ def transformed(
     on_site: Callable[[Leg], Array],
     relabel: Callable[[int], int],
 ) -> MultiTargetMps:
-    """Permute the states of every site, with signs, and reverse the line if `mirror` is set.
+    """Apply an on-site symmetry to a family of MPS, and reverse the sites if `mirror` is set.
 
-    `on_site` gives that permutation as [out, in], and `relabel` what it does to a charge.
+    `on_site(leg)` is the signed permutation [out, in] of a site's states, and `relabel(key)` is its
+    effect on a charge key.
     """
     total = total_charge(family.tensors)
     label = cache(lambda key: relabel(total - key if mirror else key))

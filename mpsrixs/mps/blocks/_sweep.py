@@ -1,4 +1,4 @@
-"""The two-site sweep that DMRG, the resolvent, sums and time evolution all share."""
+"""The two-site sweep that DMRG, correction vectors, sums of MPS and TDVP all share."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -21,12 +21,14 @@ from mpsrixs.mps.blocks._tensor import (
 )
 from mpsrixs.mps.blocks._truncate import Truncation, isometry
 
-# A multiple of a state, or of an MPO applied to it.
+# (c, O, psi) stands for c O |psi>, where None is the identity.
 Summand = tuple[complex, Mpo | None, Mps]
-_ROUNDING = 1e-13  # a sum that cancels to this share of its terms is zero
+_ROUNDING = 1e-13  # a sum counts as zero if |sum| <= this * sum |term|
 
 
 class Sweep:
+    """An MPS that is updated two sites at a time, and the environments that depend on it."""
+
     def __init__(self, state: Mps, limits: Truncation) -> None:
         self.state, self.limits = list(state), limits
         self.legs = legs_of(state)
@@ -34,12 +36,13 @@ class Sweep:
         self._environments: list[Environment] = []
 
     def against(self, mpo: Mpo | None, ket: Mps | None = None) -> Environment:
-        """Return an environment that follows this state: <state| MPO |ket>, or its own mean."""
+        """Return environments of <state| MPO |ket> that stay up to date. No ket means the state."""
         environment = Environment(self.state, mpo or identity_mpo(self.legs), ket or self.state)
         self._environments.append(environment)
         return environment
 
     def put(self, site: int, tensor: Tensor) -> None:
+        """Replace one MPS tensor, and invalidate the environments that contain it."""
         self.state[site] = tensor
         for environment in self._environments:
             environment.forget(site)
@@ -48,7 +51,11 @@ class Sweep:
         return pair_of(self.state[site], self.state[site + 1])
 
     def split(self, site: int, pairs: Sequence[Tensor], rightwards: bool) -> list[Tensor]:
-        """Truncate the bond after `site` for all the pairs, and return their new centres."""
+        """Split two-site tensors into one shared, truncated isometry and a centre tensor each.
+
+        The isometry and the first centre replace `site` and `site + 1`, with the orthogonality
+        centre on the right if `rightwards`. All the centres are returned.
+        """
         pairs = [reshaped(pair, self.legs[site], negated(self.legs[site + 1])) for pair in pairs]
         if self.expansion:
             basis = self.expansion.basis(site, pairs, rightwards, self.limits)
@@ -73,11 +80,14 @@ def fit(
     passes: int = 7,
     window: tuple[int, int] | None = None,
 ) -> Mps | None:
-    """Return the best MPS for a sum, with its centre on site 0; or None if the sum is zero.
+    """Return the MPS that minimizes |psi - sum_k c_k O_k psi_k|, or None if the sum is zero.
 
-    It makes an odd number of passes, and fewer if the norm has settled to rtol. If the sum is
-    zero only in bases that were cut, `limits` records that cut. Outside a `window` of sites the
-    first summand's bases stay; all centres are then on the window's first site.
+    This is two-site variational compression (Schollwoeck, Ann. Phys. 326, 96). It makes an odd
+    number of one-way `passes`, and stops early once <psi|psi> changes by less than rtol. The
+    orthogonality centre ends on site 0. If truncation may be why the sum is zero,
+    `limits.discarded` is positive. Outside a `window` (first site, last site) the first summand's
+    tensors are kept, and the centres of the summands and of the result are then on the window's
+    first site.
     """
     _, mpo, first = summands[0]
     low, high = window or (0, len(first) - 1)
@@ -98,7 +108,7 @@ def fit(
         ]
 
     def sweeps() -> bool:
-        # The first bases hold every summand. From one alone, a fit misses those orthogonal to it.
+        # Start from bases that span all summands: those of one alone miss any orthogonal to it.
         for site in range(low, high - 1):
             if not (seeds := normalized([each.half(site, True) for each in environments])):
                 return False

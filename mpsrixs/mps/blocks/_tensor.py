@@ -1,8 +1,9 @@
-"""Tensors that conserve some additive charges, held as block-diagonal matrices.
+"""Block-sparse tensors that conserve U(1) charges (Singh et al., PRB 83, 115125).
 
-Every tensor has two bonds and some small indices (physical, or channels of an MPO). The rows
-fuse the left bond with some of those, and the columns fuse the right bond with the rest. A
-contraction is then a few matrix products, and `regroup` moves small indices across.
+A tensor has two bond indices and some small indices (physical, or MPO channels), called legs. It is
+stored as the matrix [(left bond, row leg), (column leg, right bond)], which is block-diagonal in
+the charge. A contraction is then one matrix product for each charge, and `regroup` moves small
+indices between rows and columns. A "key" is a tuple of charges, packed into one integer.
 """
 
 from __future__ import annotations
@@ -19,18 +20,19 @@ from mpsrixs.mps.blocks import _kernels, _plans
 from mpsrixs.mps.blocks._plans import COUNTS, DIMS, FUSED, KEYS, SIZES, Side
 from mpsrixs.runtime._codec import record, register_type
 
-Leg = tuple[int, ...]  # the charge that each value of a small index adds to its bond
+Leg = tuple[int, ...]  # for each value of a small index, the charge key that it adds to its bond
 _BASE, _MOST_CHARGES = 2**16, 3
 NO_LEG: Leg = (0,)
 
 
 def key_of(charge: Iterable[int]) -> int:
-    """Pack some charges into one number, which adds as they do."""
+    """Pack a tuple of charges into one integer, such that key(a + b) = key(a) + key(b)."""
     return reduce(lambda key, part: key * _BASE + int(part), charge, 0)
 
 
 @lru_cache(maxsize=_BASE)
 def unpacked(key: int, count: int = _MOST_CHARGES) -> tuple[int, ...]:
+    """Return the tuple of `count` charges that `key_of` packed into one integer."""
     if not count:
         return ()
     rest, last = divmod(int(key) + _BASE // 2, _BASE)
@@ -39,6 +41,7 @@ def unpacked(key: int, count: int = _MOST_CHARGES) -> tuple[int, ...]:
 
 @cache
 def joined(*legs: Leg) -> Leg:
+    """Fuse small indices into one, whose charges are the sums. The last index runs fastest."""
     return reduce(lambda first, second: tuple(a + b for a in first for b in second), legs)
 
 
@@ -50,7 +53,7 @@ def negated(leg: Leg) -> Leg:
 @record("Bond")
 @dataclass(eq=False)
 class Bond:
-    """A bond's sectors, labelled by the charge to its left, in ascending order."""
+    """An MPS bond: its charge sectors, labelled by the charge to its left, and their dimensions."""
 
     keys: IndexArray
     dims: IndexArray
@@ -64,15 +67,18 @@ class Bond:
         return Bond(side[KEYS, : side[COUNTS, 0]], side[DIMS, : side[COUNTS, 0]])
 
     def fused(self, leg: Leg) -> Side:
+        """Return the index table of this bond combined with a small index of charges `leg`."""
         return _plans.fuse(self.keys, self.dims, np.array(leg, dtype=np.int64))
 
 
 def sectors_of(side: Side) -> tuple[IndexArray, IndexArray]:
-    """Return the keys and sizes of a tensor's rows or columns."""
+    """Return the charge keys and dimensions of the sectors of a tensor's rows or columns."""
     return side[FUSED, : side[COUNTS, 2]], side[SIZES, : side[COUNTS, 2]]
 
 
 class Tensor:
+    """A block-diagonal matrix [(left bond, row leg), (column leg, right bond)], stored flat."""
+
     __slots__ = ("_digest", "column_leg", "columns", "data", "row_leg", "rows")
 
     def __init__(self, packed: _kernels.Packed, row_leg: Leg, column_leg: Leg) -> None:
@@ -84,7 +90,7 @@ class Tensor:
         return Tensor((left.fused(row_leg), right.fused(column_leg), data), row_leg, column_leg)
 
     def fields(self) -> dict[str, Any]:
-        """Return the arguments of `between`."""
+        """Return the arguments with which `Tensor.between` rebuilds this tensor."""
         names = "left", "row_leg", "right", "column_leg", "data"
         return {name: getattr(self, name) for name in names}
 
@@ -108,6 +114,7 @@ class Tensor:
 
     @property
     def digest(self) -> int:
+        """Return a hash of the contents, by which equal tensors can share cached environments."""
         if not self._digest:
             parts = self.data, self.rows[: _plans.LEG], self.columns[: _plans.LEG]
             self._digest = hash((self.row_leg, *(part.tobytes() for part in parts)))
@@ -120,14 +127,14 @@ class Tensor:
                 yield key, self.data[start : start + height * width].reshape(height, width)
 
     def table(self) -> IndexArray:
-        """List (left key, row index, right key, start, height, width), by row index and then key.
+        """List the charge blocks as (left key, row-leg index, right key, start, height, width).
 
-        The tensor must have no column leg.
+        The list is sorted by row-leg index and then by key. The tensor must have no column leg.
         """
         return _plans.site_blocks(self.rows, self.columns)
 
     def blocks(self) -> Iterator[tuple[int, int, int, Array]]:
-        """Yield (left key, row index, right key, view), for a tensor with no column leg."""
+        """Yield (left key, row-leg index, right key, block) of a tensor with no column leg."""
         for left, a, right, start, height, width in self.table().tolist():
             yield left, a, right, self.data[start : start + height * width].reshape(height, width)
 
@@ -142,7 +149,11 @@ register_type("Tensor", Tensor, Tensor.fields, Tensor.between)
 
 
 class Terms:
-    """out[new a, new b] += factor x[a, b], for each row (a, b, new a, new b) of the indices."""
+    """A sparse linear map on a tensor's small indices, such as the action of an MPO tensor.
+
+    Row k of `indices` is (a, b, a', b'), and means out[a', b'] += factors[k] x[a, b]. Here a is the
+    row leg's index and b the column leg's. `row_leg` and `column_leg` are those of the result.
+    """
 
     def __init__(self, indices: Array, factors: Array, row_leg: Leg, column_leg: Leg) -> None:
         self.indices = np.ascontiguousarray(indices, dtype=np.int64).reshape(-1, 4)
@@ -152,7 +163,7 @@ class Terms:
         self._packed: dict[Any, _kernels.PackedTerms] = {}
 
     def promoted(self, *dtypes: Any) -> Any:
-        """Return the type of the result."""
+        """Return the dtype that results from applying this map to arrays of these dtypes."""
         return common_type(self._factors.dtype, *dtypes)
 
     def packed(self, dtype: Any) -> _kernels.PackedTerms:
@@ -163,12 +174,13 @@ class Terms:
 
 @cache
 def common_type(*dtypes: Any) -> Any:
-    """Single precision wins: it is chosen on purpose, and doubles are the default."""
-    real = min(np.finfo(dtype).dtype for dtype in dtypes)
+    """Return a dtype with the lowest precision among these, complex if any of them is."""
+    real = min(np.finfo(dtype).dtype for dtype in dtypes)  # single precision is always deliberate
     return np.result_type(real, np.complex64) if any(t.kind == "c" for t in dtypes) else real
 
 
 def regroup(tensor: Tensor, terms: Terms) -> Tensor:
+    """Apply a sparse linear map to a tensor's small indices, leaving its bonds as they are."""
     kind = terms.promoted(tensor.data.dtype)
     packed = _kernels.regroup(tensor.packed(kind), terms.packed(kind))
     return Tensor(packed, terms.row_leg, terms.column_leg)
@@ -176,7 +188,7 @@ def regroup(tensor: Tensor, terms: Terms) -> Tensor:
 
 @cache
 def crossing(row_leg: Leg, column_leg: Leg, rows: Leg, columns: Leg) -> Terms:
-    """Return the terms that divide the same small indices anew between rows and columns."""
+    """Return the map that reshapes the small indices (row_leg, column_leg) to (rows, columns)."""
     indices = [
         (*divmod(k, len(column_leg)), *divmod(k, len(columns)))
         for k in range(len(rows) * len(columns))
@@ -191,22 +203,22 @@ def reshaped(tensor: Tensor, rows: Leg, columns: Leg) -> Tensor:
 
 
 def leg_of(site: Tensor) -> Leg:
-    """Return the charges of a site's states, whichever side of its tensor holds them."""
+    """Return the charge keys of an MPS tensor's physical index, be it in the rows or columns."""
     return site.row_leg if site.column_leg == NO_LEG else negated(site.column_leg)
 
 
 def as_left(site: Tensor) -> Tensor:
-    """Return a site's tensor as the matrix [(left, physical), right]."""
+    """Return an MPS tensor as the matrix [(left bond, physical), right bond]."""
     return reshaped(site, leg_of(site), NO_LEG)
 
 
 def as_right(site: Tensor) -> Tensor:
-    """Return a site's tensor as the matrix [left, (physical, right)]."""
+    """Return an MPS tensor as the matrix [left bond, (physical, right bond)]."""
     return reshaped(site, NO_LEG, negated(leg_of(site)))
 
 
 def product(x: Tensor, y: Tensor, adjoint: int = 0) -> Tensor:
-    """Return x y, x^+ y (adjoint = 1) or x y^+ (adjoint = 2)."""
+    """Return the matrix product x y, x^+ y (adjoint = 1) or x y^+ (adjoint = 2)."""
     kind = common_type(x.data.dtype, y.data.dtype)
     data = _kernels.product(x.packed(kind), y.packed(kind), adjoint)
     rows, row_leg = (x.columns, x.column_leg) if adjoint == 1 else (x.rows, x.row_leg)
@@ -215,7 +227,7 @@ def product(x: Tensor, y: Tensor, adjoint: int = 0) -> Tensor:
 
 
 def pair_of(first: Tensor, second: Tensor) -> Tensor:
-    """Return two sites as the matrix [(left, physical), (physical, right)]."""
+    """Contract neighbouring MPS tensors to the matrix [(left, physical), (physical, right)]."""
     kind = common_type(first.data.dtype, second.data.dtype)
     packed = _kernels.joined_sites(first.packed(kind), second.packed(kind))
     return Tensor(packed, leg_of(first), negated(leg_of(second)))

@@ -1,4 +1,4 @@
-"""Cut a bond down to the states that a set of tensors needs most."""
+"""Truncation of a bond to the leading eigenvectors of the reduced density matrix."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -11,7 +11,7 @@ import numpy as np
 from mpsrixs.krylov._space import Array, IndexArray, RealArray
 from mpsrixs.krylov._svd import svd
 from mpsrixs.mps.blocks._plans import Side
-from mpsrixs.mps.blocks._spectrum import cut, diagonalize, last_columns, share_out
+from mpsrixs.mps.blocks._spectrum import choose_kept, diagonalize, last_columns, share_out
 from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, common_type, product, sectors_of
 from mpsrixs.runtime._codec import record
 
@@ -22,15 +22,16 @@ _DENSITY_RESOLVES = 1e-15
 @record("Truncation")
 @dataclass
 class Truncation:
-    """The limits of a bond, and a record of what they have cost."""
+    """The limits for truncating bonds, and a running record of the discarded weight."""
 
     max_bond: int
-    cutoff: float  # the share of the weight that may go even where there is room
-    discarded: float = 0.0  # the most at one cut
-    largest: int = 1
-    lost: float = 0.0  # the sum over all cuts
+    cutoff: float  # the relative weight that may be discarded even below max_bond
+    discarded: float = 0.0  # the largest discarded weight of one truncation
+    largest: int = 1  # the largest bond dimension kept
+    lost: float = 0.0  # the sum of all discarded weights
 
     def fresh(self) -> "Truncation":
+        """Return the same truncation limits, with an empty record of discarded weight."""
         return Truncation(self.max_bond, self.cutoff)
 
     def record(self, discarded: float, kept: int) -> None:
@@ -46,26 +47,27 @@ class Truncation:
 
 @dataclass(frozen=True)
 class Basis:
-    """Orthonormal states of a pair's rows or columns. The last `kept` of each sector stay."""
+    """The eigenvectors of a reduced density matrix, and how many of them a truncation keeps."""
 
     side: Side
     leg: Leg
-    weights: RealArray  # sector by sector, ascending
+    weights: RealArray  # the eigenvalues, ascending within each charge sector
     states: Array  # a matrix for each sector, with `counts` columns
     counts: IndexArray
-    kept: IndexArray
+    kept: IndexArray  # [sector]: so many of its last columns are kept
 
     def tensor(self, rightwards: bool, scales: RealArray | None = None) -> Tensor:
-        """Return the site tensor whose new bond lists the kept states, each times its scale."""
+        """Return the MPS tensor whose new bond lists the kept states, each times its scale."""
         scales = np.ones(len(self.weights)) if scales is None else scales
         packed = last_columns(self.side, self.states, self.counts, self.kept, scales)
         columns = Tensor(packed, self.leg, NO_LEG)
         return columns if rightwards else columns.adjoint()
 
     def widened(self, wanted: Tensor, allowed: Array, room: int, floor: float) -> "Basis":
-        """Also keep the leading directions that the columns of `wanted` have outside.
+        """Keep up to `room` more states: the leading ones of Q wanted wanted^+ Q.
 
-        They must lie in allowed sectors, and weigh more than `floor`. The basis must be complete.
+        Q projects on the discarded states of the `allowed` charge sectors, so `states` must be a
+        complete basis. An added state must have an eigenvalue of at least `floor`.
         """
         states = Tensor((self.side, self.side, self.states), self.leg, self.leg)
         outside = product(states, wanted, 1)
@@ -100,7 +102,7 @@ def _from_svd(
                 stacks[key].append(matrix if rightwards else matrix.conj().T)
     weights, states = [], []
     for size, stack in zip(sizes.tolist(), stacks.values(), strict=True):
-        vectors, values = np.eye(size, size * complete), np.zeros(0)
+        vectors, values = np.eye(size, size if complete else 0), np.zeros(0)
         if stack:
             matrix = np.hstack(stack)
             full = complete and matrix.shape[1] < size
@@ -122,7 +124,10 @@ def _epsilon(dtype: Any) -> float:
 def leading_states(
     tensors: Sequence[Tensor], rightwards: bool, limits: Truncation, complete: bool = False
 ) -> Basis:
-    """Keep the leading eigenvectors of the summed density matrix, of the rows or the columns."""
+    """Diagonalize and truncate rho = sum_k T_k T_k^+ (or T_k^+ T_k, if not `rightwards`).
+
+    With `complete`, the result has the null vectors of rho too. `limits` records the truncation.
+    """
     first = tensors[0]
     epsilon = _epsilon(common_type(*{tensor.data.dtype for tensor in tensors}))
     by_svd, found = limits.cutoff < _DENSITY_RESOLVES and epsilon < 1e-10, None
@@ -135,7 +140,7 @@ def leading_states(
     if found:
         weights, _, counts = found
         bounds = limits.max_bond, float(limits.cutoff), epsilon**2 if by_svd else epsilon / 500
-        kept, room, discarded = cut(weights, np.sort(weights), counts, *bounds)
+        kept, room, discarded = choose_kept(weights, np.sort(weights), counts, *bounds)
     if not (found and room):
         raise FloatingPointError("a state of the sweep has no weight, or is not finite")
     limits.record(discarded, room)
@@ -144,7 +149,10 @@ def leading_states(
 
 
 def from_columns(like: Tensor, rightwards: bool, columns: Mapping[int, Array]) -> Tensor:
-    """Return the site tensor whose new bond lists these states of `like`'s rows or columns."""
+    """Return the MPS tensor whose new bond lists the vectors columns[key][:, k].
+
+    These are states of the rows of `like` if `rightwards`, and otherwise of its columns.
+    """
     bond = Bond.of({key: block.shape[1] for key, block in columns.items()}).fused(NO_LEG)
     data = np.concatenate([columns[key].ravel() for key in sorted(columns)])
     if rightwards:
@@ -153,4 +161,5 @@ def from_columns(like: Tensor, rightwards: bool, columns: Mapping[int, Array]) -
 
 
 def isometry(tensors: Sequence[Tensor], rightwards: bool, limits: Truncation) -> Tensor:
+    """Return the left (if `rightwards`) or right isometry that best spans all the tensors."""
     return leading_states(tensors, rightwards, limits).tensor(rightwards)
