@@ -1,1 +1,1 @@
-"""A model as the sweeps see it: sites in a line, and operators as MPOs."""
+"""Models in the form that MPS algorithms need: sites in a line, and operators as MPOs."""

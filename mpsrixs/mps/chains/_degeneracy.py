@@ -1,4 +1,4 @@
-"""How the symmetries of H act on a few states. That proves a degeneracy, or shows a state missing.
+"""The representation of H's symmetries on a few MPS, to prove a degeneracy or find one incomplete.
 
 Energies at a finite bond dimension cannot tell a true degeneracy from a small gap. But if the
 symmetries mix some states irreducibly, as translations and time reversal mix k with -k, Schur's
@@ -19,18 +19,18 @@ from mpsrixs.model._symmetry import System
 from mpsrixs.mps.blocks._state import Mps, total_charge
 from mpsrixs.mps.blocks._tensor import as_left, key_of
 
-_SAMPLES = 48  # occupations drawn from each state
-_MOST_MOVES = 12  # of each group; fewer only make a proof less likely
+_SAMPLES = 48  # configurations drawn from each state
+_MOST_MOVES = 12  # elements used of each group; omitting some cannot give a false proof
 _Name = tuple[int, int]  # a mode, and its site on the lattice
 _Blocks = list[dict[tuple[int, int], tuple[int, Array]]]  # [site][left charge, site's state]
 
 
 class _Move(NamedTuple):
-    """c+_m -> signs[m] c+_(modes[m]), where m counts the modes of the line, place by place."""
+    """The symmetry c+_m -> signs[m] c+_(modes[m]), with the modes m numbered along the MPS."""
 
     modes: Array
     signs: Array
-    conjugates: bool = False
+    conjugates: bool = False  # whether it is antiunitary
 
 
 def _keeps(move: _Move, hamiltonian: Operator, names: list[_Name]) -> bool:
@@ -45,6 +45,7 @@ def _keeps(move: _Move, hamiltonian: Operator, names: list[_Name]) -> bool:
 
 
 def _moves(system: System, names: list[_Name], partners: dict[int, int]) -> list[_Move]:
+    """List the symmetries of H to try: spatial ones, spin inversion and time reversal."""
     numbers, modes = {name: m for m, name in enumerate(names)}, np.arange(len(names))
     ones = np.ones(len(names))
 
@@ -63,7 +64,9 @@ def _moves(system: System, names: list[_Name], partners: dict[int, int]) -> list
     if system.one_species:  # the two spins of a site are then sites themselves
         inversion = images((mode, site ^ 1) for mode, site in names)
     time_reversal = _Move(inversion, np.where(inversion < modes, -1.0, 1.0), True)
-    return moves + [time_reversal] * _keeps(time_reversal, system.hamiltonian, names)
+    if _keeps(time_reversal, system.hamiltonian, names):
+        moves.append(time_reversal)
+    return moves
 
 
 def _blocks(state: Mps) -> _Blocks:
@@ -74,7 +77,7 @@ def _blocks(state: Mps) -> _Blocks:
 
 
 def _drawn(blocks: _Blocks, spaces: Sequence[LocalSpace], rng: np.random.Generator) -> list[int]:
-    """Draw the occupations of the modes, with the probability that the state gives them."""
+    """Draw mode occupations n from a right-canonical MPS, with probability |<n|psi>|^2."""
     key, row = 0, np.ones(1)
     occupied: list[int] = []
     for site, space in zip(blocks, spaces, strict=True):
@@ -98,7 +101,11 @@ def _amplitude(blocks: _Blocks, spaces: Sequence[LocalSpace], occupied: Array) -
 
 
 class SymmetryAction:
-    """The matrices <a| g |b>, fitted to sampled amplitudes, so that g may be any permutation."""
+    """The matrices D(g) in g |b> = sum_a |a> D(g)[a, b], for some MPS and each symmetry g.
+
+    D is a least-squares fit to amplitudes of configurations drawn by perfect sampling (Ferris and
+    Vidal, PRB 85, 165146). So g may be any permutation of the sites, and needs no MPO.
+    """
 
     def __init__(
         self,
@@ -113,14 +120,14 @@ class SymmetryAction:
         weights = 1 / np.linalg.norm(values, axis=1, keepdims=True)
         sectors, self._count = set(map(total_charge, states)), len(states)
         self._matrices: list[tuple[Array, bool]] = []
-        places = zip(spaces, owners, strict=True)
-        names = [(mode, site) for space, site in places for mode in space.modes]
+        positions = zip(spaces, owners, strict=True)
+        names = [(mode, site) for space, site in positions for mode in space.modes]
         kinds = [mode for mode, _ in names]
         partners = {
             m: s.modes[k] for s in set(spaces) for m, k in zip(s.modes, s.partners, strict=True)
         }
         fermionic = np.array([MODES[mode].fermionic for mode in kinds])
-        self.outside = 0.0  # the largest share of an image that the states do not span
+        self.outside = 0.0  # the largest weight of any g |b> outside the span of the states
         for move in _moves(system, names, partners):
             images = samples[:, np.argsort(move.modes)]
             charges = (charge_added(zip(kinds, image, strict=True)) for image in images.tolist())
@@ -140,7 +147,7 @@ class SymmetryAction:
 
     @property
     def irreducible(self) -> bool:
-        """Tell whether the identity is the only Hermitian matrix that every symmetry keeps."""
+        """Apply Schur's lemma: only multiples of 1 may be Hermitian and fixed by all symmetries."""
         if not self._matrices or self.outside > 1e-2:
             return False
         units = np.eye(self._count**2).reshape(-1, self._count, self._count)

@@ -1,4 +1,4 @@
-"""H as the stages receive it."""
+"""The Hamiltonian that MPS tasks receive: a quimb MPO, and the model that it came from."""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,4 +1,4 @@
-"""The model of a job, with its sites put in a line."""
+"""A lattice model of electrons, and possibly phonons, with its sites ordered along an MPS."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,7 +37,7 @@ from mpsrixs.runtime._codec import record
 @dataclass(frozen=True)
 class LatticeChain(Chain):
     system: System
-    line: Permutation  # the site at each place
+    line: Permutation  # the lattice sites, in their order along the MPS
     space: LocalSpace
 
     @cached_property
@@ -46,7 +46,7 @@ class LatticeChain(Chain):
 
     @cached_property
     def owners(self) -> Permutation:
-        """Return the lattice's site to which each place belongs."""
+        """Return the lattice site to which each MPS tensor belongs."""
         return self.line
 
     @cached_property
@@ -66,36 +66,37 @@ class LatticeChain(Chain):
         )
 
     @cached_property
-    def _places(self) -> dict[tuple[int, int], int]:
-        """Return the place of each (mode, site)."""
-        places = enumerate(zip(self.spaces, self.owners, strict=True))
-        return {(mode, site): place for place, (space, site) in places for mode in space.modes}
+    def _positions(self) -> dict[tuple[int, int], int]:
+        """Return the MPS position of each (mode, lattice site)."""
+        tensors = enumerate(zip(self.spaces, self.owners, strict=True))
+        return {(mode, site): k for k, (space, site) in tensors for mode in space.modes}
 
     @cached_property
     def neighbours(self) -> list[set[int]]:
-        found: list[set[int]] = [{place} for place in range(self.sites)]
+        found: list[set[int]] = [{position} for position in range(self.sites)]
         for term in terms_of(self.system.hamiltonian):
-            places = {self._places[mode, site] for mode, site, _ in term}
-            for place in places:
-                found[place] |= places
+            positions = {self._positions[mode, site] for mode, site, _ in term}
+            for position in positions:
+                found[position] |= positions
         return found
 
     @property
     def frozen(self) -> bool:
-        mott = self.scale > 5 * self.hopping or self._projected
+        mott = self.scale > 5 * self.hopping or self._no_double_occupancy
         return mott and self.system.electrons == self.system.sites
 
     @property
-    def _projected(self) -> bool:
+    def _no_double_occupancy(self) -> bool:
         return all(state[:2] != (1, 1) for state in self.space.states)
 
     def _charge(self, key: int) -> tuple[int, ...]:
         return unpacked(key, len(self.space.charges[0]))
 
     def _in_line(self, operator: Operator | None = None) -> Operator:
+        """Return an operator, by default H, with its lattice sites replaced by MPS positions."""
         terms = terms_of(self.system.hamiltonian if operator is None else operator).items()
         return from_products(
-            (a, [(mode, self._places[mode, site], kind) for mode, site, kind in term])
+            (a, [(mode, self._positions[mode, site], kind) for mode, site, kind in term])
             for term, a in terms
         )
 
@@ -127,23 +128,23 @@ class LatticeChain(Chain):
         reversal = Symmetry(tuple(self.line[-1 - k] for k in np.argsort(self.line)))
         known = reversal in (*self.system.point_group, *self.system.abelian)
         known &= self.spaces == self.spaces[::-1]
-        return [
-            Symmetry(g.sites, flip)
-            for flip in [False, True][: 1 + self.system.spin_inversion]
-            for g in [identity(self.system.sites), reversal][: 1 + known]
-        ]
+        one = identity(self.system.sites)
+        spatial = [one, reversal] if known else [one]
+        flips = [False, True] if self.system.spin_inversion else [False]
+        return [Symmetry(g.sites, flip) for flip in flips for g in spatial]
 
     def moved(self, g: Symmetry, family: MultiTargetMps) -> MultiTargetMps:
         mirror = g.sites != identity(self.system.sites).sites
         if not (mirror or g.flip):
             return family
-        # To reverse n fermions costs (-1)^(n // 2). All are reversed, and those of a site again.
-        sign = (-1) ** (mirror * (sum(self._charge(total_charge(family.tensors))) // 2))
+        # Reversing the order of n fermions gives (-1)^(n // 2). A mirror reverses them all, and
+        # then restores the order within each site.
+        sign = (-1) ** (sum(self._charge(total_charge(family.tensors))) // 2) if mirror else 1
         family = MultiTargetMps(family.tensors, family.site, sign * family.centres)
 
         def on_site(leg: Leg) -> Array:
             space = self.spaces[self.legs.index(leg)]
-            signs = np.diag([(-1.0) ** (mirror * (sum(q) // 2)) for q in space.charges])
+            signs = np.diag([(-1.0) ** (sum(q) // 2) if mirror else 1.0 for q in space.charges])
             return space.spin_inversion() @ signs if g.flip else signs
 
         def charge(key: int) -> int:
@@ -152,8 +153,8 @@ class LatticeChain(Chain):
         return transformed(family, mirror, on_site, charge)
 
     def _survives_projection(self, operator: Operator) -> bool:
-        """Tell whether an operator keeps to the sites' states, so that its algebra holds there."""
-        if has_phonons(operator) or not self._projected:
+        """Tell whether an operator is unaffected by the t-J constraint and the phonon cutoff."""
+        if has_phonons(operator) or not self._no_double_occupancy:
             return not has_phonons(operator)
         up, down = self.space.modes[:2]
         pairs = ([(up, site, NUMBER), (down, site, NUMBER)] for site in support(operator))
@@ -171,7 +172,8 @@ class LatticeChain(Chain):
         return all(map(self._survives_projection, [*parts, *(path[3] for path in paths)]))
 
     def likely_density(self, total: int) -> Array:
-        if self._projected or MIXED_DOWN in self.space.modes:  # the mean field knows neither
+        """Return the Hartree density[position, spin], or a uniform one for t-J or mixed spins."""
+        if self._no_double_occupancy or MIXED_DOWN in self.space.modes:
             return self.even_density(total)
         h = relabel(self.system.hamiltonian, np.argsort(self.line).tolist())
         density = np.zeros((self.sites, 2))
@@ -187,9 +189,10 @@ class LatticeChain(Chain):
 @record("PhononChain")
 @dataclass(frozen=True)
 class PhononChain(LatticeChain):
-    """Each phonon has a place of its own, on the side of its site that faces the nearer end.
+    """A chain with a separate MPS tensor for each phonon, on its site's side nearer to an end.
 
-    A pair of places then has 4 d states, not (4 d)^2; and an even line keeps its mirror.
+    With d phonon states, two neighbouring tensors then have 4 d physical states and not (4 d)^2. A
+    chain of even length also keeps its mirror symmetry.
     """
 
     ladder: LocalSpace

@@ -1,4 +1,4 @@
-"""The MPO of a sum of products, from the same terms that exact diagonalization uses.
+"""The MPO of a sum of operator products, from the same terms that exact diagonalization uses.
 
 Fermions are ordered site by site, with Jordan-Wigner strings to the left.
 """
@@ -22,7 +22,7 @@ def leg_of_space(space: LocalSpace) -> Leg:
 
 
 def site_matrix(operator: Operator, space: LocalSpace) -> Array:
-    """Return an operator of one site as [out, in], without its string."""
+    """Return a one-site operator as the matrix [out, in], without its Jordan-Wigner string."""
     total = np.zeros_like(space.parity, dtype=complex)
     for term, amplitude in terms_of(operator).items():
         total += amplitude * space.matrix((mode, kind) for mode, _, kind in term)
@@ -30,7 +30,10 @@ def site_matrix(operator: Operator, space: LocalSpace) -> Array:
 
 
 def build_mpo(operator: Operator, spaces: Sequence[LocalSpace]) -> Mpo:
-    """Give each unfinished beginning of a term its own channel. All terms add the same charge."""
+    """Build the MPO as a finite-state automaton (Crosswhite and Bacon, PRA 78, 012356).
+
+    Each distinct left part of a term gets its own bond index. All terms must add the same charge.
+    """
     terms, sites = terms_of(operator) or {(): 0}, len(spaces)
     channels: list[dict[Any, int]] = [{} for _ in range(sites + 1)]  # name -> charge
     entries: list[dict[tuple[Any, Any], Array]] = [{} for _ in range(sites)]

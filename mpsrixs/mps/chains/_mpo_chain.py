@@ -1,4 +1,4 @@
-"""A Hamiltonian that is known only by its MPO."""
+"""A model whose Hamiltonian is given only as an MPO, with no lattice or list of terms."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +19,7 @@ _MOST_SECTORS = 300
 @record("MpoOperator")
 @dataclass(frozen=True, eq=False)
 class MpoOperator:
-    """The arrays of an MPO, from which the pieces that use it take their names."""
+    """An MPO as plain arrays, which can be hashed into the checkpoint key of a task."""
 
     legs: tuple[Leg, ...]
     channels: list[Leg]
@@ -66,17 +66,17 @@ class MpoChain(Chain):
 
     @cached_property
     def neighbours(self) -> list[set[int]]:
-        mpo, found = self.hamiltonian.mpo, [{place} for place in range(self.sites)]
+        mpo, found = self.hamiltonian.mpo, [{position} for position in range(self.sites)]
         passing = list(map(mpo.passing, range(self.sites)))
         for first in range(self.sites - 1):
             open_terms = mpo.norms[first][0] > 0
             open_terms[[0, -1]] = False
-            for place in range(first + 1, self.sites):
+            for position in range(first + 1, self.sites):
                 if not open_terms.any():
                     break
-                found[first].add(place)
-                found[place].add(first)
-                open_terms = passing[place][open_terms].any(axis=0)
+                found[first].add(position)
+                found[position].add(first)
+                open_terms = passing[position][open_terms].any(axis=0)
         return found
 
     def mpo_of(self, operator: MpoOperator | None = None) -> Mpo:
