@@ -1,4 +1,8 @@
-"""Two-site DMRG in one sector of the charges."""
+"""Two-site DMRG in one charge sector (White, PRL 69, 2863; Schollwoeck, Ann. Phys. 326, 96).
+
+It minimizes <H> + w sum_k |<avoid_k|psi>|^2 over normalized MPS, with subspace expansion. The
+penalty w = PENALTY * hopping leads to excited states, or to further degenerate ones.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -15,30 +19,31 @@ from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
 from mpsrixs.runtime._codec import record
 
-PENALTY = 4.0  # on a state to avoid, in units of the hopping
-_BELOW_CUT = 0.3
+PENALTY = 4.0
+# Truncation undoes a finer local solve than this * hopping * sqrt(discarded weight).
+_USEFUL_RESIDUAL = 0.3
 MOST_SWEEPS = 60
 
 
 @record("Optimized")
 @dataclass(frozen=True)
 class Optimized:
-    """A normalized state with its centre on site 0, and how the sweeps that made it ended."""
+    """The result of DMRG: a normalized MPS with its orthogonality centre on site 0."""
 
     energy: float  # <H>, with no penalty
     state: Mps
-    discarded: float  # the most at one bond, in the last sweep
-    settled: bool  # false if the sweeps ran out
+    discarded: float  # the largest discarded weight in the last sweep
+    settled: bool  # whether the energy converged within MOST_SWEEPS
 
 
 @dataclass(frozen=True)
 class Dmrg:
     h: Hamiltonian
     limits: Truncation
-    settled: float  # a fall in energy over one sweep that no longer matters
-    atol: float  # the residual of a local eigenvector
+    settled: float  # the run has converged once a sweep lowers the energy by less than this
+    atol: float  # the residual allowed in a two-site eigenvector
     avoid: Sequence[Mps] = ()
-    explore: bool = False  # look for lower states that no hop leads to
+    explore: bool = False  # whether to try random local guesses and other fillings of the blocks
     rival: float = np.inf  # the lowest energy known. A level far above it needs less care.
 
     def _lowest(
@@ -48,11 +53,11 @@ class Dmrg:
         guess: Array,
         avoid: list[Array],
         seed: int,
-        cut: float,
+        discarded: float,
     ) -> tuple[float, Array]:
-        """`cut` is the weight that the last cut took. The next undoes all that is much finer."""
+        """Solve the two-site eigenproblem, as accurately as the last discarded weight warrants."""
         hopping = self.h.chain.hopping
-        atol = max(self.atol, _BELOW_CUT * hopping * cut**0.5)
+        atol = max(self.atol, _USEFUL_RESIDUAL * hopping * discarded**0.5)
         avoid = [(PENALTY * hopping) ** 0.5 * other for other in avoid]
 
         def solve(start: Array) -> tuple[float, Array]:
@@ -67,12 +72,12 @@ class Dmrg:
         return energy, vector
 
     def _sweep(self, state: Mps, seed: int) -> tuple[float, float, Sweep]:
-        """Go there and back from site 0. Return the energy, and what truncation added to it."""
+        """Sweep right and back. Return the energy, its rise by truncation, and the `Sweep`."""
         sweep = Sweep(state, self.limits.fresh())
         environment = sweep.against(self.h.blocks)
         sweep.expansion = Expansion(environment, self.h.chain.hopping, self.explore)
         others = [sweep.against(None, other) for other in self.avoid]
-        lowest, cut = np.inf, 0.0
+        lowest, discarded = np.inf, 0.0
         for rightwards in (True, False):
             for site in bonds(len(state), rightwards):
                 h = LocalOperator(environment, site, 2)
@@ -82,11 +87,11 @@ class Dmrg:
                     h.flatten(sweep.pair(site)),
                     [h.flatten(other.projected(site)) for other in others],
                     2 * (seed * len(state) + site) + rightwards,
-                    cut,
+                    discarded,
                 )
                 lowest, before = min(lowest, energy), sweep.limits.lost
                 sweep.split(site, [h.tensor(vector)], rightwards)
-                cut = sweep.limits.lost - before
+                discarded = sweep.limits.lost - before
         return energy, energy - lowest, sweep
 
     def run(
@@ -96,7 +101,7 @@ class Dmrg:
         done: int = 0,
         energy: float = np.inf,
     ) -> Optimized:
-        """Sweep until the energy settles. `note` gets the arguments that resume the run."""
+        """Sweep until the energy converges. `note(done, energy, state)` can save a checkpoint."""
         while True:
             before, done = energy, done + 1
             energy, cost, sweep = self._sweep(state, done)
@@ -105,7 +110,7 @@ class Dmrg:
             if settled or done >= MOST_SWEEPS:
                 break
             note(done, energy, state)
-        # The states that the expansion added have no weight, and go again.
+        # Remove the basis states that subspace expansion added, which have no weight.
         last, limits = len(state) - 1, self.limits.fresh()
         state = recentred(recentred(state, 0, last, limits), last, 0, limits)
         state = scaled(state, 1 / float(np.linalg.norm(state[0].data)))

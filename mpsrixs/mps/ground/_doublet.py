@@ -1,6 +1,7 @@
-"""Two levels too close to order, which a symmetry g tells apart: a + g a, and a - g a.
+"""Nearly degenerate doublets |a> +- g |a>, where g is a mirror or spin inversion.
 
-A pair of holes bound to either end of a ladder is such a case. The state a needs half the bond.
+An example is a pair of holes bound to either end of a ladder. The symmetry-broken state |a> needs
+half the bond dimension of either eigenstate.
 """
 
 from collections.abc import Sequence
@@ -15,16 +16,16 @@ from mpsrixs.mps.blocks._sweep import Summand, fit
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
 
-_SPANNED = 0.95  # g must have eigenvalues this near to 1 and -1 within the pair
-_BROKEN = 0.01  # a state with less overlap than this with its image is taken as it is
+_SPANNED = 0.95  # within the two states, g must have eigenvalues beyond +- this
+_BROKEN = 0.01  # a state with |<psi|g|psi>| below this is already symmetry-broken
 
 
 def broken_state(
     h: Hamiltonian, pair: Sequence[Mps], bond: int
 ) -> tuple[Mps, Symmetry, float] | None:
-    """Return a, g and the splitting, if the pair is of that kind."""
+    """Return (a, g, energy splitting) if two states span |a> +- g |a> for a symmetry g of H."""
     chain, families = h.chain, [MultiTargetMps.of(state) for state in pair]
-    # Spin inversion comes first, since it leaves each core hole in its place.
+    # Spin inversion comes first, since it leaves each core hole on its site.
     for g in sorted(chain.symmetries()[1:]):
         images = [chain.moved(g, family).members()[0] for family in families]
         if len(set(map(total_charge, [*pair, *images]))) > 1:

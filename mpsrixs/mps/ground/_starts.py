@@ -1,4 +1,4 @@
-"""States for DMRG to start from. They share nothing, so that they do not share a local minimum."""
+"""Initial states for DMRG, made in independent ways so that they share no local minimum."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -16,19 +16,23 @@ from mpsrixs.mps.ground._dmrg import PENALTY
 
 
 def explores(turn: int) -> bool:
-    """Tell whether a start knows too little of H for plain sweeps."""
+    """Tell whether DMRG's start number `turn` is given or random, and so needs wider search."""
     return turn == 0 or turn % 3 == 1
 
 
 class Starts:
-    """A given state or the mean field; then in turn a random one, and a block from each end."""
+    """The sequence of initial states for DMRG.
+
+    Start 0 is a given state, or a random MPS with the mean-field density. Then three kinds take
+    turns: a random MPS of uniform density, and NRG-like blocks grown from the left and the right.
+    """
 
     def __init__(self, hamiltonian: Hamiltonian, given: Sequence[Mps]) -> None:
         self.hamiltonian, self.given = hamiltonian, given
         self._grown: dict[tuple[int, int, bool], LowStates] = {}
 
     def __call__(self, sector: int, turn: int, bond: int, known: Sequence[Mps], levels: int) -> Mps:
-        """`known` are the states that earlier turns led to, and `levels` of them are kept."""
+        """Return start number `turn`. Grown blocks avoid `known` states, and grow with `levels`."""
         chain = self.hamiltonian.chain
         if turn == 0 and (given := [x for x in self.given if total_charge(x) == sector]):
             return given[0]
@@ -51,15 +55,15 @@ class Starts:
         return self._grown[key].lowest(known, PENALTY * chain.hopping, bond)
 
 
-def states_within(piece: Any) -> Iterator[Mps]:
-    """Yield the states that a stored piece holds, the last one first."""
-    if isinstance(piece, list) and piece and all(isinstance(item, Tensor) for item in piece):
-        yield piece
-    elif isinstance(piece, list | tuple):
-        for item in reversed(piece):
+def states_within(stored: Any) -> Iterator[Mps]:
+    """Yield every MPS in a stored task result or checkpoint, in reverse order of storage."""
+    if isinstance(stored, list) and stored and all(isinstance(item, Tensor) for item in stored):
+        yield stored
+    elif isinstance(stored, list | tuple):
+        for item in reversed(stored):
             yield from states_within(item)
-    elif isinstance(piece, dict):
-        # Levels above the lowest are stored too, and would be a poor start.
-        yield from states_within([v for k, v in piece.items() if not k.startswith("second")])
-    elif hasattr(piece, "states"):
-        yield from states_within(piece.states)
+    elif isinstance(stored, dict):
+        # The keys "second..." hold excited states, which would be a poor start.
+        yield from states_within([v for k, v in stored.items() if not k.startswith("second")])
+    elif hasattr(stored, "states"):
+        yield from states_within(stored.states)
