@@ -1,4 +1,9 @@
-"""Two ways to solve (H' - z) x = b for a family of shifts on matrix product states."""
+"""Correction vectors x(z) = (H' - z)^-1 b as MPS, for many complex shifts z at once.
+
+`LocalResolvent` is correction-vector DMRG (Kuehner and White, PRB 60, 335) that targets all shifts
+together. `on_whole_states` runs the multi-shift Krylov solver MSBiCG (Sharma et al.,
+arXiv:2506.09551) with an MPS for each Krylov vector.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -23,31 +28,35 @@ from mpsrixs.mps.on_quimb._space import QuimbSpace
 from mpsrixs.runtime._codec import record
 
 _WHOLE_MATVECS = 400
-_RIGHT_HAND_SIDE = 0.3  # its weight in the truncation, beside the solutions
+_RIGHT_HAND_SIDE = 0.3  # the norm of b in the density matrix; the solutions together have norm 1
 
 
 @record("Solved")
 @dataclass(frozen=True)
 class Solved:
-    """x(z) = sum_k (the members of the families)[k] coefficients[k, z]."""
+    """Correction vectors x(z) = sum_k coefficients[k, z] |k>, over all states k of `families`."""
 
     families: list[MultiTargetMps]
     coefficients: Array
     matvecs: int
-    local_residual: float = 0.0  # the largest that a solve within the sweep was left with
+    local_residual: float = 0.0  # the largest residual of any two-site solve
 
 
 def _spaced(shifts: Array) -> Array:
-    """Return shifts half a width apart. Bases that hold their solutions hold those between."""
+    """Return a subset of the shifts, Im z / 2 apart, whose solutions nearly span all the others."""
     ordered, chosen = np.sort_complex(shifts), list[complex]()
     for z in ordered[:-1].tolist():
-        chosen += [z] * (not chosen or abs(z - chosen[-1]) >= abs(z.imag) / 2)
+        if not chosen or abs(z - chosen[-1]) >= abs(z.imag) / 2:
+            chosen.append(z)
     return np.array([*chosen, ordered[-1]])
 
 
 @dataclass(frozen=True)
 class LocalResolvent:
-    """Solve all shifts at each pair of sites, and keep the bases that the whole family needs."""
+    """Correction-vector DMRG: solve (H_eff - z) x = b for all shifts z at each pair of sites.
+
+    Each truncation targets b and a low-rank basis of the solutions, so one MPS holds every x(z).
+    """
 
     b: Mps
     mpo: Mpo
@@ -80,9 +89,10 @@ class LocalResolvent:
         note: Callable[[int], None],
         saved: dict[str, Any],
     ) -> Solved:
-        """Visit each (pair, rightwards) of a route that starts at the centre of `bases`.
+        """Update the MPS `bases` at each (first of two sites, rightwards) of `route`.
 
-        `saved` holds what is needed to resume whenever `note` is called.
+        The route starts at the orthogonality centre. Whenever `note(matvecs)` is called, `saved`
+        holds what is needed to resume.
         """
         done, state, matvecs, worst = saved.get("sweep", (0, bases, 0, 0.0))
         sweep = Sweep(state, limits)
@@ -98,7 +108,7 @@ class LocalResolvent:
                 h, local, self.shifts if step == len(route) - 1 else sample
             )
             matvecs, worst = matvecs + count, max(worst, residual)
-            # Every shift counts alike, however strongly it absorbs.
+            # Normalize each x(z), so that weakly absorbing shifts count as much as strong ones.
             shares = np.abs(family.coefficients / np.linalg.norm(family.coefficients, axis=0))
             weights = np.maximum(np.sqrt(np.mean(shares**2, axis=1)), 1e-100)
             pairs = [
@@ -113,7 +123,7 @@ class LocalResolvent:
 
 
 def round_trip(site: int, first: int, last: int) -> list[tuple[int, bool]]:
-    """Return the route from a site to both ends of a window and back."""
+    """List (left site, rightwards) for a sweep from `site` to `last`, to `first`, and back."""
     return [
         *((i, True) for i in range(site, last)),
         *((i, False) for i in range(last - 1, first - 1, -1)),
@@ -124,7 +134,7 @@ def round_trip(site: int, first: int, last: int) -> list[tuple[int, bool]]:
 def on_whole_states(
     b: Mps, mpo: Mpo, shifts: Array, rtol: float, limits: Truncation, monitor: Monitor
 ) -> Solved:
-    """Run MSBiCG on quimb's states. It is exact without truncation, and fails with much."""
+    """Solve (H - z) x = b by MSBiCG on quimb MPS. It fails if truncation discards much weight."""
     space, start = QuimbSpace(limits.max_bond, limits.cutoff**0.5 / 10), to_quimb(b)
     solution = hermitian_msbicg(
         space,
