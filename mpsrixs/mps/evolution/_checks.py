@@ -1,4 +1,4 @@
-"""Checks of the evolution against i d/dt psi = H psi, for the errors that a wider bond leaves."""
+"""Estimates of TDVP's time-step and projection errors, which comparing bond dimensions can miss."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,8 +19,8 @@ from mpsrixs.runtime._task import Context
 @record("StepCheck")
 @dataclass(frozen=True)
 class StepCheck:
-    error: float  # of a correlation, at the end of one segment
-    lost: float  # the weight that truncation took meanwhile
+    error: float  # the relative time-step error of a correlation function after one segment
+    lost: float  # the total discarded weight in that segment
 
 
 def step_error(
@@ -32,9 +32,10 @@ def step_error(
     member: int,
     tdvp: Tdvp,
 ) -> StepCheck:
-    """Repeat a segment with steps of half the length, and see how far its correlations move.
+    """Estimate the time-step error, by repeating a segment of TDVP steps at half the step.
 
-    Most of the difference between the two states is truncation's, and is orthogonal to them.
+    It compares correlation functions and not states, since the states differ mostly by truncation
+    errors, which hardly overlap with the earlier states.
     """
     finer, earlier = replace(tdvp, substeps=2 * tdvp.substeps), list(map(to_blocks, segment.states))
     first, excess = earlier[0], h.minus(manifold.energies[member])
@@ -45,7 +46,7 @@ def step_error(
         overlaps(bras, fine) - overlaps(bras, coarse)
         for fine, coarse in zip(states[-2:], earlier[-2:], strict=True)
     ]
-    # The method is of second order, so the finer run keeps a quarter of the error.
+    # Richardson's estimate: at second order, the finer run keeps a quarter of the error.
     error = 4 / 3 * np.abs(changes).max() / overlap(first, first).real
     return StepCheck(float(error), max(limits.lost, segment.details["lost"]))
 
@@ -59,11 +60,11 @@ def leak(
     member: int,
     tdvp: Tdvp,
 ) -> float:
-    """Return |(1 - P) H psi| / |psi|, with P the projector on all that a sweep's pairs can reach.
+    """Return TDVP's projection error |(1 - P) H psi| / |psi|, which no shorter time step reduces.
 
-    P = sum_i (left of i) 1 1 (right of i + 1) - sum_i (left of i + 1) 1 (right of i + 1), with the
-    right bases from before the sweep and the left ones from after it. A shorter step cannot mend
-    this part, and <H^2> shows it whether or not the expansion has worked.
+    P = sum_i L_i R_(i+1) - sum_i L_(i+1) R_(i+1) projects on two-site variations. L_i projects on
+    the basis left of site i after a pass, and R_i on the basis right of site i before it. The error
+    is computed as <H^2> - |P H psi|^2, so it shows whether subspace expansion has worked.
     """
     mpo, sites = h.minus(manifold.energies[member]), h.chain.sites
     before = tdvp.expanded(converted(to_blocks(source.state), np.complex128), mpo)

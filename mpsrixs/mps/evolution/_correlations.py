@@ -1,4 +1,4 @@
-"""The correlations in time of some vectors, each evolved only as long as its weight deserves."""
+"""Time correlation functions of several vectors, of which the weaker are evolved for less time."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -10,19 +10,19 @@ from mpsrixs.runtime._task import Task
 
 
 class Correlations:
-    """<a| exp(-i H t) |b>, collected in rounds of one segment.
+    """The time series <a| exp(-i H t) |b>, collected in rounds of one segment of time steps.
 
-    To stop a vector of size s at the time t leaves an error of s exp(-eta t). So a weak one sets
-    out later by ln(1 / s) / eta, and all stop together. `damping` is eta times a segment. If the
-    series are `doubled`, both a and b advance, and each pair is given only once.
+    Stopping a vector of relative size s at time t leaves an error s exp(-eta t). So a weak vector
+    starts ln(1 / s) / eta later, and all stop in the same round. `damping` is eta times a segment's
+    duration. If `doubled`, both a and b are evolved, and only one of (a, b) and (b, a) is supplied.
     """
 
     def __init__(
         self, vectors: Sequence[Task], sizes: RealArray, damping: float, doubled: bool
     ) -> None:
-        self.heads = list(vectors)  # each one's latest state
-        sizes = np.maximum.accumulate(sizes[::-1])[::-1]  # none sets out before one ahead of it
-        sizes = np.minimum(sizes / min(1, sizes[0]), 1)  # and the first sets out at once
+        self.heads = list(vectors)  # the task that gives each vector's latest state
+        sizes = np.maximum.accumulate(sizes[::-1])[::-1]  # the vectors start in their order
+        sizes = np.minimum(sizes / min(1, sizes[0]), 1)  # and the first starts at once
         self._delays, self._rounds = (-np.log(sizes) / damping).astype(int), 0
         self._doubled = doubled
         # By (bra, ket). A bra of None stands for all of them, which then share one length.
@@ -30,7 +30,7 @@ class Correlations:
 
     @property
     def moving(self) -> int:
-        """Count the vectors that have set out. They are the first."""
+        """Count the vectors whose evolution has started. They are the first in the list."""
         return int(np.sum(self._delays < self._rounds))
 
     def begin_round(self) -> int:
@@ -38,23 +38,24 @@ class Correlations:
         return self.moving
 
     def segments(self, vector: int) -> int:
+        """Count the segments of time steps through which one vector has been evolved."""
         return max(0, self._rounds - int(self._delays[vector]))
 
     def extend(self, vector: int, block: Array) -> None:
-        """Add a vector's next values, as [time, bra]."""
+        """Append block[time, bra] to the time series that have this vector as their ket."""
         if not self._doubled:
             self._parts[None, vector].append(block)
         for other, values in enumerate(block.T if self._doubled else []):
             self._parts[other, vector].append(values)
 
     def padded(self, stretch: int) -> tuple[Array, Array]:
-        """Return all as [time, bra, ket], zero past its end; and only the last samples of each."""
-        joined = {place: np.concatenate(parts) for place, parts in self._parts.items()}
+        """Return C[time, bra, ket], zero-padded, and a copy with only each series' tail."""
+        joined = {index: np.concatenate(parts) for index, parts in self._parts.items()}
         longest, kets = max(joined.values(), key=len), len(self.heads)
         shape = len(longest), kets if self._doubled else longest.shape[1], kets
         whole, last = np.zeros((2, *shape), dtype=complex)
         for (bra, ket), values in joined.items():
             start, end = max(0, len(values) - stretch), len(values)
-            for place in [(slice(None), ket)] if bra is None else [(bra, ket), (ket, bra)]:
-                whole[:end, *place], last[start:end, *place] = values, values[start:]
+            for index in [(slice(None), ket)] if bra is None else [(bra, ket), (ket, bra)]:
+                whole[:end, *index], last[start:end, *index] = values, values[start:]
         return whole, last

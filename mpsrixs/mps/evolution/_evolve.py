@@ -1,4 +1,4 @@
-"""The steps that evolve a state in real time, and take its correlations."""
+"""The tasks that evolve an MPS in time by TDVP, and compute its time correlation functions."""
 
 import cmath
 from dataclasses import dataclass
@@ -36,7 +36,7 @@ _NO_LEVELS = np.zeros((2, 0))
 @dataclass(frozen=True)
 class InitialState:
     state: QuimbMps
-    levels: Array  # [2, node]: the energies and weights of a rough spectrum
+    levels: Array  # [2, node]: Ritz values of H - E_G and their weights, an approximate spectrum
 
 
 @record("TimeSegment")
@@ -60,7 +60,7 @@ def initial_state(
     passes: int,
     limits: Truncation,
 ) -> InitialState:
-    """Mix one basis vector, and see which energies it holds."""
+    """Form the MPS sum_k mixing[k] states[k], and estimate its spectrum by two-site Lanczos."""
     summands: list[Summand] = [
         (w, None, to_blocks(s)) for w, s in zip(mixing.tolist(), states, strict=True) if s and w
     ]
@@ -86,16 +86,16 @@ def evolve(
     tdvp: Tdvp,
     start: int,
 ) -> TimeSegment:
-    """Take SEGMENT steps of i d/dt psi = (H - E_G) psi."""
+    """Take SEGMENT TDVP steps of i d/dt psi = (H - E_G) psi, after `start` earlier steps."""
     excess, state = h.minus(manifold.energies[member]), to_blocks(before.state)
     states = context.remember("states", lambda: [state if start else tdvp.prepared(state, excess)])
     limits = tdvp.advance(context.state, excess, lambda k: context.tick("time steps", start + k))
-    crossing = [before.state if start else to_quimb(states[0]), *map(to_quimb, states[1:])]
-    return TimeSegment(crossing, limits.details("final") | {"lost": limits.lost})
+    snapshots = [before.state if start else to_quimb(states[0]), *map(to_quimb, states[1:])]
+    return TimeSegment(snapshots, limits.details("final") | {"lost": limits.lost})
 
 
 def filtered(context: Context, segment: TimeSegment, *, limits: Truncation) -> InitialState:
-    """Take the end of a segment in imaginary time as a new start."""
+    """Return the last state of an imaginary-time evolution, as the start of one in real time."""
     return InitialState(segment.state, _NO_LEVELS)
 
 
@@ -104,7 +104,7 @@ def ground_start(context: Context, manifold: Manifold, *, member: int) -> Initia
 
 
 def drift(context: Context, segment: TimeSegment, *, step: complex) -> complex:
-    """Return the e in <psi(0)|psi(t)> = exp(-i e t), which would be 0 for the ground state."""
+    """Return e in <G|G(t)> = exp(-i e t) for the evolved ground state. Exact evolution gives 0."""
     first, last = to_blocks(segment.states[0]), to_blocks(segment.state)
     return 1j * cmath.log(overlap(first, last) / overlap(first, first)) / (SEGMENT * step)
 
@@ -112,15 +112,16 @@ def drift(context: Context, segment: TimeSegment, *, step: complex) -> complex:
 def doubled_correlations(
     context: Context, first: InitialState | TimeSegment, *others: TimeSegment
 ) -> Array:
-    """Return <a| exp(-i H t) |b> as [time, b], over the time by which a and b together advance.
+    """Return <a| exp(-i H t) |b> as [time, b], for a = `first` and each b of `others`.
 
-    For real states and a real H, that is the unconjugated product of a(t1) and b(t2), t1 + t2 = t.
+    For real initial states and a real H, this equals a(t1)^T b(t2) with t1 + t2 = t. So evolving
+    both a and b doubles the time reached. If a is an `InitialState`, only b advances.
     """
     if isinstance(first, TimeSegment):
         states, pairs = first.states, [((k + 1) // 2, k // 2) for k in range(2 * SEGMENT)]
     else:
         states, pairs = [first.state], [(0, k) for k in range(SEGMENT)]
-    # Going leftwards, the kets need no regrouping, and each bra needs it only once.
+    # Contracting from the right, the kets need no reshaping, and each bra needs it only once.
     bras = [MultiTargetMps.of([*map(as_right, conjugated(to_blocks(x)))]) for x in states]
     return np.array(
         [[overlaps([bras[i]], to_blocks(b.states[j]))[0] for b in others] for i, j in pairs]
@@ -138,10 +139,11 @@ def image_probes(
     *scattered: ScatteredStates,
     probes: Probes,
 ) -> list[QuimbMps]:
+    """Return the scattered states that serve as fixed bras in the centre-site approximation."""
     return list(map(family_to_quimb, probes.families(h, manifold, scattered)))
 
 
 def probed_correlations(context: Context, probes: list[QuimbMps], segment: TimeSegment) -> Array:
-    """Return <probe| exp(-i H t) |b> as [time, probe]."""
+    """Return <probe| exp(-i H t) |b> as [time, probe], for fixed bras and one segment of b(t)."""
     bras = list(map(family_blocks, probes))
     return np.array([overlaps(bras, to_blocks(state)) for state in segment.states[:-1]])

@@ -1,23 +1,29 @@
-"""From correlations in time to a broadened spectrum."""
+"""The Fourier transform from C(t) = <bra| exp(-i (H - E_G) t) |ket> to a broadened spectrum.
+
+Samples at a time step dt distinguish energies only within a Nyquist band of width 2 pi / dt, and
+weight outside it is aliased into it. An imaginary-time filter exp(-tilt (H - E_G)) suppresses high
+energies, and so allows a longer step. The transform divides that factor out again.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from opt_einsum import contract
 
 from mpsrixs.krylov._space import Array
 
-_MARGIN = 0.08  # of the period, left empty at each end of the band
-# What is neglected is taken to have at least this share of its weight within one line width.
+_MARGIN = 0.08  # the share of the Nyquist band, at each end, over which the transform tapers to 0
+# Error estimates assume that a spectrum peaks at no less than SHARPNESS * weight / (pi eta).
 SHARPNESS = 0.1
-_UNDONE = 2.0  # undoing a tilt magnifies the errors at the highest loss by exp of this
-_WORTH_A_TILT = 1.4  # the least factor by which it must lengthen the step
+_MOST_LOG_GAIN = 2.0  # dividing out the filter magnifies errors by up to exp of this
+_LEAST_SPEEDUP = 1.4  # the filter is used only if it lengthens the time step by this factor
 
 
 @dataclass(frozen=True)
 class Band:
-    """Samples at this step tell energies apart within [low, low + period).
+    """The Nyquist band [low, low + 2 pi / step) of a correlation function sampled every `step`.
 
-    They are samples of a spectrum that was multiplied by exp(-tilt E).
+    An imaginary-time filter has multiplied the spectrum by exp(-tilt E).
     """
 
     low: float
@@ -30,9 +36,9 @@ class Band:
 
 
 def _rounded_up(period: float, refinement: int) -> float:
-    """So that the last digits of a rough spectrum do not rename the time series.
+    """Round a bandwidth up to a power of 1.1, so that noise in it changes no checkpoint key.
 
-    Odd and even levels round to different values, and so cannot share what folds back.
+    Odd refinements use half-integer powers, so that successive ones have different aliasing errors.
     """
     offset = refinement % 2 / 2
     return float(1.1 ** (np.ceil(np.log(period) / np.log(1.1) - offset) + offset))
@@ -41,7 +47,7 @@ def _rounded_up(period: float, refinement: int) -> float:
 def choose_band(
     energies: Array, weights: Array, tolerance: float, longest_step: float, refinement: int
 ) -> tuple[Band, float]:
-    """Cover all but `tolerance` of a rough spectrum. Also return the share that folds back in."""
+    """Return a Nyquist band for all but `tolerance` of the weights, and the aliased share."""
     order = np.argsort(energies)
     below = np.cumsum(weights[order]) / weights.sum()
     low, high = energies[order][
@@ -64,21 +70,23 @@ def focused_band(
     steps: tuple[float, float],
     refinement: int,
 ) -> tuple[Band, float] | None:
-    """Return a band that leaves out the energies far above the frequencies, and its error.
+    """Return a narrow Nyquist band with an imaginary-time filter, and its error; or None.
 
-    The tilt takes exp(-tilt period) from all that folds back, and the Lorentzian tails of what is
-    left out go missing. `steps` are the one to beat and the longest allowed. No energy is negative.
+    The band covers the `frequencies` omega + i eta, but not the highest of the `energies`, all >=
+    0. Their weight is aliased, damped by exp(-tilt period), and their Lorentzian tails are lost.
+    `steps` holds the time step without a filter, and the longest allowed. None means no worthwhile
+    gain.
     """
     eta, shares = float(frequencies.imag.max()), weights / weights.sum()
     top = max(float(frequencies.real.max()), 0.0)
-    if frequencies.real.min() > top / 3:  # the tilt would favour the weight below them
+    if frequencies.real.min() > top / 3:  # the filter would amplify the weight below them
         return None
     clear = top + 10 * eta
     period = _rounded_up(max(clear / (1 - 2 * _MARGIN), 2 * np.pi / steps[1]), refinement)
-    while period * _WORTH_A_TILT * steps[0] < 2 * np.pi:
+    while period * _LEAST_SPEEDUP * steps[0] < 2 * np.pi:
         end = (1 - 2 * _MARGIN) * period
-        # Undone, the tilt must not lift a Lorentzian's tail above its peak.
-        tilt = min(_UNDONE / (top + 2 * eta), 2 * float(np.log((end - top) / eta)) / period)
+        # The factor exp(tilt E) must not lift a Lorentzian's tail above its peak.
+        tilt = min(_MOST_LOG_GAIN / (top + 2 * eta), 2 * float(np.log((end - top) / eta)) / period)
         above = energies > end
         tails = shares[above] @ (eta / (energies[above] - top)) ** 2
         error = float(shares[above].sum() * np.exp(-tilt * period) + 2 * tails / SHARPNESS)
@@ -89,18 +97,19 @@ def focused_band(
 
 
 def fourier_weights(band: Band, frequencies: Array, samples: int) -> Array:
-    """Return g[frequency, n], with spectrum = sum_n g_n C(n step) + conjugate.
+    """Return g[omega, n], such that the broadened spectrum is 2 Re sum_n g[omega, n] C(n step).
 
-    Inside the band g is exp(i omega t - eta t) step / 2 pi. Taking it as the Fourier series of
-    the Lorentzian on the band leaves no copies of the spectrum, wherever omega lies.
+    g_n = (1 / period) int dE L(E - omega) exp(tilt E + i E n step) over the Nyquist band, with
+    tapered edges, L the Lorentzian of half-width eta, and g_0 halved. Unlike the plain transform
+    exp(i omega t - eta t) step / 2 pi, this gives no periodic copies of the spectrum.
     """
     points = int(max(16 * band.period / frequencies.imag.min(), 4 * samples, 512))
-    place = np.arange(points) / points
-    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(place, 1 - place) / _MARGIN, 1)) ** 2
-    taper *= np.exp(band.tilt * (band.low + band.period * place))
+    fraction = np.arange(points) / points
+    taper = np.sin(np.pi / 2 * np.minimum(np.minimum(fraction, 1 - fraction) / _MARGIN, 1)) ** 2
+    taper *= np.exp(band.tilt * (band.low + band.period * fraction))
     rows = []
     for chunk in np.array_split(frequencies, 1 + len(frequencies) * points // 2**22):
-        lorentzians = (1 / (band.low + band.period * place - chunk[:, None])).imag / np.pi
+        lorentzians = (1 / (band.low + band.period * fraction - chunk[:, None])).imag / np.pi
         rows.append(np.fft.ifft(lorentzians * taper)[:, :samples].copy())
     weights = np.vstack(rows) * np.exp(1j * band.low * band.step * np.arange(samples))
     weights[:, 0] /= 2
@@ -110,20 +119,18 @@ def fourier_weights(band: Band, frequencies: Array, samples: int) -> Array:
 def broadened(
     series: Array, earlier: Array | None, weights: Array, ket: Array, bras: list[Array]
 ) -> Array:
-    """Return (1/pi) Re int dt exp(i w t - eta t) <bra| exp(-i (H - E_G) t) |ket>, for each bra.
+    """Return (1/2pi) int dt exp(i w t - eta |t|) <bra| exp(-i (H - E_G) t) |ket>, real part only.
 
-    `series` is [time, probe, vector], and `earlier` the same at negative times. The result is
-    [bra, omega_in, omega]. With no bras, the probes are the vectors, and the ket is its own bra.
+    `series` is the correlation [time, probe, vector], `earlier` the same at negative times, and
+    `weights` come from `fourier_weights`. `ket` is [vector, omega_in], each bra [probe, omega_in],
+    and the result [bra, omega_in, omega]. With no bras, the ket is its own bra.
     """
     if earlier is None:  # it is the conjugate in a real basis, and the adjoint in the ket's own
         earlier = series.conj() if bras else series.conj().mT
     forward, backward = series @ ket, earlier @ ket
-    return np.array(
-        [
-            (
-                weights @ np.einsum("kz,nkz->nz", bra.conj(), forward)
-                + weights.conj() @ np.einsum("kz,nkz->nz", bra.conj(), backward)
-            ).real.T
-            for bra in bras or [ket]
-        ]
-    )
+    spectra = [
+        contract("wn,kz,nkz->zw", weights, bra.conj(), forward)
+        + contract("wn,kz,nkz->zw", weights.conj(), bra.conj(), backward)
+        for bra in bras or [ket]
+    ]
+    return np.array([spectrum.real for spectrum in spectra])

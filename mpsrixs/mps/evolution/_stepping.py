@@ -1,4 +1,4 @@
-"""The tasks that settle how one final state is stepped in time, and check those steps."""
+"""The choice of time step and imaginary-time filter for one final state, and checks of both."""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,9 +18,9 @@ from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Task
 
 _MOST_SUBSTEPS, _MOST_FILTER_SUBSTEPS = 16, 3
-_FOCUSED_STEP = 5  # a state with no high energies bears steps so many times as long
-_SHORTEST_TO_FOCUS = 3  # segments within 1 / eta; a shorter evolution does not repay the cooling
-_FILTER_STEP = 1.5  # over the largest term of H; a longer one magnifies what was cut
+_FILTERED_STEP_GAIN = 5  # a filtered state allows time steps so many times as long
+_SHORTEST_TO_FILTER = 3  # segments within 1 / eta; a shorter evolution does not repay the filter
+_FILTER_STEP = 1.5  # imaginary step * largest term of H; longer ones magnify truncation errors
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,9 @@ class Stepping:
     runner: Runner
     chain: Chain
     budget: Budget
-    model: tuple[Task, ...]  # they give H and the manifold
+    model: tuple[Task, ...]  # the tasks that give H and the ground manifold
     amplitudes: Amplitudes
-    held: list[Task]  # gains all that the runner is asked to keep
+    held: list[Task]  # collects the tasks whose results the caller must release
 
     @property
     def eta(self) -> float:
@@ -38,7 +38,7 @@ class Stepping:
 
     @property
     def _sides(self) -> int:
-        """Count the evolved states of a correlation: in an exact sum, the bra is one too."""
+        """Count the evolved states in <bra|ket(t)>: 1 for a centre-site sum, otherwise both."""
         return 1 if self.amplitudes.centre else 2
 
     def _task(self, stage: str, function: Any, source: Task, tdvp: Tdvp, **more: Any) -> Task:
@@ -49,26 +49,21 @@ class Stepping:
         return self._task("mps-evolve", _evolve.evolve, source, tdvp, start=start)
 
     def band(self, basis: EvolvedBasis) -> tuple[Band, float]:
-        """Return the energies to resolve, and the share of the weight that this misplaces."""
-        budget, hopping, frequencies = (
-            self.budget,
-            self.chain.hopping,
-            self.amplitudes.grids.frequencies,
-        )
+        """Choose the Nyquist band (time step and filter). Also return its aliasing error."""
+        budget, hopping = self.budget, self.chain.hopping
+        frequencies = self.amplitudes.grids.frequencies
         shares = np.linalg.norm(basis.ket, axis=1) ** 2
         energies, weights = np.hstack(
             [x * [[1], [share]] for x, share in zip(basis.levels, shares, strict=True)]
         )
-        tolerance, longest = (
-            budget.correlation_tolerance / 2,
-            budget.longest_step(hopping, self.eta),
-        )
+        tolerance = budget.correlation_tolerance / 2
+        longest = budget.longest_step(hopping, self.eta)
         whole = choose_band(energies, weights, tolerance, longest, budget.refinement)
         segments = 1 / (self.eta * SEGMENT * whole[0].step * self._sides)
         # In a sector with no ground state, energies can be negative.
-        if segments < _SHORTEST_TO_FOCUS or not self.amplitudes.members:
+        if segments < _SHORTEST_TO_FILTER or not self.amplitudes.members:
             return whole
-        steps = whole[0].step, budget.longest_step(hopping / _FOCUSED_STEP, self.eta)
+        steps = whole[0].step, budget.longest_step(hopping / _FILTERED_STEP_GAIN, self.eta)
         focused = focused_band(energies, weights, frequencies, tolerance, steps, budget.refinement)
         affordable = focused and self._filter(focused[0]).substeps <= _MOST_FILTER_SUBSTEPS
         return focused if focused and affordable else whole
@@ -84,7 +79,7 @@ class Stepping:
         return self._tdvp(-1j * step, math.ceil(step * self.chain.scale / _FILTER_STEP))
 
     def filtered(self, basis: EvolvedBasis, band: Band) -> tuple[EvolvedBasis, float]:
-        """Give each vector the band's tilt, in imaginary time. Return the error of that too."""
+        """Apply the imaginary-time filter to each vector. Also return its time-step error."""
         if not band.tilt:
             return basis, 0.0
         tdvp, error = self._checked(basis.initial_states[0], self._filter(band), 1)
@@ -98,11 +93,11 @@ class Stepping:
         return replace(basis, initial_states=tasks), error
 
     def integrator(self, vector: Task, band: Band) -> tuple[Tdvp, float]:
-        """Return the steps in real time, and the error that they give a correlation in 1 / eta."""
+        """Return the real-time TDVP integrator, and its error in a correlation at t = 1 / eta."""
         return self._checked(vector, self._tdvp(band.step, 1), 1 / (self.eta * SEGMENT * band.step))
 
     def _checked(self, vector: Task, tdvp: Tdvp, segments: float) -> tuple[Tdvp, float]:
-        """Halve the step until a correlation's error over some segments is small; return it."""
+        """Halve the TDVP substep until the error after `segments` is small; return both."""
         tdvp = replace(tdvp, limits=vector.settings["limits"])
         best = tdvp, math.inf
         while True:
@@ -111,7 +106,7 @@ class Stepping:
             self.held.append(first)
             task = self._task("mps-step", _evolve_check.step_error, first, tdvp)
             (check,) = self.runner.compute([task], keep=[vector, first])
-            # Truncation moves the correlations too, and is judged apart.
+            # Truncation changes the correlations too, but has its own error estimate.
             error = max(check.error - check.lost, 0) * max(1, segments)
             if error > best[1]:
                 return best
@@ -120,15 +115,15 @@ class Stepping:
             best, tdvp = (tdvp, error), replace(tdvp, substeps=2 * tdvp.substeps)
 
     def for_each(self, first: Tdvp, vectors: list[Task]) -> list[Tdvp]:
-        """Return the same steps at the bond of each vector. Where the first drifts, they all do."""
+        """Return the integrator `first` for each vector, with its own bond dimension and drift."""
         others = [replace(first, limits=vector.settings["limits"]) for vector in vectors[1:]]
         return [first, *(self._calibrated(others) if first.drift else others)]
 
     def _calibrated(self, integrators: list[Tdvp]) -> list[Tdvp]:
-        """Take the ground state through the same steps, and have them undo what they do to it.
+        """Set each TDVP integrator's `drift` to the complex energy that it gives the ground state.
 
-        At a finite bond they lower its energy and cut its norm. Both grow with the length of the
-        lattice, and would shift and damp the whole map.
+        At finite bond dimension the steps lower the ground state's energy and norm, by amounts that
+        grow with the lattice. Uncorrected, that would shift and damp the whole spectrum.
         """
         member, tasks = {"member": self.amplitudes.member}, []
         ground = Task("mps-start", _evolve.ground_start, self.model[1:], member, stored=False)
@@ -142,7 +137,7 @@ class Stepping:
         ]
 
     def leak(self, sources: list[Task], tdvp: Tdvp) -> float:
-        if self.chain.reach == 1:  # a pair of sites holds every term
+        if self.chain.reach == 1:  # two-site TDVP has no projection error for nearest neighbours
             return 0.0
         tasks = [self._task("mps-leak", _evolve_check.leak, source, tdvp) for source in sources]
         return float(max(self.runner.compute(tasks)))

@@ -1,4 +1,9 @@
-"""The two-site time-dependent variational principle, which takes any MPO."""
+"""Time evolution by the two-site time-dependent variational principle (TDVP).
+
+It integrates i d/dt psi = P H psi, where P projects on the two-site variations of the MPS (Haegeman
+et al., PRB 94, 165116). A pass evolves each pair of sites forwards in time, and the site that it
+shares with the next pair backwards. Two opposite passes make a second-order integrator.
+"""
 
 import cmath
 from collections.abc import Callable
@@ -17,16 +22,16 @@ from mpsrixs.mps.blocks._sweep import Sweep, bonds
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.runtime._codec import record
 
-SEGMENT = 4  # steps; even, so that every segment starts with its centre on site 0
-_SINGLE_ABOVE = 1e-4  # the tolerance down to which single precision does
+SEGMENT = 4  # time steps in one task; even, so that the orthogonality centre returns to site 0
+_SINGLE_ABOVE = 1e-4  # single precision suffices for tolerances above this
 
 
 @record("Tdvp")
 @dataclass(frozen=True)
 class Tdvp:
-    """exp(-i (H - E_G - drift) step), in `substeps` passes that alternate in direction.
+    """The TDVP time step exp(-i (H - E_G - drift) step), made of `substeps` one-way passes.
 
-    Its methods take the MPO of H - E_G as `excess`.
+    The methods take the MPO of H - E_G as `excess`. A negative imaginary `step` gives exp(-tau H).
     """
 
     hopping: float
@@ -34,7 +39,7 @@ class Tdvp:
     substeps: int
     limits: Truncation
     tolerance: float
-    drift: complex = 0.0  # the energy and the decay that these passes give the ground state
+    drift: complex = 0.0  # the spurious complex energy that truncation gives the ground state
 
     def backward(self) -> "Tdvp":
         return replace(self, step=-self.step, drift=self.drift.conjugate())
@@ -46,7 +51,7 @@ class Tdvp:
         return sweep, environment
 
     def expanded(self, state: Mps, excess: Mpo, passes: int = 2) -> Mps:
-        """Return the same state, with its bases grown by passes that take no time."""
+        """Return the same state with its bases enlarged by subspace expansion, without evolving."""
         sweep, _ = self._sweep(state, excess, self.limits.fresh())
         for turn in range(passes):
             for site in bonds(len(state), turn % 2 == 0):
@@ -54,16 +59,18 @@ class Tdvp:
         return sweep.state
 
     def prepared(self, state: Mps, excess: Mpo) -> Mps:
+        """Expand an initial state's bases, and convert it to complex64 or complex128."""
         rounding = 1e-7 * excess.bound / self.hopping
         single = self.tolerance > max(_SINGLE_ABOVE, 10 * rounding)
         return converted(self.expanded(state, excess), np.complex64 if single else np.complex128)
 
     def _pass(self, sweep: Sweep, h: Environment, rightwards: bool) -> None:
+        """Evolve the state by step / substeps, in one two-site TDVP pass along the chain."""
         time, rtol = self.step / self.substeps, local_exponential(self.tolerance, self.substeps)
         route = bonds(len(sweep.state), rightwards)
         for site in route:
             pair = LocalOperator(h, site, 2).evolved(sweep.pair(site), time, rtol)
-            # The norm is not restored: what is cut lies mostly far from the energies asked for.
+            # No renormalization: the discarded weight lies mostly far from the energies asked for.
             (centre,), reached = sweep.split(site, [pair], rightwards), site + rightwards
             if site != route[-1]:
                 sweep.put(reached, LocalOperator(h, reached, 1).evolved(centre, -time, rtol))
@@ -72,9 +79,9 @@ class Tdvp:
     def advance(
         self, saved: dict[str, Any], excess: Mpo, note: Callable[[int], None]
     ) -> Truncation:
-        """Append to the list saved["states"] until it spans a segment.
+        """Evolve, appending each step's MPS to saved["states"], until SEGMENT steps are done.
 
-        `saved` holds what is needed to resume whenever `note` is called, with the steps done.
+        Whenever `note(steps done)` is called, `saved` holds what is needed to resume.
         """
         states, limits = saved["states"], saved.setdefault("limits", self.limits.fresh())
         sweep, h = self._sweep(states[-1], excess, limits)
