@@ -1,1 +1,1 @@
-"""The two ways to apply an operator to the vectors of a symmetry sector."""
+"""The two ED engines, which apply operators to the vectors of a symmetry sector."""

@@ -1,4 +1,4 @@
-"""What the stages ask of an engine, and which of the two a system gets."""
+"""The interface of an ED engine, and the choice between the Hubbard and the general engine."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ed_backend.engines import _memory as _budget
+from ed_backend.engines import _memory
 from ed_backend.engines.general._engine import General
 from ed_backend.engines.general._states import Slots
 from ed_backend.engines.hubbard import _transfer
@@ -22,24 +22,24 @@ from mpsrixs.model._symmetry import Character, Symmetry, System
 
 
 class Engine(Protocol):
-    """Its sectors and operators are of its own types, whose vectors are flat arrays."""
+    """A way to store symmetry sectors and apply operators in ED. Vectors are flat arrays."""
 
     @property
     def named(self) -> dict[str, Any]:
-        """Return the settings that pass it to a task."""
+        """Return the task settings that select this engine; the default engine needs none."""
 
     def sector(self, electrons: Charge, character: Character, dtype: Any = np.float64) -> Any:
-        """Return the states with these eigenvalues."""
+        """Return the sector with these particle numbers and g psi = character[g] psi."""
 
     def hamiltonian(
         self, operator: Operator, sector: Any, energy: float = 0, threads: int = 1
     ) -> Any:
-        """Return H - energy, to call on a vector. Its `block` takes several."""
+        """Return H - energy as a function of one vector. Its method `block` takes several."""
 
     def folded(
         self, operator: Operator, sector: Any, flip: float, energy: float, threads: int
     ) -> Any:
-        """Likewise on the part that is even or odd under up <-> down, to which `fold` leads."""
+        """Return H - energy at spin-inversion parity `flip`. Its `fold` projects vectors there."""
 
     def transfer(
         self,
@@ -49,15 +49,15 @@ class Engine(Protocol):
         threads: int = 1,
         symmetric: bool = False,
     ) -> Any:
-        """Return P O, where P projects on the target. If `symmetric`, O x lies there already."""
+        """Return P O, with P the projector on `target`. `symmetric` promises that P O x = O x."""
 
     def permutation(self, g: Symmetry, sector: Any, threads: int = 1) -> Any:
-        """Return g, which must map the sector to itself."""
+        """Return the symmetry g as a function of a vector. It must map the sector to itself."""
 
     def spins_exchanged(self, sector: Any, vectors: Sequence[Array]) -> Iterable[Array]: ...
 
     def states(self, sites: int, electrons: Charge) -> float:
-        """Count the states of so many sites."""
+        """Return the dimension of the Hilbert space of `sites` sites at these particle numbers."""
 
     def sector_size(self, sites: int, electrons: Charge, group: Character) -> float: ...
 
@@ -66,17 +66,18 @@ class Engine(Protocol):
     def table_bytes(self, electrons: Charge, symmetric: bool) -> float: ...
 
     def slowness(self, operator: Operator, electrons: Charge) -> float:
-        """Return the time of an iteration over that of the up x down engine, at equal size."""
+        """Return the time of one iteration, relative to the Hubbard engine at equal dimension."""
 
-    def refusal(self, sites: int, states: float) -> str | None: ...
+    def refusal(self, sites: int, states: float) -> str | None:
+        """Return the error message if a problem is too large for this engine, or else None."""
 
 
 @dataclass(frozen=True)
 class UpDown:
-    """For Hubbard sites. A state is a table [up, down], and no matrix is stored."""
+    """The matrix-free engine for Hubbard sites. A state is psi[up config, down config]."""
 
     sector, hamiltonian = staticmethod(HubbardSector), staticmethod(Hamiltonian)
-    folded, sector_size = staticmethod(FoldedHamiltonian), staticmethod(_budget.sector_size)
+    folded, sector_size = staticmethod(FoldedHamiltonian), staticmethod(_memory.sector_size)
     transfer, permutation = staticmethod(_transfer.transfer), staticmethod(_transfer.permutation)
 
     @property
@@ -122,7 +123,7 @@ def engine_for(system: System) -> Engine:
 def electrons_after(
     engine: Engine, electrons: Charge, sites: int, *operators: Operator
 ) -> Charge | None:
-    """Return the sector that the operators lead to, or None if one on the way has no states."""
+    """Return the particle numbers after applying the operators in turn, or None if impossible."""
     for operator in operators:
         electrons = tuple(a + b for a, b in zip(electrons, added_charge(operator), strict=True))
         if not engine.states(sites, electrons):

@@ -1,4 +1,7 @@
-"""Sectors of the translations, made smaller by the rotations and mirrors that keep them."""
+"""Symmetry sectors of the translations, and their subdivision by the point group.
+
+A sector is given by its character chi, with g psi = chi[g] psi for each group element g.
+"""
 
 import numpy as np
 
@@ -7,7 +10,7 @@ from mpsrixs.model._symmetry import Character, Symmetry, System, characters, sna
 
 
 def rotated(character: Character, p: Symmetry) -> Character | None:
-    """Return the sector that p leads from, or None if that belongs to another group."""
+    """Return the character g -> chi(p g p^-1), or None if p g p^-1 can leave the group."""
     inverse = p.inverse()
     images = {g: p.after(g).after(inverse) for g in character}
     if all(image in character for image in images.values()):
@@ -21,9 +24,10 @@ def keeps(p: Symmetry, character: Character) -> bool:
 
 
 def extended(character: Character, more: Character) -> Character:
-    """Add the eigenvalues under a second group, whose members keep the sector.
+    """Return the character of the product of two groups, g p -> character[g] more[p].
 
-    If the two disagree, no state has both, and the first is returned.
+    Each p must map the sector to itself. If the two conflict on a shared element, return
+    `character`.
     """
     joined = dict(character)
     for p, value in more.items():
@@ -35,7 +39,7 @@ def extended(character: Character, more: Character) -> Character:
 
 
 def classes(system: System) -> list[list[Character]]:
-    """Group the sectors that the point group or time reversal gives the same levels."""
+    """Group the momentum sectors into stars, which the point group or time reversal relates."""
     group, table = system.abelian, characters(system.abelian)
     images = [
         table[:, [group.index(p.after(g).after(p.inverse())) for g in group]]
@@ -43,9 +47,14 @@ def classes(system: System) -> list[list[Character]]:
     ]
     if is_real(system.hamiltonian):
         images += [image.conj() for image in images]
-    leader = np.min([np.argmax((image @ table.conj().T).real, axis=1) for image in images], axis=0)
+    representative = np.min(
+        [np.argmax((image @ table.conj().T).real, axis=1) for image in images], axis=0
+    )
     rows = [dict(zip(group, row.tolist(), strict=True)) for row in table]
-    return [[rows[k] for k in np.flatnonzero(leader == first)] for first in np.unique(leader)]
+    return [
+        [rows[k] for k in np.flatnonzero(representative == first)]
+        for first in np.unique(representative)
+    ]
 
 
 def _involutions(system: System) -> list[Symmetry]:
@@ -53,7 +62,7 @@ def _involutions(system: System) -> list[Symmetry]:
 
 
 def parities(system: System, character: Character) -> list[Character]:
-    """Split a sector into its even and odd parts, under mirrors that commute."""
+    """Split a symmetry sector into even and odd parts, under commuting mirrors that preserve it."""
     parts, used = [character], list[Symmetry]()
     for p in _involutions(system):
         commutes = all(p.after(other) == other.after(p) for other in used)
@@ -65,10 +74,10 @@ def parities(system: System, character: Character) -> list[Character]:
 
 
 def standing_wave(system: System, character: Character) -> Character:
-    """Return a real sector with the same levels and size, or else the sector itself.
+    """Return a real symmetry sector with the same spectrum and size, or else the sector itself.
 
-    Where 4 k is a lattice vector, the members with real eigenvalues leave just k and -k. An
-    inversion exchanges the two, so its even states hold each of their levels once.
+    If 4 k is a reciprocal lattice vector, the translations with real eigenvalues select just k and
+    -k. An inversion exchanges the two, so its even states (standing waves) hold each level once.
     """
     real = {g: chi for g, chi in character.items() if not chi.imag}
     if 2 * len(real) == len(character):
@@ -79,13 +88,17 @@ def standing_wave(system: System, character: Character) -> Character:
 
 
 def eigenvalue_after(operator: Operator, g: Symmetry, before: Character) -> complex | None:
-    """Return the eigenvalue of O psi under g, if psi has one and g O g^-1 is a multiple of O."""
+    """Return the eigenvalue of O psi under g, if psi has before[g] and g O g^-1 = const O."""
     factor = ratio(g.moved(operator), operator) if g in before else None
     return None if factor is None else factor * before[g]
 
 
 def cosets(operator: Operator, source: Character, target: Character) -> list[int]:
-    """Return the members of the target's group over which its projector must sum, for O x."""
+    """Return the indices of the group elements needed to project O x on the `target` sector.
+
+    They are coset representatives of the subgroup under which O x already has the right
+    eigenvalues.
+    """
     known = [
         g
         for g, wanted in target.items()

@@ -1,4 +1,8 @@
-"""How much memory each stage takes, and the choices that fit it to a limit."""
+"""Estimates of the memory of each ED stage, and the choices that keep it within a limit.
+
+All sizes are in bytes: `vector` is that of one state, `images` that of its images under all the
+emission operators, and `memory` is the limit.
+"""
 
 import math
 
@@ -11,22 +15,22 @@ from mpsrixs.model._symmetry import Character
 from mpsrixs.runtime._resources import GIB
 
 BASELINE = 0.25 * GIB  # Python, the libraries and the tables
-_STORE = GIB / 16  # fresh memory is so slow to touch that a second pass is cheaper beyond this
+_STORE = GIB / 16  # beyond this, recomputing Krylov vectors is faster than touching new memory
 
 
 def stored_vectors(vector: float, memory: float) -> int:
-    """Return how many Krylov vectors to store. Those beyond cost a second pass."""
+    """Return how many Krylov vectors to store. The others are recomputed in a second pass."""
     return max(1, int(min(_STORE, memory / 8) // vector))
 
 
 def family_rank(shifts: Array, rtol: float) -> int:
-    """Return the usual rank of a family that is cut at rtol, from a fit to measured ones."""
+    """Estimate the rank of the vectors (H - z)^-1 b over all shifts z, by an empirical fit."""
     widths = min(np.ptp(shifts.real) / shifts.imag.min(), 200)
     return min(2 * len(shifts), math.ceil(-math.log10(rtol) * (1 + 0.4 * widths)))
 
 
 def rank_guess(shifts: Array, tolerance: float) -> int:
-    """Return the usual rank of the intermediate states: H magnifies what is cut from them."""
+    """Estimate the rank of the intermediate states, allowing for H to magnify their error."""
     return family_rank(shifts, tolerance / 2)
 
 
@@ -39,7 +43,7 @@ def _holding_images(rank: int, vector: float, images: float) -> float:
 
 
 def keeps_images_only(rank: int, vector: float, images: float, memory: float) -> bool:
-    """Projecting every Krylov vector is slower than projecting the basis, but may be leaner."""
+    """Tell whether to save memory, at a cost in time, by keeping only the basis's images O1 x."""
     whole = _holding_the_basis(rank, vector, images)
     return whole > min(0.6 * memory, 8 * GIB) and _holding_images(rank, vector, images) < whole
 
@@ -59,7 +63,7 @@ def solve_bytes(
 
 
 def sector_size(sites: int, electrons: Charge, group: Character) -> float:
-    """Count the stored amplitudes, by Burnside's lemma for the up orbits."""
+    """Count the amplitudes that a Hubbard sector stores, with Burnside's lemma for up orbits."""
     fixed = []
     for g in group:
         ways, seen = np.eye(1, sites + 1)[0], set()

@@ -1,4 +1,4 @@
-"""Threaded vector operations. Sums run over fixed chunks, so the thread count changes no bit."""
+"""Threaded vector operations. Sums use fixed chunks, so no result depends on the thread count."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -25,10 +25,10 @@ def _scalar(a: complex, x: Array) -> Any:
 
 
 class ThreadedSpace:
-    """Flat arrays. A block is a list of them, or the rows of a matrix.
+    """The vector space of ED states, for the Krylov solvers. A block is a list or matrix of rows.
 
-    The layout of a vector depends on its dtype, so real ones take only real factors. The memory
-    of up to `spare` dead vectors is kept for new ones, as long as the space lives.
+    The layout of a vector depends on its dtype, so real vectors take only real factors. The memory
+    of up to `spare` freed vectors is reused for new ones.
     """
 
     def __init__(self, threads: int, spare: int = 0) -> None:
@@ -113,7 +113,7 @@ class ThreadedSpace:
         return out
 
     def _mix(self, xs: Sequence[Array], factors: Array, out: Array, accumulate: bool) -> int:
-        """Do all whole strips with the compiled kernel, and return how many elements they hold."""
+        """Compute factors @ xs on all whole strips of cache lines; return the elements done."""
         strips = out[0].nbytes // (STRIP * LINE_BYTES)
         sources, targets = (
             np.array([vector.ctypes.data for vector in block], dtype=np.uintp)

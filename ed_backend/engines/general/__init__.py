@@ -1,1 +1,1 @@
-"""The engine for any local spaces and any operator: numbered states, and sparse matrices."""
+"""The ED engine for any local Hilbert spaces and operators, which stores sparse matrices."""

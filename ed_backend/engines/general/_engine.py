@@ -1,4 +1,4 @@
-"""The general engine's sectors and matrices, and what they cost."""
+"""The general ED engine: its sectors and sparse matrices, and estimates of their cost."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,12 +18,12 @@ from mpsrixs.model._symmetry import Character, Symmetry, identity
 from mpsrixs.runtime._codec import record
 
 _LOOKUP_BYTES = 8
-_MOST_ROWS = 2**32  # a column has four bytes
-_USUAL_ENTRIES = 8  # a row with so many takes as long as one of the up x down engine
+_MOST_ROWS = 2**32  # a column index has four bytes
+_USUAL_ENTRIES = 8  # so many nonzeros in a row add the time of one row of the Hubbard engine
 
 
 class _Folded:
-    """H - energy on the states of a sector with the eigenvalue `flip` under up <-> down."""
+    """H - energy on the part of a sector with the eigenvalue `flip` under spin inversion."""
 
     def __init__(
         self,
@@ -96,15 +96,15 @@ class General:
         return replace(self.slots, sites=sites).count(electrons)
 
     def sector_size(self, sites: int, electrons: Charge, group: Character) -> float:
-        """Short orbits add about the root of the whole."""
+        """Estimate the number of orbits: N / |group| for N states, plus sqrt(N) short ones."""
         states = self.slots.count(electrons)
-        return min(states, states / len(group) + states**0.5 * (len(group) > 1))
+        return min(states, states / len(group) + states**0.5)
 
     def operator_bytes(self, operator: Operator, electrons: Charge, rows: float) -> float:
         return rows * (4 + ENTRY_BYTES * 1.1 * entries_in_a_row(self.slots, operator, electrons))
 
     def table_bytes(self, electrons: Charge, symmetric: bool) -> float:
-        return symmetric * CACHED_GROUPS * _LOOKUP_BYTES * self.slots.count(electrons)
+        return CACHED_GROUPS * _LOOKUP_BYTES * self.slots.count(electrons) if symmetric else 0.0
 
     def slowness(self, operator: Operator, electrons: Charge) -> float:
         return 1 + entries_in_a_row(self.slots, operator, electrons) / _USUAL_ENTRIES

@@ -1,4 +1,4 @@
-"""The compiled loops. Their tables are explained where they are built."""
+"""The general engine's compiled loops, on the tables `Graph`, `Moves`, `Tables` and `Terms`."""
 
 from typing import Any
 
@@ -34,7 +34,7 @@ def _number_of(state: Array, graph: Any) -> int:
 
 @inner
 def _move(state: Array, g: int, moves: Any, out: Array, fermions: Array) -> int:
-    """Write g |state> to `out`, and return 1 if it comes with a minus sign."""
+    """Write the basis state g |state> to `out`. Return 1 if it has a minus sign, else 0."""
     swaps, count = 0, 0
     for slot in range(len(state)):
         k, target = state[slot], moves.targets[g, slot]
@@ -51,15 +51,15 @@ def _move(state: Array, g: int, moves: Any, out: Array, fermions: Array) -> int:
 
 
 @kernel
-def find_orbits(graph: Any, moves: Any, lookup: Array, leaders: Array, lengths: Array) -> int:
-    """Fill `lookup`, which starts as -1, and return the number of orbits."""
+def find_orbits(graph: Any, moves: Any, lookup: Array, lowest: Array, lengths: Array) -> int:
+    """Find each symmetry orbit's lowest state and length, fill `lookup`, and count the orbits."""
     state, image, fermions = np.zeros((3, len(graph.widths)), dtype=np.int64)
     orbits = 0
     for number in range(len(lookup)):
-        if lookup[number] >= 0:
+        if lookup[number] >= 0:  # it starts as -1
             continue
         _state_of(number, graph, state)
-        leaders[orbits], lengths[orbits] = number, 0
+        lowest[orbits], lengths[orbits] = number, 0
         for g in range(len(moves.flips)):
             negative = _move(state, g, moves, image, fermions)
             other = _number_of(image, graph)
@@ -72,7 +72,7 @@ def find_orbits(graph: Any, moves: Any, lookup: Array, leaders: Array, lengths: 
 
 @kernel
 def stabilizers(graph: Any, moves: Any, numbers: Array, signs: Array) -> None:
-    """Write the sign with which each g leaves each state in place, if it does."""
+    """Set signs[k, g] = <s| g |s>, which is 0 or +-1, for the basis state s = numbers[k]."""
     state, image, fermions = np.zeros((3, len(graph.widths)), dtype=np.int64)
     for row in range(len(numbers)):
         _state_of(numbers[row], graph, state)
@@ -83,7 +83,7 @@ def stabilizers(graph: Any, moves: Any, numbers: Array, signs: Array) -> None:
 
 @inner
 def _trace(state: Array, graph: Any, odd: Array, nodes: Array, sums: Array, parities: Array) -> int:
-    """Follow a state through a graph. Return the slot at which it leaves it, or the end."""
+    """Record a basis state's path in the numbering graph. Return the slot where the path ends."""
     left = len(state)
     for slot in range(len(state)):
         k = state[slot]
@@ -108,20 +108,21 @@ def fill_rows(
     source: Any,
     out: Any,
 ) -> tuple[int, int]:
-    """Write rows of sum_g factors[g] g^-1 O until `out` is full. Return the next, and the values.
+    """Write the sparse rows first..last of sum_g factors[g] g^-1 O, until `out` is full.
 
-    Entries that follow each other in one column are added, and each value is stored once.
+    Successive entries in one column are added, and each distinct value is stored once. Return the
+    first row not written, and the number of distinct values.
     """
     graph, slots = source.graph, len(source.graph.widths)
-    leader, state, other, fermions = np.zeros((4, slots), dtype=np.int64)
+    bra, state, other, fermions = np.zeros((4, slots), dtype=np.int64)
     nodes, sums, parities = np.zeros((3, slots + 1), dtype=np.int64)
     starts, columns, codes, values, hashed, row_values = out
     bits, entries, distinct = values.view(np.uint64), 0, 0
     for row in range(first, last):
         weight, begin = target.weights[row] if len(target.lookup) else 1.0, entries
-        _state_of(target.leaders[row] if len(target.lookup) else row, target.graph, leader)
+        _state_of(target.representatives[row] if len(target.lookup) else row, target.graph, bra)
         for g in range(len(factors) if weight else 0):
-            factor = weight * factors[g] * (1 - 2 * _move(leader, g, moves, state, fermions))
+            factor = weight * factors[g] * (1 - 2 * _move(bra, g, moves, state, fermions))
             left = _trace(state, graph, moves.odd, nodes, sums, parities)
             for slot in range(slots):
                 other[slot] = state[slot]
@@ -194,9 +195,10 @@ def multiply(
     shift: Any,
     out: Array,
 ) -> None:
-    """out = rows x - shift own. Two sums hide the latency of an addition."""
+    """Set out = A x - shift own, for the CSR matrix A whose entries are values[codes]."""
     zero, one = out.dtype.type(0), np.uint64(1)
     for row in range(len(out)):
+        # Two partial sums hide the latency of an addition.
         first, second = -shift * own[row] if len(own) else zero, zero
         j, end = np.uint64(starts[row]), np.uint64(starts[row + 1])
         while j + one < end:

@@ -21,7 +21,7 @@ _THREADED_ENTRIES = 2**18
 
 
 class _Block(NamedTuple):
-    """Compressed rows. An entry's code is the place of its value among the few that there are."""
+    """Matrix rows from `first` on, in CSR format. Entry j has the value values[codes[j]]."""
 
     first: int
     starts: Array
@@ -31,7 +31,7 @@ class _Block(NamedTuple):
 
 
 class Matrix:
-    """sum_g factors[g] g^-1 O - energy. The target turns complex if the source or O is."""
+    """The sparse matrix sum_g factors[g] g^-1 O - energy, complex if O or either sector is."""
 
     def __init__(
         self,
@@ -96,7 +96,7 @@ class Matrix:
         return out
 
     def block(self, xs: Sequence[Array]) -> Any:
-        """Return the products with several vectors, one to a row."""
+        """Apply the matrix to several vectors, and return the results as rows."""
         out = self._results.empty((len(xs), self.target.size), self.target.dtype)
 
         def some(first: int, last: int) -> None:
@@ -107,7 +107,7 @@ class Matrix:
         return out
 
     def sparse(self) -> Any:
-        """Return it for SciPy, without the energy."""
+        """Return the matrix as a SciPy CSR array, without the shift by `energy`."""
         import scipy.sparse  # most jobs start faster without it
 
         return scipy.sparse.vstack(

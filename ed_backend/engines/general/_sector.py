@@ -1,4 +1,4 @@
-"""The states with given charges, and given eigenvalues under symmetries."""
+"""Symmetry sectors in a basis of orbit representatives (Sandvik, AIP Conf. Proc. 1297, 135)."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ _NONE = np.zeros(0, dtype=np.int64)
 
 
 class Moves(NamedTuple):
-    """How some symmetries act on a state."""
+    """Tables of how symmetries g act on a basis state. A slot is one site's electrons or phonon."""
 
-    targets: IndexArray  # [g, slot]
-    flips: Array  # [g]
-    # [slot, local state]: what spin inversion makes of it, its sign then, and its fermion parity
+    targets: IndexArray  # [g, slot]: the slot to which g moves it
+    flips: Array  # [g]: whether g includes spin inversion
+    # [slot, local state]: its spin-inverted state, whether that has a minus sign, fermion parity
     flipped: IndexArray
     negative: IndexArray
     odd: IndexArray
@@ -46,39 +46,39 @@ def moves_of(slots: Slots, symmetries: Sequence[Symmetry]) -> Moves:
 
 
 class _Orbits(NamedTuple):
-    lookup: IndexArray  # [state]: its orbit, and the move that leads there from the leader
-    leaders: IndexArray  # [orbit]: its lowest state
+    lookup: IndexArray  # [state]: its orbit, and the g that makes it from the representative
+    representatives: IndexArray  # [orbit]: its lowest state
     lengths: Array
-    short: IndexArray  # the orbits whose leaders some g leaves in place,
-    signs: Array  # and with what sign, [short orbit, g]
+    short: IndexArray  # the orbits whose representative is invariant under some g other than 1
+    signs: Array  # [short orbit, g]: <representative| g |representative>
 
 
 @lru_cache(maxsize=CACHED_GROUPS)
 def _orbits(slots: Slots, electrons: Charge, group: tuple[Symmetry, ...]) -> _Orbits:
     graph, moves, count = graph_of(slots, electrons), moves_of(slots, group), slots.count(electrons)
     lookup = np.full(int(count), -1, dtype=np.int64)
-    leaders, lengths = np.empty_like(lookup), np.empty(len(lookup), dtype=np.int32)
-    found = find_orbits(graph, moves, lookup, leaders, lengths)
+    lowest, lengths = np.empty_like(lookup), np.empty(len(lookup), dtype=np.int32)
+    found = find_orbits(graph, moves, lookup, lowest, lengths)
     short = np.flatnonzero(lengths[:found] < len(group))
     signs = np.zeros((len(short), len(group)), dtype=np.int8)
-    stabilizers(graph, moves, leaders[short], signs)
-    return _Orbits(lookup, leaders[:found].copy(), lengths[:found].copy(), short, signs)
+    stabilizers(graph, moves, lowest[short], signs)
+    return _Orbits(lookup, lowest[:found].copy(), lengths[:found].copy(), short, signs)
 
 
 class Tables(NamedTuple):
-    """With no symmetry, all but the graph are empty."""
+    """A sector's tables for the kernels. Without symmetry, those of the orbits are empty."""
 
     graph: Graph
     lookup: IndexArray
-    leaders: IndexArray
-    weights: RealArray  # the root of each orbit's length, or 0 if the eigenvalues forbid it
-    phases: Array  # psi[g leader] / psi[leader], for each move
+    representatives: IndexArray
+    weights: RealArray  # sqrt(orbit length), or 0 if the character forbids the orbit
+    phases: Array  # [2 g + negative]: psi[state] / psi[representative], as `lookup` indexes it
 
 
 class GeneralSector:
-    """A state with g psi = character[g] psi is stored as weights[r] psi[leader of orbit r].
+    """The states with given particle numbers and g psi = character[g] psi.
 
-    The entries of forbidden orbits stay zero.
+    A vector stores sqrt(orbit length) psi[representative] for each orbit, or 0 for a forbidden one.
     """
 
     def __init__(
@@ -102,13 +102,13 @@ class GeneralSector:
         orbits = _orbits(self.slots, self.electrons, self._group)
         weights = np.sqrt(orbits.lengths, dtype=float)
         weights[orbits.short] *= np.abs(orbits.signs @ self._eigenvalues) > 0.5
-        return Tables(graph, orbits.lookup, orbits.leaders, weights, phases)
+        return Tables(graph, orbits.lookup, orbits.representatives, weights, phases)
 
     @cached_property
     def size(self) -> int:
         if len(self._group) == 1:
             return int(self.slots.count(self.electrons))
-        return len(_orbits(self.slots, self.electrons, self._group).leaders)
+        return len(_orbits(self.slots, self.electrons, self._group).representatives)
 
     def allowed(self) -> Array:
         return self.tables().weights > 0 if len(self._group) > 1 else np.ones(self.size, dtype=bool)
@@ -120,4 +120,4 @@ class GeneralSector:
         return self.adopt(np.random.default_rng(seed).standard_normal(self.size) * self.allowed())
 
     def enforce(self, vector: Array) -> None:
-        """Rounding cannot leave this sector."""
+        """Do nothing: in this basis, rounding errors cannot take a vector out of the sector."""

@@ -1,7 +1,8 @@
-"""Number the states of some charges, without listing them and with none that is excluded.
+"""Lexicographic ranking of the basis states with given charges, without listing them.
 
-A state gives each slot one state of its local space. It is a path through a graph whose nodes are
-the charges so far, and its number is the sum of the offsets along that path.
+A slot is one factor of the Hilbert space: a site's electrons, or its phonon. A basis state gives
+each slot a local state, and is a path through a graph whose nodes are the cumulative charges, as in
+the Shavitt graph of quantum chemistry. Its index is the sum of the offsets along that path.
 """
 
 import math
@@ -23,7 +24,7 @@ class Graph(NamedTuple):
 
 
 def _ways(steps: tuple[Charge, ...], slots: int, most: Charge) -> Array:
-    """Count the ways in which so many like slots add up to each charge, up to the most."""
+    """Count the states of `slots` sites with local charges `steps`, by total, up to `most`."""
     ways = np.zeros([charge + 1 for charge in most])
     ways.flat[0] = 1
     with np.errstate(over="ignore"):
@@ -43,7 +44,7 @@ def _count(steps: tuple[Charge, ...], slots: int, charge: Charge) -> float:
 @record("Slots")
 @dataclass(frozen=True)
 class Slots:
-    """The electrons of each site, and then the phonon of each."""
+    """The factors ("slots") of the Hilbert space: every site's electrons, then its phonon."""
 
     sites: int
     space: LocalSpace
@@ -55,22 +56,22 @@ class Slots:
         return (self.space,) * self.sites + ladders
 
     def slot(self, mode: int, site: int) -> int:
-        return site + self.sites * (mode == BOSON)
+        return site + self.sites if mode == BOSON else site
 
     def _phonon_states(self, sites: int, used: int = 0) -> float:
-        if not (cut := self.phonons):
+        if not (cutoff := self.phonons):
             return 1.0
         with np.errstate(over="ignore"):
-            if not cut.in_total:
-                return float(np.float64(cut.quanta + 1) ** sites)
-            return float(np.prod(1 + sites / np.arange(1, cut.quanta - used + 1)).round())
+            if not cutoff.in_total:
+                return float(np.float64(cutoff.quanta + 1) ** sites)
+            return float(np.prod(1 + sites / np.arange(1, cutoff.quanta - used + 1)).round())
 
     def count(self, electrons: Charge) -> float:
         ways = _count(self.space.charges, self.sites, electrons)
         return ways and ways * self._phonon_states(self.sites)
 
     def odds(self, slot: int, electrons: Charge) -> Array:
-        """Return the share of all states in which a slot has each of its own."""
+        """Return the probability of each local state of one slot, over all basis states alike."""
         space, others = self.spaces[slot], self.sites - 1
         if slot < self.sites:
             left = (tuple(np.subtract(electrons, own).tolist()) for own in space.charges)
@@ -83,7 +84,7 @@ class Slots:
 @record("Orbitals")
 @dataclass(frozen=True)
 class Orbitals(Slots):
-    """Spin-orbitals of ions. The last few are those of a core, and hold the second charge."""
+    """The spin-orbitals of ions. The last `core` are core orbitals, whose filling is separate."""
 
     core: int
 
@@ -103,12 +104,12 @@ class Orbitals(Slots):
 
 @lru_cache(maxsize=64)
 def graph_of(slots: Slots, electrons: Charge) -> Graph:
-    cut, spaces = slots.phonons, slots.spaces
-    most = (*electrons, cut.quanta if cut else 0)
-    counted = bool(cut and cut.in_total)
+    cutoff, spaces = slots.phonons, slots.spaces
+    most = (*electrons, cutoff.quanta if cutoff else 0)
+    counted = bool(cutoff and cutoff.in_total)
 
     def steps(space: LocalSpace) -> list[Charge]:
-        quanta = (sum(state) * (counted and BOSON in space.modes) for state in space.states)
+        quanta = (sum(state) if counted and BOSON in space.modes else 0 for state in space.states)
         return [(*charge, count) for charge, count in zip(space.charges, quanta, strict=True)]
 
     layers = [{(0,) * len(most): list[Charge]()}]

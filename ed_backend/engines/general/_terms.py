@@ -1,4 +1,4 @@
-"""An operator as tables, from which a row finds the few terms that act on its state."""
+"""An operator as lookup tables, in which a basis state finds the few terms that act on it."""
 
 import itertools
 from collections import defaultdict
@@ -18,7 +18,7 @@ _Pairs = dict[tuple[int, ...], defaultdict[tuple[int, ...], list[int]]]
 
 
 class Terms(NamedTuple):
-    """Terms that share two slots are listed by the states of those, as compressed rows."""
+    """An operator's terms, indexed in CSR format by the local states of two slots they act on."""
 
     keys: IndexArray  # [pair]: its first row, one slot and its stride, and the other slot
     starts: IndexArray
@@ -26,7 +26,7 @@ class Terms(NamedTuple):
     spans: IndexArray  # [term]: its range of factors, and the first and last slot that it changes
     amplitudes: ComplexArray
     factors: IndexArray  # [factor]: its slot, its table, and whether it is odd
-    # [table, state]: a local product has one entry in each row, in this column and of this size
+    # [table, state]: the column and value of the one nonzero in each row of a one-slot operator
     sources: IndexArray
     sizes: RealArray
 
@@ -38,8 +38,8 @@ def _by_slot(slots: Slots, term: Term) -> dict[int, _Local]:
     return dict(sorted(found.items()))
 
 
-def _move(slots: Slots, term: Term) -> Term:
-    """Return what a term changes. Terms with one move lead to the same column."""
+def _net_change(slots: Slots, term: Term) -> Term:
+    """Return a term's net creation and annihilation operators, which fix the state it leads to."""
     net: defaultdict[tuple[int, int], int] = defaultdict(int)
     for mode, site, kind in term:
         net[mode, site] += kind
@@ -48,22 +48,22 @@ def _move(slots: Slots, term: Term) -> Term:
     )
 
 
-def _whole(rows: list, *shape: int) -> IndexArray:
+def _integers(rows: list, *shape: int) -> IndexArray:
     return np.array(rows, dtype=np.int64).reshape(-1, *shape)
 
 
 def _index(slots: Slots, pairs: _Pairs) -> tuple[IndexArray, IndexArray, IndexArray]:
-    """Return the keys, starts and lists of `Terms`."""
+    """Flatten the lists of terms for each pair of slots to `keys`, `starts` and `listed`."""
     spaces, keys, starts, listed = slots.spaces, [], [0], list[int]()
     for (_, *pair), lists in pairs.items():
         first, second = (pair * 2 or [0, 0])[:2]
-        stride = len(spaces[second].states) * (len(pair) == 2)
+        stride = len(spaces[second].states) if len(pair) == 2 else 0
         keys.append((len(starts) - 1, first, stride, second))
         ranges = [range(len(spaces[slot].states)) for slot in pair or [0]]
         for states in itertools.product(*ranges):
             listed += lists.get(states[: len(pair)], [])
             starts.append(len(listed))
-    return _whole(keys, 4), _whole(starts), _whole(listed)
+    return _integers(keys, 4), _integers(starts), _integers(listed)
 
 
 @lru_cache(maxsize=64)
@@ -81,7 +81,7 @@ def compiled(slots: Slots, operator: Operator) -> Terms:
             sizes.append(np.pad(matrix.sum(axis=1), (0, width - len(matrix))))
         return tables[key]
 
-    for move, term in sorted((_move(slots, term), term) for term in terms_of(operator)):
+    for change, term in sorted((_net_change(slots, term), term) for term in terms_of(operator)):
         sign, ordered = by_site(term)
         local, begins, acts = _by_slot(slots, ordered), len(factors), {}
         for slot, product in local.items():
@@ -90,7 +90,7 @@ def compiled(slots: Slots, operator: Operator) -> Terms:
             acts[slot] = np.flatnonzero(sizes[table]).tolist()
         # The kernel counts the fermions that a factor passes in the row's state, not the column's.
         sign *= (-1) ** (sum(is_odd for _, _, is_odd in factors[begins:]) // 2)
-        changed = list(_by_slot(slots, move))
+        changed = list(_by_slot(slots, change))
         pair = tuple((changed or list(local))[:2])
         lists = pairs.setdefault((bool(changed), *pair), defaultdict(list))
         for states in itertools.product(*map(acts.__getitem__, pair)) if all(acts.values()) else ():
@@ -100,17 +100,17 @@ def compiled(slots: Slots, operator: Operator) -> Terms:
         amplitudes.append(sign * terms_of(operator)[term])
     return Terms(
         *_index(slots, pairs),
-        _whole(spans, 4),
+        _integers(spans, 4),
         np.array(amplitudes, dtype=complex),
-        _whole(factors, 3),
-        _whole(sources, width),
+        _integers(factors, 3),
+        _integers(sources, width),
         np.array(sizes, dtype=float).reshape(-1, width),
     )
 
 
 @lru_cache(maxsize=64)
 def entries_in_a_row(slots: Slots, operator: Operator, electrons: Charge) -> float:
-    """Estimate their mean number, as if the slots were independent."""
+    """Estimate the mean number of nonzeros in a matrix row, as if the sites were independent."""
     odds = {slot: slots.odds(slot, electrons) for slot in {0, len(slots.spaces) - 1}}
 
     def acts(term: Term) -> float:
@@ -120,7 +120,7 @@ def entries_in_a_row(slots: Slots, operator: Operator, electrons: Charge) -> flo
             share *= float(odds[0 if slots.spaces[slot] is slots.spaces[0] else max(odds)] @ rows)
         return share
 
-    moves: defaultdict[Term, float] = defaultdict(float)
+    shares: defaultdict[Term, float] = defaultdict(float)
     for term in terms_of(operator):
-        moves[_move(slots, term)] += acts(term)
-    return sum(min(share, acts(move)) for move, share in moves.items())
+        shares[_net_change(slots, term)] += acts(term)
+    return sum(min(share, acts(change)) for change, share in shares.items())

@@ -1,1 +1,1 @@
-"""The matrix-free engine for Hubbard sites, whose state is a table [up, down]."""
+"""The matrix-free ED engine for Hubbard sites. A state is psi[up config, down config]."""

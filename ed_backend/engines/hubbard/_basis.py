@@ -1,4 +1,4 @@
-"""The configurations of one spin species, ordered by their orbits under a group."""
+"""The configurations of one spin species, ordered by their orbits under a symmetry group."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -27,20 +27,21 @@ def _bit_patterns(sites: int, count: int) -> Array:
 
 
 class SpinBasis:
-    """|s> is the product of c+_i over the set bits of s, in ascending order.
+    """The basis of one spin species: |s> = prod c+_i |0> over the set bits i of s, ascending.
 
     The group acts as g |s> = sign[g, s] |image[g, s]>. The first state of each orbit is its
-    representative, and element[s] takes s there.
+    representative, and element[s] takes s there. row[s] numbers the orbit, and orbit[row] is its
+    size.
     """
 
     def __init__(self, sites: int, count: int, group: tuple[Permutation, ...]) -> None:
         self.sites, self.count = sites, count
         self._sorted = self.states = _bit_patterns(sites, count)
-        self._place = np.arange(len(self.states))
+        self._position = np.arange(len(self.states))
         lowest = np.min([self.permuted(g)[0] for g in group], axis=0)
-        # Short orbits come first, so that their rows share few panels.
+        # Short orbits come first, so that few panels (cache lines of rows) contain one.
         order = np.lexsort((lowest, np.bincount(lowest)[lowest]))
-        self.states, self._place = self.states[order], np.argsort(order)
+        self.states, self._position = self.states[order], np.argsort(order)
         images, signs = zip(*map(self.permuted, group), strict=True)
         self.image, self.sign = np.array(images, dtype=np.int32), np.array(signs, dtype=np.float32)
         self.element = np.argmin(self.image, axis=0).astype(np.int32)
@@ -56,17 +57,17 @@ class SpinBasis:
 
     def index(self, states: Array) -> Array:
         found = np.searchsorted(self._sorted, states)
-        return self._place[np.minimum(found, len(self) - 1)]
+        return self._position[np.minimum(found, len(self) - 1)]
 
     def permuted(self, sites: Permutation) -> tuple[Array, Array]:
-        """Return where a permutation of the sites takes each state, and with what sign."""
+        """Return each basis state's index after a site permutation, and its fermion sign."""
         targets, occupied = np.array(sites), self.occupations()
         crossed = np.triu(targets[:, None] > targets, 1).astype(np.float32)
         crossings = np.einsum("si,si->s", occupied.astype(np.float32) @ crossed, occupied)
         return self.index(occupied @ (1 << targets)), 1 - 2 * (crossings % 2)
 
     def sources(self, string: Sequence[Factor], origin: "SpinBasis") -> tuple[Array, Array]:
-        """For each state s here, return the s' in `origin` and the value of <s|string|s'>."""
+        """For each state s, return the s' of `origin` that can lead to it, and <s|string|s'>."""
         states, values = self.states.copy(), np.ones(len(self), dtype=np.float32)
         for _, site, kind in string:
             filled = (states >> site) & 1

@@ -1,4 +1,7 @@
-"""The matrix-free product: one small hopping table for each spin, and a diagonal."""
+"""The matrix-free product H = H_up (x) 1 + 1 (x) H_down + sum_ij V_ij n_i,up n_j,down + rest.
+
+Only the small matrices of one spin species are stored (Lin, PRB 42, 6561).
+"""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -22,9 +25,9 @@ _THREADED_SIZE, _TURN = 2**15, 2**19  # elements
 
 @lru_cache(maxsize=8)
 def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Array, Array, Array]:
-    """Return a one-spin operator as compressed rows. ErrorSource len(basis) + s stands for i x[s].
+    """Return an operator on one spin species in CSR format: row starts, columns and real values.
 
-    Two sources share a word, since the kernels are limited by their number of loads.
+    Column len(basis) + s stands for i x[s]. Two columns share a 64-bit word, to save memory loads.
     """
     size, real = len(basis), is_real(operator)
     diagonal = np.zeros(size)
@@ -49,15 +52,18 @@ def _hopping_table(basis: SpinBasis, operator: Operator) -> tuple[Array, Array, 
     counts = np.bincount(row, minlength=size)
     lengths = -(-counts // UNROLL) * UNROLL
     starts = np.concatenate([[0], np.cumsum(lengths)])
-    places = np.arange(len(row)) + np.repeat(starts[:-1] - (np.cumsum(counts) - counts), counts)
+    indices = np.arange(len(row)) + np.repeat(starts[:-1] - (np.cumsum(counts) - counts), counts)
     table, values = np.repeat(np.arange(size, dtype=np.uint64), lengths), np.zeros(starts[-1])
-    table[places], values[places] = source[order], value[order]
+    table[indices], values[indices] = source[order], value[order]
     return starts, table[::2] | table[1::2] << 32, values
 
 
 @lru_cache(maxsize=8)
 def _patterns(basis: SpinBasis) -> tuple[Array, Array]:
-    """Cut the sites into four parts. Return the pattern of [state, part], and [pattern, site]."""
+    """Split each configuration into four patterns, by site mod 4, to tabulate the interaction.
+
+    Return the pattern's index as [configuration, part], and the occupations as [pattern, site].
+    """
     occupations = basis.occupations().astype(np.int64)
     sites = np.arange(occupations.shape[1])
     bits = (sites[:, None] % 4 == np.arange(4)) << sites[:, None]
@@ -66,7 +72,7 @@ def _patterns(basis: SpinBasis) -> tuple[Array, Array]:
 
 
 def _split(operator: Operator, sites: int) -> tuple[Operator, Operator, Array, Operator]:
-    """Return the up terms, the down terms, the matrix of n_up n_down, and the rest."""
+    """Split H into up terms, down terms, the matrix V[i, j] of n_i,up n_j,down, and the rest."""
     up: dict[Term, complex] = {}
     down: dict[Term, complex] = {}
     mixed: dict[Term, complex] = {}
@@ -85,7 +91,7 @@ def _split(operator: Operator, sites: int) -> tuple[Operator, Operator, Array, O
 def for_each_vector(
     product: Callable[[Array, Array, int], None], xs: Sequence[Array], out: Array, threads: int
 ) -> Array:
-    """Threads share each large vector, and take small ones whole."""
+    """Call product(xs[k], out[k], threads), threading within large vectors or across small ones."""
 
     def some(first: int, last: int, threads: int = 1) -> None:
         for k in range(first, last):
@@ -99,9 +105,9 @@ def for_each_vector(
 
 
 class Hamiltonian:
-    """H - energy on a sector whose group commutes with H. The sector turns complex if H is.
+    """H - energy on a Hubbard sector whose group commutes with H. It is complex if H is.
 
-    `down_only` promises that no term moves the up electrons alone.
+    `down_only` promises that no term moves the up electrons alone, which saves the pass over them.
     """
 
     def __init__(
@@ -127,8 +133,8 @@ class Hamiltonian:
             )
         )
         patterns, occupations = _patterns(sector.down)
-        leaders = sector.up.occupations()[sector.up.representatives]
-        fields = padded((leaders @ repulsion @ occupations.T).astype(self._real), sector.width)
+        n_up = sector.up.occupations()[sector.up.representatives]
+        fields = padded((n_up @ repulsion @ occupations.T).astype(self._real), sector.width)
         fields = np.repeat(fields, 2 if sector.dtype.kind == "c" else 1, axis=-1)
         self._diagonal = patterns, fields.reshape(len(fields), -1)
         self.layout = self._folding_tables()
@@ -136,21 +142,22 @@ class Hamiltonian:
         self._local, self._results = threading.local(), Recycler()
 
     def _folding_tables(self) -> tuple[Array, Array, tuple[Array, ...], tuple[Array, ...]]:
-        """Return where each panel starts, and the tiles' tables [panel, member, lane]."""
+        """Return the tables with which `hop_up` goes from up to down representatives and back."""
         sector, width = self.sector, self.sector.width
         edges, forward, signs, backward, phases = [], [], [], [], []
         for basis in (sector.up, sector.down):
-            leaders = basis.representatives
-            origin = np.argsort(basis.image, axis=1)[:, leaders]
-            edges.append(np.append(leaders[::width], len(basis)))
-            forward.append(basis.image[:, leaders].astype(np.int64))
-            signs.append(basis.sign[:, leaders].astype(float))
+            representatives = basis.representatives
+            origin = np.argsort(basis.image, axis=1)[:, representatives]
+            edges.append(np.append(representatives[::width], len(basis)))
+            forward.append(basis.image[:, representatives].astype(np.int64))
+            signs.append(basis.sign[:, representatives].astype(float))
             backward.append(origin)
             phases.append(
                 sector.eigenvalues[:, None] * np.take_along_axis(basis.sign, origin, axis=1)
             )
 
-        def places(table: Array, unused: int) -> Array:
+        # Each table is [panel, group element, lane].
+        def indices(table: Array, unused: int) -> Array:
             return padded(table.T - unused, width) + unused
 
         def real(table: Array) -> Array:
@@ -161,23 +168,23 @@ class Hamiltonian:
 
         root, ups, last_column = np.sqrt(sector.up.orbit), len(sector.up), len(sector.down) - 1
         unfold = (
-            places(forward[DOWN], 0),
+            indices(forward[DOWN], 0),
             real(signs[DOWN]),
-            places(backward[UP], 2 * ups),
+            indices(backward[UP], 2 * ups),
             typed(phases[UP] / root),
         )
-        # A column in a short orbit is reached by several members, so each brings its share.
+        # Several group elements reach each column of a short orbit, so each brings a share.
         share = sector.down.orbit / len(sector.eigenvalues)
         fold = (
-            places(forward[UP], ups - 1),
+            indices(forward[UP], ups - 1),
             real(signs[UP] * root),
-            places(backward[DOWN], last_column),
+            indices(backward[DOWN], last_column),
             typed(phases[DOWN] * share),
         )
         return edges[UP], edges[DOWN], unfold, fold
 
     def scratch(self) -> Array:
-        """Return this thread's buffer, on a cache line's edge."""
+        """Return this thread's work buffer, aligned to a cache line."""
         if not hasattr(self._local, "buffer"):
             sector = self.sector
             lines = (
@@ -217,6 +224,6 @@ class Hamiltonian:
         return out
 
     def block(self, xs: Sequence[Array]) -> Any:
-        """Return the products with several vectors, one to a row."""
+        """Apply H - energy to several vectors, and return the results as rows."""
         out = self._results.empty((len(xs), self.sector.size), self.sector.dtype)
         return for_each_vector(self.product, xs, out, self.threads)

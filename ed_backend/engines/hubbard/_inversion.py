@@ -1,8 +1,8 @@
-"""States that are even or odd under up <-> down, in little over half the space.
+"""States that are even or odd under spin inversion Z (up <-> down), in about half the memory.
 
-With Z psi = +-psi, the table psi[up, down] is its own transpose, up to a sign. So only the blocks
-on and above its diagonal are stored, and the hops of the up electrons follow from those of the
-down ones: H = K + Z K Z acts as 2 K between such states.
+With Z psi = +-psi, the matrix psi[up, down] is its own transpose, up to a sign. So only the blocks
+on and above its diagonal are stored ("folded"). The hops of the up electrons follow from those of
+the down ones, K: between such states, K + Z K Z acts as 2 K.
 """
 
 import threading
@@ -22,7 +22,7 @@ from mpsrixs.runtime._resources import in_turns
 
 
 def _twice_down(operator: Operator) -> Operator:
-    """Drop the terms of the up electrons alone, and double their mirror images."""
+    """Drop the terms with only up operators, and double those with only down operators."""
     factors = {frozenset([UP]): 0, frozenset([DOWN]): 2}
     terms = (
         (term, amplitude * factors.get(frozenset(spin for spin, _, _ in term), 1))
@@ -38,7 +38,7 @@ class _Exchange(NamedTuple):
 
 
 class FoldedHamiltonian:
-    """H - energy on the states of a sector with the eigenvalue `flip` under Z."""
+    """H - energy on the part of a sector with the eigenvalue `flip` under spin inversion."""
 
     def __init__(
         self, operator: Operator, sector: HubbardSector, flip: float, energy: float, threads: int
@@ -49,12 +49,12 @@ class FoldedHamiltonian:
         self._edges, _, (column, sign, *rows), _ = self._half.layout
         weight = flip * (-1) ** sector.up.count * padded(np.sqrt(sector.up.orbit), sector.width)
         self._tiles = (column, (sign * weight[:, None]).astype(self._real), *rows)
-        # Where column 0 of each panel is, or would be, counted in lines.
+        # Where column 0 of each panel is, or would be, counted in cache lines.
         columns, first = len(sector.down), self._edges[:-1]
         ends = np.cumsum(columns - first)
         whole, folded = columns * np.arange(len(first)), ends - columns
         self.size = int(ends[-1]) * sector.width
-        # The weights of a block and of its mirror image. The roots keep inner products as they are.
+        # The weights of a block and of its transpose. The factor sqrt(2) preserves inner products.
         diagonal = np.eye(len(first))
         above = np.triu(np.ones_like(diagonal), 1) / np.sqrt(2)
         self._to_folded, self._to_whole, self._copy_back = (
@@ -77,7 +77,7 @@ class FoldedHamiltonian:
         in_turns(threads, len(how.weights), 1, some)
 
     def fold(self, vectors: Sequence[Array]) -> Any:
-        """Return the parts of some vectors of the sector that have this eigenvalue."""
+        """Project vectors on the spin-inversion parity `flip`, and store their upper halves."""
         out = aligned((len(vectors), self.size), self.sector.dtype)
         for vector, row in zip(vectors, out, strict=True):
             self._exchange(self.sector.adopt(vector), row, self._to_folded, self.threads)
@@ -89,7 +89,7 @@ class FoldedHamiltonian:
         whole, moved = self._local.vectors
         self._exchange(x, whole, self._to_whole, threads)
         self._half.product(whole, moved, threads)
-        # That has cleared `whole` of rounding outside the sector, which Lanczos would amplify in x.
+        # `product` removed rounding errors outside the sector, which Lanczos would amplify in x.
         self._exchange(whole, x, self._copy_back, threads)
         self._exchange(moved, out, self._to_folded, threads)
 

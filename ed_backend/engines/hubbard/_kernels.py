@@ -1,8 +1,8 @@
-"""The compiled loops.
+"""The compiled loops of the Hubbard engine.
 
-A vector is phi[panel, down, lane]: each cache line holds one down configuration for
-several up representatives. A hop then adds one line to another. Indices are cast to
-unsigned, which spares numba its test for negative ones.
+A vector is phi[panel, down, lane]. A panel is a group of up representatives, one in each SIMD lane,
+so that a cache line ("line") holds one down configuration for a whole panel. A hop then adds one
+line to another. Indices are cast to unsigned, which spares numba its test for negative ones.
 """
 
 from typing import Any
@@ -25,7 +25,7 @@ from mpsrixs.runtime._jit import kernel
 
 Array = Any
 UNROLL = 4
-STRIP = 4  # lines
+STRIP = 4  # cache lines that `mix_rows` takes at once
 _AHEAD = 6  # panels to prefetch
 
 
@@ -45,7 +45,7 @@ def _hops(lines: Array, row: int, starts: Array, sources: Array, amplitudes: Arr
 
 @kernel
 def _append_times_i(lines: Array, size: int) -> None:
-    """Put i x behind x, so that complex amplitudes need no kernel of their own."""
+    """Append i x to the complex x in lines[:size], so that complex hops need only real factors."""
     for k in range(0, size, 2):
         lines[uintp(size + k)] = -lines[uintp(k + 1)]
         lines[uintp(size + k + 1)] = lines[uintp(k)]
@@ -65,9 +65,10 @@ def hop_down(
     patterns: Array,
     fields: Array,
 ) -> None:
-    """Set out = (H_down + the up-down repulsion) x on some panels. All arrays are real views.
+    """Set out = (H_down + up-down interaction) x on the panels first..last, as real views.
 
-    The repulsion is a sum over four parts of the lattice: fields[panel, patterns[down, part]].
+    The interaction is sum_part fields[panel, patterns[down, part]], over four parts of the lattice.
+    `twisted` means that the hopping is complex.
     """
     columns, width = len(starts) - 1, lanes(lines)
     for panel in range(first, last):
@@ -103,10 +104,10 @@ def hop_up(
     unfold: Any,
     fold: Any,
 ) -> None:
-    """Add H_up x, for some panels of down representatives. All vectors are real views.
+    """Add H_up x to out, for the panels first..last of down representatives, as real views.
 
-    Each panel is unfolded to [every up, lane], where an up hop adds whole lines, and folded back.
-    Either way that takes one small transposition for each member of the group.
+    Each panel is unfolded to [up configuration, lane], where an up hop adds whole cache lines, and
+    is then folded back. Either way takes one small transposition for each group element.
     """
     column, column_sign, row, row_weight = unfold
     result, result_weight, target, target_weight = fold
@@ -162,10 +163,10 @@ def exchange_spins(
     edges: Array,
     unfold: Any,
 ) -> None:
-    """Set block [p, q] of out to a x + b Z x, with (a, b) = weights[p, q], on some panels p.
+    """Set block [p, q] of out to a x + b Z x, for spin inversion Z and (a, b) = weights[p, q].
 
-    A block is the rows of panel p, and the columns in the orbits of those of panel q. One
-    whose weight is zero is not touched, and so need not exist.
+    The block has the up representatives of panel p as rows, and the orbits of those of panel q as
+    columns. A block with a = b = 0 is not touched, and so need not be stored.
     """
     column, column_sign, row, row_weight = unfold
     for p in range(first, last):
@@ -199,22 +200,22 @@ def enforce_stabilizers(
     rows: Array,
     kinds: Array,
     phases: Array,
-    leaders: Array,
+    origins: Array,
     elements: Array,
     signs: Array,
 ) -> None:
-    """Rewrite the redundant entries of rows that a symmetry maps to themselves."""
-    width, columns = lanes(x), leaders.shape[1]
+    """Recompute the entries that symmetry fixes, where some g keeps the up configuration."""
+    width, columns = lanes(x), origins.shape[1]
     for k in range(len(rows)):
         base = rows[k] // width * columns * width + rows[k] % width
-        leader, element, sign, phase = (
-            leaders[kinds[k]],
+        origin, element, sign, phase = (
+            origins[kinds[k]],
             elements[kinds[k]],
             signs[kinds[k]],
             phases[k],
         )
         for d in range(columns):
-            value = x[uintp(base + leader[uintp(d)] * width)] * sign[uintp(d)]
+            value = x[uintp(base + origin[uintp(d)] * width)] * sign[uintp(d)]
             x[uintp(base + d * width)] = value * phase[uintp(element[uintp(d)])]
 
 
@@ -222,7 +223,7 @@ def enforce_stabilizers(
 def transfer_rows(
     x: Array, out: Array, first: int, last: int, target: Any, terms: Any, source: Any
 ) -> None:
-    """Add some rows of P O x to out. Both are plain [representative, down] arrays."""
+    """Add the rows first..last of (projector x operator) x to out; both are [up orbit, down]."""
     up_image, row_weight, down_image, down_sign = target
     up_source, up_amplitude, down_source, down_amplitude = terms
     row, element, phase, source_image, source_sign = source
@@ -237,7 +238,7 @@ def transfer_rows(
                 u = up_source[t, up_image[g, a]]
                 factor *= phase[u]
                 origin, origin_sign = down_source[t], down_amplitude[t]
-                values, place, place_sign = (
+                values, column, column_sign = (
                     x[row[u]],
                     source_image[element[u]],
                     source_sign[element[u]],
@@ -245,8 +246,8 @@ def transfer_rows(
                 for d in range(len(result)):
                     e = uintp(moved[uintp(d)])
                     f = uintp(origin[e])
-                    sign = moved_sign[uintp(d)] * origin_sign[e] * place_sign[f]
-                    result[uintp(d)] += factor * (values[uintp(place[f])] * sign)
+                    sign = moved_sign[uintp(d)] * origin_sign[e] * column_sign[f]
+                    result[uintp(d)] += factor * (values[uintp(column[f])] * sign)
 
 
 @kernel
@@ -265,11 +266,11 @@ def mix_rows(
     accumulate: bool,
     strip: Array,
 ) -> None:
-    """Set or add target j = sum_i factors[j, i] source i, on some lines, STRIP at a time.
+    """Compute target_j = sum_i factors[j, i] source_i on the cache lines first..last, or add it.
 
-    Vectors come as addresses, so a list of them needs no copy. Each strip is read whole
-    before any is written, so a target may be a source. For tall blocks this beats BLAS,
-    which packs its operands.
+    Vectors are passed as addresses, so a list of them needs no copy. Each strip of lines is read
+    before any is written, so a target may be a source. For long vectors this beats BLAS, which
+    copies its operands.
     """
     count, end = len(sources), len(targets) - 1
     for line in range(first, last, STRIP):

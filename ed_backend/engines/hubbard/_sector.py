@@ -1,4 +1,4 @@
-"""The states with given particle numbers, and given eigenvalues under site permutations."""
+"""Hubbard sectors with given particle numbers and given eigenvalues under site permutations."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ def lanes_of(dtype: Any) -> int:
 
 
 def padded(rows: Array, width: int) -> Array:
-    """Cut the first axis into panels, as [panel, ..., lane], with zeros in the unused lanes."""
+    """Reshape rows[r, ...] to [panel, ..., lane] with r = panel * width + lane, padded with 0."""
     full = len(rows) // width
     panels = np.zeros((-(-len(rows) // width), *rows.shape[1:], width), dtype=rows.dtype)
     view = np.moveaxis(panels, -1, 1)
@@ -31,11 +31,12 @@ def padded(rows: Array, width: int) -> Array:
 
 
 class HubbardSector:
-    """A state with g psi = character[g] psi is stored for the up representatives only:
+    """The states with g psi = character[g] psi, stored only for the up orbits' representatives.
 
-        psi[u, d] = phase[u] sign[g, d] phi[row[u], image[g, d]],  with g = element[u].
+        psi[u, d] = phase[u] sign[g, d] phi[row[u], image[g, d]],  with g = element[u]
 
-    phi carries the square root of each orbit's size, so plain inner products hold.
+    for the up and down configurations u and d, with the tables of `SpinBasis`. The stored phi
+    includes the square root of each orbit's size, so that inner products need no weights.
     """
 
     def __init__(self, electrons: Charge, character: Character, dtype: Any = np.float64) -> None:
@@ -66,7 +67,7 @@ class HubbardSector:
         return self.typed(self.eigenvalues[up.element] * signs / np.sqrt(up.orbit[up.row]))
 
     def pack(self, rows: Array) -> Array:
-        """Turn phi[representative, down] into a vector."""
+        """Turn phi[up representative, down] into the flat vector phi[panel, down, lane]."""
         return padded(rows.astype(self.dtype, copy=False), self.width).ravel()
 
     def unpack(self, vector: Array, dtype: Any = None, threads: int = 1) -> Array:
@@ -76,7 +77,7 @@ class HubbardSector:
         return rows.reshape(-1, len(self.down))[: self.rows]
 
     def adopt(self, vector: Array) -> Array:
-        """Convert a vector of another dtype, whose panels have another width."""
+        """Convert a vector to this sector's dtype, whose size determines the memory layout."""
         return vector if vector.dtype == self.dtype else self.pack(self.unpack(vector))
 
     def random(self, seed: int) -> Array:
@@ -95,27 +96,27 @@ class HubbardSector:
             np.round(fixing * phases, 6) + 0, axis=0, return_index=True, return_inverse=True
         )
         columns = np.arange(len(down))
-        leaders, elements = np.zeros((2, len(examples), len(down)), dtype=np.int32)
-        signs = np.zeros(leaders.shape, dtype=np.float32)
+        origins, elements = np.zeros((2, len(examples), len(down)), dtype=np.int32)
+        signs = np.zeros(origins.shape, dtype=np.float32)
         for kind, example in enumerate(examples):
             members = np.flatnonzero(fixing[example])
             elements[kind] = members[np.argmin(down.image[members], axis=0)]
-            leaders[kind] = down.image[elements[kind], columns]
+            origins[kind] = down.image[elements[kind], columns]
             factors = phases[example, members, None] * down.sign[members]
             clashing = (down.image[members] == columns) & (np.abs(factors - 1) > 1e-6)
             signs[kind] = down.sign[elements[kind], columns] * ~clashing.any(axis=0)
-        return rows, kinds.ravel(), self.typed(phases), leaders, elements, signs
+        return rows, kinds.ravel(), self.typed(phases), origins, elements, signs
 
     def enforce(self, vector: Array) -> None:
-        """Remove, in place, what rounding has added outside the sector. Twice changes no bit.
+        """Restore a vector's symmetry in place, after rounding errors. This is exactly idempotent.
 
-        Lanczos would otherwise find levels that are not there.
+        Lanczos would otherwise amplify those errors, and find spurious levels.
         """
         if self.up.orbit[0] < len(self.up.image):
             enforce_stabilizers(vector, *self._stabilizers)
 
     def spins_exchanged(self, vector: Array) -> Array:
-        """Apply up <-> down, for equal numbers of both: (Z psi)[u, d] = (-1)^n psi[d, u]."""
+        """Apply spin inversion, (Z psi)[u, d] = (-1)^n psi[d, u], for n up and n down electrons."""
         basis, rows = self.up, self.unpack(vector)
         result = np.empty(rows.shape[::-1], dtype=rows.dtype)
         weight = (-1) ** basis.count * np.sqrt(basis.orbit)

@@ -1,4 +1,4 @@
-"""Apply any operator, from one sector to another."""
+"""Apply any operator between two Hubbard symmetry sectors, without storing its matrix."""
 
 import numpy as np
 
@@ -15,10 +15,10 @@ _Terms = tuple[Array, Array, Array, Array]
 
 
 class Transfer:
-    """x -> P O x, where P projects on the target sector.
+    """The map x -> P O x, where P projects on the target symmetry sector.
 
-    P sums over the given `members` of the target's group: one from each coset of the subgroup
-    under which O x has the target's eigenvalues already.
+    P sums over the given `members` of the target's group: one from each coset of the subgroup under
+    which O x has the target's eigenvalues already.
     """
 
     def __init__(
@@ -68,9 +68,9 @@ def transfer(
     threads: int = 1,
     symmetric: bool = False,
 ) -> Transfer:
-    """Build P O. The target turns complex if the source or the operator is.
+    """Build x -> P O x, with P the projector on `target`, which turns complex if O or x is.
 
-    Set `symmetric` if O x is known to lie in the target.
+    Set `symmetric` if O x is known to lie in the target sector.
     """
     if source.dtype.kind == "c" or not is_real(operator):
         target = target.with_dtype(np.result_type(target.dtype, np.complex64))
@@ -80,7 +80,7 @@ def transfer(
         down_source, down_value = target.down.sources(
             [f for f in term if f[0] == DOWN], source.down
         )
-        # The down operators pass all the up electrons.
+        # The down operators anticommute past all the up electrons.
         passing = (-1) ** (charge_of(term)[DOWN] * source.electrons[UP] % 2)
         tables.append(
             (up_source, passing * amplitude * up_value.astype(complex), down_source, down_value)
@@ -91,7 +91,7 @@ def transfer(
 
 
 def permutation(g: Symmetry, sector: HubbardSector, threads: int = 1) -> Transfer:
-    """Build g, for a site permutation that maps the sector to itself."""
+    """Build the map x -> g x, for a site permutation g that maps the sector to itself."""
     up, up_sign = sector.up.permuted(g.inverse().sites)
     down, down_sign = sector.down.permuted(g.inverse().sites)
     terms = (
