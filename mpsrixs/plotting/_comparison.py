@@ -11,6 +11,7 @@ from mpsrixs.measured._compare import broaden, elastic_reach, fit_scale, on_meas
 from mpsrixs.plotting._labels import (
     Momentum,
     axis_label,
+    chosen_momentum,
     energy_text,
     literal,
     nearest,
@@ -27,7 +28,8 @@ def plot_comparison(
     axes: Sequence[Axes] | None = None,
     *,
     channel: str | int = 0,
-    q: Momentum = 0,
+    q: Momentum | None = None,
+    q_over_pi: float | Sequence[float] | None = None,
     omega_in: float | None = None,
     resolution: float = 0.0,
     elastic: float | None = None,
@@ -36,8 +38,10 @@ def plot_comparison(
 
     `resolution` is the instrument's Gaussian full width. The scale is fitted without
     |omega| < `elastic`, which by default is 2 eta plus the resolution.
+    `q_over_pi` selects a momentum, so 1 is pi. A whole number `q` is an index, so 1 is the second.
     """
-    part = broaden(nearest(select(result, channel, q), "omega_in", omega_in), resolution)
+    part = select(result, channel, chosen_momentum(q, q_over_pi))
+    part = broaden(nearest(part, "omega_in", omega_in), resolution)
     elastic = elastic_reach(part) if elastic is None else elastic
     curve = part["intensity"]
     scale = fit_scale(curve, measured, elastic)

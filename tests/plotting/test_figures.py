@@ -138,6 +138,13 @@ def test_q_over_pi_is_a_momentum_where_a_whole_q_is_an_index(result, name):
             draw(turned, **keys)
 
 
+def test_a_comparison_takes_q_over_pi(result):
+    turned, measured = result.isel(q=[1, 2, 0]), result.intensity[0, 0, 0]
+    for keys, shown in (({}, "0.25"), ({"q": 1}, "0.5"), ({"q_over_pi": 1}, "1")):
+        top, _ = plotting.plot_comparison(turned, measured, **keys)
+        assert f"q/π = {shown}," in top.get_title()
+
+
 @pytest.mark.parametrize("data", ["", "--data a.txt", "--data a.txt --data a.txt"])
 def test_the_plot_command_takes_q_over_pi(result, data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
