@@ -103,7 +103,8 @@ class _Datasets(Source):
         if (values := self._values(dataset)).dtype.kind == "f":
             values = values + self._correction(group, name, "offset", values)
             values = np.asarray(values * self._correction(group, name, "scaling_factor", values))
-        unit = next(filter(None, (text(dataset, key) for key in ("units", "unit", "Units"))), "")
+        keys = "units", "unit", "Units", "Unit", "UNITS", "UNIT"
+        unit = next(filter(None, (text(dataset, key) for key in keys)), "")
         first, last = (text(dataset, key) for key in ("first_good", "last_good"))
         good = int(first) if first.isdecimal() else 0, int(last) if last.isdecimal() else np.inf
         return Field(path, values, unit, text(dataset, "long_name"), dataset.id, good=good)

@@ -10,10 +10,10 @@ from typing import NoReturn
 
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Array
-from mpsrixs.measured._names import Role, role_of, roles_of
+from mpsrixs.measured._names import Role, role_of, roles_of, unit_in, without_conditions
 from mpsrixs.measured._points import Choices
 from mpsrixs.measured._sections import listed
-from mpsrixs.measured._units import in_ev
+from mpsrixs.measured._units import RADIANS, in_ev
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,11 @@ class Field:
 
     @property
     def title(self) -> str:
-        return f"{self.label} ({self.unit})" if self.unit else self.label
+        """Return the label with the unit, which only the long name may give."""
+        unused = "" if self.label == self.long_name else without_conditions(self.long_name)
+        radians = RADIANS.search(unused)
+        unit = self.unit or unit_in(unused) or (radians and radians[0])
+        return f"{self.label} ({unit})" if unit else self.label
 
     @cached_property
     def role(self) -> Role:

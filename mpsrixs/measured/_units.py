@@ -16,8 +16,11 @@ CALIBRATE = (
     "For pixels, give the calibration: the energy at pixel 0 and the energy per pixel "
     "(--calibration A,B or calibration=[A, B])."
 )
-# A remark may follow the unit, as in "eV (calibrated)".
-_USUAL = re.compile(r"(?i)\W*(in )?([mk]?ev|cm\W*[-\u207b][1\u00b9]|1/cm)(\W*|,? +(?!per)[(a-z].*)")
+RADIANS = re.compile(r"(?i)\b(m|milli)?rad(ian)?s?\b")
+# A remark may follow the unit, as in "eV (calibrated)", but no factor, as in "eV (x1000)".
+_USUAL = re.compile(
+    r"(?i)\W*(in )?([mk]?ev|cm\W*[-\u207b][1\u00b9]|1/cm)(\W*|,? +(?!per|[\Wx]*\d)[(a-z].*)"
+)
 _WAVENUMBER = re.compile(r"(?i)wave.?numbers?|kaysers?|(1/|inverse.|reciprocal.)(cm|centimet\w+)")
 _MULTIPLE = re.compile(r"[(\[\s]*(\d+\.?\d*(?:[eE][-+]?\d+)?)?[\s*]*((?:[^\W\d]|[ -])+)[)\]\s]*")
 
@@ -73,7 +76,7 @@ def converted(values: RealArray, unit: str | None, to: str | None) -> RealArray:
 
 def in_degrees(values: Any, name: str) -> Any:
     """Return angles in degrees, where the name of their axis may say that they are in radians."""
-    radians = re.search(r"(?i)\b(m|milli)?rad(ian)?s?\b", name)
+    radians = RADIANS.search(name)
     return np.degrees(values) / (1000 if radians[1] else 1) if radians else values
 
 

@@ -458,3 +458,27 @@ def test_a_comparison_names_an_axis_that_is_not_omega(result):
             compare(xr.DataArray(PEAK, {"energy": LOSS}))
         with pytest.raises(InputError, match="assign_coords"):
             compare(xr.DataArray(PEAK, dims="omega"))
+
+
+@pytest.mark.parametrize(
+    "stated",
+    [{"long_name": "Energy loss (meV)"}, {"long_name": "E / meV at 853 eV"}, {"UNITS": "meV"}],
+)
+def test_a_unit_is_obeyed_wherever_the_axis_states_it(nxdata, stated):
+    check(
+        read_measured(nxdata({"counts": PEAK, "loss": (1e3 * LOSS, stated)}, axes="loss"), to="eV"),
+        PEAK,
+    )
+
+
+def test_a_long_name_may_say_that_angles_are_in_radians(nxdata):
+    theta = np.radians([20, 30, 40]), {"long_name": "Sample angle [rad]"}
+    path = nxdata({"counts": MAP, "theta": theta, "loss": LOSS}, axes=["theta", "loss"])
+    np.testing.assert_allclose(read_measured(path).angle, [20, 30, 40])
+
+
+@pytest.mark.parametrize("unit", ["eV x 1000", "eV (x1000)", "eV (10^-3)"])
+def test_a_factor_after_a_unit_is_no_remark(nxdata, unit):
+    path = nxdata({"counts": PEAK, "loss": (1e3 * LOSS, {"units": unit})}, axes="loss")
+    refused("--unit", path)
+    check(read_measured(path, unit="meV"), PEAK)
