@@ -207,7 +207,7 @@ def array_points(source: Source) -> Points:
     error = source.field(choices.error) if isinstance(choices.error, int) else signal.error
     whole = tuple(range(len(axes.shape)))
     if error is not None:
-        error = axes.placed(replace(error, dims=whole), across=False)
+        error = axes.placed(replace(error, dims=error.dims or whole), across=False)
         if not error.is_numeric or axes.varying(error) not in (set(), axes.varying()):
             source.ask(f"{error.path} does not hold an error for each value of {path}")
     intensity = axes.values(replace(signal.intensity, dims=whole))

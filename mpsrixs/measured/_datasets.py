@@ -66,6 +66,10 @@ class _Datasets(Source):
         # A scan that was stopped ends in the fill value. Zero is the default, and tells nothing.
         if dataset.fillvalue and stored.flat[-1] == dataset.fillvalue:
             known = known & (stored != dataset.fillvalue)
+        # The nexusformat package names a field that is true where values are masked.
+        mask = member(dataset.parent, text(dataset, "mask"))
+        if isinstance(mask, h5py.Dataset) and mask.shape == dataset.shape:
+            known = known & np.logical_not(mask[()])
         try:
             return np.where(known, netcdf.unpacked(dataset, stored), np.nan)
         except (TypeError, ValueError) as error:
@@ -105,7 +109,7 @@ class _Datasets(Source):
             values = np.asarray(values * self._correction(group, name, "scaling_factor", values))
         keys = "units", "unit", "Units", "Unit", "UNITS", "UNIT"
         unit = next(filter(None, (text(dataset, key) for key in keys)), "")
-        first, last = (text(dataset, key) for key in ("first_good", "last_good"))
+        first, last = (text(dataset, f"{end}_good").removesuffix(".0") for end in ("first", "last"))
         good = int(first) if first.isdecimal() else 0, int(last) if last.isdecimal() else np.inf
         return Field(path, values, unit, text(dataset, "long_name"), dataset.id, good=good)
 
@@ -166,11 +170,15 @@ class _Datasets(Source):
     def _errors(self, group: Any, name: str, signal: Any) -> Field | None:
         """Return the standard deviations that the user chose, or else those of the signal."""
         key, chosen = nexus.errors_name(group, name, signal), self.choices.error
-        if chosen is not None and self._locate(chosen) != (group, key):
-            return self.field(chosen)
-        if key is None:
-            node = netcdf.cf_errors(signal)
-            return None if node is None else self._field(node.parent, posixpath.basename(node.name))
+        place = None if chosen is None else self._locate(chosen)
+        if place is None and key is None:
+            if (node := netcdf.cf_errors(signal)) is None:
+                return None
+            place = node.parent, posixpath.basename(node.name)
+        if place is not None and place != (group, key):
+            # A netCDF variable may have the signal's dimensions in another order.
+            return replace(self._field(*place), dims=netcdf.dims_of(member(*place), signal))
+        assert key is not None
         try:
             errors = self._field(group, key)
         except BrokenLink as error:

@@ -91,6 +91,12 @@ def _listed(dataset: Any, key: str) -> list[Any]:
     return [node for node in found if isinstance(node, h5py.Dataset)]
 
 
+def dims_of(node: Any, signal: Any) -> tuple[int, ...]:
+    """Return the dimensions of a signal that another variable spans, in that variable's order."""
+    scales = list(enumerate(_scales(signal)))
+    return tuple(k for own in _scales(node) for k, its in scales if own and own[:1] == its[:1])
+
+
 def cf_axes(signal: Any) -> list[tuple[Any, tuple[int, ...], bool]]:
     """Return a variable's coordinates, each with its dimensions and whether it is a default."""
     scales = _scales(signal) if not signal.is_scale else []
@@ -100,17 +106,14 @@ def cf_axes(signal: Any) -> list[tuple[Any, tuple[int, ...], bool]]:
         for j, scale in enumerate(own)
         if not is_bare_dimension(scale)
     ]
-    for node in _listed(signal, "coordinates"):
-        dims = (k for own in _scales(node) for k, its in enumerate(scales) if own[:1] == its[:1])
-        found.append((node, tuple(dims), False))
-    return found
+    return found + [(node, dims_of(node, signal), False) for node in _listed(signal, "coordinates")]
 
 
 def cf_errors(signal: Any) -> Any:
     """Return the ancillary variable or coordinate that holds the standard errors, or None."""
     for node in _listed(signal, "ancillary_variables") + _listed(signal, "coordinates"):
         named = role_of(f"{node.name.split('/')[-1]} {text(node, 'standard_name')}") is Role.ERROR
-        if named and node.shape == signal.shape:
+        if named and sorted(node.shape) == sorted(signal.shape):
             return node
     return None
 

@@ -482,3 +482,27 @@ def test_a_factor_after_a_unit_is_no_remark(nxdata, unit):
     path = nxdata({"counts": PEAK, "loss": (1e3 * LOSS, {"units": unit})}, axes="loss")
     refused("--unit", path)
     check(read_measured(path, unit="meV"), PEAK)
+
+
+def test_masked_values_are_missing(nxdata):
+    fields = {"counts": (MAP, {"mask": "counts_mask"}), "counts_mask": MAP > 3000, **AXES}
+    check(read_measured(nxdata(fields, axes=[*AXES])), np.where(MAP > 3000, np.nan, MAP))
+
+
+def test_the_good_range_may_be_written_as_floats(nxdata):
+    loss = LOSS, {"first_good": 5.0, "last_good": 40.0}
+    check(
+        read_measured(nxdata({"counts": PEAK, "loss": loss}, axes="loss")), PEAK[5:41], LOSS[5:41]
+    )
+
+
+@pytest.mark.parametrize("losses", [3, 46])
+@pytest.mark.parametrize("chosen", [None, "counts_std"])
+def test_errors_follow_their_own_order_of_dimensions(tmp_path, losses, chosen):
+    coordinates = {"Ein": INCIDENT, "loss": LOSS[-losses:]}
+    counts = xr.DataArray(
+        MAP[:, -losses:], coordinates, attrs={"ancillary_variables": "counts_std"}
+    )
+    both = xr.Dataset({"counts": counts, "counts_std": (("loss", "Ein"), counts.values.T**0.5)})
+    both.to_netcdf(tmp_path / "x.nc", engine="h5netcdf")
+    np.testing.assert_allclose(read_measured(tmp_path / "x.nc", error=chosen).error, counts**0.5)
