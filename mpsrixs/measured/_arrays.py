@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mpsrixs._errors import InputError
+from mpsrixs.krylov._space import Array
 from mpsrixs.measured._axes import INDEX, Axes
 from mpsrixs.measured._fields import Field, Signal, Source
 from mpsrixs.measured._layouts import section_from, table_points
@@ -187,6 +188,16 @@ def _both_axes(axes: Axes) -> tuple[Field, Field | None]:
     return energy, second
 
 
+def _unreached(axis: Array, intensity: Array) -> Array:
+    """Return where a stopped scan left zeros at the end of an axis, and in the intensity too."""
+    reached = np.trim_zeros(axis.ravel(), "b")
+    tail = (np.arange(axis.size) >= len(reached)).reshape(axis.shape)
+    # An axis may end in one true zero, if it gets there by an ordinary step.
+    leaps = len(reached) > 1 and abs(reached[-1]) > 2 * np.abs(np.diff(reached)).max()
+    stopped = len(reached) > 0 and (tail.sum() > 1 or leaps)
+    return tail & bool(stopped and not np.any(tail * intensity))
+
+
 def array_points(source: Source) -> Points:
     """Return the points of the array that the user chose, or of the file's default signal."""
     choices = source.choices
@@ -217,6 +228,8 @@ def array_points(source: Source) -> Points:
     )
     assert energies is not None
     kept = np.isfinite(intensity + energies + (0 if positions is None else positions))
+    for axis in filter(None, (energy, second)):
+        kept &= ~_unreached(axes.values(axis), intensity)
     if not kept.any() or not (kept.all() or is_map or choices.skip_missing):
         raise InputError(
             f"{choices.path}: {path} lacks {np.sum(~kept)} of its {kept.size} values."

@@ -506,3 +506,19 @@ def test_errors_follow_their_own_order_of_dimensions(tmp_path, losses, chosen):
     both = xr.Dataset({"counts": counts, "counts_std": (("loss", "Ein"), counts.values.T**0.5)})
     both.to_netcdf(tmp_path / "x.nc", engine="h5netcdf")
     np.testing.assert_allclose(read_measured(tmp_path / "x.nc", error=chosen).error, counts**0.5)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_map_that_was_stopped_in_arrays_of_zeros(nxdata, order):
+    fields = {"counts": np.vstack([MAP[::order], 0 * PEAK]), "Ein": [*INCIDENT[::order], 0]}
+    with pytest.warns(UserWarning, match="left out 1 of its spectra"):
+        check(read_measured(nxdata(fields | {"loss": LOSS}, axes=[*AXES])), MAP)
+
+
+def test_a_spectrum_that_was_stopped_in_arrays_of_zeros(nxdata):
+    path = nxdata({"counts": np.pad(PEAK, (0, 4)), "loss": np.pad(LOSS, (0, 4))}, axes="loss")
+    refused("lacks 4 of its 50 values.*--skip-missing", path)
+    with pytest.warns(UserWarning, match="skipped 4"):
+        check(read_measured(path, skip_missing=True), PEAK)
+    path = nxdata({"counts": [5, 9, 7, 0], "loss": [3, 2, 1, 0]}, axes="loss")
+    check(read_measured(path), [0, 7, 9, 5], [0, 1, 2, 3])
