@@ -14,6 +14,7 @@ from mpsrixs.measured._layouts import section_from, table_points
 from mpsrixs.measured._names import ENERGIES, Role, roles_of, words_of
 from mpsrixs.measured._points import Choices, Points, ordered
 from mpsrixs.measured._sections import Section
+from mpsrixs.measured._units import in_ev
 
 _DIMENSIONS = "xyzt"
 _STRING = r'"(?:\\.|[^"\\])*"'
@@ -23,10 +24,14 @@ _SET_SCALE = re.compile(
     rf'(?i)SetScale\s*(?:/([IP]))?\s*([dxyzt])\s*,?{_NUMBER}{_NUMBER}\s*(?:"([^"]*)"\s*,?)?(.+)'
 )
 _SET_LABEL = re.compile(
-    r"(?i)SetDimLabel\s+([0-3])\s*,\s*-1\s*,\s*\$?('[^']*'|\"[^\"]*\"|\w+)\s*,(.+)"
+    r"(?i)SetDimLabel\s+([0-3])\s*,\s*(-1|\d+)\s*,\s*\$?('[^']*'|\"[^\"]*\"|\w+)\s*,(.+)"
 )
-_CHANGES_WAVES = re.compile(
-    r"(?i)(SetScale|CopyScales|Redimension|Reverse|Rotate|MatrixTranspose|(Insert|Delete)Points)\b"
+_LABEL_AND_UNIT = re.compile(r"(.+?)\s*[(\[](.+)[)\]]")  # as in "Energy loss (eV)"
+# These commands show, describe or store waves. Any other that names a wave may change it.
+_KEEPS_WAVES = re.compile(
+    r"(?i)(Note|Display|Edit|(Append|Modify|New|Remove|Show|Kill)\w*|ErrorBars|Label|Legend|Tag"
+    r"|TextBox|ColorScale|Cursor|Set(Axis|Window|DataFolder|DimLabel|WaveLock)|DoWindow|MoveWave"
+    r"|Print|WaveStats|Save|Variable|String|Wave)\b"
 )
 
 
@@ -38,6 +43,8 @@ class _Wave:
     damage: str  # a message, if the block holds anything but its values
     unit: str = ""
     axes: dict[int, Field] = field(default_factory=dict)
+    # By dimension and index. The index -1 labels the dimension as a whole.
+    labels: dict[tuple[int, int], str] = field(default_factory=dict)
 
 
 def _names(text: str) -> list[str]:
@@ -84,6 +91,15 @@ def _block(lines: list[str], start: int, choices: Choices) -> list[_Wave]:
     ]
 
 
+def scaled_axis(k: int, size: int, first: float, step: float, unit: str) -> dict[int, Field]:
+    """Return the axis of a wave's dimension k, unless its scaling only numbers the points."""
+    if (first, step, unit) == (0, 1, ""):
+        return {}
+    both = None if in_ev(unit) else _LABEL_AND_UNIT.fullmatch(unit)
+    label, unit = both.groups() if both else ("", unit)
+    return {k: Field(_DIMENSIONS[k], first + step * np.arange(size), unit, label, dims=(k,))}
+
+
 def _set_scale(
     wave: _Wave, flag: str, dimension: str, first: float, second: float, unit: str
 ) -> None:
@@ -94,13 +110,24 @@ def _set_scale(
         size = wave.values.shape[k]
         step = second if flag == "p" else (second - first) / max(size - (flag == "i"), 1)
         wave.axes.pop(k, None)
-        if (first, step, unit) != (0, 1, ""):  # That scaling only numbers the points.
-            wave.axes[k] = Field(dimension, first + step * np.arange(size), unit, dims=(k,))
+        wave.axes |= scaled_axis(k, size, first, step, unit)
+
+
+def _columns(wave: _Wave, choices: Choices) -> list[_Wave]:
+    """Return each column of a matrix as a wave, if all have labels and the matrix is not chosen."""
+    chosen = str(choices.intensity).lower() == wave.name.lower()
+    names = [wave.labels.get((1, j), "") for j in range(wave.values.shape[-1])]
+    if wave.values.ndim != 2 or 1 in wave.axes or chosen or not all(names):
+        return [wave]
+    return [
+        replace(wave, name=name, values=column, lines=range(0))
+        for name, column in zip(names, wave.values.T, strict=True)
+    ]
 
 
 def _waves(lines: list[str], choices: Choices) -> list[_Wave]:
     """Return all waves. A command applies to the latest wave of each name that it lists."""
-    waves, latest, labels = list[_Wave](), dict[str, _Wave](), []
+    waves, latest = list[_Wave](), dict[str, _Wave]()
 
     def listed(text: str) -> list[_Wave]:
         return [latest[name] for name in _names(text.lower()) if name in latest]
@@ -113,21 +140,22 @@ def _waves(lines: list[str], choices: Choices) -> list[_Wave]:
             code = re.match(rf"(?:{_STRING}|(?!//).)*", line[1:])
             parts = re.findall(rf"(?:{_STRING}|'[^']*'|[^;])+", code[0] if code else "")
             for command in map(str.strip, parts):
-                assigned = re.match(r"('[^']*'|\w+)\s*(\[.*\]\s*)?[-+*/]?=", command)
+                words = " ".join(re.findall(r"'[^']*'|\w+", command))
                 if m := _SET_SCALE.fullmatch(command):
                     numbers = float(m[3]), float(m[4])
                     for wave in listed(m[6]):
                         _set_scale(wave, (m[1] or "").lower(), m[2].lower(), *numbers, m[5] or "")
                 elif m := _SET_LABEL.fullmatch(command):
-                    labels += [(wave, int(m[1]), m[2].strip("'\"")) for wave in listed(m[3])]
-                elif _CHANGES_WAVES.match(command) or (assigned and listed(assigned[1])):
+                    for wave in listed(m[4]):
+                        wave.labels[int(m[1]), int(m[2])] = m[3].strip("'\"")
+                elif listed(words) and not _KEEPS_WAVES.match(command):
                     cause = f"has a command in line {k + 1} that only Igor can run: {command[:60]}"
                     remedy = "Load the file in Igor and save its waves again, or delete that line."
                     choices.doubt(cause, "It was left out", remedy)
-    for wave, k, label in labels:
-        if k in wave.axes:
-            wave.axes[k] = replace(wave.axes[k], long_name=label)
-    return waves
+    for wave in waves:
+        for k, axis in wave.axes.items():
+            wave.axes[k] = replace(axis, long_name=wave.labels.get((k, -1), axis.long_name))
+    return [column for wave in waves for column in _columns(wave, choices)]
 
 
 class _Waves(Source):
@@ -229,7 +257,7 @@ def igor_points(lines: list[str], choices: Choices) -> Points | None:
             "That was taken for the energy",
             "Choose the wave that holds the energy (--energy-column, or energy=).",
         )
-    if all(wave.lines == first.lines for wave in waves):  # Messages can then name the line.
+    if first.lines and all(w.lines == first.lines for w in waves):  # Messages can name the line.
         rows = [""] * first.lines.start + lines[first.lines.start : first.lines.stop]
         return table_points(Section(rows, names, units, " "), choices)
     columns = [source.field(k).values for k in range(len(waves))]

@@ -109,6 +109,10 @@ def test_layers_follow_each_other_and_labels_name_the_axes(read):
         (COUNTS.replace("/D", "/C"), "complex"),
         (COUNTS.replace("/D", "/N=(3,2)"), "4 values, and needs 6"),
         (f"{COUNTS}\nX counts *= 2", "only Igor can run"),
+        (f"{COUNTS}\nX root:counts(1, 2) = 0", "only Igor can run"),
+        (f"{COUNTS}\nX Smooth 5, counts", "only Igor can run"),
+        (f"{COUNTS}\nX MatrixOp/O counts=2*counts", "only Igor can run"),
+        (f"{COUNTS}\nX Rename counts, other", "only Igor can run"),
         (f"{COUNTS}\nX SetScale/P x 0,step,counts", "only Igor can run"),
         ("WAVES LH LV\nBEGIN\n5 6\n9 8\n7 7\nEND", "no order"),
     ],
@@ -116,3 +120,20 @@ def test_layers_follow_each_other_and_labels_name_the_axes(read):
 def test_what_cannot_be_read_is_named(read, text, words):
     with pytest.raises(InputError, match=words):
         read(text, 'X SetScale/P x 0,1,"eV", counts', strict=True)
+
+
+def test_a_unit_may_follow_a_label_and_graphs_change_nothing(read):
+    scale = 'X SetScale/P x 1000,500,"Energy loss [meV]", counts'
+    found = read(COUNTS, scale, "X Display counts; ModifyGraph mode(counts)=3", to="eV")
+    assert found.omega.values.tolist() == [1, 1.5, 2, 2.5]
+
+
+def test_labels_name_the_columns_of_a_matrix(read):
+    def labelled(*names):
+        labels = [f"X SetDimLabel 1, {k}, '{name}', w" for k, name in enumerate(names)]
+        return "WAVES/N=(3,3) w\nBEGIN\n1 0.5 7\n2 0.7 9\n3 0.9 8\nEND", *labels
+
+    found = read(*labelled("point", "loss", "counts"))
+    assert found.omega.values.tolist() == [0.5, 0.7, 0.9] and found.values.tolist() == [7, 9, 8]
+    found = read(*labelled("LH", "LV", "CR"), 'X SetScale/P x 2,1,"eV", w', intensity="CR")
+    assert found.omega.values.tolist() == [2, 3, 4] and found.values.tolist() == [7, 9, 8]
