@@ -15,6 +15,7 @@ from mpsrixs.measured import _nexus as nexus
 from mpsrixs.measured._arrays import array_points
 from mpsrixs.measured._fields import Field, Signal, Source, only_intensity
 from mpsrixs.measured._hdf5 import BEING_WRITTEN, BrokenLink, member, text, texts, walk, written
+from mpsrixs.measured._igor import scaled_axis
 from mpsrixs.measured._points import Choices, Points
 
 _MOST_VALUES = 10**8
@@ -36,6 +37,15 @@ def _labels(dataset: Any) -> Array:
         return labels.astype(float)
     except ValueError:
         return np.char.strip(labels)
+
+
+def _igor_axes(wave: Any) -> Iterator[Field]:
+    """Yield the axes of a wave that Igor saved. In both attributes, entry 0 is for the data."""
+    scaling, units = np.asarray(wave.attrs.get("IGORWaveScaling")), texts(wave, "IGORWaveUnits")
+    if scaling.dtype.kind in "iuf" and scaling.shape[1:] == (2,):
+        for k, (size, (step, first)) in enumerate(zip(wave.shape[:4], scaling[1:], strict=False)):
+            unit = "".join(units[k + 1 : k + 2])
+            yield from scaled_axis(k, size, float(first), float(step), unit).values()
 
 
 class _Datasets(Source):
@@ -162,7 +172,10 @@ class _Datasets(Source):
                 signal.maxshape[k] != signal.shape[k] for k in dims or () if k < signal.ndim
             )
             yield replace(field, dims=dims, default=default, histogram=not growing)
-        for node, dims, default in [] if stated else netcdf.cf_axes(signal):
+        scales = [] if stated else netcdf.cf_axes(signal)
+        if not stated and not scales:
+            yield from _igor_axes(signal)
+        for node, dims, default in scales:
             if _is_array(node):
                 field = self._field(node.parent, posixpath.basename(node.name))
                 yield replace(field, dims=dims, default=default)

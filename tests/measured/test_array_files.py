@@ -522,3 +522,11 @@ def test_a_spectrum_that_was_stopped_in_arrays_of_zeros(nxdata):
         check(read_measured(path, skip_missing=True), PEAK)
     path = nxdata({"counts": [5, 9, 7, 0], "loss": [3, 2, 1, 0]}, axes="loss")
     check(read_measured(path), [0, 7, 9, 5], [0, 1, 2, 3])
+
+
+def test_a_wave_that_igor_saved_as_hdf5_has_its_scaling(tmp_path):
+    with h5py.File(tmp_path / "x.h5", "w") as file:
+        file["wave0"] = MAP.T
+        file["wave0"].attrs["IGORWaveScaling"] = [[0, 0], [100, -500], [1, 852]]
+        file["wave0"].attrs["IGORWaveUnits"] = np.array([[b"", b"meV", b"eV"]])
+    check(read_measured(tmp_path / "x.h5", to="eV"), MAP)
