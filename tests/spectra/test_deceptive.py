@@ -141,6 +141,26 @@ def test_the_centres_are_the_inequivalent_sites_of_the_bulk():
     assert centres(oxide, 2, emits, U={"Cu": 8, "O": 4}) == {(-2,): 5.5, (-1.5,): 5.5}
 
 
+def custom_centres(positions, bonds):
+    lattice = {"kind": "custom", "positions": positions, "bonds": bonds}
+    return centres(lattice, spectrum={"q_over_pi": [[0.0] * len(positions[0])]})
+
+
+def test_the_orbitals_of_one_atom_are_one_centre():
+    positions = [[float(j // 2)] for j in range(24)]
+    assert custom_centres(positions, [[j, j + 2, 1.0 + j % 2] for j in range(22)]) == {(5,): 12}
+    trimers = [[j, j + 2, 1.0 + j % 2 + (j // 2 % 3 == 2)] for j in range(22)]
+    assert custom_centres(positions, trimers) == {(5,): 8, (4,): 4}
+
+
+@pytest.mark.parametrize("spacing", [0.70711, 0.86603, 1 / 3, 3.78921])
+def test_a_cell_is_found_in_positions_with_three_decimals(spacing):
+    positions = [[round(j * spacing, 3), j % 2 / 2] for j in range(18)]
+    for hops, counts in (([1.0], [18]), ([1.0, 1.0, 0.5], [6, 6, 6])):
+        bonds = [[j, j + 1, hops[j % len(hops)]] for j in range(17)]
+        assert sorted(custom_centres(positions, bonds).values()) == counts
+
+
 @pytest.mark.parametrize(
     "model", [{"onsite": [0] * 6 + [1] + [0] * 5}, {"U": np.linspace(4, 6, 12).tolist()}]
 )

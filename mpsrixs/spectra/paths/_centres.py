@@ -16,7 +16,7 @@ from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator, largest, ratio, relabel, same, support, terms_of
 from mpsrixs.spectra.paths._process import Position, ScatteringPath
 
-_ROUNDING = 1e-6  # of a position
+_ROUNDING = 3e-3  # between two sums of positions that were typed with three decimals
 
 
 class _Bulk:
@@ -36,13 +36,32 @@ class _Bulk:
         self.places = np.array([cluster.positions[s or [0]].mean(axis=0) for s in self.sites])
         self.along = self.places[:, axis]
         self.middle = (self.along.min() + self.along.max()) / 2
+        distances = self._distances(cluster.positions)
+        self.rounding = min(_ROUNDING, distances[distances > 1e-6].min(initial=1) / 30)
+        # Sites at one position are the orbitals of an atom, numbered in their order.
+        self.orbital = np.tril(distances <= self.rounding, -1).sum(axis=1)
+
+    def _distances(self, points: RealArray) -> RealArray:
+        """Return the distances [point, site], the short way round a cylinder."""
+        steps, periods = points[:, None] - self.cluster.positions, self.cluster.periods
+        if self.cluster.periodic:
+            steps -= np.round(steps @ np.linalg.pinv(periods)) @ periods
+        return np.linalg.norm(steps, axis=2)
+
+    def _sites_at(self, images: RealArray) -> list[int]:
+        """Return the site at each site's image, or -1 where there is none."""
+        found = (self._distances(images) <= self.rounding) & (self.orbital[:, None] == self.orbital)
+        return np.where(found.any(axis=1), found.argmax(axis=1), -1).tolist()
+
+    def _between(self, values: RealArray, limits: RealArray) -> RealArray:
+        return (values > limits.min() - self.rounding) & (values < limits.max() + self.rounding)
 
     def keeps(self, sign: int, shift: RealArray, period: float) -> bool:
         """Tell whether r -> sign r + shift maps the bulk, and two periods at least, onto itself."""
         x, images = self.cluster.positions[:, self.axis], sign * self.cluster.positions + shift
-        moved, reach = self.cluster.sites_at(images), max(np.ptp(x) / 4, period) + _ROUNDING
+        moved, reach = self._sites_at(images), max(np.ptp(x) / 4, period) + self.rounding
         before, after = (np.abs(y - self.middle) <= reach for y in (x, images[:, self.axis]))
-        on_lattice = _between(images[:, self.axis], x)
+        on_lattice = self._between(images[:, self.axis], x)
         if (before & after & on_lattice & (np.array(moved) < 0)).any():
             return False
 
@@ -67,7 +86,7 @@ class _Bulk:
         tested = np.maximum(np.abs(self.along - self.middle), np.abs(image_along - self.middle))
         by_sites = {frozenset(sites): k for k, sites in enumerate(self.sites)}
         changes = []
-        for k in np.flatnonzero((tested <= reach) & _between(image_along, self.along)):
+        for k in np.flatnonzero((tested <= reach) & self._between(image_along, self.along)):
             other = by_sites.get(frozenset(moved[site] for site in self.sites[k]))
             if other is None or len(self.scatterers[k]) != len(self.scatterers[other]):
                 return False
@@ -76,7 +95,7 @@ class _Bulk:
                 if (phase := _phase(path, image, moved)) is None:
                     return False
                 changes += [[phase, *step[~self.cluster.periods.any(axis=0)]]] if phase else []
-        return np.allclose(changes, changes[:1], rtol=0, atol=_ROUNDING)
+        return np.allclose(changes, changes[:1], rtol=0, atol=self.rounding)
 
     def period(self) -> float | None:
         """Return the length of the shortest translation along the open direction."""
@@ -84,7 +103,7 @@ class _Bulk:
         lengths = np.abs(steps[:, self.axis])
         longest = np.ptp(self.cluster.positions[:, self.axis]) / 2 + _least_step(self.along) / 2
         for k in np.argsort(lengths, kind="stable"):
-            if _ROUNDING < lengths[k] <= longest + _ROUNDING and all(
+            if self.rounding < lengths[k] <= longest + self.rounding and all(
                 self.keeps(1, direction * steps[k], lengths[k]) for direction in (1, -1)
             ):
                 return float(lengths[k])
@@ -92,14 +111,10 @@ class _Bulk:
 
     def equivalent(self, first: int, second: int, period: float) -> bool:
         a, b = self.places[first], self.places[second]
-        round_cylinder = abs(a[self.axis] - b[self.axis]) < _ROUNDING and all(
+        round_cylinder = abs(a[self.axis] - b[self.axis]) < self.rounding and all(
             self.keeps(1, step, period) for step in (b - a, a - b)
         )
         return round_cylinder or self.keeps(-1, a + b, period)
-
-
-def _between(values: RealArray, limits: RealArray) -> RealArray:
-    return (values > limits.min() - _ROUNDING) & (values < limits.max() + _ROUNDING)
 
 
 def _least_step(values: RealArray) -> float:
@@ -140,7 +155,7 @@ def bulk_centres(
             "the middle half of this lattice: H, the core sites or the paths differ from place to "
             "place there. Use solver.core_sum = 'exact', or a lattice of two cells at least."
         )
-    within = (bulk.along - bulk.middle + period / 2 + _ROUNDING) // period == 0
+    within = (bulk.along - bulk.middle + period / 2 + bulk.rounding) // period == 0
     distances = np.linalg.norm(bulk.places - bulk.places.mean(axis=0), axis=1).round(9)
     cell = sorted(np.flatnonzero(within).tolist(), key=lambda k: distances[k])
     counts: dict[int, int] = {}
