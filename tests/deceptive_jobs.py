@@ -117,11 +117,14 @@ def phonon_terms(seed, long):
     coupling = rng.uniform(0.2, 0.5) if long else (U / 2 * rng.uniform(0.4, 0.9)) ** 0.5
     model = {"U": U, "t": float(rng.choice([0.3, 0.6])), "electrons": [sites // 2] * 2}
     model["phonons"] = {"frequency": 1.0, "coupling": float(coupling)}
-    model["extra"] = " + ".join(terms[str(rng.choice(list(terms)))])
+    model["extra"] = " + ".join(terms[kind := str(rng.choice(list(terms)))])
     spectrum = {"kind": "structure-factor", "channels": [str(rng.choice(["spin", "charge"]))]}
     spectrum |= {"q_over_pi": [[1.0]], "eta": 0.5, "omega": np.linspace(0, 8, 33).tolist()}
     job = {"lattice": {"kind": "chain", "sites": sites}, "model": model, "spectrum": spectrum}
-    fixed = model | {"phonons": model["phonons"] | {"max_quanta": 9 if long else 70}}
+    # Squeezing lowers the spring constant, and a bipolaron then displaces the mode by this much.
+    displaced = (coupling / (1 - 1.6 * softening)) ** 2 if kind == "squeezing" else 0
+    quanta = 9 if long else max(70, round(2 * displaced + 20))
+    fixed = model | {"phonons": model["phonons"] | {"max_quanta": quanta}}
     case = _by_ed(job, job | {"model": fixed})
     case.degeneracy = None  # two wells may tunnel by just as much as counts as a tie
     return case

@@ -149,6 +149,10 @@ class _FinalState:
     ) -> list[PartialSpectrum] | None:
         source, found = self.source, self.known(floors)
         levels, grids = source.operators.bases[self.paths.block], source.operators.grids
+        if not found.any() and (
+            levels.whole or not source.beyond[self.paths.amplitude].intensity.any()
+        ):
+            return None
         # An error of the energies moves the poles of both resolvents.
         blur = _ROUNDING * (levels.top - levels.energies[0]) + levels.residuals.max()
         intensity, matvecs = found[0], 0
@@ -160,8 +164,6 @@ class _FinalState:
             coupling = 2 * np.linalg.norm(levels.residuals) / source.eta
             error += rest.error + coupling * np.sqrt(rest.intensity * intensity)
             intensity, matvecs = intensity + rest.intensity, rest.matvecs
-        if not intensity.any():
-            return None
         if self.residual:
             size = self.sums[-1].uncancelled
             error = np.maximum(

@@ -65,7 +65,7 @@ class _Solution(NamedTuple):
     """x(z) = columns @ coefficients[twin]. With no columns, they are the eigenvectors of H'."""
 
     columns: Array | None
-    coefficients: ComplexArray
+    coefficients: Array
     size: float | None = None  # the largest |x|, if it is no resolvent's
     solved: LowRankSolution[Array] | None = None
 
@@ -95,8 +95,8 @@ class ExcitedStates:
     def resolve(self, potential: Operator, b: Array, shifts: Array) -> _Solution:
         context, hole, operators = self.context, self.hole, self.operators
         if hole.levels:
-            x = b[:, None] / (hole.levels.energies[:, None] - self.energy - shifts)
-            return _Solution(None, x[None])
+            poles = hole.levels.energies[:, None] - self.energy - shifts
+            return _Solution(None, (b[:, None] / poles)[None])
         symmetric = hole.real and not b.imag.any()
         b = b.real.copy() if symmetric and operators.method == "msbicg" else b.astype(complex)
         rtol, long = operators.tolerance, operators.long_solves
@@ -141,4 +141,6 @@ class ExcitedStates:
 
     def nothing(self) -> Emitted:
         zero = np.zeros((len(self.hole.excitations), len(self.shifts)))
-        return Emitted([], [], np.zeros(0, complex), zero + 0j, zero, 0.0, zero[0], 0, [])
+        return Emitted(
+            [], [], np.zeros(0, complex), zero.astype(complex), zero, 0.0, zero[0], 0, []
+        )

@@ -15,7 +15,7 @@ from ed_backend.eigenbasis._blocks import SectorSum
 from ed_backend.eigenbasis._final import FinalStates
 from ed_backend.eigenbasis._intermediate import Emitted, ExcitedStates
 from ed_backend.eigenbasis._operators import Operators
-from mpsrixs.krylov._space import Array, IndexArray, RealArray
+from mpsrixs.krylov._space import IndexArray, RealArray
 from mpsrixs.runtime._codec import record, retired
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._formula import Pass, final_spectra, kramers_heisenberg, scattered
@@ -103,23 +103,27 @@ def sum_over_levels(
     return total
 
 
-def _from_thermal_sum(
-    intensity: RealArray, error: RealArray, absorption: Array, problems: list[Any], **old: Any
-) -> BatchSum:
+def _from_thermal_sum(**old: Any) -> BatchSum:
     """Open a sum of 0.2.0, whose batches shared one mean error."""
-    shared = old["absorption_error"], old["residuals"], old["sizes"]
-    means = [
-        Spectra(maps, error.copy(), own, *map(np.copy, shared), shortfalls=[*problems])
-        for maps, own in zip(intensity, absorption, strict=True)
-    ]
-    means[0].matvecs_intermediate = old["matvecs"]
+    means = []
+    for intensity, absorption in zip(old["intensity"], old["absorption"], strict=True):
+        error, bound = old["error"].copy(), old["absorption_error"].copy()
+        means.append(Spectra(intensity, error, absorption, bound, old["residuals"], old["sizes"]))
+    means[0].shortfalls, means[0].matvecs_intermediate = old["problems"], old["matvecs"]
     return BatchSum(means, old["done"])
 
 
-def _from_ion_sum(maps: RealArray, problems: list[Any], done: int, **old: Any) -> BatchSum:
-    absorption = [old.pop(name) for name in ("overlaps", "overlap_errors", "residuals")]
-    sizes = np.zeros(len(absorption[0]))
-    return BatchSum([Spectra(*maps, *absorption, sizes, shortfalls=problems, **old)], done)
+def _from_ion_sum(**old: Any) -> BatchSum:
+    (intensity, error), xas = old["maps"], old["overlaps"]
+    mean = Spectra(
+        intensity, error, xas, old["overlap_errors"], old["residuals"], np.zeros(len(xas))
+    )
+    mean.matvecs_intermediate, mean.matvecs_final = (
+        old["matvecs_intermediate"],
+        old["matvecs_final"],
+    )
+    mean.shortfalls = old["problems"]
+    return BatchSum([mean], old["done"])
 
 
 retired("ThermalSum", _from_thermal_sum)

@@ -133,7 +133,7 @@ class _FinalState:
     def __post_init__(self) -> None:
         family, size, self.residual, elastic = self.total
         self.sums = [Split(elastic * np.ones((1, self.energies), complex), size)]
-        self._dtype = family.basis[0].dtype if len(family.basis) else np.dtype(float)
+        self._dtype: Any = family.basis[0].dtype if len(family.basis) else np.dtype(float)
         self.resolution = _RESOLUTION[np.finfo(self._dtype).dtype.name]
 
     def _hamiltonian(self) -> Any:

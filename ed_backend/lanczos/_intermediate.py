@@ -160,7 +160,7 @@ class _SectorStates:
 
     def nothing(self) -> Intermediate:
         zero = np.zeros(len(self.shifts))
-        return Intermediate(SolveReport(zero + 0j, zero, 0, absorption_error=zero), [])
+        return Intermediate(SolveReport(zero.astype(complex), zero, 0, absorption_error=zero), [])
 
 
 def solve_intermediate(context: Context, ground: EnsembleStates, **settings: Any) -> Intermediate:

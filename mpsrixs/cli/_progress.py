@@ -39,9 +39,10 @@ def _time_left(outlook: Outlook) -> str:
 
 
 def _summary(outlook: Outlook) -> str:
-    error = f", error estimate {outlook.error:.1e}" * (outlook.error < math.inf)
-    length = f"length {outlook.length}, " * bool(outlook.length)
-    return f"{length}refinement {outlook.refinement}, {outlook.share:.0%} done, {_time_left(outlook)}{error}"
+    error = f", error estimate {outlook.error:.1e}" if outlook.error < math.inf else ""
+    length = f"length {outlook.length}, " if outlook.length else ""
+    done = f"refinement {outlook.refinement}, {outlook.share:.0%} done"
+    return f"{length}{done}, {_time_left(outlook)}{error}"
 
 
 def _activity(stage: str, residual: float, target: float) -> str:

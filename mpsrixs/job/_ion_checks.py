@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.fitting._runs import _model
 from mpsrixs.job import _ions, _resolve
 from mpsrixs.job._fields import as_array
 from mpsrixs.job._keys import key_faults, shown
 from mpsrixs.job._tables import Job, Spectrum
+from mpsrixs.job._units import ONE_EV, temperature, unit_of
 from mpsrixs.model._hartree_fock import ion_name, known_ions
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import modes_of
@@ -59,8 +59,8 @@ def _ion(job: Job) -> Iterator[str]:
 
 def _unit(job: Job) -> Iterator[str]:
     model = job.model
-    _model.temperature(job)
-    if _model.unit_of(job) not in _model.ONE_EV:
+    temperature(job)
+    if unit_of(job) not in ONE_EV:
         if model.ion or job.lattice.wannier:
             yield f'model.ion and lattice.wannier need unit = "eV" or "meV", not {job.unit!r}.'
         elif model.temperature is None and model.temperature_kelvin is None:

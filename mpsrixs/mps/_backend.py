@@ -130,8 +130,8 @@ class MpsBackend:
         if self._given:
             given = {"state": self._given, "accuracy": accuracy}
             return Task("mps-given-ground", adopt_ground, (self.hamiltonian,), given)
-        settings = {"accuracy": accuracy, "max_bond": top, "start_from": _EARLIER_STAGE}
-        settings["polish_bond"] = top if for_itself else polish_bond(accuracy)
+        bonds = {"max_bond": top, "polish_bond": top if for_itself else polish_bond(accuracy)}
+        settings = {"accuracy": accuracy, **bonds, "start_from": _EARLIER_STAGE}
         return Task(GROUND_STAGE, find_ground, (self.hamiltonian,), settings)
 
     def density(self) -> Task:

@@ -137,7 +137,8 @@ class _FinalState:
         number: int,
     ) -> None:
         self.owner, self.amplitudes, self.sources = owner, amplitudes, sources
-        self.name, self.sums, self.details = (amplitudes.member, number), amplitudes.sums, {}
+        self.name, self.sums = (amplitudes.member, number), amplitudes.sums
+        self.details: dict[str, Any] = {}
         self.resolution = FORBIDDEN if owner.budget.exact else _GRAM_RESOLUTION
 
     def spectra(self) -> tuple[list[PartialSpectrum], dict[str, Any]]:

@@ -60,7 +60,7 @@ def scattered(
 class Split(NamedTuple):
     """What is known of |F> = sum_m |m><m|F> + |rest>, where the |m> are degenerate with |g>."""
 
-    elastic: ComplexArray  # <m|F(z)> for each |m> that was taken out, [m, omega_in]
+    elastic: Array  # <m|F(z)> for each |m> that was taken out, [m, omega_in]
     uncancelled: float  # the norm that |F> would have if no two paths cancelled
 
 
@@ -70,7 +70,7 @@ class FinalState(Protocol):
     The states |m> must have been taken out if the grids ask for no elastic line. Else they may.
     """
 
-    sums: Sequence[Split]  # the ket, and then its bras; with no bra, the ket is its own
+    sums: list[Split]  # the ket, and then its bras; with no bra, the ket is its own
     resolution: float  # the share of `uncancelled` below which a norm is only rounding
     residual: float  # the relative error of the solves, unless other bounds cover it
 
