@@ -27,6 +27,8 @@ from mpsrixs.spectra.paths._polarization import momentum_over_pi, polarization
 sys.path.append(str(ROOT / "tests"))
 from free_fermions import infinite
 
+from mpsrixs.spectra._convergence import Setting
+
 CHAIN = "benchmarks/chain32.toml"
 FIGURE = Path("out/benchmarks/bond_dimension.png")
 # Sites, U, energy, the difference allowed, and the source. All are open and half filled.
@@ -121,7 +123,7 @@ def _ground_energy(data: dict) -> float:
         backend = choose_plan(problem, memory).terms()[0].backend
         return (
             session.runner(typed, memory, None)
-            .compute([backend.ground(0).part("summary")])[0]
+            .compute([backend.initial_states(Setting()).part("summary")])[0]
             .energy
         )
 
@@ -170,21 +172,26 @@ def bond_dimension() -> Iterator[Row]:
     exact = mpsrixs.run(data | {"solver": {"backend": "ed", "accuracy": 1e-8}})["xas"].values[0]
     problem = Problem(read_job(data))
     backend, environment = (
-        MpsBackend(problem.system(), problem.grids(), SolverOptions(1e-4)),
+        MpsBackend.of(problem.system(), problem.grids(), SolverOptions(1e-4)),
         RunResources("", 1, 2**32),
     )
-    h, task = build_hamiltonian(Context(environment), backend.chain), backend.ground(0)
+    h, task = (
+        build_hamiltonian(Context(environment), backend.chain),
+        backend.initial_states(Setting()),
+    )
     ground = task.function(Context(environment), h, **task.settings)
     excitation = (
-        problem.paths((0.0,)).reduced(0, ground.summary.characters[0]).scattering.excitations[0]
+        problem.model.paths()
+        .reduced(0, ground.summary.batches[0].character)
+        .scattering.excitations[0]
     )
     figure = Figure((9, 3.8), layout="constrained")
     left, right = figure.subplots(1, 2)
     for method, label in (("msbicg", "inside a sweep"), ("msbicg-whole", "on whole states")):
         errors, residuals = [], []
         for bond in bonds:
-            level = Budget(0, bond, 1e-3)
-            manifold = ground_at(Context(environment), h, ground, level)
+            budget = Budget(0, bond, 1e-3)
+            manifold = ground_at(Context(environment), h, ground, budget)
             report = solve_intermediate(
                 Context(environment),
                 h,
@@ -192,7 +199,7 @@ def bond_dimension() -> Iterator[Row]:
                 member=0,
                 path=excitation,
                 shifts=problem.grids().shifts,
-                level=level,
+                budget=budget,
                 method=method,
                 tolerance=None,
             ).report.solve

@@ -14,7 +14,7 @@ import mpsrixs
 from ed_backend.engines.hubbard._hamiltonian import Hamiltonian
 from ed_backend.engines.hubbard._sector import HubbardSector
 from ed_backend.engines.hubbard._transfer import transfer
-from ed_backend.lanczos import _representation as _work
+from ed_backend.lanczos import _representation
 from ed_backend.lanczos._final import final_spectrum
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.job._problem import Problem
@@ -60,7 +60,7 @@ def first_moments(data: dict, checkpoint: str) -> tuple[xr.DataArray, np.ndarray
         return final_spectrum(context, ground, total, **settings)
 
     losses = np.arange(-_REACH + _STEP / 2, _REACH, _STEP)
-    with patch.object(_work, "final_spectrum", watched):
+    with patch.object(_representation, "final_spectrum", watched):
         wide = mpsrixs.run(with_changes(data, {"spectrum.omega": losses}), checkpoint=checkpoint)
     intensity = wide["intensity"][0, 0]
     inside = 1 - 4 * data["spectrum"]["eta"] / (np.pi * _REACH)  # of a Lorentzian's moment

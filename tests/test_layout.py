@@ -13,13 +13,24 @@ import mpsrixs
 
 BASE = "_errors _files _text _version"
 PHYSICS = f"runtime krylov model {BASE}"
+# A backend knows no spectroscopy, no path before its reduction, and no average.
+SHARED = "backend convergence ensemble estimate formula scattering shortfalls spectra"
+FOR_BACKENDS = " ".join(f"spectra._{name}" for name in SHARED.split())
+# Within a package, each folder or module imports only from those after it.
+INNER = {
+    "mpsrixs/mps": "_backend _representation _cost _refinement evolution resolvent ground chains "
+    "_budget on_quimb blocks",
+    "ed_backend": "_backend routes _refinements ensembles eigenbasis lanczos _solves engines",
+    "mpsrixs/spectra": "_average kinds paths _backend _estimate _convergence _formula _ensemble "
+    "_spectra _scattering _shortfalls",
+}
 ALLOWED = {
     "mpsrixs/krylov": BASE,
     "mpsrixs/model": BASE,
     "mpsrixs/runtime": f"krylov model {BASE}",
     "mpsrixs/spectra": PHYSICS,
-    "mpsrixs/mps": f"spectra._backend spectra._formula {PHYSICS}",
-    "ed_backend": f"spectra._backend spectra._formula {PHYSICS}",
+    "mpsrixs/mps": f"{FOR_BACKENDS} {PHYSICS}",
+    "ed_backend": f"{FOR_BACKENDS} {PHYSICS}",
     "mpsrixs/job": f"spectra krylov model {BASE}",
     "mpsrixs/results": f"job spectra krylov {BASE}",
     "mpsrixs/measured": f"krylov {BASE}",
@@ -31,7 +42,7 @@ ALLOWED = {
 
 
 def imports(folder):
-    for path in (ROOT / folder).rglob("*.py"):
+    for path in [*(ROOT / folder).rglob("*.py"), *ROOT.glob(f"{folder}.py")]:
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)
@@ -48,6 +59,16 @@ def test_imports_go_one_way(folder):
     allowed = (folder.replace("/", "."), *(f"mpsrixs.{name}" for name in ALLOWED[folder].split()))
     ours = {name for name in imports(folder) if name.startswith(("mpsrixs", "ed_backend"))}
     assert ours and {name for name in ours if not name.startswith(allowed)} == set()
+
+
+@pytest.mark.parametrize("package", INNER)
+def test_imports_go_one_way_within_a_package(package):
+    order, prefix = INNER[package].split(), package.replace("/", ".") + "."
+    present = {path.stem for path in (ROOT / package).iterdir() if path.stem[:2] != "__"}
+    assert present - {"py"} == set(order)
+    for k, part in enumerate(order):
+        inner = (name for name in imports(f"{package}/{part}") if name.startswith(prefix))
+        assert {name.removeprefix(prefix).split(".")[0] for name in inner} <= set(order[k:]), part
 
 
 def test_every_library_that_is_imported_is_declared():

@@ -20,6 +20,7 @@ from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import job_data, read_job, with_changes
+from mpsrixs.job._tables import energies
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.model._elementary import n
@@ -158,18 +159,18 @@ def costs(cluster: str, counts: list[int]) -> dict:
 def reseeding(cluster: str, points: int) -> dict:
     """Follow panel c's cut with a fixed seed and with reseeding, in both precisions."""
     problem = Problem(read_job(job("c", cluster, **incident(points))))
-    system, sites = problem.system(problem.typical_twist), problem.cluster.sites
+    system, sites = problem.system(), problem.cluster.sites
     ground = find_ground(Context(RunResources("", 1, 2**32)), system)
     space, seed_at = (
         ThreadedSpace(1),
-        lambda energy: int(np.argmin(np.abs(problem.omega_in - energy))),
+        lambda energy: int(np.argmin(np.abs(energies(problem.job.spectrum.omega_in) - energy))),
     )
     variants = {
         "fixed seed at 0": {"seed": seed_at(0), "switch": False, "reseed": False},
         "fixed seed at -4": {"seed": seed_at(-4), "switch": False, "reseed": False},
         "reseeding from -4": {"seed": seed_at(-4), "switch": False, "reseed": True},
     }
-    found: dict = {"cluster": cluster, "omega_in": problem.omega_in.tolist()}
+    found: dict = {"cluster": cluster, "omega_in": energies(problem.job.spectrum.omega_in).tolist()}
     for dtype, rtol in (("complex128", RESIDUAL), ("complex64", 5e-6)):
         for name, options in variants.items():
             cut, residuals, matvecs, seeds = 0, 0, 0, []
@@ -219,7 +220,7 @@ def _cut(
     }
     project = transfer(IDENTITY, whole, HubbardSector(state.electrons, character))
     h, space, values = (
-        Hamiltonian(problem.system(problem.typical_twist).hamiltonian, project.target, energy),
+        Hamiltonian(problem.system().hamiltonian, project.target, energy),
         ThreadedSpace(1),
         [],
     )

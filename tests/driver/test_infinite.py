@@ -1,4 +1,5 @@
 import tomllib
+from dataclasses import replace
 
 import free_fermions
 import numpy as np
@@ -12,6 +13,8 @@ from mpsrixs.driver._session import Session
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job, with_changes
 from mpsrixs.job._resolve import filling
+from mpsrixs.results._messages import problems_of
+from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result, Setting
 from mpsrixs.spectra._spectra import Spectra
 
 POTENTIAL = 3.0  # on every site, so that the energy depends on the doping at first order
@@ -52,12 +55,13 @@ def closed_form(job, bound=0):
         maps = np.mean(
             [[free_fermions.from_centre(job, sites, filled, c)] for c in centres], axis=0
         )
-        xas, details = np.ones((1, 1)), {"ground_energy_error": 0.0}
+        spectra = replace(Spectra.zeros(maps.shape, 1), intensity=maps)
+        spectra.details["ground_energy_error"] = 0.0
         band = POTENTIAL - 2 * np.cos(np.pi * np.arange(1, filled + 1) / (sites + 1))
-        known = {"ground_energy": 2 * band.sum(), "error_estimate": 0.0, "details": details}
         waves = np.sin(np.pi * np.outer(range(1, filled + 1), range(1, sites + 1)) / (sites + 1))
         density = 4 / (sites + 1) * np.sum(waves**2, axis=0)
-        return Spectra(maps, 0 * maps, xas, xas, xas, density=density, **known)
+        errors = {ErrorSource.SOLVERS: ErrorTerm(0.0)}
+        return Result(spectra, Setting(), 2 * band.sum(), density=density, errors=errors)
 
     return infinite_limit(Problem(read_job(job)), compute, lambda _: None)
 
@@ -67,8 +71,8 @@ def closed_form(job, bound=0):
 def test_the_error_of_the_length_is_covered(doping, eta, resolution):
     job = free(doping, 0.02, eta, resolution)
     result = closed_form(job)
-    assert not result.problems and result.error_estimate <= 0.02
-    found = error(result.intensity, [free_fermions.infinite(job, 1 - doping)[0]])
+    assert result.converged and result.error_estimate <= 0.02
+    found = error(result.spectra.intensity, [free_fermions.infinite(job, 1 - doping)[0]])
     assert found < min(0.02, 2 * result.error_estimate)
 
 
@@ -83,7 +87,7 @@ def test_the_energy_is_that_of_the_doping_asked_for(doping):
     result = closed_form(with_changes(free(doping, 0.1, 1.0, 0.3), {"model.onsite": POTENTIAL}))
     exact = -4 / np.pi * np.cos(np.pi * doping / 2) + POTENTIAL * (1 - doping)
     assert abs(result.ground_energy - exact) < min(
-        0.05, 1.5 * result.details["ground_energy_error"]
+        0.05, 1.5 * result.spectra.details["ground_energy_error"]
     )
 
 
@@ -91,8 +95,8 @@ def test_holes_that_stay_at_the_ends_are_noticed(monkeypatch):
     monkeypatch.setattr("mpsrixs.job._infinite.MAX_SITES", 60)
     job = with_changes(free(0.04, 0.05, 1.0, 0.5), {"model.U": 8.0})
     result = closed_form(job, bound=2)
-    assert abs(result.details["centre_doping"]) < 1e-3 and result.error_estimate > 0.5
-    assert "the ends bind charge" in result.problems[-1]
+    assert abs(result.spectra.details["centre_doping"]) < 1e-3 and result.error_estimate > 0.5
+    assert "the ends bind charge" in problems_of(result)[-1]
 
 
 def test_the_measured_density_is_the_closed_form():
@@ -100,7 +104,7 @@ def test_the_measured_density_is_the_closed_form():
     mps = choose_plan(Problem(job), 2**32).terms()[0].backend
     runner = Session(None).runner(job, 2**32, None)
     waves = np.sin(np.pi * np.outer(range(1, 4), range(1, 11)) / 11)
-    (found,) = runner.compute([mps.graph.density(mps.ground(0))])
+    (found,) = runner.compute([mps.density()])
     np.testing.assert_allclose(found, 4 / 11 * np.sum(waves**2, axis=0), atol=2e-3)
 
 
@@ -119,7 +123,7 @@ def test_an_undoped_metal_with_a_split_fermi_sea_gets_no_short_cut():
 def test_a_length_that_is_out_of_reach_is_owned_up_to(monkeypatch):
     monkeypatch.setattr("mpsrixs.job._infinite.MAX_SITES", 60)
     result = closed_form(free(0.0, 0.02, 0.1, 0.05))
-    assert result.error_estimate > 0.02 and "No longer lattice fits" in result.problems[0]
+    assert result.error_estimate > 0.02 and "No longer lattice fits" in problems_of(result)[0]
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_random_jobs_on_ed(seed):
 @pytest.mark.parametrize("seed", [*range(24, 28), 76])
 def test_random_jobs_with_the_point_group(seed, monkeypatch):
     """In the last, the paths cancel to a thousandth."""
-    monkeypatch.setattr("ed_backend._backend._POINT_GROUP_FROM", 0)
+    monkeypatch.setattr("ed_backend.routes._ground_state._POINT_GROUP_FROM", 0)
     job, products = random_model_job(seed, backend="ed", sizes=(2, 3, 4, 4, 5))
     job["model"].pop("temperature", None)
     result = mpsrixs.run(job)
@@ -220,7 +220,6 @@ def test_the_plan_counts_the_stored_matrix():
         ({"kind": "t-J", "U": None, "J": 1, "electrons": 5}, {}, "holds 4 at most"),
         ({"extra": "b(0) + bdag(0)"}, {}, "need model.phonons"),
         ({"phonons": {"coupling": 1}}, {}, "model.phonons.frequency is missing"),
-        ({"temperature": 0.1}, {"solver": {"backend": "mps"}}, "temperature needs solver.backend"),
         ({"temperature_kelvin": 20}, {}, 'needs unit = "eV" or "meV"'),
         ({"temperature_kelvin": 20, "temperature": 1}, {"unit": "eV"}, "not both"),
     ],

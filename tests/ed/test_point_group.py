@@ -28,7 +28,7 @@ EXCHANGE = "+".join(f"S({j}, '{a}') * S({(j + 1) % 6}, '{a}')" for j in range(6)
 
 @pytest.fixture(autouse=True)
 def point_group(monkeypatch):
-    monkeypatch.setattr("ed_backend._backend._POINT_GROUP_FROM", 0)
+    monkeypatch.setattr("ed_backend.routes._ground_state._POINT_GROUP_FROM", 0)
 
 
 def cluster(name, electrons, model=None, **spectrum):
@@ -63,7 +63,7 @@ def test_references(name):
 )
 def test_the_map_is_that_of_the_translations_alone(job, monkeypatch):
     found = mpsrixs.run(job)
-    monkeypatch.setattr("ed_backend._backend._POINT_GROUP_FROM", np.inf)
+    monkeypatch.setattr("ed_backend.routes._ground_state._POINT_GROUP_FROM", np.inf)
     expected = mpsrixs.run(job)
     assert found.converged and found.ground_degeneracy == expected.ground_degeneracy
     assert found.ground_energy == pytest.approx(expected.ground_energy, abs=1e-10)

@@ -4,6 +4,7 @@ import datetime
 import shutil
 import tomllib
 import zipfile
+from dataclasses import make_dataclass, replace
 
 import numpy as np
 import pytest
@@ -14,9 +15,12 @@ from oracle import Oracle
 import mpsrixs
 from mpsrixs import plotting
 from mpsrixs.driver._run import run_job
+from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job, with_changes
+from mpsrixs.model._sites import T_J
 from mpsrixs.mps.ground._starts import Starts
 from mpsrixs.runtime._store import MISSING, Store
+from mpsrixs.runtime._task import Task
 
 V1 = ROOT / "tests/formats/v1"
 LIMITS = {"ed": 1e-5, "mps": 1e-2}
@@ -72,6 +76,38 @@ def test_an_interrupted_checkpoint_opens_whole_and_resumes(backend, tmp_path):
     )
     assert stages[0] != "ground state: sectors"
     assert error(result.dataset().intensity, expected()) < LIMITS[backend]
+
+
+@pytest.mark.parametrize(
+    "name", ["ion", "large-ion", "thermal", "large-thermal", "phonon", "infinite"]
+)
+def test_every_route_resumes_a_checkpoint_of_the_release(name, tmp_path, request, monkeypatch):
+    if name.startswith("large"):
+        request.getfixturevalue("as_if_large")
+        monkeypatch.setattr("ed_backend._backend.is_small", lambda *_: False)
+    shutil.unpack_archive(V1 / f"{name}-checkpoint.zip", tmp_path)
+    stored = {path.stem for path in tmp_path.glob("*.npz")}
+    assert all(Store(tmp_path, 0).load(piece) is not MISSING for piece in stored)
+    released, steps = mpsrixs.load(V1 / f"{name}.nc"), {None: [], tmp_path: []}
+    job = read_job(tomllib.loads(released.job), {"solver.checkpoint_seconds": 1e6})
+    if name == "ion":  # the result holds the edge that was placed
+        job = read_job(tomllib.loads(released.job), {"spectrum.L3_peak": 0.0})
+    for folder, seen in steps.items():
+        result = run_job(job, folder, progress=lambda *step, seen=seen: seen.append(step)).dataset()
+        assert result.converged == 1
+        assert error(result.intensity, released.intensity) < max(1e-9, result.error_estimate / 10)
+    assert len(steps[tmp_path]) < 0.75 * len(steps[None])
+
+
+def test_a_class_with_no_pinned_name_cannot_name_a_piece():
+    with pytest.raises(TypeError, match="@record"):
+        Task("stage", id, settings={"new": make_dataclass("New", [])()}).key  # noqa: B018
+
+
+def test_a_new_stage_hashes_the_whole_system():
+    cold = Problem(read_job(chain(4, 4))).system()
+    for other in (replace(cold, temperature=1.0), replace(cold, space=T_J)):
+        assert len({Task("new", id, settings={"system": s}).key for s in (cold, other)}) == 2
 
 
 def test_pieces_of_the_earlier_mps_method_only_give_dmrg_its_start(tmp_path, caplog, monkeypatch):

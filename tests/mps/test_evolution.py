@@ -14,7 +14,7 @@ from mpsrixs.operators import c, cdag
 
 CURRENT = sum(0.3j * cdag(j, "up") * c(j + 2, "up") for j in (0, 1))
 FREQUENCIES = np.linspace(0, 1, 21) + 0.04j
-NO_ERROR = _stepping._evolve_check.StepCheck(0.0, 0.0)
+NO_ERROR = _stepping._checks.StepCheck(0.0, 0.0)
 
 
 def test_a_tilted_band_gives_the_lorentzians_within_its_stated_error():
@@ -71,7 +71,7 @@ def test_a_drift_of_the_ground_state_is_undone(monkeypatch):
         return evolve(context, h, replace(manifold, energies=energies), before, **settings)
 
     monkeypatch.setattr(_stepping._evolve, "evolve", too_low)
-    monkeypatch.setattr(_stepping._evolve_check, "step_error", lambda *_, **__: NO_ERROR)
+    monkeypatch.setattr(_stepping._checks, "step_error", lambda *_, **__: NO_ERROR)
     assert error(mpsrixs.run(job).intensity, exact) < 1e-2
     monkeypatch.setattr(_stepping._evolve, "drift", lambda *_, **__: 0j)
     assert error(mpsrixs.run(job).intensity, exact) > 3e-2

@@ -14,6 +14,7 @@ from mpsrixs.operators import S, c, cdag, n
 from mpsrixs.runtime._local import LocalRunner
 from mpsrixs.runtime._task import RunResources
 from mpsrixs.spectra._backend import SolverOptions
+from mpsrixs.spectra._convergence import Setting
 from mpsrixs.spectra._scattering import Grids
 
 SITES, QUANTA = 3, 3
@@ -54,8 +55,10 @@ def test_the_ground_energy_of_a_t_j_chain_with_phonons():
     system = System(
         SITES, total(ours), 2, 1, group, group, True, False, line, line, NO_DOUBLONS_WITH_A_PHONON
     )
-    backend = MpsBackend(system, Grids(np.array([1j]), np.array([1j]), True), SolverOptions(1e-4))
-    (ground,) = LocalRunner(RunResources("", 1, 2**32)).compute([backend.ground(0)])
+    backend = MpsBackend.of(
+        system, Grids(np.array([1j]), np.array([1j]), True), SolverOptions(1e-4)
+    )
+    (ground,) = LocalRunner(RunResources("", 1, 2**32)).compute([backend.initial_states(Setting())])
     energies = np.linalg.eigvalsh(theirs[np.ix_(allowed, allowed)])
     assert ground.summary.energy == pytest.approx(energies[0], abs=1e-7)
-    assert len(ground.states) == 1 and len(ground.summary.characters[0]) == 2
+    assert len(ground.states) == 1 and len(ground.summary.batches[0].character) == 2

@@ -110,7 +110,7 @@ def test_the_trial_energy_and_its_gradient_are_those_of_the_dense_state():
 def test_the_classical_bound_holds_for_t_j_sites(electrons):
     model = {"phonons": {"frequency": 1.0, "coupling": 0.4}, "extra": "0.1*n(0)*(b(1) + bdag(1))"}
     job = t_j(3, electrons, model=model, **LINEAR)
-    bound, exact = Problem(read_job(job)).cuts.energy_bound, mpsrixs.run(job).ground_energy
+    bound, exact = Problem(read_job(job)).model.cutoffs.energy_bound, mpsrixs.run(job).ground_energy
     assert exact < bound < exact + 1
 
 
@@ -118,7 +118,7 @@ def centres(lattice, electrons=None, spectrum=None, **model):
     keys = LINEAR | {"q_over_pi": [[0.0] * (1 + (lattice["kind"] not in ("chain", "cuo-chain")))]}
     job = chain(2, electrons or 2, model=model, solver=CENTRE, **keys | (spectrum or {}))
     problem = Problem(read_job(job | {"lattice": lattice}))
-    return problem._operators(problem.typical_twist)[1][0].centres[0]
+    return problem.model.operators()[1][0].centres[0]
 
 
 def test_the_centres_are_the_inequivalent_sites_of_the_bulk():

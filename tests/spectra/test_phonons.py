@@ -75,7 +75,8 @@ def test_a_window_of_weak_harmonics_is_not_lost_in_the_solver(coupling, accuracy
 def test_the_first_cut_holds_bipolarons_and_what_a_path_makes():
     model = {"U": 8.75, "t": 0.15, "phonons": {"frequency": 1.0, "coupling": 2.1}}
     assert (
-        Problem(read_job(chain(4, 4, model=model))).cuts.first(1e-2, True).quanta > 4 * 2.1**2 + 8
+        Problem(read_job(chain(4, 4, model=model))).model.cutoffs.first(1e-2, True).quanta
+        > 4 * 2.1**2 + 8
     )
     keys = {"kind": "custom", "paths": [{"absorb": "bdag(0) + " + "*".join(["bdag(0)"] * 7)}]}
     keys |= dict.fromkeys(["channels", "q_over_pi", "core_potential", "gamma", "omega_in"])
@@ -98,9 +99,9 @@ def test_a_cut_that_starts_too_low_grows(monkeypatch):
 
 
 def test_a_cut_that_cannot_grow_says_so(monkeypatch):
-    monkeypatch.setattr("mpsrixs.job._cuts.MAX_QUANTA", 12)
+    monkeypatch.setattr("mpsrixs.job.models._cutoffs.MAX_QUANTA", 12)
     result = mpsrixs.run(job := one_site(1.1))
-    assert result.converged == 0 and "cut at 12 phonons" in result.problems
+    assert result.converged == 0 and "cutoff at 12 phonons" in result.problems
     assert 1e-3 < error(result.intensity, lang_firsov(job)) < result.error_estimate
 
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.chains._chain import Chain
-from mpsrixs.mps.evolution import _checks as _evolve_check
-from mpsrixs.mps.evolution import _evolve
+from mpsrixs.mps.evolution import _checks, _evolve
 from mpsrixs.mps.evolution._amplitudes import Amplitudes
 from mpsrixs.mps.evolution._basis import EvolvedBasis
 from mpsrixs.mps.evolution._fourier import Band, choose_band, focused_band
@@ -104,7 +103,7 @@ class Stepping:
             (tdvp,) = self._calibrated([tdvp])
             first = self.segment(vector, tdvp)
             self.held.append(first)
-            task = self._task("mps-step", _evolve_check.step_error, first, tdvp)
+            task = self._task("mps-step", _checks.step_error, first, tdvp)
             (check,) = self.runner.compute([task], keep=[vector, first])
             # Truncation changes the correlations too, but has its own error estimate.
             error = max(check.error - check.lost, 0) * max(1, segments)
@@ -139,5 +138,5 @@ class Stepping:
     def leak(self, sources: list[Task], tdvp: Tdvp) -> float:
         if self.chain.reach == 1:  # two-site TDVP has no projection error for nearest neighbours
             return 0.0
-        tasks = [self._task("mps-leak", _evolve_check.leak, source, tdvp) for source in sources]
+        tasks = [self._task("mps-leak", _checks.leak, source, tdvp) for source in sources]
         return float(max(self.runner.compute(tasks)))
