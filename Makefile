@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: example test test-all lint benchmarks paper oldest
+.PHONY: example test test-slow test-all lint benchmarks paper oldest
 
 example: .venv/.runtime
 	mkdir -p out
@@ -11,6 +11,9 @@ example: .venv/.runtime
 
 test: .venv/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
+
+test-slow: .venv/.test
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal -m slow
 
 test-all: .venv/.test
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal

@@ -20,7 +20,7 @@ _OVERRUN = 0.25  # a stage that has outlasted its forecast is given this share m
 
 @dataclass(frozen=True)
 class Outlook:
-    length: int  # that an infinite lattice is cut to, or 0
+    length: int  # of the piece that stands for an infinite lattice, or 0
     refinement: int  # from 1
     share: float  # that is done: of the whole time if that is known, and else of this refinement's
     refinement_seconds: float  # left in this refinement

@@ -100,7 +100,7 @@ def _low_rank(
         return _krylov_residuals(alphas, betas, shifts, directions[:, :rank] @ coefficients[:rank])
 
     def smallest_rank(limit: float) -> int:
-        allowed = np.maximum(limit, 1.1 * uncut)
+        allowed = np.maximum(limit, 1.1 * untruncated)
         low, high = 1, directions.shape[1]
         while low < high:
             middle = (low + high) // 2
@@ -109,7 +109,7 @@ def _low_rank(
             )
         return low
 
-    uncut = _krylov_residuals(alphas, betas, shifts, y)
+    untruncated = _krylov_residuals(alphas, betas, shifts, y)
     rank = smallest_rank(_WITH_RANK * rtol)
     early = 1 + int(np.argmax(np.array(worst) <= LOOSER * max(worst[-1], _ITERATION * rtol)))
     twins = directions[:early, :rank].T @ _iterates(alphas[:early], betas[:early], shifts)

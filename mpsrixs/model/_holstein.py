@@ -15,7 +15,7 @@ def holstein(sites: int, frequency: float, coupling: float) -> Operator:
 
 
 def displaced(operator: Operator, shift: float) -> Operator:
-    """Put b + shift for every b. Without a cut that changes no spectrum."""
+    """Put b + shift for every b. With no phonon cutoff, that changes no spectrum."""
     return total(
         math.prod(
             (Operator({(factor,): 1}) + shift * (factor[0] == BOSON) for factor in term),

@@ -135,6 +135,7 @@ class MpsBackend:
         return Task(GROUND_STAGE, find_ground, (self.hamiltonian,), settings)
 
     def density(self) -> Task:
+        """Return the task for the density of electrons in the ground state."""
         from mpsrixs.mps.ground._manifold import ground_density
 
         return Task(
@@ -150,6 +151,7 @@ class MpsBackend:
     def _budget(
         self, refinement: int, ensemble: Ensemble, scatterings: Sequence[Scattering], memory: int
     ) -> Budget:
+        """Return a refinement's budget, or an exact one if a modest bond holds every state."""
         facts, sectors = self.chain.facts, set()
         for batch, scattering in zip(ensemble.batches, scatterings, strict=True):
             sectors.add(initial := key_of(batch.electrons))

@@ -1,6 +1,7 @@
-"""The error budget: every numerical setting of one level, from the accuracy alone.
+"""The error budget: every numerical setting of one refinement, from the accuracy alone.
 
-Half of the accuracy is left to the bond dimension, whose error only two levels can show.
+Half of the accuracy is left to the bond dimension, whose error only a comparison of two refinements
+can show. The other half is the `tolerance` of the steps from final state to map.
 """
 
 import math
@@ -11,11 +12,11 @@ from mpsrixs.runtime._codec import record
 
 _FIRST_BOND, _GROWTH = 45, 1.5
 LARGEST_BOND = 1400
-_COMPLETE_TOLERANCE = 1e-10  # where nothing is cut, a tight solve costs next to nothing
+_COMPLETE_TOLERANCE = 1e-10  # where nothing is truncated, a tight solve costs next to nothing
 
 
 def bond_ladder(max_bond: int | None) -> list[int]:
-    """Return the bond dimension of each level: two at least, so that there is a comparison."""
+    """Return the bond dimension of each refinement. There are two at least, to compare."""
     top = max_bond or LARGEST_BOND
     bonds = [_FIRST_BOND * _GROWTH**k for k in range(40)]
     ladder = [round(bond) for bond in bonds if 1.4 * bond <= top]
@@ -23,37 +24,37 @@ def bond_ladder(max_bond: int | None) -> list[int]:
 
 
 def polish_bond(accuracy: float) -> int:
-    """Return the bond up to which the search improves the ground energy for its own sake."""
+    """Return the bond dimension up to which DMRG improves the ground energy for its own sake."""
     return round(80 * (1e-2 / accuracy) ** 0.7)
 
 
 @record("Level", refinement="number", exact="complete")
 @dataclass(frozen=True)
 class Budget:
-    """All settings tighten from one level to the next."""
+    """The bond dimension and the tolerances of one refinement. All tighten from one to the next."""
 
     refinement: int
     bond: int
     accuracy: float
-    exact: bool = False  # the bond holds every state, so nothing is cut
-    # Below 1 if the level before found that the paths cancel: errors that are small beside a
+    exact: bool = False  # the bond holds every state, so nothing is truncated
+    # Below 1 if the refinement before found that the paths cancel: errors that are small beside a
     # state are then large beside the map.
     cancellation: float = 1.0
     # Likewise for one final state, if spectrum.omega misses most of its weight. An amplitude.
     contrast: float = 1.0
 
     def for_bras(self) -> "Budget":
-        """A state that is never evolved is as good at the bond of the level before."""
+        """Return the budget with the previous bond, which does for a state that is not evolved."""
         return self if self.exact else replace(self, bond=max(1, round(self.bond / _GROWTH)))
 
     @property
     def tolerance(self) -> float:
-        """The error allowed in a step from the final state to the map."""
+        """The error that one step from the final state to the map may add, over the peak."""
         return self.accuracy / 2 * 0.8**self.refinement
 
     @property
     def amplitude_tolerance(self) -> float:
-        """The error allowed in a ground or intermediate state, apart from the bond's."""
+        """The relative error allowed in a ground or intermediate state, apart from truncation."""
         if self.exact:
             return _COMPLETE_TOLERANCE
         return max(
@@ -62,82 +63,94 @@ class Budget:
 
     @property
     def whole_state_residual(self) -> float:
-        """The recurrence runs further than a local one, since truncation holds the true one up."""
+        """The residual that MSBiCG on whole states aims for. The true one will be larger."""
         return self.accuracy / 30 * 0.5**self.refinement
 
     @property
     def cutoff(self) -> float:
-        """The weights that all the cuts of a sweep discard add up to under tolerance^2."""
+        """The weight that one truncation may discard. A sweep's add up to under tolerance^2."""
         return 2e-3 * self.amplitude_tolerance**2
 
     @property
     def incident_rank(self) -> float:
-        """For the functions of omega_in. It is small, as they are chosen before paths cancel."""
+        """The relative error allowed in writing all images with a few functions of omega_in.
+
+        It is small, because those functions are chosen before the paths are added and cancel.
+        """
         return min(self.tolerance / 4 * self.contrast, self.amplitude_tolerance)
 
     @property
     def evolved_rank(self) -> float:
-        """For the vectors that are evolved. It is large, as each costs a whole evolution."""
+        """The relative error allowed in writing |F(w_in)> with a few vectors.
+
+        It is large, because each vector costs a whole evolution in time.
+        """
         return 0.8 * self.tolerance * self.contrast
 
     @property
     def unmixed(self) -> float:
-        """A sum that adds less than this to a vector is left out of it."""
+        """A state that adds less than this share to a vector is left out of that vector's fit."""
         return self.incident_rank / 25
 
     @property
     def passes(self) -> int:
-        """A fit starts from bases that hold each term. One pass will do, unless they cancel."""
+        """The sweeps of a variational fit of a sum of states. One will do, unless they cancel."""
         return 1 if min(self.cancellation, self.contrast) == 1 else 3
 
     @property
     def correlation_tolerance(self) -> float:
-        """For <F|exp(-iHt)|F> over <F|F>. The time step and aliasing may each take half."""
+        """The error allowed in <F|exp(-iHt)|F> / <F|F>, half for the step and half for aliasing."""
         return self.tolerance * self.contrast**2
 
     @property
     def tail_tolerance(self) -> float:
-        """For the last stretch of time, which is about as large as all that follows it."""
+        """The evolution stops once its last stretch changes the map by less than this share."""
         return self.tolerance / 2
 
     @property
     def negligible(self) -> float:
-        """Below this share of the elastic line, the rest is bounded and not computed."""
+        """An inelastic part below this share of the elastic line is bounded, and not computed."""
         return self.tolerance / 10
 
     @property
     def exact_lanczos(self) -> float:
-        """The last steps of a continued fraction can move it far less than its error."""
+        """The tolerance of block Lanczos, whose last change can be far below its error."""
         return self.accuracy / 30
 
     @property
     def exact_rank(self) -> float:
-        """No level before has shown whether spectrum.omega misses most of the weight."""
+        """The relative error allowed in the basis of |F(w_in)>, where nothing is truncated.
+
+        It is tiny, as no earlier refinement has shown whether omega misses most of the weight.
+        """
         return 1e-4 * self.accuracy
 
     def limits(self, weight: float = 1.0) -> Truncation:
-        """The error of a weak vector counts for less, so it gets by with a smaller bond."""
+        """Return the truncation for a vector of this relative size. Weak ones get less bond."""
         if self.exact:
             return Truncation(16 * self.bond, self.cutoff)
         return Truncation(max(1, round(self.bond * max(0.4, weight**0.25))), self.cutoff)
 
     def window(self, lifetime: float) -> int:
-        """Return how many hops an excitation can make, given its lifetime times the hopping."""
+        """Return how many hops from the core hole the sweeps must reach.
+
+        `lifetime` is t / Gamma, and x(z) decays over a distance in proportion to it.
+        """
         return math.ceil((1 + 0.4 * lifetime * math.log(1 / self.tolerance)) * 1.2**self.refinement)
 
     def longest_step(self, hopping: float, eta: float) -> float:
-        """The first limit is the sweep's. The second leaves a narrow band enough samples."""
+        """Return the longest time step, which is short beside both 1 / t and 1 / eta."""
         return min(0.35 / hopping * (self.tolerance / 5e-3) ** 0.2, 0.5 / eta)
 
 
 def local_exponential(correlation_tolerance: float, substeps: int) -> float:
-    """The errors of some hundred local steps within 1 / eta add up."""
+    """Return the tolerance of one local exponential. Some hundred of them add up within 1 / eta."""
     return correlation_tolerance / 300 / substeps
 
 
 @dataclass
 class Lessons:
-    """What the refinements so far have shown of the maps, for the next one's budget."""
+    """What the refinements so far have shown of the maps, which tightens the next one's budget."""
 
     cancellation: float = 1.0
     contrasts: dict[tuple[int, int], float] = field(default_factory=dict)  # by (member, ket)

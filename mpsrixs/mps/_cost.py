@@ -29,12 +29,12 @@ class Cost:
         return round(base * length * (1e-2 / self.accuracy) ** 0.35)
 
     def _step(self, bond: int) -> float:
-        """Return the seconds of one step in time, on one pair of sites."""
+        """Return the seconds of one TDVP step on one pair of sites."""
         width = self.chain.reach**1.3 * (2 if self.chain.hops_skip else 1)
         return 6.5e-4 * (1 + (bond / 60) ** 1.8 + (bond / 110) ** 3) * width
 
     def _sweep(self, bond: int) -> float:
-        """The bonds near the ends are smaller."""
+        """Return the seconds of a sweep over the chain, whose bonds near the ends are smaller."""
         sites = self.chain.sites
         return self._step(bond) * max(2, sites - math.log2(bond))
 
@@ -64,7 +64,7 @@ class Cost:
         return not all(isinstance(path.potential, Pole) for path in self.scattering.excitations)
 
     def timeline(self, bonds: Sequence[int], exact: int | None) -> Timeline:
-        """`exact` is the bond that holds every state, if one refinement at that bond is to do."""
+        """Return the times. `exact` is the bond that holds every state, if one run will do."""
         search = 0.5 + 4 * self.chain.sites * self._step(50) * 25
         if exact:
             paths, amplitudes = self.scattering.excitations, self.scattering.amplitudes

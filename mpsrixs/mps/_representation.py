@@ -36,7 +36,7 @@ _USUAL_CONTRAST, _USUAL_CANCELLATION = 0.2, 0.03
 
 
 def _tightened(ratio: float, base: int) -> float:
-    """Round down to a power, at most 1, so that a small change of the job renames no piece."""
+    """Round a ratio down to a power of `base`, at most 1, so that checkpoints keep their names."""
     return float(base ** min(0, math.floor(math.log(max(ratio, 1e-4), base))))
 
 

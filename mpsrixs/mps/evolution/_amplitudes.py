@@ -1,4 +1,4 @@
-"""The amplitudes that share one final state: their images, weights, elastic line and errors."""
+"""The amplitudes that share one final state: their images, weights, elastic parts and errors."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -23,7 +23,8 @@ _TRUSTED_ZERO = 1e-5  # a sum that vanishes is believed if the images are right 
 def _conserved(chain: Chain, scattering: Scattering, images: Any, weights: Array) -> bool:
     """Tell whether sum_(t, g) weights[t, g] g O1 R O2 g^-1 commutes with H, as Sz(q = 0) does.
 
-    It then leaves the ground manifold to itself, at any bond dimension.
+    Such an operator keeps a ground state within the ground manifold, so it has no inelastic
+    spectrum.
     """
     by_pole: dict[Pole, list[Any]] = {}
     for (e, k), row in zip(images, weights, strict=True):
@@ -38,9 +39,10 @@ def _conserved(chain: Chain, scattering: Scattering, images: Any, weights: Array
 
 
 class Amplitudes:
-    """One exact sum; or, for the centre site, one ket with a bra for each q.
+    """One ket; and in a centre-site sum, a bra for each q.
 
-    Each is sum_(t, g) weights[t, g] g image_t, over the images t that are not zero.
+    Each is sum_(t, g) weights[t, g] g image_t, over the images t that are not zero and the
+    symmetries g.
     """
 
     def __init__(
@@ -102,9 +104,10 @@ class Amplitudes:
         return list(map(Split, found, [self.ket_size, *self.sizes]))
 
     def _bounds(self, k: int, peak: float, ground_error: float) -> dict[str, float]:
-        """Bound what the errors of the first two stages do to the map of one amplitude.
+        """Bound what the errors of the ground and intermediate states do to one amplitude's map.
 
-        If F is wrong by d, then <F|L|F> is wrong by 2 d sqrt(<F|L|F> |L|) + d^2 |L| at most.
+        If |F> is wrong by a vector of norm d, then <F|L|F> is wrong by at most 2 d sqrt(<F|L|F>
+        |L|) + d^2 |L|, where |L| = 1 / (pi eta).
         """
         line = 1 / (np.pi * float(self.grids.frequencies.imag.min()))
         errors = {
@@ -130,14 +133,20 @@ class Amplitudes:
         ]
 
     def visible_share(self, spectra: Sequence[PartialSpectrum]) -> float | None:
-        """Return the amplitude of the map's peak over that of its paths, unless it is exact."""
+        """Return the norm that the map's peak stands for, over the norm with no cancellation.
+
+        It is small where the paths cancel. None says that the map is exact.
+        """
         if not (self.sizes.any() and any(each.bounds for each in spectra)):
             return None
         peak = max(np.abs(each.intensity).max() for each in spectra)
         return float((np.pi * self.grids.frequencies.imag.min() * peak) ** 0.5 / self.sizes.max())
 
     def expanded(self, weights: Sequence[Array]) -> tuple[Probes, list[Array]]:
-        """Return the states that some sums are made of, and the sums as [probe, omega_in]."""
+        """Expand some sums over paths in probes: the images and ground states under each symmetry.
+
+        Return the probes, and each sum's inelastic part as coefficients [probe, omega_in].
+        """
         stack = np.array(weights)
         wanted = [
             np.flatnonzero(np.abs(stack[:, t]).max(axis=0)) for t in range(len(self.families))
@@ -159,7 +168,10 @@ class Amplitudes:
         ), coefficients
 
     def reduced_bras(self) -> Array:
-        """Return the bras, less their flipped parts if the ket is even or odd under the flip."""
+        """Return the bras, with their spin-inverted parts folded in if the ket is even or odd.
+
+        Then <flip a|L|ket> = +-<a|L|ket>, so half of the overlaps are not needed.
+        """
         group, bras = self.group, np.array(self.bras)
         flipped = [k for k, g in enumerate(group) if g.flip]
         unflipped = [group[k]._replace(flip=False) for k in flipped]

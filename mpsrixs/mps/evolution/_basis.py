@@ -1,4 +1,4 @@
-"""The few vectors that span (1 - |G><G|) |F(w_in)> for every incident energy."""
+"""The few orthonormal states that span the inelastic part of |F(w_in)>, for every w_in."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ class EvolvedBasis:
     initial_states: list[Task]  # orthonormal vectors
     ket: Array  # its coefficients in them, [vector, omega_in]
     left_out: Array  # the norm that they miss, [omega_in]
-    levels: list[Array]  # a rough spectrum of each, [energy or weight, node]
+    levels: list[Array]  # a Lanczos estimate of each one's spectrum, [energy or weight, node]
 
     @property
     def weight(self) -> float:
@@ -28,7 +28,7 @@ class EvolvedBasis:
 def _sums(
     budget: Budget, sources: tuple[Task, ...], images: Amplitudes
 ) -> tuple[list[Task], Array, Array]:
-    """Return sums over the core holes, the ket's coefficients in them, and what they miss."""
+    """Return the tasks for the |F_k>, the ket's coefficients in them, and the norm they miss."""
     largest = np.abs(images.ket).max()
     rows = np.flatnonzero(np.abs(images.ket).max(axis=1) > 1e-12 * largest)
     families, weights = [images.families[t] for t in rows], images.ket[rows]

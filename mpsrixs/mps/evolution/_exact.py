@@ -1,4 +1,8 @@
-"""The final state where the bond holds every state: the middle pair's operator is then H itself."""
+"""The spectrum of a final state where the bond dimension holds every state.
+
+The effective Hamiltonian of the middle pair of sites is then H itself, and block Lanczos on it
+takes the place of an evolution in time.
+"""
 
 from dataclasses import dataclass
 
@@ -27,7 +31,7 @@ from mpsrixs.spectra._spectra import PartialSpectrum
 @record("UncutSums")
 @dataclass(frozen=True)
 class ExactSums:
-    """The ket, and then the bras. With no bra, the ket is its own."""
+    """The ket and then the bras, as sums of probes. With no bra, the ket is its own."""
 
     member: int
     probes: Probes
@@ -36,7 +40,7 @@ class ExactSums:
 
 
 def _common_basis(basis: Array, sums: list[Array], rtol: float) -> tuple[Array, list[Array]]:
-    """Return the few orthonormal rows that span each basis @ sums[k], and the sums in them."""
+    """Return a few orthonormal rows that span every basis @ sums[k], and the sums in them."""
     scaled = np.hstack([part / (np.abs(part).max() or 1) for part in sums])
     flat = scaled if np.iscomplexobj(basis) else np.hstack([scaled.real, scaled.imag])
     directions = svd(flat)[0]
@@ -54,7 +58,7 @@ def exact_spectra(
     budget: Budget,
     frequencies: Array,
 ) -> list[PartialSpectrum] | None:
-    """Return Re <bra| L(w) |ket>, with L = (1/pi) Im (H - E_G - w - i eta)^-1, by block Lanczos."""
+    """Return Re <bra|L(w)|ket> for each bra, or None if the ket is zero."""
     families = sums.probes.families(hamiltonian, manifold, scattered)
     chain, states = hamiltonian.chain, [x for family in families for x in family.members()]
     bases, site = chain.sector(total_charge(states[0])).complete_bases(), middle(chain.sites)

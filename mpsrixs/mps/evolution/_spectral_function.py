@@ -1,4 +1,10 @@
-"""The tasks that evolve one final state, until its spectrum no longer changes."""
+"""The spectrum of a final state from its evolution in time.
+
+    <bra| L(w) |ket> = (1 / 2 pi) int dt exp(i w t - eta |t|) <bra| exp(-i (H - E_G) t) |ket>
+
+This is the time-dependent DMRG way to a spectral function (White and Feiguin, PRL 93, 076401). The
+evolution goes on until its last stretch no longer changes the map.
+"""
 
 import math
 from typing import Any
@@ -24,7 +30,7 @@ _BATCH = 50  # segments in one graph of tasks, which runners walk by recursion
 
 
 class Evolution:
-    """The tasks of one final state. `sources` give H, the manifold, and the amplitudes' images."""
+    """The tasks for one ket. `sources` give H, the ground manifold, and each image of the ket."""
 
     def __init__(
         self,
@@ -49,7 +55,11 @@ class Evolution:
         return tasks
 
     def _probes(self, initial_states: list[Task]) -> tuple[Task | None, list[Array]]:
-        """Return the bras to take overlaps with, and each amplitude's coefficients in them."""
+        """Return the task for the fixed bras that the evolved states are overlapped with.
+
+        Also return each amplitude's coefficients in them. A real ket that is its own bra needs
+        none, since its states at t1 and t2 give the correlation at t1 + t2.
+        """
         images = self.amplitudes
         if not images.centre:
             own = Task("mps-probes", _evolve.initial_probes, tuple(initial_states), stored=False)
@@ -61,7 +71,7 @@ class Evolution:
     def _advance(
         self, series: Correlations, integrators: list[Tdvp], probes: Task | None, rounds: int
     ) -> None:
-        """Evolve the vectors that have set out by one segment in each round."""
+        """Evolve the vectors that have started by `rounds` segments; collect correlations."""
         wanted, places, reports, heads = [], [], [], series.heads
         before = [head for head in heads if head.stage == "mps-evolve"]
         for _ in range(rounds):
@@ -96,9 +106,10 @@ class Evolution:
     def _maps(
         self, basis: EvolvedBasis, band: Band, tdvp: Tdvp, elastic: Array, floors: Array
     ) -> tuple[Array, Array, Correlations]:
-        """Evolve until the last stretch, which is as large as all that is left, no longer matters.
+        """Evolve until the last stretch of time, about as large as all later ones, is negligible.
 
-        Returns the maps, and what that stretch added to them. `floors` are their least heights.
+        Return the maps, what that stretch added to them, and the correlations. For the error of the
+        vectors that have not started, each map counts as at least `floors` high.
         """
         probes, bras = self._probes(basis.initial_states)
         # Only a real state, or one that is its own bra, gives the negative times for free.
@@ -130,7 +141,7 @@ class Evolution:
                 )
                 for part in (whole, last)
             )
-            # The vectors that have not set out are missing: only among themselves, if doubled.
+            # The vectors that have not started are missing: only among themselves, if doubled.
             waiting = np.linalg.norm(basis.ket[series.moving // len(signs) :], axis=0)
             waiting /= basis.weight**0.5
             heights = np.maximum(np.abs(maps).max(axis=(1, 2)), floors)

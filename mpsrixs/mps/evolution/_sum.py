@@ -1,4 +1,8 @@
-"""Sum the images over the core holes into a few vectors, whatever the number of energies."""
+"""The sum of the images over the core holes, as a few states for all incident energies.
+
+Every image is a smooth function of omega_in. So a few functions f_k span them all, and |F(w_in)> =
+sum_k f_k(w_in) |F_k>. Each |F_k> is a variational fit to its sum of images.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,9 +26,10 @@ from mpsrixs.runtime._task import Context
 
 
 def as_real_as_possible(weights: Array, group: Sequence[Symmetry]) -> Array:
-    """Rotate the phase of each symmetry sector, which changes no spectrum.
+    """Give the part of a sum in each symmetry sector a phase that makes it real, if one does.
 
-    With a mirror, exp(i q r) becomes cos + sin: one real state in place of two.
+    The sectors do not interfere, so no spectrum changes. With a mirror, exp(i q r) becomes cos +
+    sin, and one real state serves in place of two.
     """
     table = characters(group).real
     sectors = weights @ table.T
@@ -35,9 +40,9 @@ def as_real_as_possible(weights: Array, group: Sequence[Symmetry]) -> Array:
 def incident_modes(
     families: Sequence[EmittedFamily], weights: Array, rtol: float
 ) -> tuple[Array, Array, Array]:
-    """Return the few functions of omega_in, as rows, that make up all images.
+    """Return the functions f_k(omega_in), as rows, by an SVD of all the images' coefficients.
 
-    Also return their weights, and the norm that they leave out at each omega_in.
+    Also return their relative singular values, and the norm that they leave out at each omega_in.
     """
     stacked = np.vstack(
         [
@@ -56,6 +61,7 @@ def incident_modes(
 
 
 def _inelastic(summands: list[Summand], grounds: list[Mps]) -> list[Summand]:
+    """Append to a sum of states the terms that cancel its overlaps with the ground states."""
     amounts = [sum(w * overlap(ground, x) for w, _, x in summands) for ground in grounds]
     return summands + [(-a, None, x) for a, x in zip(amounts, grounds, strict=True) if a]
 
@@ -63,7 +69,7 @@ def _inelastic(summands: list[Summand], grounds: list[Mps]) -> list[Summand]:
 @record("PathSum")
 @dataclass(frozen=True)
 class PathSum:
-    """sum_(t, g) weights[t, g] g image_t, projected on one function of omega_in."""
+    """The sum_(t, g) weights[t, g] g image_t, projected on one function of omega_in."""
 
     emissions: list[int]  # which of its excitation's images each t is
     group: Sequence[Symmetry]
@@ -82,18 +88,18 @@ def summed_state(
     limits: Truncation,
     passes: int,
 ) -> QuimbMps | None:
-    """Return (1 - |G><G|) |F>, along one function of omega_in."""
+    """Return the inelastic part (1 - |G><G|) |F_k>, or None if it is zero."""
     limits, weights = limits.fresh(), paths.weights
     grounds = [to_blocks(manifold.states[k]) for k in paths.members]
-    pieces: list[tuple[int, Mps]] = []
+    projected: list[tuple[int, Mps]] = []
     for t, (states, k) in enumerate(zip(scattered, paths.emissions, strict=True)):
-        bundles, along = (
+        families, along = (
             states.images[k].blocks,
             states.images[k].coefficients @ paths.incident_mode.conj(),
         )
         along = along.real if paths.real else along
-        for bundle, part in zip(bundles, np.split(along, len(bundles)), strict=True):
-            pieces.append((t, bundle.mixed(part)))
+        for family, part in zip(families, np.split(along, len(families)), strict=True):
+            projected.append((t, family.mixed(part)))
     # The weights have rank 2 at most, so the long sum is made once or twice, not for each g.
     left, values, right = svd(weights)
     summands: list[Summand] = []
@@ -101,7 +107,9 @@ def summed_state(
         context.tick("sum over core holes", len(summands))
         factors = (left[:, k] * values[k]).tolist()
         terms: list[Summand] = [
-            (factors[t], None, state) for t, state in pieces if abs(factors[t]) > 1e-12 * values[0]
+            (factors[t], None, state)
+            for t, state in projected
+            if abs(factors[t]) > 1e-12 * values[0]
         ]
         if part_sum := fit(_inelastic(terms, grounds), limits, 0, passes):
             moved = (
@@ -117,9 +125,10 @@ def summed_state(
 
 
 def gram_matrix(context: Context, *states: QuimbMps | None) -> Array:
+    """Return the overlaps <a|b> of some states, of which None is the zero state."""
     alive = [k for k, state in enumerate(states) if state]
-    bundles = [family_blocks(state) for state in states if state]
-    values = np.array([overlaps(bundles, bundle.tensors) for bundle in bundles]).T
+    families = [family_blocks(state) for state in states if state]
+    values = np.array([overlaps(families, family.tensors) for family in families]).T
     gram = np.zeros((len(states), len(states)), dtype=values.dtype)
     gram[np.ix_(alive, alive)] = values
     return gram
@@ -128,7 +137,7 @@ def gram_matrix(context: Context, *states: QuimbMps | None) -> Array:
 @record("Probes")
 @dataclass(frozen=True)
 class Probes:
-    """The images under each of their symmetries, and then the ground states under each."""
+    """The states that bras are made of: images, and then ground states, each under symmetries."""
 
     emissions: list[int]
     moves: list[list[Symmetry]]

@@ -1,4 +1,7 @@
-"""The ground manifold, H |G> = E_G |G>: found once, then fitted to the bond of each level."""
+"""The ground manifold, H |G> = E_G |G>.
+
+It is searched for once. Each refinement then optimizes its states at its own bond dimension.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -33,6 +36,8 @@ _NEARBY = 0.02  # of the hopping: truncation can mix in a level that lies this c
 @record("GroundSearch")
 @dataclass(frozen=True)
 class GroundSearch:
+    """The ground states as the search has found them."""
+
     summary: Ensemble
     states: list[QuimbMps]
     gap: float  # to the next level that was found in a sector of theirs
@@ -42,6 +47,8 @@ class GroundSearch:
 @record("GroundCheck", shortfalls="problems")
 @dataclass(frozen=True)
 class GroundCheck:
+    """How well the ground states of one refinement solve H |G> = E_G |G>."""
+
     energy: float
     error: float  # an estimate of the distance from the true manifold, for the worst member
     shortfalls: list[Shortfall]
@@ -51,10 +58,10 @@ class GroundCheck:
 @record("GroundManifold")
 @dataclass(frozen=True)
 class Manifold:
-    """The ground states at one level, each with its centre on site 0.
+    """The ground states at one bond dimension, each with its orthogonality centre on site 0.
 
-    Each has its own energy. Excited states that are cut to the same size share its excess, which
-    so cancels from the energy loss.
+    Truncation raises each energy a little. Excited states at the same bond are raised about as
+    much, so measuring losses from these energies cancels most of that error.
     """
 
     energies: list[float]
@@ -75,7 +82,7 @@ def _moved(chain: Chain, g: Symmetry, state: QuimbMps) -> QuimbMps:
 
 
 def _multiplets(h: Hamiltonian, states: list[QuimbMps], ladder: Any) -> Iterator[QuimbMps]:
-    """Yield the orthonormal states that repeated S+ or S- reaches."""
+    """Yield the other states of the spin multiplets, orthonormal, by repeated S+ or S-."""
     operator = h.operator(ladder)
     limits = Truncation(2 * max(state.max_bond() for state in states) + 2, 1e-14)
     while moved := list(filter(None, (applied(operator, state) for state in states))):
@@ -88,7 +95,10 @@ def _multiplets(h: Hamiltonian, states: list[QuimbMps], ladder: Any) -> Iterator
 
 
 def _characters(chain: Chain, states: Sequence[QuimbMps]) -> list[Character]:
-    """Return each state's eigenvalues, under the symmetries that all states which can have do."""
+    """Return each state's eigenvalues under the mirror and spin inversion.
+
+    A symmetry is used only if every state that it keeps in its own sector is even or odd under it.
+    """
     found: list[Character] = [{chain.symmetries()[0]: 1 + 0j} for _ in states]
     if len(set(map(_charge, states))) < len(states):  # states of one sector mix under a symmetry
         return found
@@ -128,9 +138,9 @@ def find_ground(
     polish_bond: float,
     start_from: str,
 ) -> GroundSearch:
-    """Search the sectors that symmetry leaves, and complete the manifold by that symmetry.
+    """Search the charge sectors that no symmetry relates, and get the others' states by symmetry.
 
-    A state that a checkpoint holds under the stage `start_from` is taken as the first start.
+    A state that a checkpoint holds under the stage `start_from` is the first start of DMRG.
     """
     chain = h.chain
 
@@ -168,7 +178,7 @@ def find_ground(
 
 
 def adopt_ground(context: Context, h: Hamiltonian, state: Mps, accuracy: float) -> GroundSearch:
-    """Take a state as the only member. One more level gives the gap that its check needs."""
+    """Take the user's state as the only ground state. DMRG finds the gap that its check needs."""
     given = compressed(to_quimb(state), Truncation(2**30, 1e-24))
     given = summed([overlap(given, given).real ** -0.5], [given])
     image = applied(h.mpo, given)
@@ -182,19 +192,19 @@ def adopt_ground(context: Context, h: Hamiltonian, state: Mps, accuracy: float) 
 
 
 def _asymmetry(chain: Chain, state: QuimbMps, character: Character) -> float:
-    """Return the amplitude of the part that has the wrong eigenvalue under a symmetry."""
+    """Return the norm of the part of a state that has the wrong eigenvalue under a symmetry."""
     values = (overlap(state, _moved(chain, g, state)) * chi for g, chi in [*character.items()][1:])
     return max([0.0, *((1 - value.real) / 2 - 1e-13 for value in values)]) ** 0.5
 
 
 def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Budget) -> Manifold:
-    """Optimize each member at the level's bond dimension, and test it against H."""
+    """Optimize each ground state at the budget's bond dimension, and estimate its error from H."""
     chain, wanted = h.chain, budget.amplitude_tolerance
     gap, rounding = max(ground.gap, 1e-6 * chain.hopping), 1e-14 * h.blocks.bound
     limits = Truncation(budget.limits().max_bond, budget.cutoff / 10)
     states, energies, errors, shortfalls = list(ground.states), [], [], []
-    # To avoid a nearby level freezes the search's error in. So do it only while the bond could
-    # mix that level in: below the bond that told the two apart, or if they lie very close.
+    # Staying orthogonal to a nearby level freezes the search's error in. So do it only while
+    # truncation could mix the two: below the bond that told them apart, or if they lie very close.
     apart = ground.gap > NEAR * chain.hopping and not ground.summary.shortfalls
     wide = budget.bond >= ground.summary.details["bond_dimension_ground"]
     nearby = [] if budget.exact or (apart and wide) else ground.nearby
@@ -231,6 +241,6 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Bu
 
 
 def ground_density(context: Context, h: Hamiltonian, ground: GroundSearch) -> Array:
-    """Return the electrons along the line, averaged over the manifold. Phonons are skipped."""
+    """Return the electrons on each site along the line, averaged over the manifold."""
     density = np.mean([particles(to_blocks(state)) for state in ground.states], axis=0)
     return np.asarray(density[[any(leg) for leg in h.chain.legs]])

@@ -1,4 +1,9 @@
-"""The lowest levels of H: refined until it is plain which of them make up the ground state."""
+"""The search for the lowest levels of H, until it is plain which of them are the ground states.
+
+DMRG can end in a local minimum, which no residual reveals. So each sector gets several independent
+starts, each with a penalty on the states found so far (Stoudenmire and White, Annu. Rev. Condens.
+Matter Phys. 3, 111). The bond dimension grows until the gap above the lowest levels is resolved.
+"""
 
 from bisect import bisect
 from collections import Counter, defaultdict
@@ -30,7 +35,7 @@ _UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as non
 NEAR = 1e-3  # of the hopping: a level this close to the lowest is refined along with it
 _GAP_OVER_NOISE = 8
 _MOST_REPLACEMENTS = 8
-_MOST_SECTORS, _ROUGH_BOND = 20, 16  # more sectors are first screened, at that bond dimension
+_MOST_SECTORS, _SCREENING_BOND = 20, 16  # more sectors are first screened, at that bond dimension
 _FAR = 1.5  # in units of the hopping; well above the error of such a run
 # A sector is done after so many starts in a row have ended above its lowest level. One that is
 # degenerate, or has caught a start in a local minimum, needs the second number.
@@ -39,6 +44,8 @@ _MISSES, _MISSES_IF_RUGGED = 3, 6
 
 @dataclass(frozen=True)
 class Candidate:
+    """A state from DMRG that may belong to the ground manifold."""
+
     found: Optimized
     noise: float  # how far a larger bond may lower its energy
     turn: int = 0  # the start that found it
@@ -53,7 +60,7 @@ class Candidate:
 
 
 class LevelSearch:
-    """Each sector has a list of levels, each found from its own start with those below avoided."""
+    """Keeps the lowest levels of each sector, and improves them until `run` can decide."""
 
     def __init__(
         self,
@@ -92,7 +99,7 @@ class LevelSearch:
         explore: bool = False,
         settled: float = 0.0,
     ) -> Candidate:
-        """Run DMRG. `before` is the energy at the last bond, if this is not a new start."""
+        """Run DMRG. `before` is the state's energy at the previous bond, unless it is new."""
         context, chain = self.context, self.chain
         settled = settled or self.settled
         cutoff = min(1e-7, settled / chain.scale / chain.sites / 100)
@@ -120,11 +127,12 @@ class LevelSearch:
         return self._candidate(found, abs(before - found.energy))
 
     def _candidate(self, found: Optimized, noise: float) -> Candidate:
+        """Attach the energy's error: its last change, or less if little was discarded."""
         from_weight = 30 * self.chain.sites * found.discarded * self.chain.scale
         return Candidate(found, min(noise, from_weight))
 
     def level_beside(self, state: Mps) -> float:
-        """Return roughly the lowest energy among the states of its sector orthogonal to one."""
+        """Estimate the lowest energy in a state's sector, among the states orthogonal to it."""
         start = self.starts(total_charge(state), 1, self.bonds[0], [], 0)
         limits = Truncation(2 * self.bonds[0], 1e-9)
         return (
@@ -136,16 +144,21 @@ class LevelSearch:
         )
 
     def _screened(self, sectors: Sequence[int]) -> list[int]:
-        """Of many sectors, drop those that a rough run finds far above the lowest."""
+        """If there are many sectors, drop those that a quick DMRG run finds far too high."""
         if len(sectors) <= _MOST_SECTORS:
             return list(sectors)
-        rough, bond = {}, min(_ROUGH_BOND, self.max_bond)
+        energies, bond = {}, min(_SCREENING_BOND, self.max_bond)
         for sector in sectors:
             start = self.starts(sector, 2, bond, [], 0)
-            rough[sector] = self._optimize(start, bond, [], settled=self.chain.hopping / 30).energy
-        return [s for s in sectors if rough[s] < min(rough.values()) + _FAR * self.chain.hopping]
+            energies[sector] = self._optimize(
+                start, bond, [], settled=self.chain.hopping / 30
+            ).energy
+        return [
+            s for s in sectors if energies[s] < min(energies.values()) + _FAR * self.chain.hopping
+        ]
 
     def _add_level(self, sector: int) -> None:
+        """Run DMRG from a new start in a sector, orthogonal to the low levels known there."""
         levels, turn = self.levels[sector], self._turns[sector]
         self._turns[sector] += 1
         if (tied := sum(map(self._close, levels))) > MOST_STATES:
@@ -154,7 +167,7 @@ class LevelSearch:
                 "degenerate, which is the limit of the mps backend. Use solver.backend = 'ed' if "
                 "it fits, or split the levels with a small term in model.extra."
             )
-        # A higher level is known only roughly, and to avoid it would push the new one up.
+        # A higher level is known only approximately, and a penalty on it would bias the new one.
         kept = [level for k, level in enumerate(levels) if k == 0 or self._near(level)]
         lower, others = [level.state for level in kept], levels[len(kept) :]
         # At too small a bond, a member of a manifold can lie above a level that is less entangled.
@@ -182,7 +195,10 @@ class LevelSearch:
                 self.shortfalls.append(Shortfall(Cause.DMRG_FINDS_LOWER))
 
     def _diagonalize(self, sector: int, levels: list[Candidate]) -> None:
-        """Sort the levels, and mix them if that lowers the first: sweeps do so only slowly."""
+        """Sort a sector's levels, and diagonalize H among them if that lowers the first.
+
+        This is the Rayleigh-Ritz method. Sweeps alone separate two close levels only slowly.
+        """
         self.levels[sector] = levels = sorted(levels, key=lambda level: level.energy)
         if len(levels) == 1:
             return
@@ -205,7 +221,7 @@ class LevelSearch:
             self.levels[sector] = mixed
 
     def _refine(self, grown: bool) -> None:
-        """Optimize again: at a larger bond the levels that are close, or else all more finely."""
+        """Optimize again: the low levels if the bond has `grown`, and else all, more tightly."""
         close = {id(x) for each in self.levels.values() for x in each if self._near(x)}
         for sector, levels in self.levels.items():
             better: list[Candidate] = []
@@ -225,6 +241,7 @@ class LevelSearch:
         return min((x for each in self.levels.values() for x in each), key=lambda x: x.energy)
 
     def _blur(self, level: Candidate) -> float:
+        """Return the uncertainty of a level's distance from the lowest."""
         return 2 * max(level.noise, self.lowest.noise) + 3 * self.settled
 
     def _close(self, level: Candidate) -> bool:
@@ -254,9 +271,9 @@ class LevelSearch:
         return min([*above, PENALTY * self.chain.hopping])
 
     def _unfinished(self, sure: bool) -> int | None:
-        """Return a sector that needs another start.
+        """Return a sector that needs another start, because too few in a row have ended higher.
 
-        While it is not `sure` that the close levels are degenerate, more of them would not help.
+        Until it is `sure` that the close levels are degenerate, more of them would not help.
         """
         for sector, levels in self.levels.items():
             turns = [level.turn for level in levels if level is levels[0] or self._close(level)]
@@ -323,6 +340,7 @@ class LevelSearch:
     def _judge(
         self, close: list[Candidate], sure: bool, blur: float, action: SymmetryProof
     ) -> None:
+        """Record the shortfalls: an unresolved gap, a missing partner, or sweeps that ran out."""
         if not sure:
             gap = sorted(level.energy for level in close)[1] - self.lowest.energy
             self.undecided = close

@@ -44,7 +44,7 @@ class CheckedSolution:
 
 @dataclass(frozen=True)
 class Equation:
-    """(H' - E_G - z) x = b."""
+    """The linear system (H' - E_G - z) x = b. `mpo` is H' - E_G."""
 
     context: Context
     chain: Chain
@@ -56,6 +56,7 @@ class Equation:
     def checked(
         self, solved: Solved, details: dict[str, float], window: tuple[int, int] | None = None
     ) -> CheckedSolution:
+        """Attach the true residuals and an estimate of the error to a solution."""
         family, limits = (solved.families, solved.coefficients), self.budget.limits()
         norms = residual_norms(*family, self.b.tensors, self.mpo, self.shifts)
         window = window or (0, self.chain.sites - 1)
@@ -72,9 +73,10 @@ class Equation:
     def in_sweeps(
         self, method: str, rtol: float, touched: list[int], floor: float
     ) -> CheckedSolution:
-        """Sweep a window, and widen it while the error is more than truncation explains.
+        """Solve by sweeps over a window of sites around those that are `touched`.
 
-        `floor` is the relative error of the ground state, whose bases stay outside the window.
+        The window is widened while the error is more than truncation explains. Outside it the bases
+        of the ground state stay, and `floor` is that state's relative error.
         """
         chain, context, b = self.chain, self.context, self.b
         resolvent = LocalResolvent(b.tensors, self.mpo, self.shifts, method, rtol, chain.hopping)
@@ -103,8 +105,10 @@ class Equation:
             before, found = found, one_round(found, round(distance * 1.5**done))
             done += 1
             context.state["round"] = done, found
-            cut = found.details["window_sites"] * found.details["discarded_weight_intermediate"]
-            explained = max(rtol, 2 * (cut + floor**2) ** 0.5) * found.sizes.max()
+            discarded = (
+                found.details["window_sites"] * found.details["discarded_weight_intermediate"]
+            )
+            explained = max(rtol, 2 * (discarded + floor**2) ** 0.5) * found.sizes.max()
             stalled = before is not None and found.error > 0.8 * before.error
             if found.error <= explained or stalled or done >= _MOST_ROUNDS:
                 return found

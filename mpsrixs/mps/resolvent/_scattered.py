@@ -1,4 +1,4 @@
-"""O1 (H' - E_G - z)^-1 O2 |G> on matrix product states, for one excitation."""
+"""One path of the formula, O1 (H' - E_G - z)^-1 O2 |G>, on matrix product states."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -36,7 +36,7 @@ _LARGEST_PRODUCT = 600  # the bond of an exact product, above which a fit is far
 @record("EmittedStates")
 @dataclass(frozen=True)
 class EmittedStates:
-    """O1 x(z) = sum_k (the members of the families)[k] coefficients[k, z]."""
+    """The image O1 x(z) = sum_k |k> coefficients[k, z], where |k> are the families' states."""
 
     families: list[QuimbMps]
     coefficients: Array
@@ -49,7 +49,7 @@ class EmittedStates:
 @record("EmittedFamily")
 @dataclass(frozen=True)
 class EmittedFamily:
-    """O1 x(z) for every shift z, split along the ground states, and without its vectors."""
+    """An image O1 x(z) for every shift z, split along the ground states. It holds no MPS."""
 
     members: list[int]  # the ground states in its sector
     coefficients: Array  # [k, z]
@@ -84,6 +84,7 @@ class ScatteredStates:
 def _split_elastic(
     image: EmittedStates, manifold: Manifold, uncancelled: float
 ) -> EmittedFamily | None:
+    """Split an image into its parts along the ground states and the rest; None if it is zero."""
     families, coefficients = image.blocks, image.coefficients
     if not families:
         return None
@@ -105,6 +106,8 @@ def _split_elastic(
 
 @dataclass
 class _MpsStates:
+    """The `IntermediateStates` of one excitation from one ground state."""
+
     context: Context
     h: Hamiltonian
     manifold: Manifold
@@ -124,7 +127,7 @@ class _MpsStates:
         return sorted({site for each in acting for site in self.facts(each).support})
 
     def _gains(self) -> Array:
-        """Return the typical size of O1 O2, or 0 if there is no state with its charge."""
+        """Return the typical size of O1 O2 for each emission, or 0 if its final sector is empty."""
         absorb, sector = self.facts(self.path.absorb), self.h.chain.sector
         inside = total_charge(to_blocks(self.ground)) + absorb.charge
         return np.array(
@@ -142,7 +145,7 @@ class _MpsStates:
     def _absorbed(
         self, operator: Any, ground: QuimbMps, limits: Truncation
     ) -> MultiTargetMps | None:
-        """Return O2 |G>, with its centre where O2 or the core hole acts."""
+        """Return O2 |G>, with its orthogonality centre where O2 or the core hole acts."""
         near = self._support(operator) or self._support(self.path.potential) or [0]
         site, mpo = near[len(near) // 2], self.h.chain.mpo_of(operator)
         width, floor = max(map(len, mpo.channels)), ANNIHILATED * self.facts(operator).size
@@ -240,6 +243,6 @@ class _MpsStates:
 def solve_intermediate(
     context: Context, h: Hamiltonian, manifold: Manifold, **settings: Any
 ) -> ScatteredStates:
-    """The settings are the remaining fields of `_MpsStates`."""
+    """Return O1 (H' - E_G - z)^-1 O2 |G>. The settings are the other fields of `_MpsStates`."""
     states = _MpsStates(context, h, manifold, **settings)
     return scattered(states, states.path, states.shifts)
