@@ -1,5 +1,6 @@
 """States that quimb's own methods work on, and the solver on quimb's states."""
 
+import pickle
 from functools import cache, partial
 
 import numpy as np
@@ -42,7 +43,7 @@ def test_quimb_contracts_the_ground_state_to_the_published_energy():
     state, hamiltonian = mpsrixs.quimb_ground_state(
         chain(8, [4, 4], model={"U": 2.0}, solver={"accuracy": 1e-4})
     )
-    assert type(state).__name__ == "MatrixProductState"
+    assert isinstance(state, qtn.MatrixProductState)
     assert state.H @ hamiltonian.apply(state) == pytest.approx(
         -6.22563414467, abs=1e-7
     )  # block2's tests
@@ -99,6 +100,32 @@ def test_sums_of_states_that_carry_their_charge_on_different_sites():
     )
     with pytest.raises(ValueError, match="same total charge"):
         state + created(0)
+
+
+def test_sums_in_place_and_after_pickling():
+    state, hamiltonian, _, oracle = ground()
+    x, h = pickle.loads(pickle.dumps((state, hamiltonian)))
+    same = x
+    x += state
+    x -= 0.5 * state
+    x.add_MPS_(state, compress=True)
+    h += hamiltonian
+    h -= 0.5 * hamiltonian
+    h.add_MPO_(hamiltonian.copy())
+    assert x is same and (h.apply(x) - x).overlap(state) == pytest.approx(
+        2.5 * (2.5 * oracle.energy - 1)
+    )
+    assert x.normalize() and x.entropy(2) == pytest.approx(state.copy().entropy(2, cur_orthog=None))
+
+
+def test_plain_objects_on_symmray_give_solutions_that_can_be_added():
+    state, hamiltonian, _, oracle = ground()
+    A, b = hamiltonian.view_as(qtn.MatrixProductOperator), state.view_as(qtn.MatrixProductState)
+    first, second = mpsrixs.solve_shifted(A, b, SHIFTS, rtol=1e-4).x
+    assert (first + second).overlap(b) == pytest.approx(sum(1 / (oracle.energy - SHIFTS)), abs=1e-4)
+    assert abs((b - A.apply(first) + SHIFTS[0] * first).norm()) < 1e-4
+    assert (hamiltonian.apply(b) - b).overlap(b) == pytest.approx(oracle.energy - 1)
+    assert type(A) is qtn.MatrixProductOperator and type(b) is qtn.MatrixProductState
 
 
 def test_with_terms_that_turn_spins_each_tensor_is_one_orbital():

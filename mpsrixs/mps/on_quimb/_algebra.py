@@ -1,11 +1,11 @@
-"""Apply, add, compress and overlap, by quimb. A result of None is the zero state.
+"""Products, sums, compression and overlaps of states by quimb. None stands for the zero state.
 
 A compressed state has its orthogonality centre on site 0.
 """
 
 import threading
 from collections.abc import Callable, Sequence
-from functools import reduce, wraps
+from functools import partial, reduce, wraps
 from operator import add
 from typing import Any, ParamSpec, TypeVar
 
@@ -23,15 +23,16 @@ from mpsrixs.mps.on_quimb._convert import (
     restored,
     site_operator,
 )
+from mpsrixs.mps.on_quimb._space import despite_bad_cache
 
-_ROUNDING = 1e-13  # of a weight
+_ROUNDING = 1e-13  # a discarded weight below this is rounding error
 _LOCK = threading.RLock()
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
 def _one_at_a_time(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """symmray's caches are not made for threads."""
+    """Let one thread at a time call a function, since symmray's caches are not thread-safe."""
 
     @wraps(function)
     def locked(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
@@ -48,7 +49,7 @@ def overlap(bra: QuimbMps, ket: QuimbMps) -> complex:
     total: Any = bra[0] @ ket[0]
     for site in range(1, ket.L):  # the best order is known, so none is searched for
         total = total @ bra[site] @ ket[site]
-    return np.asarray(total).item()
+    return np.asarray(total).item() * 10.0 ** (bra.exponent + ket.exponent)
 
 
 @_one_at_a_time
@@ -62,7 +63,7 @@ def applied(operator: QuimbMpo, state: QuimbMps) -> QuimbMps | None:
 
 @_one_at_a_time
 def gated(product: Mpo, state: QuimbMps) -> Mps | None:
-    """Apply a product over the sites, and return the blocks. Only where it acts is work done."""
+    """Apply a product of one-site operators, and return the blocks. Identities are skipped."""
     network = state.copy()
     for site, ((matrix,),) in enumerate(product.tensors):
         if not np.array_equal(matrix, np.eye(len(matrix))):
@@ -76,13 +77,15 @@ def gated(product: Mpo, state: QuimbMps) -> Mps | None:
 
 @_one_at_a_time
 def compressed(state: QuimbMps | None, limits: Truncation, floor: float = 0.0) -> QuimbMps | None:
-    """Cut each bond by SVD. `limits` records the weight lost. A norm up to `floor` is zero."""
+    """Truncate each bond by SVD, and record the discarded weight in `limits`.
+
+    A state whose norm is at most `floor` counts as zero.
+    """
     if state is None or not (before := overlap(state, state).real) > 0:
         return None
-    network = tensor_network_1d_compress(
-        state, max_bond=limits.max_bond, cutoff=limits.cutoff, method="direct", optimize="greedy"
-    )
-    if not (size := network[0].norm()) > floor:
+    compress = partial(tensor_network_1d_compress, method="direct", optimize="greedy")
+    network = despite_bad_cache(compress, state, max_bond=limits.max_bond, cutoff=limits.cutoff)
+    if not (size := network[0].norm() * 10.0**network.exponent) > floor:
         return None
     lost = 1 - size**2 / before
     limits.record(lost if lost > _ROUNDING else 0.0, network.max_bond())

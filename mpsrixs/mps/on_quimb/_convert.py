@@ -1,23 +1,27 @@
-"""From quimb objects to the blocks that the sweeps work on, and back.
+"""Convert between quimb objects and the charge blocks that the sweeps work on.
 
+symmray names a charge by a "label", a number or a pair. The blocks pack it into one integer "key".
 A family of states is one MPS whose centre tensor has the further index MEMBER.
 """
 
 from collections.abc import Iterator, Sequence
+from copy import deepcopy
+from dataclasses import replace
 from functools import cache, lru_cache
-from operator import itemgetter
-from typing import Any
-from weakref import WeakKeyDictionary
+from itertools import groupby
+from operator import is_, itemgetter
+from typing import Any, SupportsIndex
 
 import numpy as np
 import symmray
-from quimb.tensor import MatrixProductOperator, MatrixProductState, rand_uuid
 from quimb.tensor import Tensor as QuimbTensor
+from quimb.tensor import rand_uuid
 
 from mpsrixs.krylov._space import Array, real_if_possible
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, legs_of
 from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, as_left, key_of, unpacked, zeros
+from mpsrixs.mps.on_quimb._symmray import BlockSparseMpo, BlockSparseMps
 from mpsrixs.runtime._codec import register_type
 
 QuimbMps = Any
@@ -25,12 +29,11 @@ QuimbMpo = Any
 Labels = Sequence[Sequence[Any]]  # symmray's charge of each state of each site; None if dense
 MEMBER = "member"
 _ARRAYS = {1: symmray.U1Array, 2: symmray.U1U1Array}  # by the number of charges
-# The blocks of the states that were made or read here. Nothing changes such a state in place.
-_BLOCKS: WeakKeyDictionary[QuimbMps, MultiTargetMps] = WeakKeyDictionary()
 
 
 @cache
 def _charges(legs: tuple[Leg, ...]) -> int:
+    """Return the number of conserved charges: 0, 1 or 2."""
     keys = {key for leg in legs for key in leg}
     return next(n for n in range(3) if all(key_of(unpacked(key, n)) == key for key in keys))
 
@@ -66,76 +69,127 @@ def _bond_index(bond: Bond, charges: int, dual: bool) -> Any:
     return _index_of(bond.keys.tobytes(), bond.dims.tobytes(), charges, dual)
 
 
-def _sparse_blocks(tensors: Sequence[Tensor], charges: int, axes: list[int]) -> dict[Any, Array]:
-    first, zero, pick = tensors[0], _label(0, charges), itemgetter(*axes)
-    states, data = [_label(key, charges) for key in first.row_leg], first.data
-    if axes == [0, 1, 2] and len(set(states)) == len(states):  # the usual case needs no copies
-        keys = first.left.keys.tolist() + first.right.keys.tolist()
-        label = {key: _label(key, charges) for key in keys}
+@cache
+def _grouped(leg: Leg) -> bool:
+    """Return whether states of equal charge are neighbours, so that one view can span them."""
+    return len(list(groupby(leg))) == len(set(leg))
+
+
+def _sparse_blocks(tensor: Tensor, data: Array, charges: int, axes: list[int]) -> dict[Any, Array]:
+    """Return symmray's blocks of data[member, entry]. They are views if the leg is `_grouped`."""
+    states = [_label(key, charges) for key in tensor.row_leg]
+    keys = [0, *tensor.left.keys.tolist(), *tensor.right.keys.tolist()]
+    label, table = {key: _label(key, charges) for key in keys}, tensor.table().tolist()
+    if axes == [0, 1, 2] and len(set(states)) == len(states):  # the usual case, kept fast
+        (flat,) = data
         return {
-            (label[left], label[right], states[s]): data[at : at + m * n].reshape(m, n, 1)
-            for left, s, right, at, m, n in first.table().tolist()
+            (label[left], label[right], states[s]): flat[at : at + m * n].reshape(m, n, 1)
+            for left, s, right, at, m, n in table
         }
-    parts: dict[tuple[Any, ...], list[Array]] = {}
-    data = np.array([tensor.data for tensor in tensors]).T
-    for left, s, right, at, m, n in first.table().tolist():
-        labels = _label(left, charges), _label(right, charges), states[s], zero
-        parts.setdefault(pick(labels), []).append(data[at : at + m * n].reshape(m, n, -1))
-    dropped = tuple(slice(None) if axis in axes else 0 for axis in range(4))
-    return {labels: np.stack(stack, axis=2)[dropped] for labels, stack in parts.items()}
+    starts: dict[tuple[Any, int, int], list[int]] = {}
+    for left, s, right, at, m, n in table:
+        sector = itemgetter(*axes)((label[left], label[right], states[s], label[0]))
+        starts.setdefault((sector, m, n), []).append(at)
+    blocks, dropped = {}, tuple(slice(None) if axis in axes else 0 for axis in range(4))
+    for (sector, m, n), own in starts.items():
+        if _grouped(tensor.row_leg):
+            entries = data[:, own[0] : own[-1] + m * n]
+        else:
+            entries = np.hstack([data[:, at : at + m * n] for at in own])
+        blocks[sector] = entries.reshape(-1, len(own), m, n).transpose(2, 3, 1, 0)[dropped]
+    return blocks
 
 
-def _site_array(tensors: Sequence[Tensor], charges: int, axes: list[int]) -> Any:
-    """Return some of the axes [left, right, physical, member] of tensors with one layout."""
-    first = tensors[0]
+def _site_array(tensor: Tensor, data: Array, charges: int, axes: list[int]) -> Any:
+    """Return data[member, entry] as an array with some of [left, right, physical, member]."""
+    blocks = _sparse_blocks(tensor, data, charges, axes)
     if not charges:
-        shape = len(first.row_leg), first.left.dims[0], first.right.dims[0]
-        whole = np.array([t.data.reshape(shape) for t in tensors]).transpose(2, 3, 1, 0)
-        return whole.reshape([whole.shape[axis] for axis in axes])
-    bonds = _bond_index(first.left, charges, False), _bond_index(first.right, charges, True)
-    members = symmray.BlockIndex({_label(0, charges): len(tensors)}) if 3 in axes else None
-    indices = *bonds, _physical_index(first.row_leg, charges), members
-    total = _label(0 if 1 in axes else int(first.right.keys[0]), charges)
-    return _ARRAYS[charges](
-        itemgetter(*axes)(indices), total, _sparse_blocks(tensors, charges, axes)
-    )
+        return blocks.popitem()[1]
+    bonds = _bond_index(tensor.left, charges, False), _bond_index(tensor.right, charges, True)
+    members = symmray.BlockIndex({_label(0, charges): len(data)}) if 3 in axes else None
+    indices = *bonds, _physical_index(tensor.row_leg, charges), members
+    total = _label(0 if 1 in axes else int(tensor.right.keys[0]), charges)
+    return _ARRAYS[charges](itemgetter(*axes)(indices), total, blocks)
 
 
 def _axes(site: int, sites: int) -> list[int]:
-    """quimb's end tensors lack their outer bond."""
+    """Return which of [left, right, physical] a site has: the ends lack their outer bond."""
     return [0] * (site > 0) + [1] * (site < sites - 1) + [2]
 
 
-def to_quimb(state: Mps) -> QuimbMps:
-    charges, tensors = _charges(legs_of(state)), list(map(as_left, state))
-    # The constructor would transpose every array, which takes as long as making it.
-    network = MatrixProductState.new(
-        L=len(state), cyclic=False, site_ind_id="k{}", site_tag_id="I{}"
-    )
-    bonds = [rand_uuid() for _ in state]
-    for k, tensor in enumerate(tensors):
-        axes, names = _axes(k, len(state)), (bonds[k - 1], bonds[k], f"k{k}")
-        array = _site_array([tensor], charges, axes)
-        network.add_tensor(
-            QuimbTensor(array, [names[axis] for axis in axes], f"I{k}"), virtual=True
+class BlockViewMps(BlockSparseMps):
+    """A quimb MPS whose arrays began as views of charge blocks, which makes it quick to read.
+
+    A write into an array reaches the blocks, since they share their memory. Any other change
+    replaces one of the objects that `_parts` lists, and the state is then read from its arrays.
+    """
+
+    legs: tuple[Leg, ...] = ()  # the charges of each site's states; symmray forgets unused ones
+    _shared: tuple[MultiTargetMps, list[Any]] | None = None
+
+    @classmethod
+    def of(cls, family: MultiTargetMps, with_members: bool) -> "BlockViewMps":
+        """Return views of tensors that have no column leg."""
+        legs = legs_of(family.tensors)
+        # The constructor would transpose every array, which takes as long as making it.
+        network: BlockViewMps = cls.new(
+            L=len(legs), cyclic=False, site_ind_id="k{}", site_tag_id="I{}"
         )
-    _BLOCKS[network] = MultiTargetMps.of(tensors)
-    return network
+        network.legs, charges, bonds = legs, _charges(legs), [rand_uuid() for _ in legs]
+        for k, tensor in enumerate(family.tensors):
+            axes, data = _axes(k, len(legs)), tensor.data[None]
+            if with_members and k == family.site:
+                axes, data = [*axes, 3], family.centres
+            names = itemgetter(*axes)((bonds[k - 1], bonds[k], f"k{k}", MEMBER))
+            array = _site_array(tensor, data, charges, axes)
+            network.add_tensor(QuimbTensor(array, names, f"I{k}"), virtual=True)
+        if all(map(_grouped, legs)):
+            network._shared = family, network._parts()
+        return network
+
+    def _parts(self) -> list[Any]:
+        parts = [self.exponent]
+        for tensor in self:
+            array = tensor.data
+            parts += array, tensor.inds, *tensor.tags
+            if hasattr(array, "blocks"):
+                parts += array.indices, array.charge, *array.blocks, *array.blocks.values()
+        return parts
+
+    def shared_blocks(self) -> MultiTargetMps | None:
+        """Return the blocks that this state is a view of, or None if it no longer is."""
+        if not self._shared:
+            return None
+        (family, before), now = self._shared, self._parts()
+        if len(now) != len(before) or not all(map(is_, now, before)):
+            return None
+        # A tensor remembers a digest of its entries, which a write would make stale.
+        return replace(family, tensors=[x.with_data(x.data) for x in family.tensors])
+
+    def copy(self, virtual: bool = False, deep: bool = False) -> Any:
+        copied = super().copy(virtual=virtual)
+        copied.legs = self.legs
+        return deepcopy(copied) if deep else copied
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        """Pickle either the blocks or the arrays, since a pickle cannot share their memory."""
+        if self.shared_blocks():
+            return _rebuilt, tuple(_packed(self).values())
+        return object.__reduce_ex__(self.copy(), protocol)
+
+
+def to_quimb(state: Mps) -> QuimbMps:
+    return BlockViewMps.of(MultiTargetMps.of(list(map(as_left, state))), with_members=False)
 
 
 def family_to_quimb(family: MultiTargetMps) -> QuimbMps:
-    network, site = to_quimb(family.tensors), family.site
-    centres = [as_left(family.tensors[site].with_data(data)) for data in family.centres]
-    array = _site_array(centres, _charges(legs_of(family.tensors)), [*_axes(site, network.L), 3])
-    network[site].modify(data=array, inds=(*network[site].inds, MEMBER))
-    _BLOCKS[network] = MultiTargetMps(
-        _BLOCKS[network].tensors, site, np.array([t.data for t in centres])
-    )
-    return network
+    centres = [as_left(family.tensors[family.site].with_data(x)).data for x in family.centres]
+    family = MultiTargetMps(list(map(as_left, family.tensors)), family.site, np.array(centres))
+    return BlockViewMps.of(family, with_members=True)
 
 
 def _key(array: Any, label: Any, dual: bool) -> int:
-    """Return a charge as the sweeps see it. They ignore symmetries that do not add, as Z2."""
+    """Return the key of a label. The sweeps ignore a cyclic symmetry such as Z2: its key is 0."""
     if label is None or "Z" in type(array.symmetry).__name__:
         return 0
     key = key_of(label) if isinstance(label, tuple) else int(label)
@@ -154,16 +208,18 @@ def _blocks(tensor: Any, inds: Sequence[str | None]) -> Iterator[tuple[list[Any]
 
 
 class _Reader:
-    """The blocks of a network, whichever way its bonds point and wherever its charge sits."""
+    """Reads any MPS or MPO, whichever way its bonds point and whichever sites carry its charge."""
 
     def __init__(self, network: Any, outer: list[list[str | None]], labels: Labels) -> None:
         names = [None, *(network.bond(k, k + 1) for k in range(network.L - 1)), None]
         self.blocks = [
             list(_blocks(network[k], [names[k], names[k + 1], *outer[k]])) for k in range(network.L)
         ]
+        if network.exponent:  # quimb keeps this power of ten apart from the tensors
+            self.blocks[0] = [(s, b * 10.0**network.exponent) for s, b in self.blocks[0]]
         self.dtype = np.result_type(np.float32, *{b.dtype for s in self.blocks for _, b in s})
         self.legs: list[Leg] = []
-        # For each bond: label -> (key, its first state among those of that key); key -> size.
+        # For each bond, places[label] is (key, offset within that key), and sizes[key] its size.
         self.places: list[dict[Any, tuple[int, int]]] = [{None: (0, 0)}]
         self.sizes: list[dict[int, int]] = [{0: 1}]
         carried = 0
@@ -172,7 +228,7 @@ class _Reader:
             duals = dict(zip(tensor.inds, getattr(data, "duals", ()), strict=False))
             self.legs.append(tuple(_key(data, c, duals.get(outer[k][0], 0)) for c in labels[k]))
             carried += _key(data, getattr(data, "charge", None), False)
-            # A label that only one of the two tensors uses leads nowhere.
+            # A label that only one of the two tensors uses contributes nothing.
             ahead = {s[0] for s, _ in self.blocks[k + 1]} if names[k + 1] else {None}
             dims = {s[1]: b.shape[1] for s, b in own if s[0] in self.places[k] and s[1] in ahead}
             places, sizes = {}, dict[int, int]()
@@ -184,20 +240,10 @@ class _Reader:
             self.sizes.append(sizes)
 
     def site(self, k: int) -> Iterator[tuple[tuple[int, int], tuple[int, int], list[Any], Array]]:
+        """Yield each block's place on its two bonds, its other labels, and its entries."""
         for (left, right, *outer), block in self.blocks[k]:
             if left in self.places[k] and right in self.places[k + 1]:
                 yield self.places[k][left], self.places[k + 1][right], outer, block
-
-
-def _own_labels(network: QuimbMps) -> Labels:
-    found = []
-    for site in range(network.L):
-        data, axis = network[site].data, network[site].inds.index(network.site_ind(site))
-        sparse = hasattr(data, "blocks")
-        found.append(
-            [c for c, _ in data.indices[axis].linearmap] if sparse else [None] * data.shape[axis]
-        )
-    return found
 
 
 def read_family(network: QuimbMps, labels: Labels) -> MultiTargetMps | None:
@@ -227,28 +273,33 @@ def read_family(network: QuimbMps, labels: Labels) -> MultiTargetMps | None:
 
 
 def family_blocks(network: QuimbMps) -> MultiTargetMps:
-    """Return the blocks of a state that `to_quimb` or `family_to_quimb` made."""
-    if network not in _BLOCKS:
-        family = read_family(network, _own_labels(network))
-        assert family
-        _BLOCKS[network] = family
-    return _BLOCKS[network]
+    """Return the present blocks of a state or family from `to_quimb`. They may be views of it."""
+    if family := network.shared_blocks():
+        return family
+    network = network.copy()
+    for tag in network.site_tags:  # by default, quimb leaves a gate as a tensor of its own
+        network.contract_tags_(tag)
+    if network.num_tensors != network.L:
+        raise ValueError("A gate joins several sites of this state, so it is not an MPS.")
+    if not (family := read_family(network.fuse_multibonds_(), labels_of(network.legs))):
+        raise ValueError("This state is zero, so it has no blocks.")
+    return family
 
 
 def to_blocks(network: QuimbMps) -> Mps:
-    return list(family_blocks(network).tensors)
+    return family_blocks(network).tensors
 
 
 def restored(network: QuimbMps, like: QuimbMps) -> QuimbMps | None:
-    """Put back the empty blocks that quimb drops, so that each site lists all its states."""
-    family = read_family(network, labels_of(legs_of(to_blocks(like))))
+    """Put back the empty blocks that quimb drops, so that each site has the states of `like`."""
+    family = read_family(network, labels_of(like.legs))
     if family and MEMBER in network.ind_map:
         return family_to_quimb(family)
     return family and to_quimb(family.tensors)
 
 
 def site_operator(matrix: Array, legs: tuple[Leg, ...], site: int, added: int) -> Any:
-    """Return an operator of one site as the array [out, in]."""
+    """Return an operator of one site, which adds the charge `added`, as the array [out, in]."""
     if not (charges := _charges(legs)):
         return matrix
     labels = labels_of(legs)[site]
@@ -268,7 +319,7 @@ def mpo_to_quimb(mpo: Mpo) -> QuimbMpo:
                 charge=_label(0 if 1 in axes else legs[1][0], charges),
             )
         arrays.append(array)
-    return MatrixProductOperator(arrays, shape="lrud")
+    return BlockSparseMpo(arrays, shape="lrud")
 
 
 def read_mpo(network: QuimbMpo, labels: Labels) -> Mpo | None:
@@ -307,4 +358,4 @@ def _rebuilt(tensors: Mps, site: int = 0, centres: Array | None = None) -> Quimb
     )
 
 
-register_type("QuimbMps", MatrixProductState, _packed, _rebuilt)
+register_type("QuimbMps", BlockViewMps, _packed, _rebuilt)

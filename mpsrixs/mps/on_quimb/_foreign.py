@@ -1,4 +1,4 @@
-"""Check a user's quimb objects, and read them as blocks."""
+"""Check the quimb objects that a user gives, and find the states of their sites."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,9 +10,11 @@ from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Array
 from mpsrixs.mps.on_quimb._convert import Labels
 from mpsrixs.mps.on_quimb._space import with_entries
+from mpsrixs.mps.on_quimb._symmray import with_sums
 
 
 def entries(network: Any) -> Array:
+    """Return all the stored numbers of a network as one vector."""
     blocks = (
         block
         for array in network.arrays
@@ -22,7 +24,10 @@ def entries(network: Any) -> Array:
 
 
 def checked(name: str, network: Any, like: Any = None, state: bool = False) -> Any:
-    """Return a copy in double precision. `like` is (name, network) for one that it must fit."""
+    """Check an MPO or MPS, and return a copy in double precision.
+
+    `like` is the pair (name, network) of another one, whose sites it must match.
+    """
     kind = MatrixProductState if state else MatrixProductOperator
     if not isinstance(network, kind):
         raise InputError(
@@ -63,11 +68,11 @@ def checked(name: str, network: Any, like: Any = None, state: bool = False) -> A
     copy.distribute_exponent()
     if network.backend != "symmray":
         copy.ensure_bonds_exist()
-    return copy.fuse_multibonds_()
+    return with_sums(copy.fuse_multibonds_())
 
 
 def common_labels(networks: Mapping[str, Any]) -> Labels:
-    """List the states of each site. One network alone may lack those where it is zero."""
+    """List the charges of each site's states. A single network omits those on which it is zero."""
     found, length = [], next(iter(networks.values())).L
     for site in range(length):
         sizes: dict[Any, int] = {}

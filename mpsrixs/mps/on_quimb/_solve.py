@@ -1,4 +1,4 @@
-"""The solvers, offered for a quimb MPO and MPS."""
+"""Solve shifted linear systems whose matrix is a quimb MPO and whose vectors are MPS."""
 
 from functools import partial
 from typing import Any
@@ -12,15 +12,15 @@ from mpsrixs.krylov._msbicg import msbicg
 from mpsrixs.krylov._solution import Counted, ShiftedSolution, verdict
 from mpsrixs.krylov._space import Array, combine
 from mpsrixs.mps.on_quimb._foreign import checked, entries
-from mpsrixs.mps.on_quimb._space import QuimbSpace, State
+from mpsrixs.mps.on_quimb._space import QuimbSpace, State, despite_bad_cache
 
 _MAX_MATVECS = 1000
-_CUTOFF = 1e-4  # of rtol: each of some hundred compressions adds its error
+_CUTOFF = 1e-4  # a fraction of rtol, since the errors of some hundred compressions add
 
 
 def _length(state: State) -> float:
     """Return the norm by QR, which keeps the digits that an overlap loses when terms cancel."""
-    return float(state.right_canonicalize()[0].norm())
+    return float(despite_bad_cache(state.right_canonicalize)[0].norm())
 
 
 def true_residual(A: Any, b: State, shift: complex, x: State) -> float:
@@ -29,7 +29,7 @@ def true_residual(A: Any, b: State, shift: complex, x: State) -> float:
 
 
 def _is_hermitian(A: Any, b: State, space: QuimbSpace) -> bool:
-    """Test <u|A v> = <A u|v> on the first Krylov vectors. True residuals back this up."""
+    """Test <u|A v> = <A u|v> on three Krylov vectors. A wrong answer shows in the residuals."""
     vectors = [b]
     while len(vectors) < 3 and (following := space.apply(A, vectors[-1])):
         vectors.append(following / _length(following))
@@ -73,7 +73,7 @@ def solve_on_states(
             found = one_by_one(baseline, space, apply, start, list(shifts), **limits)
         else:
             dual = None if hermitian and np.isrealobj(entries(A)) else adjoint
-            # A new seed mends rounding, but not truncation.
+            # Restarting from a new seed shift removes rounding errors, but not truncation errors.
             reseed = max_bond is None
             found = msbicg(space, apply, start, list(shifts), adjoint=dual, reseed=reseed, **limits)
         xs, cause = found.x, found.failure

@@ -2,16 +2,42 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from traceback import walk_tb
 from typing import Any
 
 import numpy as np
+from numba.extending import is_jitted
 from quimb.tensor import tensor_network_1d_compress
 
 State = Any  # a MatrixProductState, or None for the zero vector
+_ATTEMPTS = 64  # more than two for each kernel of quimb that one call can compile
+
+
+def despite_bad_cache(function: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Call a function of quimb, and call it again if numba's disk cache of a kernel fails.
+
+    A kernel that could not be saved stays in memory. The files of one that could not be loaded are
+    deleted, so that numba compiles it again. The function must leave its arguments unchanged.
+    """
+    for _ in range(_ATTEMPTS):
+        try:
+            return function(*arguments, **options)
+        except Exception as error:
+            frames = [frame for frame, _ in walk_tb(error.__traceback__)]
+            steps = {frame.f_code.co_name for frame in frames}
+            kernels = [x.f_locals["self"] for x in frames if is_jitted(x.f_locals.get("self"))]
+            if kernels and "load_overload" in steps:
+                folder, name = Path(kernels[-1].stats.cache_path), kernels[-1].__name__
+                for path in folder.glob(f"*.{name}-*.nb[ic]"):
+                    path.unlink(missing_ok=True)
+            elif "save_overload" not in steps:
+                raise
+    return function(*arguments, **options)
 
 
 def with_entries(network: Any, change: Callable[[Any], Any]) -> Any:
-    """Return a copy with every block changed. Unlike quimb's `conj`, it leaves a ket a ket."""
+    """Return a copy with a function applied to every block. The indices keep their directions."""
     network = network.copy()
     for tensor in network:
         if hasattr(data := tensor.data, "blocks"):
@@ -23,12 +49,15 @@ def with_entries(network: Any, change: Callable[[Any], Any]) -> Any:
 
 @dataclass(frozen=True)
 class QuimbSpace:
+    """The vector operations of the solvers, on MPS that are truncated by SVD."""
+
     max_bond: int | None
-    cutoff: float  # the smallest singular value kept, over the largest
+    cutoff: float  # the smallest singular value kept, relative to the largest
 
     def compressed(self, network: Any) -> State:
         with np.errstate(invalid="ignore", divide="ignore"):
-            state = tensor_network_1d_compress(
+            state = despite_bad_cache(
+                tensor_network_1d_compress,
                 network,
                 max_bond=self.max_bond,
                 cutoff=self.cutoff,

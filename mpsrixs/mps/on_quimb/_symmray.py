@@ -1,24 +1,21 @@
-"""What quimb 1.16 lacks on symmray arrays: sums, canonical forms and singular values.
+"""Subclasses of quimb's MPS and MPO with what quimb 1.16 lacks on symmray arrays.
 
-Importing this module supplies them. Only calls that would otherwise raise are changed.
+They add sums and singular values. Nothing inside quimb is changed.
 """
 
 from collections import Counter
+from functools import partialmethod
 from typing import Any
 
 import autoray
 import numpy as np
-import quimb.tensor
 import symmray
-from quimb.tensor import decomp
-from quimb.tensor.tn1d import core as chains
-from quimb.tensor.tnag import core as networks
+from quimb.tensor import MatrixProductOperator, MatrixProductState, tensor_network_ag_sum
 
 from mpsrixs.krylov._space import Array
 from mpsrixs.krylov._svd import singular_values
-from mpsrixs.runtime._jit import cached_safely
 
-_dense_sum, _dense_singular_values = quimb.tensor.tensor_network_ag_sum, decomp.svdvals
+_CHAINS = MatrixProductState, MatrixProductOperator
 
 
 def _allclose(x: Any, y: Any, **limits: Any) -> bool:
@@ -26,15 +23,14 @@ def _allclose(x: Any, y: Any, **limits: Any) -> bool:
     return x.shape == y.shape and np.allclose(x, y, **limits)
 
 
-def _singular_values(matrix: Any) -> Array:
-    if autoray.infer_backend(matrix) != "symmray":
-        return np.asarray(_dense_singular_values(matrix))
-    values = np.concatenate([singular_values(block) for block in matrix.blocks.values()])
-    return np.sort(values)[::-1]
+# quimb finds the orthogonality centre by comparing overlaps with an identity. symmray has neither
+# of the two functions that this needs.
+autoray.register_function("symmray", "eye", lambda size, **_: np.eye(size))
+autoray.register_function("symmray", "allclose", _allclose)
 
 
 def _relabelled(array: Any, axis: int, dual: bool, added: Any) -> Any:
-    """Point a bond the way of `dual`, and let it bring `added` more charge to the array."""
+    """Give a bond the direction `dual`, and shift its labels so that the array gains a charge."""
     symmetry, old = array.symmetry, array.indices[axis]
     labels = {
         charge: symmetry.sign(symmetry.combine(symmetry.sign(charge, old.dual), added), dual)
@@ -51,11 +47,11 @@ def _relabelled(array: Any, axis: int, dual: bool, added: Any) -> Any:
 
 
 def _direct_sum(x: Any, y: Any, bonds: dict[int, dict[Any, int]]) -> Any:
-    """Stack the bonds, which get these sizes for each charge, and add over the other axes."""
+    """Return the direct sum over the axes in `bonds`, which gives the new size of each sector."""
     indices = []
     for axis, (first, second) in enumerate(zip(x.indices, y.indices, strict=True)):
         sizes = bonds.get(axis, first.chargemap | second.chargemap)
-        whole = axis not in bonds and sizes == first.chargemap  # it knows the order of its states
+        whole = axis not in bonds and sizes == first.chargemap  # keep its order of the states
         indices.append(first if whole else symmray.BlockIndex(sizes, first.dual))
     blocks: dict[Any, Array] = {}
     for array in (x, y):
@@ -76,9 +72,12 @@ def _sum(
     inplace: bool = False,
     **options: Any,
 ) -> Any:
-    chain = isinstance(a, chains.TensorNetwork1DFlat) and not a.cyclic
-    if not (chain and a.backend == "symmray" and not a[0].data.fermionic):
-        return _dense_sum(a, b, site_tags, negate, compress, inplace, **options)
+    """Return a + b, or a - b, exactly. The arguments are those of `tensor_network_ag_sum`.
+
+    That function pads each array by itself, but on symmray arrays both terms decide the new blocks.
+    """
+    if a.cyclic or a.backend != "symmray" or a[0].data.fermionic:
+        return tensor_network_ag_sum(a, b, site_tags, negate, compress, inplace, **options)
     b = b.reindex({b.bond(i, i + 1): a.bond(i, i + 1) for i in range(a.L - 1)})
     b.multiply_((-1 if negate else 1) * 10.0 ** (b.exponent - a.exponent), spread_over=1)
     symmetry, pairs = a[0].data.symmetry, []
@@ -99,7 +98,7 @@ def _sum(
         pairs.append((x, y))
 
     def stacked(i: int, j: int) -> dict[Any, int]:
-        """After a cut, only one of the two tensors of a bond may list a charge."""
+        """Add the sizes of a bond. After truncation, one of its two tensors may lack a sector."""
         sizes: Counter[Any] = Counter()
         for near, far in zip(pairs[i], pairs[j], strict=True):
             sizes.update(near.indices[axes[i][j]].chargemap | far.indices[axes[j][i]].chargemap)
@@ -114,13 +113,59 @@ def _sum(
     return total
 
 
-# quimb finds the orthogonality centre by comparing overlaps with an identity.
-autoray.register_function("symmray", "eye", lambda size, **_: np.eye(size))
-autoray.register_function("symmray", "allclose", _allclose)
-decomp.register_svals_driver("svd")(_singular_values)
-# A sum pads each array by itself, which cannot work where both arrays decide the new blocks.
-chains.tensor_network_ag_sum = networks.tensor_network_ag_sum = _sum
-# quimb's own kernels would stop a run at a damaged cache, or a full disk.
-if quimb.core._NUMBA_CACHE:
-    for _function in vars(decomp).values():
-        cached_safely(_function)
+class _Summable:
+    """The operators + and -. Python prefers them to quimb's even if only the right term is ours."""
+
+    __add__ = partialmethod(_sum)
+    __sub__ = partialmethod(_sum, negate=True)
+    __iadd__ = partialmethod(_sum, inplace=True)
+    __isub__ = partialmethod(_sum, inplace=True, negate=True)
+
+    def __radd__(self, other: Any) -> Any:
+        return _sum(with_sums(other), self) if isinstance(other, _CHAINS) else NotImplemented
+
+    def __rsub__(self, other: Any) -> Any:
+        fits = isinstance(other, _CHAINS)
+        return _sum(with_sums(other), self, negate=True) if fits else NotImplemented
+
+
+class BlockSparseMps(_Summable, MatrixProductState):
+    """A quimb MPS whose sums, Schmidt values and entropies also work on symmray arrays."""
+
+    def add_MPS(self, other: Any, inplace: bool = False, **options: Any) -> Any:
+        return _sum(self, other, inplace=inplace, **options)
+
+    add_MPS_ = partialmethod(add_MPS, inplace=True)
+
+    def singular_values(
+        self, i: int, info: Any = None, method: str = "svd", cur_orthog: Any = None
+    ) -> Any:
+        """Return the singular values on the bond left of site i, in descending order."""
+        if self.backend != "symmray" or not 0 < i < self.L:
+            return super().singular_values(i, info=info, method=method, cur_orthog=cur_orthog)
+        centre, bond = self.canonicalize_(i, cur_orthog, info)[i], self.bond(i - 1, i)
+        matrix = centre.to_dense([bond], [name for name in centre.inds if name != bond])
+        return np.sort(np.concatenate([*map(singular_values, matrix.blocks.values())]))[::-1]
+
+
+class BlockSparseMpo(_Summable, MatrixProductOperator):
+    """A quimb MPO whose sums, and those of its products, also work on symmray arrays."""
+
+    def add_MPO(self, other: Any, inplace: bool = False, **options: Any) -> Any:
+        return _sum(self, other, inplace=inplace, **options)
+
+    add_MPO_ = partialmethod(add_MPO, inplace=True)
+
+    def apply(self, other: Any, *arguments: Any, **options: Any) -> Any:
+        return super().apply(with_sums(other), *arguments, **options)
+
+    dot = apply
+
+
+def with_sums(network: Any) -> Any:
+    """Return an MPS or MPO on symmray arrays as one of our subclasses, and any other as it is."""
+    plain = isinstance(network, _CHAINS) and not isinstance(network, _Summable)
+    if not (plain and network.backend == "symmray"):
+        return network
+    is_state = isinstance(network, MatrixProductState)
+    return network.view_as(BlockSparseMps if is_state else BlockSparseMpo)
