@@ -197,7 +197,7 @@ def held(value):
     """Yield the types of all the states and operators within a value."""
     if isinstance(value, qtn.TensorNetwork):
         assert value.backend == "symmray"
-        yield type(value)
+        yield next(kind for kind in type(value).__mro__ if kind.__module__.startswith("quimb"))
     elif isinstance(value, Tensor):
         yield Tensor
     elif dataclasses.is_dataclass(value):
