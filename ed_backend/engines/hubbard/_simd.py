@@ -1,19 +1,25 @@
-"""One cache line of floats as a single LLVM vector.
+"""Vector (SIMD) instructions on a "line": the floats that fill one cache line.
 
-LLVM lowers it to whatever the processor has. Left to itself it will not vectorize a sum of
-rows picked by an index table, and that sum is nearly all of the work.
+Nearly all the work of H x is a sum of rows picked by an index table, which LLVM does not vectorize
+by itself. The fallback at the end of this file holds each line in a small array instead.
 """
 
 import math
 import weakref
 from collections import deque
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba import carray, types
+from numba.extending import intrinsic
+
+from mpsrixs.runtime._jit import can_emit_llvm, inner
+
+with suppress(ImportError):
+    from llvmlite import ir
+    from numba.core import cgutils
+    from numba.extending import models, register_model
 
 LINE_BYTES = 64
 
@@ -56,13 +62,6 @@ class LineType(types.Type):
         super().__init__(f"Line({dtype})")
 
 
-@register_model(LineType)
-class _LineModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, line: LineType) -> None:
-        element = manager.lookup(line.dtype).get_value_type()
-        super().__init__(manager, line, ir.VectorType(element, line.count))
-
-
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     line = context.get_value_type(LineType(signature.args[0].dtype))
@@ -101,7 +100,7 @@ def store(typing: Any, array: Any, number: Any, line: Any) -> Any:
 
 @intrinsic
 def prefetch(typing: Any, array: Any, number: Any) -> Any:
-    """Ask for a line early. An address past the end of the array is harmless."""
+    """Start to fetch a line into the cache. An address past the end of the array is harmless."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         word = ir.IntType(32)
@@ -117,7 +116,7 @@ def prefetch(typing: Any, array: Any, number: Any) -> Any:
 
 @intrinsic
 def pointer(typing: Any, like: Any, address: Any) -> Any:
-    """Return a pointer to elements like those of an array, for numba.carray."""
+    """Cast an address to a pointer for numba.carray, by numba's documented interface alone."""
     kind = types.CPointer(like.dtype)
     return kind(like, address), lambda context, builder, _, arguments: builder.inttoptr(
         arguments[1], context.get_value_type(kind)
@@ -187,8 +186,10 @@ def _transposed(builder: Any, lines: list[Any], piece: int) -> list[Any]:
 
 
 def _pieces_per_line(context: Any) -> int:
-    """Only AVX-512 shuffles whole lines cheaply. Elsewhere, loads move their quarters."""
-    return 1 if "+avx512f" in context.codegen().magic_tuple()[2] else 4
+    """Only AVX-512 shuffles whole lines cheaply, so other processors load them in quarters."""
+    with suppress(AttributeError, IndexError):
+        return 1 if "+avx512f" in context.codegen().magic_tuple()[2] else 4
+    return 4
 
 
 def _tile(accumulate: bool) -> Any:
@@ -268,4 +269,42 @@ def _tile(accumulate: bool) -> Any:
     return tile
 
 
-put_tile, add_tile = _tile(accumulate=False), _tile(accumulate=True)
+def _plain_load(array: Any, number: int) -> Any:
+    address = np.intp(array.ctypes.data) + LINE_BYTES * np.intp(number)
+    return carray(pointer(array, address), LINE_BYTES // array.itemsize)
+
+
+def _plain_store(array: Any, number: int, line: Any) -> None:
+    for k in range(len(line)):
+        load(array, number)[k] = line[k]
+
+
+def _plain_tile(accumulate: bool) -> Any:
+    def tile(
+        x: Any, x_base: int, x_at: Any, signs: Any, y: Any, y_base: int, y_at: Any, weights: Any
+    ) -> None:
+        for k in range(LINE_BYTES // weights.itemsize):
+            line = load(y, y_base + y_at[k]).view(weights.dtype)
+            for j in range(len(line)):
+                term = weights[k] * signs[j] * load(x, x_base + x_at[j]).view(weights.dtype)[k]
+                line[j] = line[j] + term if accumulate else term
+
+    return inner(tile)
+
+
+if can_emit_llvm(__name__):
+    put_tile, add_tile = _tile(accumulate=False), _tile(accumulate=True)
+
+    @register_model(LineType)
+    class _LineModel(models.PrimitiveModel):
+        def __init__(self, manager: Any, line: LineType) -> None:
+            element = manager.lookup(line.dtype).get_value_type()
+            super().__init__(manager, line, ir.VectorType(element, line.count))
+
+else:
+    put_tile, add_tile = _plain_tile(accumulate=False), _plain_tile(accumulate=True)
+    load, store = inner(_plain_load), inner(_plain_store)
+    lanes = inner(lambda array: LINE_BYTES // array.itemsize)
+    zero = inner(lambda array: np.zeros(LINE_BYTES // array.itemsize, array.dtype))
+    add, multiply_add = inner(lambda x, y: x + y), inner(lambda a, x, y: a * x + y)
+    prefetch = inner(lambda array, number: None)

@@ -1,23 +1,28 @@
-"""The two innermost loops, written as vector instructions.
+"""Products and sums of small blocks, written as vector (SIMD) instructions in LLVM's language.
 
-A typical block has a few rows and columns. BLAS then spends its time on getting ready, and a
-compiler's vectorizer on its remainder loops. LLVM lowers these vectors to what the processor has.
+A typical block has only a few rows and columns. BLAS then spends its time on overhead, and a
+compiler's vectorizer on remainder loops. Plain loops at the end of this file are the fallback.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
-_ROWS = 4  # of a product, held in registers
+from mpsrixs.runtime._jit import can_emit_llvm, inner
+
+with suppress(ImportError):
+    from llvmlite import ir
+    from numba.core import cgutils
+
+_ROWS = 4  # this many rows of a product are held in registers
 _FAST = ["contract"]
 
 
 class _Vectors:
-    """Emits code on runs of entries of one type. A complex entry is a pair of floats."""
+    """Emits instructions on vectors of consecutive entries. A complex entry is two floats."""
 
     def __init__(self, context: Any, builder: Any, array: Any) -> None:
         self.builder, self.complex = builder, isinstance(array.dtype, types.Complex)
@@ -45,7 +50,7 @@ class _Vectors:
         return self.builder.shuffle_vector(x, y, mask)
 
     def parts(self, address: Any, length: int) -> list[Any]:
-        """Return the real and the imaginary part of one entry, each repeated."""
+        """Return the real and the imaginary part of one entry, each repeated to fill a vector."""
         floats, found = self.builder.bitcast(address, self.float.as_pointer()), []
         for part in range(self.pitch):
             value = self.builder.load(self.builder.gep(floats, [self.index(part)]))
@@ -67,16 +72,17 @@ class _Vectors:
 
 
 def _tile(v: _Vectors, blocks: Any, sizes: Any, row: Any, column: Any, length: int) -> None:
+    """Emit the code for _ROWS rows and `length` columns of the product out = a b."""
     builder, (a, b, out), (m, k, n) = v.builder, blocks, sizes
     # Past the last row, that row is computed again.
     last = builder.sub(m, v.index(1))
     rows = [v.least(builder.add(row, v.index(i)), last) for i in range(_ROWS)]
     zero = ir.Constant(v.kind(length), None)
     sums = [[cgutils.alloca_once_value(builder, zero) for _ in range(v.pitch)] for _ in rows]
-    with cgutils.for_range(builder, k) as inner:
-        x = v.load(v.at(b, inner.index, n, column), length)
+    with cgutils.for_range(builder, k) as step:
+        x = v.load(v.at(b, step.index, n, column), length)
         for i, slots in zip(rows, sums, strict=True):
-            for part, slot in zip(v.parts(v.at(a, i, k, inner.index), length), slots, strict=True):
+            for part, slot in zip(v.parts(v.at(a, i, k, step.index), length), slots, strict=True):
                 builder.store(v.plus(builder.load(slot), part, x), slot)
     for i, slots in zip(rows, sums, strict=True):
         total = builder.load(slots[0])
@@ -87,7 +93,7 @@ def _tile(v: _Vectors, blocks: Any, sizes: Any, row: Any, column: Any, length: i
 
 @intrinsic
 def multiply_blocks(typing: Any, x: Any, y: Any, out: Any, places: Any, sizes: Any) -> Any:
-    """out[m, n] = x[m, k] y[k, n], for the sizes (m, k, n) and where the three blocks start."""
+    """Set out[m, n] = x[m, k] y[k, n]. The blocks start at `places`, and `sizes` is (m, k, n)."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         v = _Vectors(context, builder, x)
@@ -119,7 +125,7 @@ def multiply_blocks(typing: Any, x: Any, y: Any, out: Any, places: Any, sizes: A
 def add_block(
     typing: Any, factor: Any, x: Any, out: Any, source: Any, target: Any, shape: Any
 ) -> Any:
-    """out += factor x on a block of this shape, with its start and stride in each array."""
+    """Add factor x to out on one block. `source` and `target` are its (start, stride) in each."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         v = _Vectors(context, builder, x)
@@ -142,3 +148,22 @@ def add_block(
 
     pair = types.UniTuple(types.intp, 2)
     return (types.void(x.dtype, x, x, pair, pair, pair), build) if x.layout == "C" else None
+
+
+def _plain_multiply(x: Any, y: Any, out: Any, places: Any, sizes: Any) -> None:
+    (a, b, at), (m, k, n) = places, sizes
+    out[at : at + m * n] = 0
+    for i in range(m):
+        for p in range(k):
+            for j in range(n):
+                out[at + i * n + j] += x[a + i * k + p] * y[b + p * n + j]
+
+
+def _plain_add(factor: Any, x: Any, out: Any, source: Any, target: Any, shape: Any) -> None:
+    for i in range(shape[0]):
+        for j in range(shape[1]):
+            out[target[0] + i * target[1] + j] += factor * x[source[0] + i * source[1] + j]
+
+
+if not can_emit_llvm(__name__):
+    multiply_blocks, add_block = inner(_plain_multiply), inner(_plain_add)
