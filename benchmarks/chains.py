@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator
 
 import numpy as np
-from measure import Row, first_release, job, planned, process
+from measure import Row, job, planned, process
 
 CHAIN, LADDER = "benchmarks/chain32.toml", "benchmarks/speed_ladder.toml"
 _BLOCK2_BOND = 64
@@ -54,22 +54,14 @@ def _against_block2(result, seconds: float) -> Iterator[Row]:
         yield Row(f"speed-up over block2, final state by {name}", ratio, low=50, note=note)
 
 
-def against_release() -> Iterator[Row]:
-    release, six = first_release(), {"lattice.sites": 6, "model.electrons": [3, 3]}
-    small, cut = job(CHAIN, six), job(CHAIN, six | {"solver.max_bond": 40, "spectrum.eta": 2.0})
-    for code in (release, None):  # so that the kernels are compiled
-        process(cut | {"solver": cut["solver"] | {"accuracy": 0.2}}, code=code)
+def chain_threads() -> Iterator[Row]:
+    small = job(CHAIN, {"lattice.sites": 6, "model.electrons": [3, 3]})
+    process(job(CHAIN, {"lattice.core_sites": [15], "spectrum.eta": 2.0}))  # to compile kernels
     for name, data in (("6 sites", small), ("32 sites", job(CHAIN))):
-        (old, before, _), (new, now, _) = (
-            process(data, threads=1, code=c) for c in (release, None)
-        )
-        note = f"{before:.1f} s, {now:.1f} s"
-        yield Row(f"{name}, one core, 0.1.0 over this version", before / now, low=3, note=note)
-        difference = abs(old["intensity"] - new["intensity"]).max() / old["intensity"].max()
-        yield Row("their difference over the peak", float(difference), high=1e-2)
-        yield planned(name, data, 1, now)
+        one = process(data, threads=1)[1]
+        yield planned(name, data, 1, one)
     two = process(data, threads=2)[1]
-    yield Row("32 sites, one thread over two", now / two, low=1.6, note=f"{two:.1f} s")
+    yield Row("32 sites, one thread over two", one / two, low=1.6, note=f"{two:.1f} s")
 
 
 def _long_job(name: str, data: dict, minutes: float) -> Iterator[Row]:

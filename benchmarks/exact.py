@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterator
 
 import numpy as np
-from measure import Row, best_time, first_release, job, planned, process
+from measure import Row, best_time, job, planned, process
 
 from ed_backend.engines.hubbard._hamiltonian import Hamiltonian
 from ed_backend.engines.hubbard._sector import HubbardSector
@@ -158,19 +158,13 @@ def product16() -> Iterator[Row]:
 
 
 def paper_panels() -> Iterator[Row]:
-    release = first_release()
     jobs = {f"panel {x}": job(f"examples/paper/fig3{x}.toml") for x in "abc"}
     jobs["16B, 5 + 5"] = job("examples/paper/fig3a.toml", {"model.electrons": [5, 5]})
-    for code in (release, None):  # so that the kernels are compiled
-        process(with_changes(jobs["16B, 5 + 5"], {"spectrum.omega_in": [0.0]}), code=code)
+    process(with_changes(jobs["16B, 5 + 5"], {"spectrum.omega_in": [0.0]}))  # to compile kernels
     for name, data in jobs.items():
-        (old, before, held), (new, now, holds) = (process(data, code=c) for c in (release, None))
-        note = f"{before:.0f} s, {now:.0f} s"
-        yield Row(f"{name}, 0.1.0 over this version", before / now, low=2.5, note=note)
-        yield Row("its memory over that of 0.1.0", holds / held, high=1, note=f"{holds:.2f} GiB")
-        difference = abs(old["intensity"] - new["intensity"]).max() / old["intensity"].max()
-        yield Row("their difference over the peak", float(difference), high=1e-3)
-        yield planned(name, data, 2, now)
+        _, seconds, memory = process(data)
+        yield Row(f"{name}, two threads (s)", seconds, note=f"{memory:.2f} GiB")
+        yield planned(name, data, 2, seconds)
 
 
 def flat_products() -> Iterator[Row]:

@@ -19,7 +19,6 @@ from mpsrixs.job._read import job_data, read_job, with_changes
 
 ROOT = Path(__file__).resolve().parent.parent
 OUTPUT = Path("out/benchmarks")
-_FIRST_RELEASE = "ab18187"
 # A child's ru_maxrss starts from its parent's, so a small launcher stands between them.
 _LAUNCHER = """
 import json, resource, subprocess, sys, time
@@ -32,7 +31,7 @@ except subprocess.TimeoutExpired:
 seconds = time.perf_counter() - started
 print(json.dumps([seconds, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss]))
 """
-_PATIENCE = 3600  # seconds; a longer run is stopped, and its last finished level stands for it
+_PATIENCE = 3600  # seconds; a longer run is stopped, and its last finished refinement stands for it
 
 
 @dataclass(frozen=True)
@@ -57,16 +56,6 @@ def best_time(work: Callable[[], object], repeats: int = 5) -> float:
 
 def job(path: str, changes: dict | None = None) -> dict:
     return with_changes(job_data(ROOT / path), changes or {})
-
-
-def first_release() -> Path:
-    """Install version 0.1.0 from the history, beside this one and on the same libraries."""
-    folder = ROOT / "out/benchmarks/release"
-    if not folder.exists():
-        source = f"git+{ROOT.as_uri()}@{_FIRST_RELEASE}"
-        install = ["-m", "pip", "install", "-q", "--no-deps", "--target", folder, source]
-        subprocess.run([sys.executable, *install], check=True)
-    return folder
 
 
 def planned(name: str, data: dict, threads: int, seconds: float) -> Row:

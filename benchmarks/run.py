@@ -17,6 +17,7 @@ import fits
 import ions
 import large
 import models
+import release
 import trust
 import whose
 from matplotlib.figure import Figure
@@ -36,7 +37,7 @@ BENCHMARKS = {
             exact.planned_memory,
         ),
         *(chains.chain32, chains.chain_energies, chains.centre_site, chains.workers),
-        *(chains.against_release, chains.infinite_chain, chains.ladder16, chains.ladder32),
+        *(chains.chain_threads, chains.infinite_chain, chains.ladder16, chains.ladder32),
         evolution.evolution,
         *(models.tj20, models.tj20_product, models.holstein24, models.heisenberg_chain),
         *(models.sampled8, models.warm12, models.warm12_hubbard),
@@ -44,6 +45,7 @@ BENCHMARKS = {
         *(fits.coverage, fits.fit12, fits.fit_on_mps),
         *(files.checkpoints, files.reader, files.map_reader),
         whose.quimb_steps,
+        *(release.against_release, release.ions_against_release),
         *(trust.random_jobs, trust.random_models, trust.random_deceptive, trust.crosschecks),
         *(
             accuracy.mps_references,
