@@ -143,7 +143,7 @@ class MpsBackend:
         )
 
     def _within_reach(self, whole: int, refinement: int) -> bool:
-        """Tell whether to go at once to the bond `whole`, which holds every state."""
+        """Tell whether to skip to the bond dimension `whole`, at which nothing is truncated."""
         wide = self.chain.scale > _WIDE_BAND * self.grids.frequencies.imag.min()
         cheap = _WIDE_BAND_COMPLETE_BOND if wide else _CHEAP_COMPLETE_BOND
         return whole <= min(max(*self._bonds[refinement : refinement + 2], cheap), self._bonds[-1])
@@ -151,7 +151,7 @@ class MpsBackend:
     def _budget(
         self, refinement: int, ensemble: Ensemble, scatterings: Sequence[Scattering], memory: int
     ) -> Budget:
-        """Return a refinement's budget, or an exact one if a modest bond holds every state."""
+        """Return the bond dimension and the tolerances; with no truncation if that is cheap."""
         facts, sectors = self.chain.facts, set()
         for batch, scattering in zip(ensemble.batches, scatterings, strict=True):
             sectors.add(initial := key_of(batch.electrons))

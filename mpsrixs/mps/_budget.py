@@ -89,12 +89,12 @@ class Budget:
 
     @property
     def unmixed(self) -> float:
-        """A state that adds less than this share to a vector is left out of that vector's fit."""
+        """The relative weight below which a term is left out when a sum of MPS is compressed."""
         return self.incident_rank / 25
 
     @property
     def passes(self) -> int:
-        """The sweeps of a variational fit of a sum of states. One will do, unless they cancel."""
+        """The number of sweeps that compress a sum of MPS: one, unless its terms nearly cancel."""
         return 1 if min(self.cancellation, self.contrast) == 1 else 3
 
     @property
@@ -104,7 +104,7 @@ class Budget:
 
     @property
     def tail_tolerance(self) -> float:
-        """The evolution stops once its last stretch changes the map by less than this share."""
+        """The time evolution stops once its latest steps change the map by less than this share."""
         return self.tolerance / 2
 
     @property
@@ -126,20 +126,21 @@ class Budget:
         return 1e-4 * self.accuracy
 
     def limits(self, weight: float = 1.0) -> Truncation:
-        """Return the truncation for a vector of this relative size. Weak ones get less bond."""
+        """Return the truncation for a state of this relative norm. A weak one gets a small bond."""
         if self.exact:
             return Truncation(16 * self.bond, self.cutoff)
         return Truncation(max(1, round(self.bond * max(0.4, weight**0.25))), self.cutoff)
 
     def window(self, lifetime: float) -> int:
-        """Return how many hops from the core hole the sweeps must reach.
+        """Return how far from the core hole, in lattice bonds, the correction vector is optimized.
 
-        `lifetime` is t / Gamma, and x(z) decays over a distance in proportion to it.
+        `lifetime` is the hopping over the core-hole width: the number of hops that an electron
+        makes while the hole lives. Further away, the state stays the ground state.
         """
         return math.ceil((1 + 0.4 * lifetime * math.log(1 / self.tolerance)) * 1.2**self.refinement)
 
     def longest_step(self, hopping: float, eta: float) -> float:
-        """Return the longest time step, which is short beside both 1 / t and 1 / eta."""
+        """Return the longest time step, which is short beside 1 / hopping and 1 / eta."""
         return min(0.35 / hopping * (self.tolerance / 5e-3) ** 0.2, 0.5 / eta)
 
 
@@ -150,7 +151,10 @@ def local_exponential(correlation_tolerance: float, substeps: int) -> float:
 
 @dataclass
 class Lessons:
-    """What the refinements so far have shown of the maps, which tightens the next one's budget."""
+    """What earlier refinements have shown about the maps, such as their weakest peak.
+
+    The next refinement tightens its tolerances by it.
+    """
 
     cancellation: float = 1.0
     contrasts: dict[tuple[int, int], float] = field(default_factory=dict)  # by (member, ket)

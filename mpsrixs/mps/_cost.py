@@ -21,7 +21,7 @@ class Cost:
 
     @property
     def bond(self) -> int:
-        """Guess the bond that will do. Where charges are frozen, only the spins are entangled."""
+        """Guess the bond dimension needed. If charges are frozen, only spins are entangled."""
         chain, frozen = self.chain, self.chain.frozen
         length = max(1, chain.sites / 32) ** (1 / 3) if frozen else min(1, chain.sites / 32) ** 0.7
         base = (60 if frozen else 200) * chain.reach**0.6
@@ -29,12 +29,12 @@ class Cost:
         return round(base * length * (1e-2 / self.accuracy) ** 0.35)
 
     def _step(self, bond: int) -> float:
-        """Return the seconds of one TDVP step on one pair of sites."""
+        """Predict the seconds of one two-site TDVP update at the bond dimension `bond`."""
         width = self.chain.reach**1.3 * (2 if self.chain.hops_skip else 1)
         return 6.5e-4 * (1 + (bond / 60) ** 1.8 + (bond / 110) ** 3) * width
 
     def _sweep(self, bond: int) -> float:
-        """Return the seconds of a sweep over the chain, whose bonds near the ends are smaller."""
+        """Predict the seconds of one sweep. The bond dimensions near the ends are smaller."""
         sites = self.chain.sites
         return self._step(bond) * max(2, sites - math.log2(bond))
 
@@ -64,7 +64,7 @@ class Cost:
         return not all(isinstance(path.potential, Pole) for path in self.scattering.excitations)
 
     def timeline(self, bonds: Sequence[int], exact: int | None) -> Timeline:
-        """Return the times. `exact` is the bond that holds every state, if one run will do."""
+        """Predict each refinement's time. `exact` is the bond dimension of an untruncated run."""
         search = 0.5 + 4 * self.chain.sites * self._step(50) * 25
         if exact:
             paths, amplitudes = self.scattering.excitations, self.scattering.amplitudes

@@ -41,7 +41,10 @@ def _tightened(ratio: float, base: int) -> float:
 
 
 class _SharedKet(NamedTuple):
-    """The amplitudes that one evolution serves. With the centre site, those are all momenta."""
+    """The maps that share a final state, and so one time evolution.
+
+    In the centre-site approximation, all momenta do: only their bras differ.
+    """
 
     number: int
     amplitudes: list[int]
@@ -104,7 +107,10 @@ class MpsRepresentation:
     def combined(
         self, work: Pass[_SharedKet], images: dict[int, Task], paths: _SharedKet
     ) -> Callable[[], "_FinalState"]:
-        """Return a function for the final state. Its weights need the reports of all the solves."""
+        """Return a function that makes the final state, a weighted sum of the states O1 x(z).
+
+        It is called later, since the sum is compressed according to the results of all the solves.
+        """
 
         def final() -> _FinalState:
             chosen = self.ensemble, work.scattering, self.reports, paths.amplitudes
@@ -125,7 +131,10 @@ class MpsRepresentation:
 
 
 class _FinalState:
-    """A `FinalState` of matrix product states. `sources` give H, the manifold and its images."""
+    """A final state as an MPS, whose spectral function comes from time evolution.
+
+    `sources` are the tasks for H, the ground manifold, and the states O1 x(z) in the sum.
+    """
 
     residual = 0.0  # `Amplitudes.with_bounds` covers the errors of the solves
 
@@ -142,7 +151,7 @@ class _FinalState:
         self.resolution = FORBIDDEN if owner.budget.exact else _GRAM_RESOLUTION
 
     def spectra(self) -> tuple[list[PartialSpectrum], dict[str, Any]]:
-        """Return the maps with the errors of all stages, and the sizes that they needed."""
+        """Return the maps with the errors of all stages, and the bond dimensions used."""
         owner, frequencies = self.owner, self.owner.grids.frequencies
         spectra = final_spectra(self, frequencies, owner.grids.elastic)
         if doublet := owner.ensemble.doublet:

@@ -75,8 +75,14 @@ def test_typed_objects_are_a_job():
             "over the limit",
         ),
         ({"spectrum.kind": "raman"}, "core_potential = 4.0 has no meaning"),
-        ({"lattice.sites": 24, "model.electrons": 24}, r"needs [\d.e+]+ GiB.*sites would fit"),
-        ({"lattice.sites": 600, "model.electrons": 600}, r"GiB.*sites would fit"),
+        (
+            {"lattice.sites": 24, "model.electrons": 24, "solver.backend": "ed"},
+            r"needs [\d.e+]+ GiB.*sites would fit",
+        ),
+        (
+            {"lattice.sites": 600, "model.electrons": 600, "solver.backend": "ed"},
+            r"GiB.*sites would fit",
+        ),
         ({"solver.memory_limit": 0.01}, r"needs [\d.]+ GiB"),
     ],
 )

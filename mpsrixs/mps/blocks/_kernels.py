@@ -78,7 +78,10 @@ def times(x: Packed, y: Packed) -> Packed:
 
 @kernel
 def product(x: Packed, y: Packed, conjugated: int) -> Array:
-    """Return the flat data of the product x y, x^+ y (conjugated = 1) or x y^+ (conjugated = 2)."""
+    """Multiply two block-diagonal matrices, and return the product's entries, block after block.
+
+    The product is x y, x^+ y or x y^+, if `conjugated` is 0, 1 or 2.
+    """
     return times(adjoint(x) if conjugated == 1 else x, adjoint(y) if conjugated == 2 else y)[2]
 
 

@@ -31,9 +31,12 @@ def _resolved(
     limits: Truncation,
     window: tuple[int, int],
 ) -> float:
-    """Estimate |(H - shift)^-1 r|: compress the residual r to an MPS, and solve on two sites.
+    """Estimate the error |(H - shift)^-1 r| of an approximate solution from its residual r.
 
-    `norm` is |r| from <H^2>. The result is scaled up by it, for the part that compression lost.
+    The bound |r| / Im(shift) is far too large, since truncation leaves a residual of high energy.
+    So r is compressed to an MPS on the sites in `window`, and the equation is solved once in the
+    two-site basis at `site`. `norm` is the exact |r|; the result is multiplied by |r| / |compressed
+    r|, for the part that compression lost.
     """
     wider = Truncation(round(_ROOM * limits.max_bond) + 8, min(limits.cutoff, 1e-12))
     if not (fitted := fit(residual, wider, 0, 1, window)):

@@ -36,7 +36,10 @@ class Sweep:
         self._environments: list[Environment] = []
 
     def against(self, mpo: Mpo | None, ket: Mps | None = None) -> Environment:
-        """Return environments of <state| MPO |ket> that stay up to date. No ket means the state."""
+        """Return the environments of <state| MPO |ket>, which stay up to date during the sweep.
+
+        With no MPO they are those of the overlap. With no ket, it is the swept state itself.
+        """
         environment = Environment(self.state, mpo or identity_mpo(self.legs), ket or self.state)
         self._environments.append(environment)
         return environment

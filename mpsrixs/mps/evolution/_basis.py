@@ -28,7 +28,10 @@ class EvolvedBasis:
 def _sums(
     budget: Budget, sources: tuple[Task, ...], images: Amplitudes
 ) -> tuple[list[Task], Array, Array]:
-    """Return the tasks for the |F_k>, the ket's coefficients in them, and the norm they miss."""
+    """Expand the final states of all incident energies in a few states |F_k>.
+
+    Return the tasks that form them, the expansion coefficients, and the norm that is left out.
+    """
     largest = np.abs(images.ket).max()
     rows = np.flatnonzero(np.abs(images.ket).max(axis=1) > 1e-12 * largest)
     families, weights = [images.families[t] for t in rows], images.ket[rows]

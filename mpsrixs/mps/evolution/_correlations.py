@@ -30,7 +30,7 @@ class Correlations:
 
     @property
     def moving(self) -> int:
-        """Count the vectors whose evolution has started. They are the first in the list."""
+        """Count the states whose time evolution has started. They come first in the list."""
         return int(np.sum(self._delays < self._rounds))
 
     def begin_round(self) -> int:
@@ -49,7 +49,11 @@ class Correlations:
             self._parts[other, vector].append(values)
 
     def padded(self, stretch: int) -> tuple[Array, Array]:
-        """Return C[time, bra, ket], zero-padded, and a copy with only each series' tail."""
+        """Return the correlations C[time, bra, ket], padded with zeros to one length.
+
+        A second array keeps only the last `stretch` times of each series. Its Fourier transform
+        shows how much the spectrum still changes as the evolution goes on.
+        """
         joined = {index: np.concatenate(parts) for index, parts in self._parts.items()}
         longest, kets = max(joined.values(), key=len), len(self.heads)
         shape = len(longest), kets if self._doubled else longest.shape[1], kets

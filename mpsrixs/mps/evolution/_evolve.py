@@ -104,7 +104,10 @@ def ground_start(context: Context, manifold: Manifold, *, member: int) -> Initia
 
 
 def drift(context: Context, segment: TimeSegment, *, step: complex) -> complex:
-    """Return e in <G|G(t)> = exp(-i e t) for the evolved ground state. Exact evolution gives 0."""
+    """Measure the energy offset e that TDVP gives the ground state: <G|G(t)> = exp(-i e t).
+
+    The evolution is under H - E_G, so e would be 0 without truncation.
+    """
     first, last = to_blocks(segment.states[0]), to_blocks(segment.state)
     return 1j * cmath.log(overlap(first, last) / overlap(first, first)) / (SEGMENT * step)
 

@@ -31,7 +31,10 @@ from mpsrixs.spectra._spectra import PartialSpectrum
 @record("UncutSums")
 @dataclass(frozen=True)
 class ExactSums:
-    """The ket and then the bras, as sums of probes. With no bra, the ket is its own."""
+    """The final state and its bras, as coefficients of the states in `Probes`.
+
+    The ket comes first. If there is no bra, the spectrum is that of the ket with itself.
+    """
 
     member: int
     probes: Probes

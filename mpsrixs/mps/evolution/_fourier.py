@@ -47,7 +47,11 @@ def _rounded_up(period: float, refinement: int) -> float:
 def choose_band(
     energies: Array, weights: Array, tolerance: float, longest_step: float, refinement: int
 ) -> tuple[Band, float]:
-    """Return a Nyquist band for all but `tolerance` of the weights, and the aliased share."""
+    """Choose the range of energies that the time step must resolve (the Nyquist band).
+
+    It covers all but `tolerance` of the spectral weights at the given energies. The share that lies
+    outside, and so is aliased, is returned too.
+    """
     order = np.argsort(energies)
     below = np.cumsum(weights[order]) / weights.sum()
     low, high = energies[order][

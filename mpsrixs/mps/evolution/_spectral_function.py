@@ -30,7 +30,10 @@ _BATCH = 50  # segments in one graph of tasks, which runners walk by recursion
 
 
 class Evolution:
-    """The tasks for one ket. `sources` give H, the ground manifold, and each image of the ket."""
+    """The time evolution of one final state, as tasks that can be checkpointed.
+
+    `sources` are the tasks for H, the ground manifold, and the states O1 x(z) that it is a sum of.
+    """
 
     def __init__(
         self,

@@ -114,7 +114,10 @@ class Stepping:
             best, tdvp = (tdvp, error), replace(tdvp, substeps=2 * tdvp.substeps)
 
     def for_each(self, first: Tdvp, vectors: list[Task]) -> list[Tdvp]:
-        """Return the integrator `first` for each vector, with its own bond dimension and drift."""
+        """Adapt the TDVP settings `first`, which were tested on one state, to each state.
+
+        Each gets its own bond dimension, and the energy offset of the ground state at that bond.
+        """
         others = [replace(first, limits=vector.settings["limits"]) for vector in vectors[1:]]
         return [first, *(self._calibrated(others) if first.drift else others)]
 

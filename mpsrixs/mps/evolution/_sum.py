@@ -69,7 +69,12 @@ def _inelastic(summands: list[Summand], grounds: list[Mps]) -> list[Summand]:
 @record("PathSum")
 @dataclass(frozen=True)
 class PathSum:
-    """The sum_(t, g) weights[t, g] g image_t, projected on one function of omega_in."""
+    """One basis state |F_k> of the final states of all incident energies, as a recipe.
+
+    |F_k> = sum_z incident_mode[z] sum_(p, s) weights[p, s] group[s] O1_p x_p(z), where p counts the
+    paths that were solved, x_p(z) is the correction vector at the incident energy z, and the
+    symmetries in `group` move a path to the other core-hole sites.
+    """
 
     emissions: list[int]  # which of its excitation's images each t is
     group: Sequence[Symmetry]
@@ -137,7 +142,10 @@ def gram_matrix(context: Context, *states: QuimbMps | None) -> Array:
 @record("Probes")
 @dataclass(frozen=True)
 class Probes:
-    """The states that bras are made of: images, and then ground states, each under symmetries."""
+    """The fixed states from which bras are made in the centre-site approximation.
+
+    They are the scattered states O1 x(z), followed by the ground states, each moved by symmetries.
+    """
 
     emissions: list[int]
     moves: list[list[Symmetry]]

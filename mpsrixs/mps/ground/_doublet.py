@@ -23,7 +23,10 @@ _BROKEN = 0.01  # a state with |<psi|g|psi>| below this is already symmetry-brok
 def broken_state(
     h: Hamiltonian, pair: Sequence[Mps], bond: int
 ) -> tuple[Mps, Symmetry, float] | None:
-    """Return (a, g, energy splitting) if two states span |a> +- g |a> for a symmetry g of H."""
+    """Recognize two nearly degenerate states as a doublet of a broken symmetry g of H.
+
+    If they span |a> +- g |a>, return the symmetry-broken state a, g, and the energy splitting.
+    """
     chain, families = h.chain, [MultiTargetMps.of(state) for state in pair]
     # Spin inversion comes first, since it leaves each core hole on its site.
     for g in sorted(chain.symmetries()[1:]):

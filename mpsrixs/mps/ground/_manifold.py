@@ -36,9 +36,9 @@ _NEARBY = 0.02  # of the hopping: truncation can mix in a level that lies this c
 @record("GroundSearch")
 @dataclass(frozen=True)
 class GroundSearch:
-    """The ground states as the search has found them."""
+    """The final result of the DMRG search: the MPS of every degenerate ground state."""
 
-    summary: Ensemble
+    summary: Ensemble  # their energy, sectors and weights
     states: list[QuimbMps]
     gap: float  # to the next level that was found in a sector of theirs
     nearby: list[QuimbMps]  # such levels, if they are close

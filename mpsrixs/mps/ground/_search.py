@@ -71,7 +71,10 @@ class LevelSearch:
         starts: Starts,
         polish_bond: float = np.inf,
     ) -> None:
-        """Past `polish_bond`, the bond grows only to tell levels apart, and not for the energy."""
+        """Prepare the search.
+
+        Above `polish_bond`, the bond dimension grows only if levels cannot yet be told apart.
+        """
         self.polish_bond = polish_bond
         self.context, self.h, self.accuracy = context, h, accuracy
         self.chain = chain = h.chain
@@ -99,7 +102,10 @@ class LevelSearch:
         explore: bool = False,
         settled: float = 0.0,
     ) -> Candidate:
-        """Run DMRG. `before` is the state's energy at the previous bond, unless it is new."""
+        """Run DMRG from `start`, orthogonal to the states in `avoid`.
+
+        `before` is the energy that the state had at the previous bond dimension, unless it is new.
+        """
         context, chain = self.context, self.chain
         settled = settled or self.settled
         cutoff = min(1e-7, settled / chain.scale / chain.sites / 100)
@@ -127,7 +133,10 @@ class LevelSearch:
         return self._candidate(found, abs(before - found.energy))
 
     def _candidate(self, found: Optimized, noise: float) -> Candidate:
-        """Attach the energy's error: its last change, or less if little was discarded."""
+        """Make a candidate of a DMRG result, with an estimate of the error of its energy.
+
+        That is its last change, or less if the sweeps discarded little weight.
+        """
         from_weight = 30 * self.chain.sites * found.discarded * self.chain.scale
         return Candidate(found, min(noise, from_weight))
 
@@ -221,7 +230,10 @@ class LevelSearch:
             self.levels[sector] = mixed
 
     def _refine(self, grown: bool) -> None:
-        """Optimize again: the low levels if the bond has `grown`, and else all, more tightly."""
+        """Run DMRG again on the candidates.
+
+        If the bond dimension has `grown`, only the low ones are run; otherwise all, more tightly.
+        """
         close = {id(x) for each in self.levels.values() for x in each if self._near(x)}
         for sector, levels in self.levels.items():
             better: list[Candidate] = []

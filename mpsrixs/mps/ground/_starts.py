@@ -32,7 +32,11 @@ class Starts:
         self._grown: dict[tuple[int, int, bool], LowStates] = {}
 
     def __call__(self, sector: int, turn: int, bond: int, known: Sequence[Mps], levels: int) -> Mps:
-        """Return start number `turn`. Grown blocks avoid `known` states, and grow with `levels`."""
+        """Return the initial MPS for DMRG run number `turn` in a symmetry sector.
+
+        A start that is grown site by site avoids the `known` states, and keeps more states the more
+        `levels` have been found.
+        """
         chain = self.hamiltonian.chain
         if turn == 0 and (given := [x for x in self.given if total_charge(x) == sector]):
             return given[0]

@@ -54,7 +54,7 @@ def overlap(bra: QuimbMps, ket: QuimbMps) -> complex:
 
 @_one_at_a_time
 def applied(operator: QuimbMpo, state: QuimbMps) -> QuimbMps | None:
-    """Return operator |state>, exactly. The state may be a family."""
+    """Return operator |state>, without truncation. The MPS may hold several target states."""
     network = operator.apply(state, fuse_multibonds=False)
     if not all(getattr(array, "num_blocks", 1) for array in network.arrays):
         return None

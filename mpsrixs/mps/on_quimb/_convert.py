@@ -129,7 +129,7 @@ class BlockViewMps(BlockSparseMps):
 
     @classmethod
     def of(cls, family: MultiTargetMps, with_members: bool) -> "BlockViewMps":
-        """Return views of tensors that have no column leg."""
+        """Wrap block-sparse tensors as a quimb MPS, without copying their entries."""
         legs = legs_of(family.tensors)
         # The constructor would transpose every array, which takes as long as making it.
         network: BlockViewMps = cls.new(
@@ -189,7 +189,10 @@ def family_to_quimb(family: MultiTargetMps) -> QuimbMps:
 
 
 def _key(array: Any, label: Any, dual: bool) -> int:
-    """Return the key of a label. The sweeps ignore a cyclic symmetry such as Z2: its key is 0."""
+    """Convert symmray's charge label of an index to the integer that names a block.
+
+    The sweeps make no use of a cyclic symmetry such as Z2, whose labels all become 0.
+    """
     if label is None or "Z" in type(array.symmetry).__name__:
         return 0
     key = key_of(label) if isinstance(label, tuple) else int(label)

@@ -29,7 +29,10 @@ def true_residual(A: Any, b: State, shift: complex, x: State) -> float:
 
 
 def _is_hermitian(A: Any, b: State, space: QuimbSpace) -> bool:
-    """Test <u|A v> = <A u|v> on three Krylov vectors. A wrong answer shows in the residuals."""
+    """Test whether A is Hermitian, by <u|A v> = <A u|v> on three Krylov vectors of b.
+
+    If the test passes by accident, the solver's true residuals will be large, and are reported.
+    """
     vectors = [b]
     while len(vectors) < 3 and (following := space.apply(A, vectors[-1])):
         vectors.append(following / _length(following))

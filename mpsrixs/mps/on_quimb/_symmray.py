@@ -98,7 +98,10 @@ def _sum(
         pairs.append((x, y))
 
     def stacked(i: int, j: int) -> dict[Any, int]:
-        """Add the sizes of a bond. After truncation, one of its two tensors may lack a sector."""
+        """Return the size of each charge sector of a bond in the sum of two networks.
+
+        After a truncation, a sector may be missing from one of the bond's two tensors.
+        """
         sizes: Counter[Any] = Counter()
         for near, far in zip(pairs[i], pairs[j], strict=True):
             sizes.update(near.indices[axes[i][j]].chargemap | far.indices[axes[j][i]].chargemap)
@@ -163,7 +166,11 @@ class BlockSparseMpo(_Summable, MatrixProductOperator):
 
 
 def with_sums(network: Any) -> Any:
-    """Return an MPS or MPO on symmray arrays as one of our subclasses, and any other as it is."""
+    """Return a view of a block-sparse MPS or MPO whose + and - work.
+
+    quimb cannot add networks of symmray arrays, and `BlockSparseMps` and `BlockSparseMpo` can. Any
+    other argument is returned as it is.
+    """
     plain = isinstance(network, _CHAINS) and not isinstance(network, _Summable)
     if not (plain and network.backend == "symmray"):
         return network

@@ -49,7 +49,11 @@ class EmittedStates:
 @record("EmittedFamily")
 @dataclass(frozen=True)
 class EmittedFamily:
-    """An image O1 x(z) for every shift z, split along the ground states. It holds no MPS."""
+    """A summary of the scattered states O1 x(z), which holds no MPS.
+
+    For every incident energy z, it has their overlaps with the ground states, which give the
+    elastic line, and the inelastic rest as coefficients.
+    """
 
     members: list[int]  # the ground states in its sector
     coefficients: Array  # [k, z]
@@ -106,7 +110,10 @@ def _split_elastic(
 
 @dataclass
 class _MpsStates:
-    """The `IntermediateStates` of one excitation from one ground state."""
+    """The linear algebra of MPS for the intermediate state, as `IntermediateStates` asks for it.
+
+    It serves one absorption operator O2 and core-hole Hamiltonian H', from one ground state.
+    """
 
     context: Context
     h: Hamiltonian
@@ -243,6 +250,11 @@ class _MpsStates:
 def solve_intermediate(
     context: Context, h: Hamiltonian, manifold: Manifold, **settings: Any
 ) -> ScatteredStates:
-    """Return O1 (H' - E_G - z)^-1 O2 |G>. The settings are the other fields of `_MpsStates`."""
+    """Solve for the correction vectors of one core hole, and apply the emission operators.
+
+    This is the task for O1 (H' - E_G - z)^-1 O2 |G>, at all complex incident energies z at once.
+    `h` is the Hamiltonian without a core hole, and `manifold` has the ground state |G>. The
+    settings give `path` (O2, H' - H and each O1), `shifts` (the z), and how accurately to solve.
+    """
     states = _MpsStates(context, h, manifold, **settings)
     return scattered(states, states.path, states.shifts)
