@@ -69,6 +69,11 @@ class SampleSize:
         # Few random vectors spread badly over the sectors, and overstate how many are needed.
         if any(thermal.blur for thermal in last.thermal) and factor > _HOPELESS:
             factor = max(factor, _CAUTIOUS)
-        target = factor * min(thermal.target for thermal in last.thermal if thermal.sampled)
         # Rounded, so that the last digits of an error do not rename the stored pieces.
-        return replace(last.setting, sampling_target=1.1 ** math.floor(math.log(target, 1.1)))
+        targets = (
+            1.1 ** math.floor(math.log(factor * thermal.target, 1.1))
+            if thermal.sampled
+            else last.setting.of_twist(k).sampling_target
+            for k, thermal in enumerate(last.thermal)
+        )
+        return replace(last.setting, sampling_targets=tuple(targets))

@@ -3,7 +3,7 @@
 Let d1 and d2 be the changes of the result between three rising cutoffs, and r = d2 / d1. If the
 changes go on falling at that rate, the rest add up to d2 r / (1 - r). The error is taken to be
 max(2 d2 r / (1 - r), d2 / 2, d1 / 5), where the last two guard against a change that is small by
-accident.
+accident. The first is left out if d2 lies within the errors of the two results.
 """
 
 import itertools
@@ -72,7 +72,9 @@ class GrowingCutoff:
             return replace(start, phonon_cutoff=self.first[len(runs)])
         cutoff, errors = last.setting.phonon_cutoff, [r.errors[self.source].value for r in runs]
         assert cutoff
-        stalled = self.settled or last.spectra.shortfalls or min(errors) < min(errors[-_PATIENCE:])
+        # Once the solvers have given up, a change between cutoffs is only their noise.
+        failed = last.spectra.shortfalls or last.stops
+        stalled = self.settled or failed or min(errors) < min(errors[-_PATIENCE:])
         if not stalled and (higher := self.cutoffs.larger(cutoff)):
             return replace(start, phonon_cutoff=higher)
         cause = Cause.CUTOFF_STALLED if stalled else Cause.CUTOFF_AT_CAP

@@ -42,7 +42,8 @@ class _Samples:
         self.weights[sample] += weight
         self.ceiling = np.maximum(self.ceiling, ceiling[:, None, None, None])
 
-    def add_error(self, mean: Spectra, draws: int) -> None:
+    def add_error(self, mean: Spectra, draws: int) -> tuple[Array, Array]:
+        """Add the sampling errors of the map and of the XAS to `mean`, and return them."""
         # The partition function is sampled too, and its error cancels some of the sum's.
         factor = _SIGMAS * len(self.weights) ** 0.5
         of_map, of_xas = (
@@ -56,9 +57,7 @@ class _Samples:
         of_map += dark * self.ceiling * self.weights.sum() / draws
         mean.error += of_map
         mean.absorption_error += np.pi * of_xas
-        mean.details["sampling_error"] = max(
-            share_of_peak(of_map, mean.intensity), share_of_peak(of_xas, mean.xas)
-        )
+        return of_map, of_xas
 
 
 @dataclass
@@ -69,6 +68,7 @@ class _Mean:
     ground_energy: float
     edge: Array | None = None  # what the sites near the ends add to a centre-site sum
     doubt: tuple[Array, Array] | None = None  # of the map and of the XAS, in a doublet
+    sampling: tuple[Array, Array] | None = None  # their sampling errors
 
 
 def _mean(
@@ -99,7 +99,7 @@ def _mean(
             "sampled_states": thermal.sampled,
         }
         if thermal.sampled:
-            samples.add_error(mean.spectra, thermal.sampled)
+            mean.sampling = samples.add_error(mean.spectra, thermal.sampled)
     return mean
 
 
@@ -108,7 +108,7 @@ def ensemble_average(
 ) -> Result:
     """Compute the maps [channel, q, omega_in, omega] at one setting."""
     runner.at_once = terms[0].backend.tasks_at_once(setting, runner.environment.memory)
-    states = [term.backend.initial_states(setting) for term in terms]
+    states = [term.backend.initial_states(setting.of_twist(k)) for k, term in enumerate(terms)]
     # The levels that a thermal ensemble is chosen from serve the next setting too.
     kept = [*states, *(needed for task in states for needed in task.inputs if needed.stored)]
     ensembles: list[Ensemble] = runner.compute([task.part("summary") for task in states], keep=kept)
@@ -122,13 +122,15 @@ def ensemble_average(
         return _mean(ensemble, zip(plans, found, strict=True), shape, eta)
 
     result = Result(total := Spectra.zeros(shape, shape[0]), setting)
-    edges, doubts = [], []
+    edges, doubts, sampling = [], [], []
     for term, ensemble, own in zip(terms, ensembles, runner.each(len(terms), mean), strict=True):
         total.add(term.weight, own.spectra)
         result.ground_energy += own.ground_energy / len(terms)
         result.ground_degeneracy = max(result.ground_degeneracy, ensemble.degeneracy)
         if own.edge is not None:
             edges.append(term.weight * own.edge)
+        if own.sampling:
+            sampling.append([term.weight * error for error in own.sampling])
         if own.doubt and ensemble.doublet:
             doubts.append(term.weight * own.doubt[0])
             result.xas_doubt += term.weight * own.doubt[1]
@@ -138,6 +140,11 @@ def ensemble_average(
             loosening = ensemble.thermal.accuracy / term.backend.options.accuracy
             result.loosening = max(result.loosening, loosening)
     runner.release(states if result.thermal else [])
+    if sampling:
+        of_map, of_xas = map(sum, zip(*sampling, strict=True))
+        total.details["sampling_error"] = max(
+            share_of_peak(of_map, total.intensity), share_of_peak(of_xas, total.xas)
+        )
     if doubts:
         total.error += (doubt := np.sum(doubts, axis=0))
         total.details["doublet_error"] = max(

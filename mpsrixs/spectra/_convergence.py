@@ -6,7 +6,7 @@ its own next setting. The loop adds the errors, and decides whose turn it is.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Protocol
 
@@ -25,9 +25,19 @@ class Setting:
     """All that the refinements can change. The default is where a run begins."""
 
     refinement: int = 0  # how often the bond dimension was raised, or the tolerances lowered
-    sampling_target: float | None = None  # the error that a sample is to reach; None for a pilot
+    # For each twist, the error that its sample is to reach. With none, the samples are pilots.
+    sampling_targets: tuple[float | None, ...] = ()
     omits_light_states: bool = True  # whether a thermal sum may leave out a bounded weight
     phonon_cutoff: PhononCutoff | None = None
+
+    def of_twist(self, number: int) -> "Setting":
+        return replace(self, sampling_targets=self.sampling_targets[number : number + 1])
+
+    @property
+    def sampling_target(self) -> float | None:
+        """Return the target of the one twist that `of_twist` has left."""
+        (target,) = self.sampling_targets or (None,)
+        return target
 
 
 class ErrorSource(Enum):

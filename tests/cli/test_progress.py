@@ -123,7 +123,7 @@ def test_only_the_first_run_says_that_it_compiles(workers, job_file, tmp_path):
         ("run job.toml -o map.nc", "_compute.run_job"),
         ("scan job.toml -o map.nc --over model.U=[4]", "_compute.scan_job"),
         ("crosscheck job.toml", "_compute.run_job"),
-        ("refinements job.toml", "_refinements.refinements_contents"),
+        ("levels job.toml", "_levels.levels_contents"),
         ("fit job.toml -o fit.nc", "_fit.fit_job"),
     ],
 )

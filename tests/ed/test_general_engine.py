@@ -190,7 +190,7 @@ TILTED = chain(4, 3, model={"extra": "0.3*S(1, x)"}, channels=["spin-flip"])
 
 def test_a_checkpoint_goes_on_with_the_engine_that_began_it(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("ed_backend._backend.engine_for", lambda system: UP_DOWN)
+        patch.setattr("ed_backend.routes._ground_state.engine_for", lambda system: UP_DOWN)
         before = mpsrixs.run(TILTED, checkpoint=tmp_path)
     pieces = set(tmp_path.iterdir())
     assert mpsrixs.run(TILTED, checkpoint=tmp_path).equals(before)

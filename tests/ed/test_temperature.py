@@ -152,3 +152,14 @@ def test_a_gain_line_of_rare_states_is_not_missed(monkeypatch):
 def test_a_channel_that_is_dark_in_every_state_converges():
     result = mpsrixs.run(t_j(4, [2, 2], model={"temperature": 0.01}, channels=["spin-flip"]))
     assert result.converged == 1 and not result.intensity.any()
+
+
+def test_a_dim_twist_does_not_set_the_sampling_error():
+    warm = {"U": 0.5, "temperature": 0.7, "twist_grid": [2]}
+    job = chain(8, 4, True, model=warm, solver={"accuracy": 0.1})
+    job["spectrum"] = {"kind": "photoemission", "channels": ["removal"], "q_over_pi": [[0.25]]}
+    job["spectrum"] |= {"eta": 0.01, "omega": [-1.32, -1.3, -1.28]}
+    result = mpsrixs.run(job)
+    exact = mpsrixs.run(job | {"solver": {"accuracy": 1e-3}})
+    assert exact.converged and 0 < result.sampled_states < 100
+    assert error(result.intensity, exact.intensity) < result.error_estimate < 0.1

@@ -261,6 +261,6 @@ def test_a_tolerance_too_loose_for_the_accuracy_is_marked():
 def test_the_search_finds_a_level_that_the_guess_barely_touches():
     levels, guess = np.linspace(0, 10, 200), np.ones(200)
     levels[:2], guess[0] = (-2, -1), 1e-5
-    options = {"atol": 1e-12, "unseen": 1e-14, "rough": 1e-3}
+    options = {"atol": 1e-12, "unseen": 1e-14, "loose_atol": 1e-3}
     assert lanczos_lowest(ArraySpace(), levels.__mul__, guess, ceiling=-1.5, **options)[0] < -1.99
     assert lanczos_lowest(ArraySpace(), levels.__mul__, guess, ceiling=-2.5, **options)[0] == np.inf

@@ -151,3 +151,9 @@ def test_a_growing_cut_is_not_held_up_by_the_noise_of_a_sample(monkeypatch):
     expected = Oracle(chain(2, [1, 1], model=model, **keys)).structure_factor()
     assert result.converged == 1 and result.sampled_states > 0
     assert error(result.intensity, expected) < result.error_estimate
+
+
+def test_the_cutoff_stops_growing_once_the_solvers_have_given_up():
+    phonons = {"frequency": 1.0, "coupling": 0.5, "core_coupling": 0.8}
+    result = mpsrixs.run(chain(3, 2, model={"phonons": phonons}, solver={"tolerance": 3e-2}))
+    assert result.converged == 0 and result.phonon_cut <= 20
