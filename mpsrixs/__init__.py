@@ -32,6 +32,7 @@ if TYPE_CHECKING:
         Phonons,
         Solver,
         Spectrum,
+        Term,
         Wannier,
     )
     from mpsrixs.measured._compare import broaden, fit_scale
@@ -52,6 +53,7 @@ __all__ = [
     "Phonons",
     "Solver",
     "Spectrum",
+    "Term",
     "Wannier",
     "__version__",
     "broaden",

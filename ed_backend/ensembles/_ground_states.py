@@ -23,7 +23,7 @@ from mpsrixs.krylov._solution import shifted_product
 from mpsrixs.krylov._space import Array, combine, gram, norm
 from mpsrixs.model._operator import largest
 from mpsrixs.model._sites import Charge
-from mpsrixs.model._symmetry import Character, System, identity, snapped, total_spin
+from mpsrixs.model._symmetry import Character, System, identity, snapped
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._task import Context
@@ -207,7 +207,7 @@ class SectorSearch:
         self, electrons: Charge, character: Character, vectors: list[Array], step: str
     ) -> Iterator[tuple[Charge, Character, list[Array]]]:
         """Yield the other states of a spin multiplet, by repeated S+ or S-."""
-        ladder = total_spin(self.system.sites, step)
+        ladder = self.system.total_spin(step)
         engine, threads = self.engine, self.context.threads
         while following := electrons_after(engine, electrons, self.system.sites, ladder):
             source, electrons = engine.sector(electrons, character, vectors[0].dtype), following

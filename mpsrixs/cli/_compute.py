@@ -147,7 +147,7 @@ def plan(data: dict[str, Any]) -> int:
     accuracy = (problem.lengths or chosen).accuracy
     rows = {
         "lattice": f"{job.lattice.kind}, {size}",
-        "allowed q / pi": listed(cluster.momenta()) if cluster.periodic else "any",
+        "allowed q / pi": listed(cluster.tiling.momenta()) if cluster.periodic else "any",
         "this job's q / pi": listed(problem.momenta),
         "map": "{} channel(s), {} q, {} incident energies, {} losses".format(*problem.shape),
         "backend": f"{chosen.backend.name}, accuracy {accuracy:g}",

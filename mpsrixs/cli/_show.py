@@ -108,7 +108,9 @@ def _pairs(
         q = None if curve.absorption else momenta[curve.file if by_file else k] or 0
         part = select(result, channels[curve.file] or 0, q)
         if curve.absorption and "xas" not in part:
-            raise InputError("This result has no XAS: only kind = 'rixs' and 'xas' have one.")
+            raise InputError(
+                "This result has no XAS: only 'rixs', 'xas' and resonant custom paths do."
+            )
         if not curve.absorption and "omega_in" not in curve.place and part.sizes["omega_in"] > 1:
             if len(curves) > 1 and kind in ("map", "stack"):
                 raise InputError(

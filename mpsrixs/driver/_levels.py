@@ -87,7 +87,10 @@ def levels_contents(
     orbitals, sites = points[0]["orbital"], points[0]["occupation"].shape[1]
     if any(p["occupation"].shape[1:] != (sites, len(orbitals)) for p in points):
         raise InputError("The points of this scan differ in their orbitals. List them apart.")
-    coordinates, shape = scan_coordinates(axes), tuple(map(len, axes.values()))
+    coordinates, shape = (
+        scan_coordinates(axes, {*points[0], "level", "site", "racah_B"}),
+        tuple(map(len, axes.values())),
+    )
     dims, most = tuple(coordinates), max(len(p["energy"]) for p in points)
 
     def gathered(name: str, *inner: str) -> Variable:

@@ -10,9 +10,9 @@ from mpsrixs.job._infinite import length_key
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
 from mpsrixs.job._tables import Job
-from mpsrixs.model._elementary import S, b, bdag, c, cdag, n
+from mpsrixs.model._elementary import b, bdag, c, cdag, electron_spin, local_spin, n
 from mpsrixs.model._operator import IDENTITY, added_charge, spins_mixed
-from mpsrixs.model._sites import MIXED_DOWN, SPIN_NAMES
+from mpsrixs.model._sites import MIXED, SPIN_NAMES
 from mpsrixs.mps._backend import MpsBackend
 from mpsrixs.results._messages import describe
 from mpsrixs.spectra._convergence import Setting
@@ -63,14 +63,20 @@ def quimb_site_operators(job: JobLike) -> dict[str, Any]:
     system = Problem(typed).system()
     up, down = n(0, "up"), n(0, "down")
     named = {"1": IDENTITY, "parity": (1 - 2 * up) * (1 - 2 * down), "n": up + down}
-    if system.one_species:  # a site of the line is then a single orbital
+    if isinstance(system.space, tuple):
+        raise InputError(
+            "The sites of this job have different spins. Give one model.spin at a time."
+        )
+    if system.of_spins:
+        named = {"1": IDENTITY} | {f"S{axis}": local_spin(0, axis) for axis in "z+-"}
+    elif system.one_species:  # a site of the line is then a single orbital
         named |= {"c": c(0, "up"), "cdag": cdag(0, "up")}
     else:
         named |= {"n_up": up, "n_down": down, "double": up * down}
-        named |= {f"S{component}": S(0, component) for component in "z+-"}
+        named |= {f"S{component}": electron_spin(0, component) for component in "z+-"}
         named |= {f"c_{spin}": c(0, spin) for spin in SPIN_NAMES}
         named |= {f"cdag_{spin}": cdag(0, spin) for spin in SPIN_NAMES}
-    if MIXED_DOWN in system.space.modes:
+    if set(MIXED.values()) & set(system.space.modes):
         named = {name: spins_mixed(o) for name, o in named.items()}
     spaces, placed = [system.space], {name: (o, 0) for name, o in named.items()}
     if system.phonons:

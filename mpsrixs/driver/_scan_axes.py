@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -52,11 +52,16 @@ def scan_axes(over: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
     return axes
 
 
-def scan_coordinates(axes: dict[str, list[Any]]) -> dict[str, Variable]:
+def scan_coordinates(
+    axes: dict[str, list[Any]], taken_names: Container[str]
+) -> dict[str, Variable]:
     """Name each axis by the last part of its key, unless that is taken."""
     last, coordinates = [key.rsplit(".", 1)[1] for key in axes], dict[str, Variable]()
     for (key, values), name in zip(axes.items(), last, strict=True):
-        dim = key.replace(".", "_") if last.count(name) > 1 or name in ("kind", "backend") else name
+        taken = name in ("kind", "backend") or (
+            key.startswith("parameters.") and name in taken_names
+        )
+        dim = key.replace(".", "_") if last.count(name) > 1 or taken else name
         numbers = all(type(value) in (int, float) for value in values)
         labels = np.array(values) if numbers else np.array(list(map(str, values)), dtype=object)
         coordinates[dim] = (dim,), labels, {"long_name": key}
@@ -64,9 +69,9 @@ def scan_coordinates(axes: dict[str, list[Any]]) -> dict[str, Variable]:
 
 
 def stacked(axes: dict[str, list[Any]], points: list[ResultContents | str]) -> ResultContents:
-    dims = tuple(scanned := scan_coordinates(axes))
-    shape = tuple(map(len, axes.values()))
     first = next(point for point in points if isinstance(point, ResultContents))
+    names = {*first.variables, *first.coordinates, *first.attrs, "problems"}
+    dims, shape = tuple(scanned := scan_coordinates(axes, names)), tuple(map(len, axes.values()))
 
     def form(point: ResultContents) -> list[Any]:
         return sorted((name, each[1].shape[:1]) for name, each in point.coordinates.items())

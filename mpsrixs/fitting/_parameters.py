@@ -3,6 +3,7 @@
 import numbers
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,12 +12,13 @@ import numpy as np
 from mpsrixs._errors import InputError
 from mpsrixs.job._fields import plain
 from mpsrixs.job._keys import resolve_key
-from mpsrixs.job._read import read_job, with_changes
+from mpsrixs.job._read import read_job, scope_of, value_at, with_changes
+from mpsrixs.model._expression import parse_formula, words_in
 
 INSTRUMENT = ("resolution", "omega_offset", "omega_in_offset")
 _LINEAR = ("scale", "background", "slope", "elastic_peak")
 _WHOLE = (
-    *("electrons", "hole_doping", "max_quanta"),
+    *("electrons", "hole_doping", "max_quanta", "spin"),
     *("sites", "rungs", "cells", "shape", "vectors", "twist_grid"),
 )
 
@@ -51,13 +53,6 @@ def _split(key: str) -> tuple[str, list[int]]:
     return ".".join(parts), list(map(int, re.findall(r"\d+", found[2])))
 
 
-def _value(table: Any, dotted: str) -> Any:
-    for part in dotted.lower().split("."):
-        named = table.items() if isinstance(table, dict) else ()
-        table = next((v for key, v in named if str(key).lower().replace("-", "_") == part), None)
-    return table
-
-
 def with_values(data: Mapping[str, Any], values: Mapping[str, float]) -> dict[str, Any]:
     changes: dict[str, Any] = {}
     for key, value in values.items():
@@ -65,7 +60,7 @@ def with_values(data: Mapping[str, Any], values: Mapping[str, float]) -> dict[st
         if not indices:
             changes[name] = float(value)
             continue
-        whole = changes.setdefault(name, plain(_value(data, name)))
+        whole = changes.setdefault(name, plain(value_at(data, name)))
         # A crystal field stays Hermitian.
         mirrored = [[*indices[:-2], *indices[:-3:-1]]] * name.endswith("crystal_field.matrix")
         for *outer, last in [indices, *mirrored]:
@@ -85,18 +80,27 @@ def _parameter(
         )
     (name, indices), (low, high) = _split(key), bounds_of(key, given)
     key, parts = name + "".join(f"[{k}]" for k in indices), name.split(".")
-    own = _value(data, name)
-    start = _value(resolved, name) if own is None and not indices else own
+    own = value_at(data, name)
+    start = value_at(resolved, name) if own is None and not indices else own
     for index in indices:
         start = start[index] if isinstance(start, list) and index < len(start) else None
     fixed = parts[0] == "solver" or parts[1:2] in (["omega"], ["omega_in"]) or parts[-1] in _WHOLE
-    if fixed or (name == "lattice.bonds" and indices[1:] in ([0], [1])):
+    if (fixed and parts[0] != "parameters") or (
+        name == "lattice.bonds" and indices[1:] in ([0], [1])
+    ):
         raise InputError(f"{key} cannot vary in a fit. Choose a number of the model or the light.")
-    if name == "spectrum.edge" and _value(data, "spectrum.L3_peak") is not None:
+    if name == "spectrum.edge" and value_at(data, "spectrum.L3_peak") is not None:
         raise InputError("spectrum.L3_peak sets spectrum.edge in this job. Vary that instead.")
     if isinstance(start, list | dict):
         example = f"{key}[0]" if isinstance(start, list) else f"{key}.{next(iter(start), '')}"
         raise InputError(f"{key} holds several numbers. Name one, as in {example}.")
+    if isinstance(start, str) and not words_in(start) & set(scope_of(dict(data)).parameters):
+        with suppress(InputError):
+            start = parse_formula(start, {})
+    elif isinstance(start, str):
+        raise InputError(
+            f"{key} is the formula {start!r}. Vary its parameters, as parameters.NAME."
+        )
     if not isinstance(start, int | float) or isinstance(start, bool):
         raise InputError(f"{key} has no real number in the job to start from. Give it one.")
     if not low <= start <= high:

@@ -5,14 +5,13 @@ from functools import partial
 from typing import Any
 
 from mpsrixs._errors import InputError
-from mpsrixs.job import _infinite, _ion_checks, _ions, _resolve
-from mpsrixs.job._keys import Partial, key_faults, shown
+from mpsrixs.job import _infinite, _ion_checks, _ions, _lattices, _operator_checks, _resolve
+from mpsrixs.job._fields import spelling
+from mpsrixs.job._keys import Partial, key_faults
 from mpsrixs.job._tables import Grid, Job, Spectrum, energies
 from mpsrixs.job._units import temperature
 from mpsrixs.job.models import _kinds
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import Operator, by_charge, has_phonons, modes_of, same, support
-from mpsrixs.model._sites import NAMED
 from mpsrixs.spectra.kinds._table import FINAL, KINDS, RESONANT
 
 MAX_VALUES = 200_000_000  # in one map
@@ -80,9 +79,11 @@ def _geometry(spectrum: Spectrum) -> Iterator[str]:
 def _resolution(job: Job) -> Iterator[str]:
     if job.spectrum.q_resolution_over_pi is None:
         return
-    if job.lattice.kind not in ("chain", "ladder", "cuo-chain", "custom"):
+    axes = job.lattice.axes or []
+    along_x = len(axes) == 1 and axes[0][0] > 0 and not any(axes[0][1:])
+    if job.lattice.kind not in ("chain", "ladder", "cuo-chain", "custom") and not along_x:
         yield (
-            "spectrum.q_resolution_over_pi acts along a chain or ladder, and lattice.kind = "
+            "spectrum.q_resolution_over_pi acts along a chain or ladder in x, and lattice.kind = "
             f"'{job.lattice.kind}' is neither. Remove it."
         )
     if job.spectrum.kind == "custom" and job.spectrum.q_over_pi is None:
@@ -94,6 +95,15 @@ def _hoppings(job: Job) -> Iterator[str]:
     for key in ("t_rung", "J_rung"):
         if (value := getattr(model, key)) is not None and kind != "ladder":
             yield f"model.{key} = {value} needs lattice.kind = 'ladder'. Remove it."
+    given = getattr(model, "model_fields_set", ())
+    for key in ("t", "t_prime", "V", "J", "J_prime") if kind == "cell" else ():
+        if key in given and getattr(model, key) is not None:
+            yield (
+                f"model.{key} has no bonds to act on: lattice.kind = 'cell' has none of its own. "
+                "Write it in [[model.terms]]."
+            )
+    if kind == "cell" and not (model.terms or model.extra or model.U):
+        yield "model.terms is missing. Add it: lattice.kind = 'cell' has no bonds of its own."
     if kind == "custom" and model.t != 1:
         yield (
             f"model.t = {model.t} has no effect on a custom lattice. Put the hoppings in "
@@ -105,6 +115,24 @@ def _hoppings(job: Job) -> Iterator[str]:
                 f"model.{key} = {value} has no bonds to act on for lattice.kind = '{kind}'. "
                 "Remove it."
             )
+
+
+def _spin_model(job: Job) -> Iterator[str]:
+    model, spectrum = job.model, job.spectrum
+    if model.kind != "spin":
+        return
+    couplings = model.J, model.J_prime, model.J_rung, model.terms, model.extra, job.lattice.bonds
+    if job.lattice.kind != "cell" and all(coupling is None for coupling in couplings):
+        yield "model.J is missing. Add it, or give [[model.terms]]."
+    if job.lattice.kind.startswith("cuo"):
+        yield f"model.kind = 'spin' has no oxygens, as lattice.kind = '{job.lattice.kind}' does."
+    if spectrum.kind not in ("structure-factor", "custom"):
+        yield (
+            f"spectrum.kind = '{spectrum.kind}' moves electrons, and a spin model has none. Use "
+            "'structure-factor', or 'custom' paths of spin operators."
+        )
+    elif "charge" in map(spelling, spectrum.channels or []):
+        yield "spectrum.channels has 'charge', but a spin model has none. Use 'xx', 'yy' or 'zz'."
 
 
 def _temperature(job: Job) -> Iterator[str]:
@@ -122,63 +150,6 @@ def _one_edge(job: Job, cluster: Cluster) -> Iterator[str]:
             "lattice.core_sites has both Cu and O, but spectrum.geometry describes the light of "
             "one edge. Use lattice.core_sites = 'Cu' or 'O'."
         )
-
-
-def _operator(
-    job: Job, key: str, operator: Operator | None, cluster: Cluster, in_hamiltonian: bool
-) -> Iterator[str]:
-    if operator is None:
-        return
-    if outside := [site for site in support(operator) if site >= cluster.sites]:
-        yield (
-            f"{key} acts on site {outside[0]}, which is out of range. Use sites from 0 to "
-            f"{cluster.sites - 1}."
-        )
-    if has_phonons(operator) and job.model.phonons is None:
-        yield f"{key} has b or bdag, which need model.phonons. Add that table, with a frequency."
-    if job.model.kind != "multiplet" and max(modes_of(operator), default=0) >= NAMED:
-        yield f"{key} names an orbital, or has L, which needs model.kind = 'multiplet'. Remove it."
-    if not in_hamiltonian:
-        return
-    if not same(operator, operator.dagger()):
-        yield f"{key} = {shown(operator)} is not Hermitian. Add its Hermitian conjugate."
-    elif any(up + down for up, down in by_charge(operator)):
-        yield (
-            f"{key} = {shown(operator)} changes the number of electrons, which H must conserve. "
-            "Remove those terms."
-        )
-    elif any(up for up, _ in by_charge(operator)) and isinstance(job.model.electrons, tuple):
-        yield (
-            f"{key} does not conserve Sz, so model.electrons cannot be [up, down]. Give their "
-            "total."
-        )
-
-
-def _paths(job: Job, cluster: Cluster) -> Iterator[str]:
-    for k, path in enumerate(job.spectrum.paths or []):
-        for name in ("absorb", "emit", "potential"):
-            yield from _operator(
-                job,
-                f"spectrum.paths[{k}].{name}",
-                getattr(path, name),
-                cluster,
-                name == "potential",
-            )
-        if path.emit is None and path.potential:
-            yield (
-                f"spectrum.paths[{k}].emit is missing, which leaves one step and no use for its "
-                "potential. Add the one, or remove the other."
-            )
-        if path.position is not None and len(path.position) != cluster.dimension:
-            yield (
-                f"spectrum.paths[{k}].position = {path.position} needs {cluster.dimension} "
-                "number(s)."
-            )
-        if path.position is None and job.spectrum.q_over_pi is not None:
-            yield (
-                f"spectrum.paths[{k}].position is missing. Add it: spectrum.q_over_pi needs it "
-                "for the phase."
-            )
 
 
 def _size(spectrum: Spectrum, channels: list[str], momenta: Any) -> Iterator[str]:
@@ -226,7 +197,7 @@ def check_job(job: Any) -> list[str]:
             attempt(check)
         channels = attempt(lambda: _ions.channels_of(job.spectrum))
         if cluster:
-            attempt(lambda: _operator(job, "model.extra", job.model.extra, cluster, True))
+            attempt(lambda: _operator_checks.of_hamiltonian(job, cluster))
             momenta = attempt(lambda: _ions.momenta_of(job.spectrum, cluster))
             if channels and momenta is not None:
                 attempt(lambda: _size(job.spectrum, channels, momenta))
@@ -237,9 +208,10 @@ def check_job(job: Any) -> list[str]:
         attempt(lambda: _light(job.spectrum))
     infinite, cluster = attempt(lambda: _infinite.length_key(job.lattice)), None
     if attempt(lambda: getattr(job.lattice, "model_fields_set", True)):
-        cluster = attempt(lambda: _resolve.cluster_of(_infinite.typical(job.lattice)))
+        cluster = attempt(lambda: _lattices.cluster_of(_infinite.typical(job.lattice)))
     attempt(lambda: _resolution(job))
     attempt(lambda: _hoppings(job))
+    attempt(lambda: _spin_model(job))
     attempt(lambda: _temperature(job))
     channels = attempt(lambda: job.spectrum.kind in KINDS and _resolve.channels_of(job.spectrum))
     if infinite:
@@ -247,10 +219,11 @@ def check_job(job: Any) -> list[str]:
     for key in ("U", "onsite") if cluster else ():
         attempt(partial(on_sites, key))
     if cluster and not infinite:
-        attempt(lambda: _resolve.filling(job.model, cluster))
+        if attempt(lambda: job.model.kind != "spin" or job.model.spin is not None):
+            attempt(lambda: _resolve.filling(job.model, cluster))
         attempt(lambda: _resolve.twists(job.model, cluster))
-        attempt(lambda: _operator(job, "model.extra", job.model.extra, cluster, True))
-        attempt(lambda: _paths(job, cluster))
+        attempt(lambda: _operator_checks.of_hamiltonian(job, cluster))
+        attempt(lambda: _operator_checks.of_paths(job, cluster))
         attempt(lambda: _one_edge(job, cluster))
         attempt(lambda: _resolve.check_momenta("k_over_pi", job.spectrum.k_over_pi or [], cluster))
     if cluster:

@@ -10,11 +10,14 @@ from pydantic import (
     Field,
     PlainSerializer,
     PlainValidator,
+    ValidationInfo,
+    WrapValidator,
     model_validator,
 )
 
-from mpsrixs.model._expression import parse_operator
-from mpsrixs.model._operator import IDENTITY, Operator, norm_bound
+from mpsrixs.job._formulas import Formula, Scope, WrittenOperator, evaluated, operator_of
+from mpsrixs.model._expression import words_in
+from mpsrixs.model._operator import Operator, norm_bound
 
 MAX_SITES = 1024
 MAX_POINTS = 100_000  # on one axis
@@ -24,7 +27,9 @@ INFINITE = "infinite"
 
 
 def plain(value: Any) -> Any:
-    """Turn NumPy values, tuples, ranges and typed tables into lists, numbers and dicts."""
+    """Turn NumPy values, tuples, ranges and typed tables into lists, numbers, dicts and text."""
+    if isinstance(value, Formula | WrittenOperator):
+        return value.text
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, list | tuple | range):
@@ -38,39 +43,79 @@ def plain(value: Any) -> Any:
     return {key: plain(item) for key, item in value.items()} if isinstance(value, dict) else value
 
 
-def _operator(value: Any) -> Operator:
-    if isinstance(value, bool) or not isinstance(value, Operator | str | int | float | complex):
-        raise ValueError('must be an operator, or text such as "0.1*S(0, z)".')
-    operator = parse_operator(value) if isinstance(value, str) else IDENTITY * value
+def written(value: Any) -> Any:
+    """Return a typed table as a file has it: with its defaults, its formulas and no None."""
+    if isinstance(value, BaseModel):
+        return {name: written(item) for name, item in value if item is not None}
+    if isinstance(value, list | tuple):
+        return list(map(written, value))
+    return str(found) if isinstance(found := plain(value), Operator) else found
+
+
+def _operator(value: Any, info: ValidationInfo) -> Operator:
+    operator = operator_of(value, info.context)
     if not norm_bound(operator) < MAX_ENERGY:
         raise ValueError("has an amplitude that is not a finite number.")
     return operator
 
 
-def _entry(value: Any) -> float | str:
-    """TOML has no complex numbers, so they are text."""
+def _entry(value: Any, scope: Scope | None) -> float | str:
+    """TOML has no complex numbers, so they are text, as formulas are."""
+    text = isinstance(value, str)
     try:
-        text = isinstance(value, str)
         number = complex("".join(value.lower().replace("i", "j").split()) if text else value)
     except (TypeError, ValueError, OverflowError):
         number = np.nan
+    # "J" and "I" are the imaginary unit, unless a parameter has that name.
+    named = text and words_in(value) & set(scope.parameters if scope else "JjIi")
+    remedy = 'write a finite number, a formula, or a complex number as "0.1+0.2j"'
+    if named or (text and np.isnan(number)):
+        try:
+            number = evaluated(value, float, scope)
+        except ValueError as error:
+            raise ValueError(f"holds {value!r}, which {error} Or {remedy}") from None
+        if not abs(number) > MAX_ENERGY:
+            return number
     if isinstance(value, bool) or not abs(number) <= MAX_ENERGY:
-        raise ValueError(f'holds {value!r}; write a finite number, or a complex one as "0.1+0.2j"')
+        raise ValueError(f"holds {value!r}; {remedy}")
     return str(number).strip("()") if number.imag else number.real
 
 
-def _matrix(value: Any) -> Any:
+def _matrix(value: Any, scope: Scope | None) -> Any:
     if not isinstance(value, list):
         return value
     if not value or any(not isinstance(row, list) or len(row) != len(value) for row in value):
         raise ValueError("must be a square matrix, written as a list of rows")
-    return [list(map(_entry, row)) for row in value]
+    return [[_entry(entry, scope) for entry in row] for row in value]
 
 
-def matrices(value: Any) -> Any:
+def _matrices(value: Any, scope: Scope | None) -> Any:
     row = value[0] if isinstance(value, list) and value else None
     several = isinstance(row, list) and row and isinstance(row[0], list)
-    return [_matrix(item or []) for item in value] if several else _matrix(value)
+    return [_matrix(item or [], scope) for item in value] if several else _matrix(value, scope)
+
+
+def _line(value: Any) -> Any:
+    """Return the momenta of { start, stop, points }, as formulas if an end is one."""
+    if not isinstance(value, dict):
+        return value
+    keys = {str(key).lower(): item for key, item in value.items()}
+    start, stop = (listed(keys.get(key)) for key in ("start", "stop"))
+    points = _whole(keys.get("points"))
+    vectors = isinstance(start, list) and isinstance(stop, list) and len(start) == len(stop)
+    if len(keys) != 3 or not vectors or type(points) is not int or not 0 < points <= MAX_POINTS:
+        raise ValueError(
+            "must have just start and stop, two momenta of one length, and a whole number of points"
+        )
+    if points == 1 and start != stop:
+        raise ValueError("has points = 1, which cannot include both ends. Use more points")
+
+    def between(a: Any, b: Any, k: int) -> Any:
+        if type(a) in (int, float) and type(b) in (int, float):
+            return float(f"{a + (b - a) * k / max(1, points - 1):.15g}")
+        return f"({a}) + (({b}) - ({a}))*{k}/{max(1, points - 1)}"
+
+    return [[between(a, b, k) for a, b in zip(start, stop, strict=True)] for k in range(points)]
 
 
 def _whole(value: Any) -> Any:
@@ -85,9 +130,15 @@ def listed(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
 
-Number = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_ENERGY, le=MAX_ENERGY)]
-Positive = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, le=MAX_ENERGY)]
-Share = Annotated[float, Field(strict=True, allow_inf_nan=False, gt=0, lt=1)]
+_FORMULA = WrapValidator(lambda value, check, info: evaluated(value, check, info.context))
+_Real = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Number = Annotated[_Real, Field(ge=-MAX_ENERGY, le=MAX_ENERGY), _FORMULA]
+Positive = Annotated[_Real, Field(gt=0, le=MAX_ENERGY), _FORMULA]
+NotNegative = Annotated[_Real, Field(ge=0, le=MAX_ENERGY), _FORMULA]
+Share = Annotated[_Real, Field(gt=0, lt=1), _FORMULA]
+Factor = Annotated[_Real, Field(ge=0, le=2), _FORMULA]
+WidthInQ = Annotated[_Real, Field(gt=0, le=2), _FORMULA]
+Angle = Annotated[_Real, Field(ge=0, le=180), _FORMULA]
 Whole = Annotated[int, Field(strict=True, ge=-MAX_POINTS, le=MAX_POINTS), BeforeValidator(_whole)]
 Index = Annotated[int, Field(strict=True, ge=0), BeforeValidator(_whole)]
 Count = Annotated[int, Field(strict=True, ge=1, le=MAX_POINTS), BeforeValidator(_whole)]
@@ -98,10 +149,11 @@ Vector = Annotated[list[Number], Field(min_length=1, max_length=3), BeforeValida
 Vectors = Annotated[list[Vector], Field(min_length=1, max_length=MAX_POINTS)]
 OperatorField = Annotated[Operator, PlainValidator(_operator), PlainSerializer(str)]
 PerSite = Number | list[Number] | dict[str, Number]
-Matrix = Annotated[list[list[Any]], BeforeValidator(_matrix)]
+Matrix = Annotated[list[list[Any]], BeforeValidator(lambda v, info: _matrix(v, info.context))]
+Matrices = Annotated[list[list[Any]], BeforeValidator(lambda v, info: _matrices(v, info.context))]
 Direction = Annotated[list[Number], Field(min_length=3, max_length=3)]
-NotNegative = Annotated[Number, Field(ge=0)]
-Angle = Annotated[Number, Field(ge=0, le=180)]
+Momenta = Annotated[Annotated[Literal["all"], Name] | Vectors, BeforeValidator(_line)]
+Addresses = Annotated[list[list[Whole]], Field(min_length=1, max_length=MAX_SITES)]
 Element = Annotated[
     Literal["Cu", "O"],
     BeforeValidator(lambda v: v.strip().capitalize() if isinstance(v, str) else v),
@@ -127,4 +179,4 @@ def as_array(matrix: Any) -> Any:
 
 def as_rows(matrix: Any) -> list[Any]:
     """Undo `as_array`, for one matrix or several."""
-    return list(matrices(matrix.tolist()))
+    return list(_matrices(matrix.tolist(), Scope()))

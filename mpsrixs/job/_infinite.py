@@ -64,6 +64,7 @@ def faults(job: Any) -> Iterator[str]:
         "lattice.periodic": lattice.periodic,
         "lattice.core_sites": lattice.core_sites,
         "model.extra": model.extra,
+        "model.terms": model.terms,
         "model.twist_over_pi": model.twist_over_pi,
         "model.twist_grid": model.twist_grid,
     }
@@ -74,7 +75,12 @@ def faults(job: Any) -> Iterator[str]:
         if isinstance(getattr(model, key), list):
             yield f"model.{key} is a list, which does not go with {infinite}. Give one number."
     most = _most_holes(lattice)
-    if model.hole_doping is None or model.electrons is not None:
+    if model.kind == "spin":
+        yield (
+            f"model.kind = 'spin' does not go with {infinite}. Give a length, or for spin 1/2 use "
+            "kind = 't-J' with hole_doping = 0."
+        )
+    elif model.hole_doping is None or model.electrons is not None:
         yield f"{infinite} needs model.hole_doping, and no model.electrons."
     elif not -1 < model.hole_doping < most:
         yield f"model.hole_doping = {model.hole_doping} must lie between -1 and {most}."

@@ -14,7 +14,7 @@ from mpsrixs.job._tables import Job, Spectrum
 from mpsrixs.job._units import ONE_EV, temperature, unit_of
 from mpsrixs.model._hartree_fock import ion_name, known_ions
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import modes_of
+from mpsrixs.model._operator import Operator, modes_of
 from mpsrixs.model._shells import REAL_ORBITALS
 from mpsrixs.model._sites import BOSON, D_ORBITALS, NAMED
 from mpsrixs.spectra.kinds._dipole import ISOTROPIC
@@ -159,18 +159,24 @@ def _wannier(job: Job, cluster: Cluster) -> Iterator[str]:
         )
 
 
-def _extra(job: Job) -> Iterator[str]:
-    modes = modes_of(job.model.extra) if job.model.extra else set()
+def _named_orbitals(job: Job, key: str, operator: Operator) -> Iterator[str]:
+    modes = modes_of(operator)
     if min(modes, default=NAMED) < BOSON:
         yield (
-            "model.extra must name its orbitals in a multiplet model, as in n(0, xy), "
-            "c(0, up, z2) or, for the whole shell, S(0, z, d)."
+            f"{key} must name its orbitals in a multiplet model, as in n(0, xy), c(0, up, z2) or, "
+            "for the whole shell, S(0, z, d)."
         )
     real = {(mode - NAMED) // 2 for mode in modes if mode >= NAMED}
     if max(real, default=0) >= len(D_ORBITALS) and not job.model.ligands:
-        yield "model.extra names a ligand's orbital, which needs model.ligands. Add that table."
+        yield f"{key} names a ligand's orbital, which needs model.ligands. Add that table."
     elif job.model.shell == "t2g" and real and not real & {*REAL_ORBITALS["t2g"]}:
-        yield "model.extra names only eg orbitals, which model.shell = 't2g' lacks. Remove it."
+        yield f"{key} names only eg orbitals, which model.shell = 't2g' lacks. Remove it."
+
+
+def _extra(job: Job) -> Iterator[str]:
+    yield from _named_orbitals(job, "model.extra", job.model.extra or Operator())
+    for k, term in enumerate(job.model.terms or []):
+        yield from _named_orbitals(job, f"model.terms[{k}].operator", term.operator)
 
 
 def _spectrum(spectrum: Spectrum) -> Iterator[str]:

@@ -7,16 +7,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.job import _resolve
+from mpsrixs.job import _lattices, _resolve
 from mpsrixs.job._fields import Table, as_array, as_rows
 from mpsrixs.job._tables import CoreHole, CrystalField, Job, Lattice, Model, Spectrum
+from mpsrixs.job._terms import further_terms
 from mpsrixs.job._units import ONE_EV, unit_of
 from mpsrixs.job._wannier import cluster_matrices
 from mpsrixs.krylov._space import Array
 from mpsrixs.model import _multiplet
 from mpsrixs.model._hartree_fock import ion_name, known_ions
 from mpsrixs.model._lattice import Cluster
-from mpsrixs.model._operator import Operator
 from mpsrixs.model._shells import REAL_ORBITALS, tetragonal_field, with_spin
 from mpsrixs.spectra.kinds import _dipole
 from mpsrixs.spectra.paths import _polarization
@@ -40,7 +40,7 @@ def cluster_of(lattice: Lattice) -> Cluster:
     bonds = [(i, j, 0.0 if isinstance(t, list) else t) for i, j, t in lattice.bonds or []]
     if len(lattice.positions or []) > 1 and lattice.bonds is None and not lattice.wannier:
         raise InputError("lattice.bonds is missing. Add it, or lattice.wannier.")
-    return replace(_resolve.cluster_of(_changed(lattice, bonds=bonds)), bonds=())
+    return replace(_lattices.cluster_of(_changed(lattice, bonds=bonds)), bonds=())
 
 
 def channels_of(spectrum: Spectrum) -> list[str]:
@@ -84,7 +84,7 @@ def _integrals(job: Job) -> tuple[dict[str, Any], CoreHole]:
 
     def value(table: Table | None, prefix: str, key: str, default: float) -> float:
         given = getattr(table, key, None)
-        return published.get(prefix + key, default) if given is None else float(given)
+        return published.get(prefix + key, default) if given is None else given
 
     own = {key: value(model, "", key, 0.0) for key in _RADIAL}
     hole = {
@@ -200,5 +200,5 @@ def ions_of(job: Job, cluster: Cluster) -> _multiplet.Ions:
         magnetic_field=model.magnetic_field or [0.0] * 3,
         ligands=model.ligands
         and _multiplet.Ligands(*numbers(model.ligands, _multiplet.Ligands._fields)),
-        extra=model.extra or Operator(),
+        extra=further_terms(model, cluster),
     )

@@ -8,19 +8,21 @@ from pydantic import ValidationError
 
 from mpsrixs._errors import suggest
 from mpsrixs.job._fields import Table
-from mpsrixs.job._tables import CoreHole, CrystalField, Job, Spectrum
+from mpsrixs.job._formulas import Scope
+from mpsrixs.job._tables import CoreHole, CrystalField, Job, Lattice, Spectrum
 
 _EXPECTED = {
     "U": "a number, a list with one for each site, or a table such as { Cu = 8, O = 4 }",
     "electrons": "a whole number from 0, or [up, down]",
     "omega": "a list of energies, or { start, stop, points }",
-    "q_over_pi": 'a list of momenta such as [[1.0, 1.0]], or "all"',
+    "q_over_pi": 'a list of momenta such as [[1.0, 1.0]], { start, stop, points }, or "all"',
     "k_over_pi": "two momenta, such as [[0.5], [-0.5]]",
     "vectors": "two whole vectors, such as [[3, 0], [0, 2]]",
-    "shape": "two whole numbers, such as [16, 2]",
+    "shape": "a whole number for each axis, such as [16, 2]",
     "periodic": "true, false, or one of those for each axis",
     "bonds": "a list of [i, j, t], with sites counted from 0, and t a real number or a matrix",
     "matrix": "a square matrix as a list of rows, or a list with one for each site",
+    "spin": "a number such as 0.5, or a list with one for each site of the cell",
     "orbitals": "a list for each site of its Wannier functions, counted from 1",
 }
 _EXPECTED |= dict.fromkeys(["sites", "rungs", "cells"], 'a whole number, or "infinite"')
@@ -29,6 +31,8 @@ _EXPECTED |= {
     "onsite": _EXPECTED["U"],
     "omega_in": f'{_EXPECTED["omega"]}; or for a multiplet model "L3", "L2" or "both"',
 }
+_NO_NAMES = Scope()
+_LISTS_OF_TABLES = ("paths", "terms")
 _FIXED_LENGTH = ("electrons", "vectors", "shape", "bonds", "periodic", "cells")
 _RANGES = {
     "greater_than": "must be greater than {gt}",
@@ -101,12 +105,19 @@ def resolve_key(dotted: str) -> list[str] | str:
 
 
 def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> str:
+    if name == "sites" and table is not Lattice:
+        return (
+            "must be a list of addresses, such as [[0], [1]]: each has a cell's offset along every "
+            "axis, and then the site within the cell if that has several."
+        )
     for error in errors:
         if error["type"] in _RANGES and not (
             error["type"].startswith("too_")
             and (name in _FIXED_LENGTH or _EXPECTED.get(name) == "[x, y, z]")
         ):
             remedy = _RANGES[error["type"]].format(**error.get("ctx", {})).rstrip(".")
+            if isinstance(value, str) and name in _EXPECTED:
+                return f"must be {_EXPECTED[name]}. As a formula, it {remedy}."
             inner = isinstance(value, list) and shown(error["input"]) != shown(value)
             return (
                 f"has the entry {shown(error['input'])}, which {remedy}." if inner else f"{remedy}."
@@ -117,12 +128,16 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
         if get_origin(a) is Literal
         for choice in get_args(a)
     ]
+    if name in _LISTS_OF_TABLES:
+        return (
+            f"must be a list of tables. Begin each with the name in double brackets, [[...{name}]]."
+        )
     if examples := table.model_fields[name].description:
         return f"must be {examples}."
     if name in _EXPECTED:
         return f"must be {_EXPECTED[name]}."
     if name == "kind" and "t-J" in names and str(value).lower() == "heisenberg":
-        return "is kind = 't-J' with hole_doping = 0. Write that."
+        return "is kind = 'spin' with spin = 0.5, or kind = 't-J' with hole_doping = 0."
     if names:
         return f"is unknown. {suggest(value, names)}"
     expected = errors[0]["msg"].replace("Input should be", "must be").replace("a valid", "a")
@@ -134,7 +149,9 @@ class Partial(types.SimpleNamespace):
     """A table with faults. Reading a faulty key raises AttributeError, so checks can skip it."""
 
 
-def read_table(table: type[Table], data: Any, prefix: str, problems: list[str]) -> Any:
+def read_table(
+    table: type[Table], data: Any, prefix: str, problems: list[str], scope: Scope = _NO_NAMES
+) -> Any:
     """Return the typed table; or, with complaints added to `problems`, its sound keys."""
     if not isinstance(data, dict):
         problems.append(
@@ -161,18 +178,22 @@ def read_table(table: type[Table], data: Any, prefix: str, problems: list[str]) 
                 problems.append(f"{prefix}{name} is missing. Add it.")
             else:
                 sound[name] = field.get_default(call_default_factory=True)
-        elif inner and name == "paths" and isinstance(value, list) and value:
-            paths = [
-                read_table(inner, item, f"{prefix}{name}[{k}].", problems)
+        elif inner and name in _LISTS_OF_TABLES and isinstance(value, list) and value:
+            entries = [
+                read_table(inner, item, f"{prefix}{name}[{k}].", problems, scope)
                 for k, item in enumerate(value)
             ]
-            sound |= {name: paths} if len(problems) == count else {}
-        elif inner and name != "paths" and (isinstance(value, dict) or name not in _EXPECTED):
-            part = read_table(inner, value, f"{prefix}{name}.", problems)
+            sound |= {name: entries} if len(problems) == count else {}
+        elif (
+            inner
+            and name not in _LISTS_OF_TABLES
+            and (isinstance(value, dict) or name not in _EXPECTED)
+        ):
+            part = read_table(inner, value, f"{prefix}{name}.", problems, scope)
             sound |= {name: part} if len(problems) == count or table is Job else {}
         else:
             try:
-                table.__pydantic_validator__.validate_assignment(blank, name, value)
+                table.__pydantic_validator__.validate_assignment(blank, name, value, context=scope)
                 sound[name] = getattr(blank, name)
             except ValidationError as error:
                 problems.append(

@@ -9,10 +9,11 @@ from typing import Any
 
 import tomli_w
 
-from mpsrixs._errors import InputError
+from mpsrixs._errors import InputError, suggest
 from mpsrixs._text import decoded
 from mpsrixs.job._checks import check_job
-from mpsrixs.job._fields import plain
+from mpsrixs.job._fields import plain, spelling, written
+from mpsrixs.job._formulas import Scope, parameter_values
 from mpsrixs.job._ions import filled_in
 from mpsrixs.job._keys import read_table, resolve_key
 from mpsrixs.job._tables import Job
@@ -91,6 +92,34 @@ def parse_setting(text: str, flag: str) -> tuple[str, Any]:
         return key, value.strip()
 
 
+def value_at(table: Any, dotted: str) -> Any:
+    """Return what an unchecked job gives for a key, in any letter case but a parameter's."""
+    exact = False
+    for part in dotted.split("."):
+        named = table.items() if isinstance(table, dict) else ()
+        spelt = ((str(key) if exact else str(key).lower().replace("-", "_"), v) for key, v in named)
+        table = next((v for key, v in spelt if key == (part if exact else part.lower())), None)
+        exact = part == "parameters"
+    return table
+
+
+def _set_parameter(data: dict[str, Any], name: str, value: Any) -> None:
+    """A misspelt name would change nothing, so only those of the job can be set."""
+    table = value_at(data, "parameters")
+    if not isinstance(table, dict) or name not in table:
+        known = isinstance(table, dict) and table
+        remedy = suggest(name, map(str, table)) if known else "Add it to the table [parameters]."
+        raise InputError(f"parameters.{name} is not a parameter of this job. {remedy}")
+    table[name] = value
+
+
+def scope_of(data: dict[str, Any]) -> Scope:
+    table = value_at(data, "parameters") or {}
+    if not isinstance(table, dict):
+        raise InputError("parameters must be a table of named numbers, such as J = 0.1.")
+    return Scope(parameter_values(table), spelling(value_at(data, "model.kind")) == "spin")
+
+
 def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """Return a copy with some dotted keys set."""
     changed: dict[str, Any] = plain(dict(data))
@@ -98,6 +127,9 @@ def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
         parts = resolve_key(key)
         if isinstance(parts, str):
             raise InputError(parts)
+        if parts[0] == "parameters" and len(parts) > 1:
+            _set_parameter(changed, ".".join(parts[1:]), plain(value))
+            continue
         rival = _RIVALS.get(parts[-1].lower())
         table = changed
         for depth, part in enumerate(parts, 1):
@@ -121,7 +153,8 @@ def read_job(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
 def as_written(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
     """Return a checked job, or raise one InputError that lists all its faults."""
     problems: list[str] = []
-    typed = read_table(Job, with_changes(job_data(job), changes or {}), "", problems)
+    data = with_changes(job_data(job), changes or {})
+    typed = read_table(Job, data, "", problems, scope_of(data))
     problems += check_job(typed)
     if len(problems) > 1:
         raise InputError(
@@ -133,13 +166,15 @@ def as_written(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
 
 
 def job_text(job: Job, without_spectrum: bool = False) -> str:
-    unused: dict[str, Any] = {}
-    if job.model.kind == "multiplet":
-        unused = {
-            "model": {"t", "t_prime", "V"},
-            "spectrum": {"core_potential"},
-            "solver": {"core_sum"},
-        }
+    """Return a job as TOML, without the defaults of keys that its model does not have."""
+    tables, kind, unused = written(job), job.model.kind, []
+    if kind in ("multiplet", "spin") or job.lattice.kind == "cell":
+        unused += ["model.t", "model.t_prime", "model.V"]
+    unused += ["spectrum.core_potential", "solver.core_sum"] if kind == "multiplet" else []
+    unused += ["model.onsite"] if kind == "spin" else []
+    unused += ["model.core_hole"] if without_spectrum else []
+    for table, key in (name.split(".") for name in unused):
+        tables[table].pop(key, None)
     if without_spectrum:
-        unused |= {"model": unused["model"] | {"core_hole"}, "spectrum": True, "solver": True}
-    return tomli_w.dumps(job.model_dump(exclude=unused, exclude_none=True, warnings=False))
+        del tables["spectrum"], tables["solver"]
+    return tomli_w.dumps(tables)

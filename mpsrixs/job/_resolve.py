@@ -1,4 +1,4 @@
-"""From the keys of a job to its lattice, filling, momenta and channels.
+"""From the keys of a job to its filling, spins, twists, momenta and channels.
 
 Each function raises an InputError that names the key, and reads only the keys that it needs.
 """
@@ -6,146 +6,20 @@ Each function raises an InputError that names the key, and reads only the keys t
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.job._fields import MAX_SITES
-from mpsrixs.job._tables import Lattice, Model, Spectrum
+from mpsrixs.job._tables import Model, Spectrum
 from mpsrixs.krylov._space import Array
-from mpsrixs.model import _builders
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.spectra.kinds._table import KINDS
 from mpsrixs.spectra.paths import _polarization
 
 Twist = tuple[float, ...]  # theta / pi
 MAX_TWISTS = 4096
-_PLANE = ("name", "vectors", "shape")
-# For each kind of lattice: one of these keys gives its size.
-_SIZE_KEYS = {
-    "betts": ("name",),
-    "square": _PLANE[1:],
-    "cuo2": _PLANE,
-    "chain": ("sites",),
-    "ladder": ("rungs",),
-    "cuo-chain": ("cells",),
-    "custom": ("positions",),
-}
-
-
-def _points(lattice: Lattice) -> Cluster:
-    keys = _SIZE_KEYS[lattice.kind]
-    given = [
-        key
-        for key in dict.fromkeys(itertools.chain(*_SIZE_KEYS.values()))
-        if getattr(lattice, key) is not None
-    ]
-    if len(given) != 1 or given[0] not in keys:
-        extra = (
-            f", and no {' or '.join(f'lattice.{k}' for k in given if k not in keys)}"
-            if set(given) - set(keys)
-            else ""
-        )
-        raise InputError(
-            f"lattice.kind = '{lattice.kind}' needs exactly one of: "
-            f"{', '.join(f'lattice.{k}' for k in keys)}{extra}."
-        )
-    key, value = given[0], getattr(lattice, given[0])
-    if (lattice.bonds is None) == (key == "positions"):
-        raise InputError("lattice.bonds goes with lattice.kind = 'custom': give both, or neither.")
-    if key == "name":
-        if value.strip().upper() not in _builders.BETTS:
-            raise InputError(
-                f"lattice.name = '{value}' is unknown. {suggest(value, _builders.BETTS)}"
-            )
-        value = _builders.BETTS[value.strip().upper()]
-    periodic = lattice.periodic
-    if key in ("name", "vectors"):
-        count = abs(value[0][0] * value[1][1] - value[0][1] * value[1][0])
-        if count == 0:
-            raise InputError(
-                f"lattice.vectors = {np.array(value).tolist()} are parallel, and span no sites. "
-                "Change one."
-            )
-        if periodic not in (None, True, (True, True)):
-            raise InputError(
-                f"lattice.periodic = false does not go with lattice.{key}, which is a torus. Use "
-                "lattice.shape."
-            )
-    else:
-        shape = {
-            "shape": value,
-            "rungs": (value, 2),
-            "positions": (len(value),) if key == "positions" else (),
-        }.get(key, (value,))
-        count = math.prod(shape)
-    if count > MAX_SITES:
-        raise InputError(
-            f"lattice.{key} gives {count} sites, over the limit of {MAX_SITES}. Use a smaller "
-            "lattice."
-        )
-    if key in ("name", "vectors"):
-        return _builders.torus(value)
-    if key == "positions":
-        return _custom(lattice)
-    if isinstance(periodic, tuple) and key != "shape":
-        raise InputError(
-            f"lattice.periodic must be true or false for lattice.kind = '{lattice.kind}'."
-        )
-    if not isinstance(periodic, tuple):
-        periodic = (bool(periodic), bool(periodic) and key == "shape")
-    return _builders.box(shape, periodic[: len(shape)])
-
-
-def _custom(lattice: Lattice) -> Cluster:
-    positions, bonds = lattice.positions or [], list[Any](lattice.bonds or [])
-    if lattice.periodic:
-        raise InputError(
-            "lattice.periodic does not go with lattice.kind = 'custom'. List the closing bonds "
-            "instead."
-        )
-    if len({len(position) for position in positions}) > 1:
-        raise InputError(
-            "lattice.positions differ in length. Give every site the same number of coordinates."
-        )
-    for i, j, t in bonds:
-        if isinstance(t, list):
-            raise InputError(
-                f"lattice.bonds has a matrix between sites {i} and {j}, which needs model.kind = "
-                "'multiplet'. Give a number."
-            )
-        if max(i, j) >= len(positions) or i == j:
-            raise InputError(
-                f"lattice.bonds has {[i, j, t]}, which is out of range: join two different sites "
-                f"from 0 to {len(positions) - 1}."
-            )
-    return _builders.custom(positions, bonds)
-
-
-def cluster_of(
-    lattice: Lattice, t: float = 1.0, t_prime: float = 0.0, t_rung: float | None = None
-) -> Cluster:
-    cluster = _points(lattice)
-    if lattice.kind.startswith("cuo"):
-        cluster = _builders.copper_oxide(cluster, t, t_prime)
-    elif lattice.kind != "custom":
-        cluster = _builders.one_band(cluster, t, t_prime, t_rung)
-    if (core := lattice.core_sites) is None:
-        return cluster
-    if isinstance(core, str):
-        if not cluster.species:
-            raise InputError(
-                f"lattice.core_sites = '{core}' needs a Cu-O lattice. Else list the sites' numbers."
-            )
-        core = [site for site, element in enumerate(cluster.species) if element == core]
-    if max(core) >= cluster.sites or len(set(core)) < len(core):
-        raise InputError(
-            f"lattice.core_sites = {core} is out of range: name sites from 0 to "
-            f"{cluster.sites - 1}, each once."
-        )
-    return replace(cluster, core_sites=tuple(core))
+MAX_SPIN = 20
 
 
 def per_site(model: Model, key: str, cluster: Cluster) -> list[float]:
@@ -158,16 +32,32 @@ def per_site(model: Model, key: str, cluster: Cluster) -> list[float]:
                 "Else give a number or a list."
             )
         return [table[name.lower()] for name in cluster.species]
+    tiling = cluster.tiling
     if isinstance(value, list) and len(value) != cluster.sites:
+        if len(value) == tiling.cell.sites > 1:
+            return [value[address[-1]] for address in tiling.addresses]
         raise InputError(
             f"model.{key} has {len(value)} entries for {cluster.sites} sites. Give one for each "
-            "site, or a single number."
+            f"site, one for each of the cell's {tiling.cell.sites}, or a single number."
         )
     return value if isinstance(value, list) else [value or 0.0] * cluster.sites
 
 
+def twice_spins(model: Model, cluster: Cluster) -> list[int]:
+    """Return 2 S for each site of a spin model."""
+    spin = model.spin[0] if isinstance(model.spin, list) and len(model.spin) == 1 else model.spin
+    spins = per_site(Model.model_construct(spin=spin), "spin", cluster)
+    if any(2 * s not in range(1, 2 * MAX_SPIN + 1) for s in spins):
+        raise InputError(
+            f"model.spin = {model.spin} must be whole or half-whole, from 0.5 to {MAX_SPIN}."
+        )
+    return [round(2 * s) for s in spins]
+
+
 def filling(model: Model, cluster: Cluster) -> tuple[int, int | None]:
     """Return the number of electrons, and how many are up if that is fixed."""
+    if model.kind == "spin":
+        return sum(twice_spins(model, cluster)), None
     electrons, up = _filling(model, cluster)
     if model.kind == "t-J" and electrons > cluster.sites:
         raise InputError(
@@ -245,7 +135,7 @@ def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Array:
         raise InputError(
             f"spectrum.{key} does not fit this periodic {cluster.sites}-site cluster: "
             f"{'; '.join(pairs)}. Use an open lattice, or one of "
-            f"{np.round(cluster.momenta()[:24], 12).tolist()}."
+            f"{np.round(cluster.tiling.momenta()[:24], 12).tolist()}."
         )
     return np.array(momenta, dtype=float)
 
@@ -261,11 +151,11 @@ def momenta_of(spectrum: Spectrum, cluster: Cluster) -> Array:
     """Return q / pi as [q, axis]: a single zero if the spectrum has no momentum."""
     q = spectrum.q_over_pi
     if q == "all":
-        if not (cluster.cells or cluster.periodic):
+        if not len(cluster.tiling.cell.axes):
             raise InputError(
                 "spectrum.q_over_pi = 'all' has no meaning on a custom lattice. List the momenta."
             )
-        return cluster.momenta()
+        return cluster.tiling.momenta()
     if q is not None:
         return check_momenta("q_over_pi", q, cluster)
     if geometry := geometry_of(spectrum):

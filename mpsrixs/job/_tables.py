@@ -15,14 +15,18 @@ from pydantic import (
 from mpsrixs.job._fields import (
     MAX_POINTS,
     MAX_QUANTA,
+    Addresses,
     Angle,
     Count,
     Direction,
     Edges,
     Element,
+    Factor,
     Index,
     Length,
+    Matrices,
     Matrix,
+    Momenta,
     Name,
     NotNegative,
     Number,
@@ -35,8 +39,8 @@ from mpsrixs.job._fields import (
     Vector,
     Vectors,
     Whole,
+    WidthInQ,
     listed,
-    matrices,
     spelling,
 )
 from mpsrixs.model._operator import Operator
@@ -74,19 +78,33 @@ class Lattice(Table):
     """The [lattice] table."""
 
     kind: Annotated[
-        Literal["betts", "square", "chain", "ladder", "cuo-chain", "cuo2", "custom"], Name
+        Literal[
+            "betts",
+            "square",
+            "chain",
+            "ladder",
+            "cuo-chain",
+            "cuo2",
+            "custom",
+            "cell",
+            "triangular",
+            "honeycomb",
+            "kagome",
+        ],
+        Name,
     ]
     name: str | None = None
     vectors: tuple[tuple[Whole, Whole], tuple[Whole, Whole]] | None = None
-    shape: tuple[Count, Count] | None = None
+    shape: Annotated[tuple[Length, ...], BeforeValidator(listed)] | None = None
     sites: Length | None = None
     rungs: Length | None = None
     cells: Length | None = None
-    periodic: bool | tuple[bool, bool] | None = None
+    periodic: bool | tuple[bool, ...] | None = None
     positions: Vectors | None = None
     bonds: list[tuple[Index, Index, Number | Matrix]] | None = None
     core_sites: Annotated[list[Index], Field(min_length=1)] | Element | None = None
     wannier: Wannier | None = None
+    axes: Vectors | None = None
 
 
 def one_site() -> Lattice:
@@ -109,7 +127,7 @@ class CrystalField(Table):
     ten_dq: Number | None = None
     ds: Number | None = None
     dt: Number | None = None
-    matrix: Annotated[list[list[Any]], BeforeValidator(matrices)] | None = None
+    matrix: Matrices | None = None
 
 
 class CoreHole(Table):
@@ -134,11 +152,22 @@ class Ligands(Table):
     V_t2g: Number
 
 
+class Term(Table):
+    """An entry of [[model.terms]], which is added to H once for each cell.
+
+    `sites` are addresses, and the sites of the operator count them from 0.
+    """
+
+    sites: Addresses
+    operator: OperatorField
+    plus_hc: bool = False
+
+
 class Model(Table):
     """The [model] table."""
 
     kind: Annotated[
-        Literal["hubbard", "t-J", "multiplet"],
+        Literal["hubbard", "t-J", "spin", "multiplet"],
         BeforeValidator(lambda v: "t-J" if spelling(v) in ("t-j", "tj") else spelling(v)),
     ] = "hubbard"
     t: Number = 1.0
@@ -159,7 +188,7 @@ class Model(Table):
     temperature: NotNegative | None = None
     temperature_kelvin: NotNegative | None = None
     ion: Text | None = None
-    reduction: Annotated[Number, Field(ge=0, le=2)] | None = None
+    reduction: Factor | None = None
     shell: Annotated[Literal["d", "t2g"], Name] | None = None
     core: Annotated[Literal["p", "p3/2"], Name] | None = None
     F2: NotNegative | None = None
@@ -170,6 +199,8 @@ class Model(Table):
     crystal_field: CrystalField | None = None
     core_hole: CoreHole | None = None
     ligands: Ligands | None = None
+    spin: Number | list[Number] | None = None
+    terms: list[Term] | None = None
 
 
 class Geometry(Table):
@@ -187,7 +218,8 @@ class Geometry(Table):
 class Path(Table):
     """One term of F: exp(i q.position) emit (H + potential - E_G - z)^-1 absorb |G>.
 
-    Without `emit` it is one step: exp(i q.position) absorb |G>.
+    Without `emit` it is one step: exp(i q.position) absorb |G>. With `sites` it is
+    repeated for each cell, as a `Term` is.
     """
 
     absorb: OperatorField
@@ -195,6 +227,7 @@ class Path(Table):
     potential: OperatorField = Operator()
     position: Vector | None = None
     channel: Text = "custom"
+    sites: Addresses | None = None
 
 
 class Spectrum(Table):
@@ -224,8 +257,8 @@ class Spectrum(Table):
     gamma_L2: Positive | None = None
     L2_from: Number | None = None
     powder: bool | None = None
-    q_over_pi: Annotated[Literal["all"], Name] | Vectors | None = None
-    q_resolution_over_pi: Annotated[Positive, Field(le=2)] | None = None
+    q_over_pi: Momenta | None = None
+    q_resolution_over_pi: WidthInQ | None = None
     k_over_pi: tuple[Vector, Vector] | None = None
     elastic: bool = True
     approximation: Annotated[Literal["ultrashort-lifetime"], Name] | None = None
@@ -248,7 +281,7 @@ class Solver(Table):
         BeforeValidator(lambda v: "centre" if spelling(v) == "center" else spelling(v)),
     ] = "exact"
     memory_limit: Positive | None = None
-    checkpoint_seconds: Annotated[Number, Field(ge=0)] = 300.0
+    checkpoint_seconds: NotNegative = 300.0
 
 
 class Job(Table):
@@ -256,6 +289,7 @@ class Job(Table):
 
     title: Text | None = None
     unit: Text | None = None
+    parameters: dict[str, Number] | None = None
     lattice: Lattice = Field(default_factory=one_site)
     model: Model
     spectrum: Spectrum

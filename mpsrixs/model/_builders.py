@@ -1,12 +1,13 @@
-"""The ready-made clusters."""
+"""The ready-made unit cells, and the bonds that they come with."""
 
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from mpsrixs.model._cell import Address, Cells, Tiling, UnitCell
 from mpsrixs.model._lattice import Bond, Cluster
 
 # Betts, Lin and Flynn, Can. J. Phys. 77, 353 (1999).
@@ -26,67 +27,71 @@ BETTS = {
 }
 
 
-def box(shape: Sequence[int], periodic: Sequence[bool]) -> Cluster:
-    """Return the points of a chain or rectangle. The last axis counts fastest."""
-    points = np.array(list(itertools.product(*map(range, shape))), dtype=float)
-    return Cluster(points, np.diag(shape)[list(periodic)].astype(float), cells=tuple(shape))
+def _cell(axes: Any, positions: Any, **more: Any) -> UnitCell:
+    return UnitCell(np.array(axes, dtype=float), np.array(positions, dtype=float), **more)
 
 
-def torus(vectors: Sequence[Sequence[int]]) -> Cluster:
-    """Return the points of the square lattice inside two spanning vectors, by x and then y."""
-    (a, b), (c, d) = vectors
-    count, periods = abs(a * d - b * c), np.array(vectors, dtype=float)
-    # One point of each class: x repeats after gcd(a, c) steps, and y after the rest.
-    width = int(np.gcd(a, c))
-    points = np.array(list(itertools.product(range(width), range(count // width))), dtype=float)
-    points -= np.floor(points @ np.linalg.inv(periods) + 1e-9) @ periods
-    return Cluster(np.unique(points, axis=0) + 0.0, periods)
+_HEIGHT = 3**0.5 / 2
+_SQUARE, _HEXAGONAL = [[1, 0], [0, 1]], [[1, 0], [0.5, _HEIGHT]]
+CELLS = {
+    "chain": _cell([[1]], [[0]], centred=True),
+    "ladder": _cell([[1, 0]], [[0, 0], [0, 1]], across=((0, 0), (0, 1)), centred=True),
+    "square": _cell(_SQUARE, [[0, 0]], centred=True),
+    "betts": _cell(_SQUARE, [[0, 0]], centred=True),
+    "triangular": _cell(_HEXAGONAL, [[0, 0]]),
+    "honeycomb": _cell(_HEXAGONAL, [[0, 0], [0.5, _HEIGHT / 3]]),
+    "kagome": _cell(_HEXAGONAL, [[0, 0], [0.5, 0], [0.25, _HEIGHT / 2]]),
+    "cuo-chain": _cell([[1]], [[0], [0.5]], species=("Cu", "O"), centred=True),
+    "cuo2": _cell(_SQUARE, [[0, 0], [0.5, 0], [0, 0.5]], species=("Cu", "O", "O"), centred=True),
+}
 
 
-def _bonds(
-    cluster: Cluster, starts: NDArray[np.float64], step: Sequence[float], t: float, nearest: bool
-) -> list[Bond]:
-    pairs = zip(cluster.sites_at(starts), cluster.sites_at(starts + step), strict=True)
-    return [Bond(i, j, tuple(step), t, nearest) for i, j in pairs if min(i, j) >= 0]
+def _bonds(tiling: Tiling, start: Address, end: Address, t: float, nearest: bool) -> list[Bond]:
+    step = tuple((tiling.cell.position(end) - tiling.cell.position(start)).tolist())
+    return [Bond(i, j, step, t, nearest) for _, (i, j) in tiling.placements([start, end])]
 
 
-def one_band(points: Cluster, t: float, t_prime: float, t_y: float | None = None) -> Cluster:
-    steps: list[tuple[tuple[float, ...], float, bool]] = [((1,), t, True), ((2,), t_prime, False)]
-    if points.dimension == 2:
-        steps = [((1, 0), t, True), ((0, 1), t if t_y is None else t_y, True)]
-        steps += [((1, 1), t_prime, False), ((1, -1), t_prime, False)]
-    bonds = [bond for step in steps for bond in _bonds(points, points.positions, *step)]
-    return replace(points, bonds=tuple(bonds), core_sites=tuple(range(points.sites)))
+def one_band(
+    cell: UnitCell, cells: Cells, t: float, t_prime: float, t_rung: float | None = None
+) -> Cluster:
+    """Put t on the nearest neighbours, or `t_rung` within a cell, and t' on the next nearest."""
+    tiling, bonds = Tiling.of(cell, cells), []
+    for start, end in cell.neighbours(0):
+        rung = t_rung is not None and start[:-1] == end[:-1]
+        bonds += _bonds(tiling, start, end, t_rung or 0.0 if rung else t, True)
+    for start, end in cell.neighbours(1):
+        bonds += _bonds(tiling, start, end, t_prime, False)
+    return replace(Cluster.of(tiling), bonds=tuple(bonds))
 
 
-def copper_oxide(cells: Cluster, t_pd: float, t_pp: float) -> Cluster:
-    """Put Cu on each point and O on each side of it, with the orbitals' signs, for electrons."""
-    signs: dict[tuple[float, ...], int] = {(0.5,): -1, (-0.5,): 1}
-    if cells.dimension == 2:
-        signs = {(0.5, 0): -1, (0, 0.5): 1, (-0.5, 0): 1, (0, -0.5): -1}
-    copper = cells.positions
-    # On an open edge the oxygen on the low side belongs to no other cell, so it is added.
-    points = [copper] + [
-        (copper + side)[
-            (np.array(cells.sites_at(copper + 2 * np.array(side))) < 0) | (sum(side) > 0)
-        ]
-        for side in signs
-    ]
-    cluster = replace(cells, positions=np.unique(np.concatenate(points), axis=0))
-    bonds = [b for side, s in signs.items() for b in _bonds(cluster, copper, side, s * t_pd, True)]
+def copper_oxide(cell: UnitCell, cells: Cells, t_pd: float, t_pp: float) -> Cluster:
+    """Surround each Cu with oxygens, and hop with the orbitals' signs, for electrons."""
+    copper = (0,) * (len(cell.axes) + 1)
+    signs: dict[Address, int] = {(0, 1): -1, (-1, 1): 1}
+    if len(cell.axes) == 2:
+        signs = {(0, 0, 1): -1, (0, 0, 2): 1, (-1, 0, 1): 1, (0, -1, 2): -1}
+    # On an open edge, the oxygen on the low side belongs to a cell that has no copper.
+    addresses = {
+        (*point, address[-1])
+        for address in (copper, *signs)
+        for point in cells.wrapped(cells.points + address[:-1]).tolist()
+    }
+    tiling = Tiling(cell, cells, tuple(sorted(addresses, key=lambda a: tuple(cell.position(a)))))
+    bonds = [b for side, s in signs.items() for b in _bonds(tiling, copper, side, s * t_pd, True)]
     for first, second in itertools.combinations(signs, 2):
-        if np.dot(first, second) == 0:
+        if first[-1] != second[-1]:
             # This sign raises the oxygen state that bonds with d(x2-y2).
-            t = -t_pp * signs[first] * signs[second]
-            bonds += _bonds(cluster, copper + first, np.subtract(second, first).tolist(), t, False)
-    core = sorted(cluster.sites_at(copper))
-    species = tuple("Cu" if site in core else "O" for site in range(cluster.sites))
-    return replace(cluster, bonds=tuple(bonds), core_sites=tuple(core), species=species)
+            bonds += _bonds(tiling, first, second, -t_pp * signs[first] * signs[second], False)
+    cluster = Cluster.of(tiling)
+    core = tuple(site for site, element in enumerate(cluster.species) if element == "Cu")
+    return replace(cluster, bonds=tuple(bonds), core_sites=core)
 
 
 def custom(
     positions: Sequence[Sequence[float]], bonds: Sequence[tuple[int, int, float]]
 ) -> Cluster:
-    points = np.array(positions, dtype=float)
-    links = tuple(Bond(i, j, tuple((points[j] - points[i]).tolist()), t, True) for i, j, t in bonds)
-    return Cluster(points, np.zeros((0, points.shape[1])), links, tuple(range(len(points))))
+    """Return a molecule: a single cell, with no axis along which it repeats."""
+    cell = _cell(np.zeros((0, len(positions[0]))), positions, centred=True)
+    tiling = Tiling.of(cell, Cells.box([], []))
+    links = [bond for i, j, t in bonds for bond in _bonds(tiling, (i,), (j,), t, True)]
+    return replace(Cluster.of(tiling), bonds=tuple(links))

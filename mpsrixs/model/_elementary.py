@@ -1,12 +1,13 @@
 """The operators from which users, and the models, build all others."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.model._operator import Operator, total
+from mpsrixs.model._operator import Operator, from_products, total
 from mpsrixs.model._shells import REAL_D, angular_momentum, chopped
 from mpsrixs.model._sites import (
     BOSON,
@@ -16,11 +17,15 @@ from mpsrixs.model._sites import (
     NAMED,
     NUMBER,
     ORBITAL_NAMES,
+    SPIN_DOWN,
     SPIN_NAMES,
+    SPIN_UP,
 )
 
+SpinOperator = Callable[[int, str], Operator]  # of a site and a component
+
 _ORBITALS = [name.lower() for name in ORBITAL_NAMES]
-_SHELLS = {
+SHELLS = {
     "d": D_ORBITALS,
     "t2g": ("zx", "yz", "xy"),
     "eg": ("z2", "x2y2"),
@@ -42,13 +47,13 @@ def _orbital(name: Any) -> int:
     if _spelt(name) not in _ORBITALS:
         raise InputError(
             f"orbital {name!r} is unknown. {suggest(name, ORBITAL_NAMES)} n and S also take "
-            f"{', '.join(_SHELLS)}."
+            f"{', '.join(SHELLS)}."
         )
     return _ORBITALS.index(_spelt(name))
 
 
 def _each(orbital: str | None) -> tuple[str | None, ...]:
-    return _SHELLS.get(str(orbital).lower(), (orbital,))
+    return SHELLS.get(str(orbital).lower(), (orbital,))
 
 
 def _single(site: int, spin: Any, orbital: str | None, kind: int) -> Operator:
@@ -77,7 +82,7 @@ def n(site: int, spin: str | None = None, orbital: str | None = None) -> Operato
 
     `orbital` is as for `c`, or "d", "t2g", "eg" or "ligands". It may stand in place of the spin.
     """
-    if orbital is None and _spelt(spin) in (*_SHELLS, *_ORBITALS):
+    if orbital is None and _spelt(spin) in (*SHELLS, *_ORBITALS):
         spin, orbital = None, spin
     spins = SPIN_NAMES if spin is None else [spin]
     return total(_single(site, s, each, NUMBER) for s in spins for each in _each(orbital))
@@ -106,14 +111,20 @@ def _component(raising: Operator, z: Operator, component: str, name: str) -> Ope
     return components[component.lower()]
 
 
-def S(site: int, component: str, orbital: str | None = None) -> Operator:
-    """Return the spin of a site: component "x", "y", "z", "+" or "-", with Sz = ±1/2.
-
-    `orbital` is as for `n`.
-    """
+def electron_spin(site: int, component: str, orbital: str | None = None) -> Operator:
     raising = total(cdag(site, "up", each) * c(site, "down", each) for each in _each(orbital))
     z = (n(site, "up", orbital) - n(site, "down", orbital)) / 2
     return _component(raising, z, component, "spin")
+
+
+def local_spin(site: int, component: str) -> Operator:
+    """Return a spin of any size in Schwinger bosons: S+ = a+ b, and Sz = (a+ a - b+ b) / 2."""
+
+    def moving(source: int, target: int) -> Operator:
+        return from_products([(1, [(target, _site(site), CREATE), (source, _site(site), DESTROY)])])
+
+    z = (moving(SPIN_UP, SPIN_UP) - moving(SPIN_DOWN, SPIN_DOWN)) / 2
+    return _component(moving(SPIN_DOWN, SPIN_UP), z, component, "spin")
 
 
 def L(site: int, component: str) -> Operator:

@@ -10,6 +10,7 @@ from mpsrixs.model._elementary import n
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator, Term, electrons_gained, from_products, terms_of, total
 from mpsrixs.model._sites import CREATE, DESTROY, DOWN, UP
+from mpsrixs.model._terms import CellTerm
 
 
 def _bond_sum(cluster: Cluster, factors: Sequence[complex], twist: Sequence[float]) -> Operator:
@@ -59,13 +60,17 @@ def _displacement(cluster: Cluster, term: Term, axis: int) -> float:
         raise InputError(
             f"model.extra moves electrons between the sites {sorted(sites)}, which this periodic "
             "lattice joins by two equally short ways, so the current has no one direction. Use "
-            "model.t and model.t_prime for that hopping, or a larger or open lattice."
+            "model.t, model.t_prime or model.terms for that hopping, or a larger or open lattice."
         )
     return found.pop() if found else 0.0
 
 
 def current(
-    cluster: Cluster, axis: int, twist_over_pi: Sequence[float], extra: Operator | None = None
+    cluster: Cluster,
+    axis: int,
+    twist_over_pi: Sequence[float],
+    extra: Operator | None = None,
+    terms: Sequence[CellTerm] = (),
 ) -> Operator:
     """J_a = sum (i d_a t c+_js c_is + h.c.), and -i d_a T for each further term T of H."""
     factors = [1j * bond.displacement[axis] for bond in cluster.bonds]
@@ -73,4 +78,5 @@ def current(
         term: -1j * _displacement(cluster, term, axis) * amplitude
         for term, amplitude in terms_of(extra or Operator()).items()
     }
-    return _bond_sum(cluster, factors, twist_over_pi) + Operator(further)
+    of_terms = (term.placed(cluster.tiling, twist_over_pi, axis) for term in terms)
+    return total([_bond_sum(cluster, factors, twist_over_pi), Operator(further), *of_terms])

@@ -1,6 +1,9 @@
 """A finite cluster: its sites and bonds, the momenta that fit it, and how it maps to itself."""
 
+from __future__ import annotations
+
 import itertools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,7 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpsrixs.model._cell import Tiling
+
 Permutation = tuple[int, ...]
+_NUDGE = 1.0471976e-7  # keeps positions with few digits away from the edges of rounding
 
 
 class Bond(NamedTuple):
@@ -30,14 +36,32 @@ def _reduced(periods: NDArray[np.float64]) -> NDArray[np.float64]:
     return periods
 
 
+def _folded(values: NDArray[np.float64]) -> NDArray[np.int64]:
+    """Rank some values as the lowest, the highest, the second lowest, and so on."""
+    rank = np.unique(values, return_inverse=True)[1]
+    return np.asarray(np.minimum(2 * rank, 2 * (rank.max() - rank) + 1))
+
+
 @dataclass(frozen=True, eq=False)
 class Cluster:
+    tiling: Tiling
     positions: NDArray[np.float64]  # [site, axis], in lattice constants
     periods: NDArray[np.float64]  # [vector, axis]; no rows if the cluster is open
+    core_sites: tuple[int, ...]
+    species: tuple[str, ...]  # of each site, where they differ
     bonds: tuple[Bond, ...] = ()
-    core_sites: tuple[int, ...] = ()
-    species: tuple[str, ...] = ()  # of each site, where they differ
-    cells: tuple[int, ...] = ()  # along each axis, where the cluster is a box
+
+    @staticmethod
+    def of(tiling: Tiling) -> Cluster:
+        """Return the sites, with no bonds. Each can hold a core hole."""
+        cell, addresses = tiling.cell, tiling.addresses
+        return Cluster(
+            tiling,
+            np.array([cell.position(address) for address in addresses]),
+            tiling.cells.periods @ cell.axes,
+            tuple(range(len(addresses))),
+            tuple(cell.species[address[-1]] for address in addresses if cell.species),
+        )
 
     @property
     def sites(self) -> int:
@@ -65,55 +89,62 @@ class Cluster:
 
     def _keys(self, points: NDArray[np.float64]) -> list[tuple[float, ...]]:
         if self.periodic:
-            windings = np.floor(points @ np.linalg.pinv(self.periods) + 1e-7)
+            windings = np.floor(points @ np.linalg.pinv(self.periods) + _NUDGE)
             points = points - windings @ self.periods
-        return list(map(tuple, np.round(points, 6).tolist()))
+        return list(map(tuple, np.round(points + _NUDGE, 6).tolist()))
 
     @cached_property
-    def _site_of(self) -> dict[tuple[float, ...], int]:
-        return {key: site for site, key in enumerate(self._keys(self.positions))}
+    def _orbitals(self) -> dict[tuple[float, ...], list[int]]:
+        """Return the sites at each position. Several there are the orbitals of one atom."""
+        found: dict[tuple[float, ...], list[int]] = {}
+        for site, key in enumerate(self._keys(self.positions)):
+            found.setdefault(key, []).append(site)
+        return found
 
-    def sites_at(self, points: NDArray[np.float64]) -> list[int]:
-        """Return the site at each point, or -1 where there is none."""
-        return [self._site_of.get(key, -1) for key in self._keys(points)]
+    def _permutation(self, images: NDArray[np.float64]) -> Permutation | None:
+        """Move each atom to its image, with its orbitals in order, if that permutes the sites."""
+        keys, moved = self._keys(images), [0] * self.sites
+        for own in self._orbitals.values():
+            other = self._orbitals.get(keys[own[0]], [])
+            # The sites of a custom lattice may share a position only because it is not used.
+            if len(other) != len(own) or (len(own) > 1 and not len(self.tiling.cell.axes)):
+                return None
+            for site, image in zip(own, other, strict=True):
+                moved[site] = image
+        return tuple(moved) if len(set(moved)) == self.sites else None
 
-    def _permutations(self, images: list[NDArray[np.float64]]) -> list[Permutation]:
-        identity = tuple(range(self.sites))
-        moved = [tuple(self.sites_at(points)) for points in images]
-        return list(dict.fromkeys([identity, *(p for p in moved if tuple(sorted(p)) == identity)]))
+    def _permutations(self, images: Iterable[NDArray[np.float64]]) -> list[Permutation]:
+        moved = filter(None, map(self._permutation, images))
+        return list(dict.fromkeys([tuple(range(self.sites)), *moved]))
 
     def translations(self) -> list[Permutation]:
         steps = self.positions - self.positions[0] if self.periodic else []
-        return self._permutations([self.positions + step for step in steps])
+        return self._permutations(self.positions + step for step in steps)
 
-    def point_operations(self, mirrors_only: bool = False) -> list[Permutation]:
-        """Return the rotations and mirrors of a square that map the sites to each other."""
-        centre = self.positions.mean(axis=0)
-        if self.periodic:
-            along_periods = np.linalg.pinv(self.periods) @ self.periods
-            centre += (self.positions[0] - centre) @ along_periods
-        axes = np.eye(self.dimension)
-        orders = (
-            [range(self.dimension)] if mirrors_only else itertools.permutations(range(len(axes)))
-        )
-        matrices = [
-            axes[list(order)] * signs
-            for order in orders
-            for signs in itertools.product((1, -1), repeat=self.dimension)
-        ]
-        origin = self.positions[0]
+    def centres(self) -> list[NDArray[np.float64]]:
+        """Return the points about which the cluster may be symmetric; the likeliest first."""
+        middle = self.positions.mean(axis=0)
+        if not self.periodic:
+            return [middle]
+        along_periods = np.linalg.pinv(self.periods) @ self.periods
+        points = self.positions[0], *self.tiling.cell.centres()
+        return [middle + (point - middle) @ along_periods for point in points]
+
+    def point_operations(
+        self, centre: NDArray[np.float64], mirrors_only: bool = False
+    ) -> list[Permutation]:
+        """Return the rotations and mirrors about a point that map the sites to each other."""
+        origin = self.positions[:1]
         return self._permutations(
-            [
-                (self.positions - centre) @ matrix + centre
-                for matrix in matrices
-                if not any(self.sites_at(origin + self.periods @ matrix))
-            ]
+            (self.positions - centre) @ matrix + centre
+            for matrix in self.tiling.cell.rotations(mirrors_only)
+            if set(self._keys(origin + self.periods @ matrix)) <= set(self._keys(origin))
         )
 
     def line(self) -> Permutation:
         """Return the sites in order along the longest side."""
         axes = np.argsort(-np.ptp(self.positions, axis=0), kind="stable")
-        return tuple(np.lexsort(self.positions.T[axes[::-1]]).tolist())
+        return tuple(np.lexsort(self.positions.round(12).T[axes[::-1]]).tolist())
 
     def shortest_steps(self, start: int, end: int) -> NDArray[np.float64]:
         """Return the shortest displacement between two sites; several, if they tie on a torus."""
@@ -126,22 +157,27 @@ class Cluster:
         lengths = np.linalg.norm(steps, axis=1)
         return np.asarray(steps[lengths < lengths.min() + 1e-9])
 
-    def folded_line(self) -> Permutation:
-        """Return the sites in order along the longest side, with a closed side folded in two.
+    def folded_line(self, links: Sequence[tuple[int, int]]) -> Permutation:
+        """Return an order of the sites in which the pairs `links` lie close together.
 
-        A ring becomes 0, N - 1, 1, N - 2, ..., so that no bond spans the whole line.
+        It runs along the longest side, with a closed side folded in two. A ring becomes
+        0, N - 1, 1, N - 2, ..., so that no bond spans the whole line.
         """
-        if not self.periodic:
-            return self.line()
-        periods = _reduced(self.periods)
-        turns = np.round((self.positions - self.positions[0]) @ np.linalg.pinv(periods), 9) % 1
-        across = self.positions - self.positions @ np.linalg.pinv(periods) @ periods
-        candidates = [self.line(), tuple(np.lexsort([*turns.T, *across.round(9).T]).tolist())]
-        for turn in turns.T:
-            rank = np.unique(turn.round(6), return_inverse=True)[1]
-            folded = np.minimum(2 * rank, 2 * (rank.max() - rank) + 1)
-            candidates.append(tuple(np.lexsort([*self.positions.T[::-1], folded]).tolist()))
-        ends = np.array([bond[:2] for bond in self.bonds if bond.nearest]).reshape(-1, 2)
+        candidates = [self.line()]
+        if self.periodic:
+            periods = _reduced(self.periods)
+            turns = np.round((self.positions - self.positions[0]) @ np.linalg.pinv(periods), 9) % 1
+            across = self.positions - self.positions @ np.linalg.pinv(periods) @ periods
+            candidates.append(tuple(np.lexsort([*turns.T, *across.round(9).T]).tolist()))
+            for turn in turns.T:
+                candidates.append(
+                    tuple(np.lexsort([*self.positions.T[::-1], _folded(turn.round(6))]).tolist())
+                )
+        if not self.tiling.cell.centred:  # whole cells, row by row, also suit oblique axes
+            *offsets, within = np.array(self.tiling.addresses).T
+            for rows in (order(offset) for offset in offsets for order in (np.asarray, _folded)):
+                candidates.append(tuple(np.lexsort([within, *offsets, rows]).tolist()))
+        ends = np.array(links, dtype=int).reshape(-1, 2)
         return min(
             candidates, key=lambda line: np.sum(np.diff(np.argsort(line)[ends], axis=1) ** 2)
         )
@@ -155,13 +191,3 @@ class Cluster:
         around = np.array(list(itertools.product(range(-3, 4), repeat=len(waves))))
         steps = 2 * (np.round(waves) + around - waves) @ np.linalg.pinv(self.periods).T
         return np.round(q_over_pi + steps[np.argmin(np.linalg.norm(steps, axis=1))], 12) + 0.0
-
-    def momenta(self) -> NDArray[np.float64]:
-        """Return the cluster's own q / pi in (-1, 1]; those of the same box if it is open."""
-        spans = np.diag(self.cells) if self.cells else self.periods
-        count = round(abs(np.linalg.det(spans)))
-        reach = np.abs(spans).sum(axis=1).astype(int)
-        waves = np.array(list(itertools.product(*(range(-r, r + 1) for r in reach))))
-        steps = np.rint(waves @ np.linalg.inv(spans).T * count).astype(int) % count
-        steps = np.unique(np.where(2 * steps > count, steps - count, steps), axis=0)
-        return np.asarray(2 * steps / count, dtype=float)

@@ -11,10 +11,10 @@ from mpsrixs.model._sites import (
     BOSON,
     CREATE,
     DESTROY,
-    DOWN,
-    MIXED_DOWN,
+    MIXED,
     MODES,
     NUMBER,
+    SPIN_UP,
     UP,
     Charge,
     charge_added,
@@ -84,6 +84,14 @@ def by_site(term: Term) -> tuple[int, Term]:
 
 def charge_of(term: Term) -> Charge:
     return charge_added((mode, kind) for mode, _, kind in term)
+
+
+def is_diagonal(term: Term) -> bool:
+    """Tell whether a term leaves every occupation as it is."""
+    changes: Counter[tuple[int, int]] = Counter()
+    for mode, site, kind in term:
+        changes[mode, site] += kind
+    return not any(changes.values())
 
 
 def electrons_gained(term: Term) -> dict[int, int]:
@@ -172,6 +180,8 @@ IDENTITY = Operator({(): 1})
 def _written(mode: int, site: int, kind: int) -> str:
     if mode == BOSON:
         return f"{'bdag' if kind == CREATE else 'b'}({site})"
+    if mode >= SPIN_UP:
+        return f"{'adag' if kind == CREATE else 'a'}({site}, {MODES[mode].name})"
     name = {CREATE: "cdag", DESTROY: "c", NUMBER: "n"}[kind]
     return f"{name}({site}, {MODES[mode].name})"
 
@@ -223,7 +233,7 @@ def interleaved(operator: Operator) -> Operator:
 def spins_mixed(operator: Operator) -> Operator:
     """Rewrite an operator for sites whose two spins carry the same charge."""
     return from_products(
-        (a, [(MIXED_DOWN if mode == DOWN else mode, site, kind) for mode, site, kind in term])
+        (a, [(MIXED.get(mode, mode), site, kind) for mode, site, kind in term])
         for term, a in operator._terms.items()
     )
 
@@ -258,10 +268,10 @@ def largest(operator: Operator) -> float:
 
 
 def norm_bound(operator: Operator, quanta: int = 1) -> float:
-    """Bound the norm, among states with at most so many phonons on a site."""
+    """Bound the norm, among states with at most so many bosons on a site."""
     return float(
         sum(
-            abs(a) * quanta ** (sum(mode == BOSON for mode, _, _ in term) / 2)
+            abs(a) * quanta ** (sum(not _FERMIONIC[mode] for mode, _, _ in term) / 2)
             for term, a in operator._terms.items()
         )
     )

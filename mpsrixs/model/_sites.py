@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from itertools import combinations
+from itertools import combinations, cycle, islice
 
 import numpy as np
 from numpy.typing import NDArray
 
-Charge = tuple[int, ...]  # the conserved numbers of fermions
+Charge = tuple[int, ...]  # the conserved numbers of particles
 # Each kind's value is the change that it makes to its mode's occupation.
 CREATE, NUMBER, DESTROY = 1, 0, -1
 
@@ -19,10 +19,7 @@ class Mode:
     name: str
     charge: Charge  # of one quantum
     partner: int  # the mode that spin inversion turns it into
-
-    @property
-    def fermionic(self) -> bool:
-        return any(self.charge)
+    fermionic: bool = True
 
 
 SPIN_NAMES = ("up", "down")
@@ -30,10 +27,12 @@ D_ORBITALS = ("z2", "zx", "yz", "x2y2", "xy")
 ORBITAL_NAMES = (*D_ORBITALS, *(f"L_{name}" for name in D_ORBITALS))
 
 UP, DOWN, BOSON, MIXED_DOWN, VALENCE, CORE, NAMED = range(7)
+SPIN_UP, SPIN_DOWN, MIXED_SPIN_DOWN = (NAMED + 2 * len(ORBITAL_NAMES) + k for k in range(3))
+MIXED = {DOWN: MIXED_DOWN, SPIN_DOWN: MIXED_SPIN_DOWN}
 MODES = (
     Mode("up", (1, 0), DOWN),
     Mode("down", (0, 1), UP),
-    Mode("boson", (0, 0), BOSON),
+    Mode("boson", (0, 0), BOSON, fermionic=False),
     Mode("down", (1, 0), UP),  # where H turns spins, only the total is conserved
     # Each spin-orbital of an ion is a site of its own, with one of these two modes.
     Mode("valence", (1, 0), VALENCE),
@@ -44,6 +43,10 @@ MODES = (
         for k, orbital in enumerate(ORBITAL_NAMES)
         for s, spin in enumerate(SPIN_NAMES)
     ),
+    # A spin S is 2 S Schwinger bosons, which carry the charges of electrons but no fermion sign.
+    Mode("up", (1, 0), SPIN_DOWN, fermionic=False),
+    Mode("down", (0, 1), SPIN_UP, fermionic=False),
+    Mode("down", (1, 0), SPIN_UP, fermionic=False),
 )
 
 
@@ -74,7 +77,15 @@ class LocalSpace:
 
     @cached_property
     def parity(self) -> NDArray[np.float64]:
-        return np.diag([(-1.0) ** sum(charge) for charge in self.charges])
+        return np.diag([(-1.0) ** count for count in self.fermions])
+
+    @cached_property
+    def fermions(self) -> list[int]:
+        """Count the fermions in each state."""
+        return (np.array(self.states) @ [int(MODES[m].fermionic) for m in self.modes]).tolist()
+
+    def with_spins_mixed(self) -> "LocalSpace":
+        return LocalSpace(tuple(MIXED.get(mode, mode) for mode in self.modes), self.states)
 
     def matrix(self, factors: Iterable[tuple[int, int]]) -> NDArray[np.float64]:
         """Return a product of (mode, kind) as [out, in], projected on the states of the site."""
@@ -120,6 +131,19 @@ def _matrix(space: LocalSpace, factors: tuple[tuple[int, int], ...]) -> NDArray[
 HUBBARD = LocalSpace((UP, DOWN), ((0, 0), (1, 0), (0, 1), (1, 1)))
 T_J = LocalSpace((UP, DOWN), ((0, 0), (1, 0), (0, 1)))
 VALENCE_ORBITAL, CORE_ORBITAL = (LocalSpace((mode,), ((0,), (1,))) for mode in (VALENCE, CORE))
+# The same space on every site; or one for each, as for spins of different sizes.
+Spaces = LocalSpace | tuple[LocalSpace, ...]
+
+
+@cache
+def spin_space(twice_spin: int) -> LocalSpace:
+    """Return the states of a spin S, from Sz = S down to -S."""
+    states = tuple((twice_spin - down, down) for down in range(twice_spin + 1))
+    return LocalSpace((SPIN_UP, SPIN_DOWN), states)
+
+
+def each_site(space: Spaces, sites: int) -> tuple[LocalSpace, ...]:
+    return tuple(islice(cycle(space), sites)) if isinstance(space, tuple) else (space,) * sites
 
 
 @dataclass(frozen=True, order=True)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpsrixs.model._elementary import S
+from mpsrixs.model._elementary import electron_spin, local_spin
 from mpsrixs.model._lattice import Cluster, Permutation
 from mpsrixs.model._operator import (
     Operator,
@@ -19,9 +21,18 @@ from mpsrixs.model._operator import (
     relabel,
     same,
     spins_mixed,
+    terms_of,
     total,
 )
-from mpsrixs.model._sites import HUBBARD, MIXED_DOWN, UP, Charge, LocalSpace, PhononCutoff
+from mpsrixs.model._sites import (
+    HUBBARD,
+    SPIN_UP,
+    Charge,
+    LocalSpace,
+    PhononCutoff,
+    Spaces,
+    each_site,
+)
 
 
 class Symmetry(NamedTuple):
@@ -49,6 +60,20 @@ Character = dict[Symmetry, complex]
 
 def identity(sites: int, flip: bool = False) -> Symmetry:
     return Symmetry(tuple(range(sites)), flip)
+
+
+def subgroup(
+    members: Sequence[Symmetry], keeps: Callable[[Symmetry], bool]
+) -> tuple[Symmetry, ...]:
+    """Return the members of a group that keep something. The identity must come first."""
+    group = {members[0]}
+    for g in members:
+        if g not in group and keeps(g):
+            # Products of symmetries need no test, which matters on large lattices.
+            coset = group
+            while coset := {g.after(member) for member in coset} - group:
+                group |= coset
+    return tuple(g for g in members if g in group)
 
 
 def snapped(phase: complex, order: int) -> complex:
@@ -89,26 +114,47 @@ class System:
     spin_rotation: bool
     line: Permutation  # the sites in order along the longest side; empty if the cluster is periodic
     folded: Permutation = ()  # a line for any cluster
-    space: LocalSpace = HUBBARD  # of every site's electrons
+    space: Spaces = HUBBARD  # of the sites' electrons or spins
     phonons: PhononCutoff | None = None
     temperature: float = 0.0
     one_species: bool = False
     core: int = 0  # of ions: so many of the sites are core orbitals
 
+    @cached_property
+    def spaces(self) -> tuple[LocalSpace, ...]:
+        return each_site(self.space, self.sites)
+
+    @property
+    def of_spins(self) -> bool:
+        """Tell whether the sites are local spins. `electrons` then counts Schwinger bosons."""
+        return SPIN_UP in self.spaces[0].modes
+
+    @cached_property
+    def capacities(self) -> list[int]:
+        """Return the most particles of one spin on each site: 1, or 2 S for a local spin."""
+        return [max(map(max, space.states)) for space in self.spaces]
+
+    def total_spin(self, component: str) -> Operator:
+        spin = local_spin if self.of_spins else electron_spin
+        return total(spin(site, component) for site in range(self.sites))
+
     def norm_bound(self, operator: Operator | None = None) -> float:
         """Bound the norm of an operator, or of H."""
-        quanta = max(1, self.phonons.quanta) if self.phonons else 1
+        quanta = max(self.phonons.quanta if self.phonons else 1, *self.capacities)
         return norm_bound(self.hamiltonian if operator is None else operator, quanta)
 
     def with_spins_mixed(self) -> System:
-        """Return the same system with every electron counted as up, whatever its spin."""
+        """Return the same system with every particle counted as up, whatever its spin."""
+        mixed = {space: space.with_spins_mixed() for space in self.spaces}
         return replace(
             self,
             hamiltonian=spins_mixed(self.hamiltonian),
             up=self.electrons,
             spin_inversion=False,
             spin_rotation=False,
-            space=replace(self.space, modes=(UP, MIXED_DOWN)),
+            space=tuple(map(mixed.__getitem__, self.spaces))
+            if len(mixed) > 1
+            else mixed[self.spaces[0]],
         )
 
     def as_one_species(self) -> System:
@@ -137,40 +183,65 @@ class System:
 
     def sectors(self) -> list[Charge]:
         """Return the (up, down) sectors that can hold a ground state, by rising |Sz|."""
-        ups = range(max(0, self.electrons - self.sites), min(self.sites, self.electrons) + 1)
+        most = sum(self.capacities)
+        ups = range(max(0, self.electrons - most), min(most, self.electrons) + 1)
         chosen = ups if self.up is None else [self.up]
         return sorted(
             ((u, self.electrons - u) for u in chosen), key=lambda s: (abs(s[0] - s[1]), s[1])
         )
 
 
-def total_spin(sites: int, component: str) -> Operator:
-    return total(S(site, component) for site in range(sites))
+def _kept(system: System, candidates: list[Permutation]) -> tuple[Symmetry, ...]:
+    """Return the group of those permutations that keep H and the kind of every site."""
+
+    def keeps(g: Symmetry) -> bool:
+        alike = tuple(system.spaces[site] for site in g.sites) == system.spaces
+        return alike and g.keeps(system.hamiltonian)
+
+    return subgroup(list(map(Symmetry, candidates)), keeps)
 
 
-def analyse(cluster: Cluster, hamiltonian: Operator, electrons: int, up: int | None) -> System:
-    def kept(candidates: list[Permutation]) -> tuple[Symmetry, ...]:
-        group = {identity(cluster.sites)}
-        for g in map(Symmetry, candidates):
-            if g not in group and g.keeps(hamiltonian):
-                # Products of symmetries need no test, which matters on large lattices.
-                coset = group
-                while coset := {g.after(member) for member in coset} - group:
-                    group |= coset
-        return tuple(g for g in map(Symmetry, candidates) if g in group)
+def _point_group(cluster: Cluster, system: System) -> tuple[Symmetry, ...]:
+    """Return the symmetries about the point that has the most."""
+    best: tuple[Symmetry, ...] = ()
+    for candidates in map(cluster.point_operations, cluster.centres()):
+        if len(candidates) > len(best):
+            best = max(best, _kept(system, candidates), key=len)
+    return best
 
-    abelian = kept(cluster.translations())
+
+def _links(cluster: Cluster, hamiltonian: Operator) -> list[tuple[int, int]]:
+    """Return the pairs of sites that an MPS should keep close."""
+    if cluster.bonds or not len(cluster.tiling.cell.axes):
+        return [(bond.start, bond.end) for bond in cluster.bonds if bond.nearest]
+    supports = {frozenset(site for _, site, _ in term) for term in terms_of(hamiltonian)}
+    return [pair for sites in supports for pair in combinations(sites, 2)]
+
+
+def analyse(
+    cluster: Cluster,
+    hamiltonian: Operator,
+    electrons: int,
+    up: int | None,
+    space: Spaces = HUBBARD,
+) -> System:
+    """Find the symmetries of a Hamiltonian among those of its lattice."""
+    line = () if cluster.periodic else cluster.line()
+    folded = cluster.folded_line(_links(cluster, hamiltonian))
+    bare = System(
+        cluster.sites, hamiltonian, electrons, up, (), (), False, False, line, folded, space
+    )
+    abelian, point_group = _kept(bare, cluster.translations()), _point_group(cluster, bare)
     if len(abelian) == 1:
-        abelian = kept(cluster.point_operations(mirrors_only=True))
-    return System(
-        cluster.sites,
-        hamiltonian,
-        electrons,
-        up,
-        abelian,
-        kept(cluster.point_operations()),
-        identity(cluster.sites, flip=True).keeps(hamiltonian),
-        up is None and commutes(hamiltonian, total_spin(cluster.sites, "+")),
-        () if cluster.periodic else cluster.line(),
-        cluster.folded_line(),
+        abelian = _kept(bare, cluster.point_operations(cluster.centres()[0], mirrors_only=True))
+        # A point operation must permute the sectors, which a threefold rotation would mix.
+        point_group = tuple(
+            p for p in point_group if all(p.after(g).after(p.inverse()) in abelian for g in abelian)
+        )
+    return replace(
+        bare,
+        abelian=abelian,
+        point_group=point_group,
+        spin_inversion=identity(cluster.sites, flip=True).keeps(hamiltonian),
+        spin_rotation=up is None and commutes(hamiltonian, bare.total_spin("+")),
     )

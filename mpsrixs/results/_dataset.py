@@ -124,7 +124,7 @@ def spectrum_contents(
             for axis, values in zip("xyz", momenta.T, strict=False)
         }
     variables["residual"] = AXES[::2], spectra.residual, {}
-    if spectrum.kind in ("rixs", "xas"):
+    if spectrum.kind in ("rixs", "xas") or any(p.emit is not None for p in spectrum.paths or []):
         variables["xas"] = AXES[::2], spectra.xas, {}
     attributes = {
         "kind": spectrum.kind,

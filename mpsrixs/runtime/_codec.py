@@ -126,6 +126,8 @@ def encode(
             }
         if isinstance(value, np.generic):
             return tree(value.item())
+        if isinstance(value, float):  # the value of a formula
+            return tree(float(value))
         if isinstance(value, str):  # a member of a StrEnum
             return str(value)
         if isinstance(value, complex):

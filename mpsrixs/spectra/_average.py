@@ -141,7 +141,7 @@ def ensemble_average(
             result.loosening = max(result.loosening, loosening)
     runner.release(states if result.thermal else [])
     if sampling:
-        of_map, of_xas = map(sum, zip(*sampling, strict=True))
+        of_map, of_xas = (np.sum(errors, axis=0) for errors in zip(*sampling, strict=True))
         total.details["sampling_error"] = max(
             share_of_peak(of_map, total.intensity), share_of_peak(of_xas, total.xas)
         )

@@ -10,7 +10,8 @@ from oracle import fock
 import mpsrixs
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
-from mpsrixs.model._builders import BETTS, box, copper_oxide, one_band, torus
+from mpsrixs.model._builders import BETTS, CELLS, copper_oxide, one_band
+from mpsrixs.model._cell import Cells
 from mpsrixs.model._expression import parse_operator
 from mpsrixs.model._operator import terms_of
 from mpsrixs.operators import S, c, cdag, n
@@ -113,16 +114,16 @@ def levels(cluster):
 
 @pytest.mark.parametrize("name", BETTS)
 def test_free_levels_of_a_betts_cluster_lie_on_the_band(name):
-    cluster = one_band(torus(BETTS[name]), 1.0, -0.3)
-    x, y = np.cos(np.pi * cluster.momenta().T)
+    cluster = one_band(CELLS["betts"], Cells.torus(BETTS[name]), 1.0, -0.3)
+    x, y = np.cos(np.pi * cluster.tiling.momenta().T)
     assert cluster.sites == int(name[:-1]) == len(cluster.translations())
     np.testing.assert_allclose(levels(cluster), np.sort(-2 * (x + y) + 1.2 * x * y), atol=1e-12)
 
 
 def test_the_cuo2_plane_has_the_three_bands():
-    cluster = copper_oxide(box([3, 4], [True, True]), 1.3, 0.65)
+    cluster = copper_oxide(CELLS["cuo2"], Cells.box([3, 4], [True, True]), 1.3, 0.65)
     bands = []
-    for x, y in 2 * np.sin(np.pi * cluster.momenta() / 2):
+    for x, y in 2 * np.sin(np.pi * cluster.tiling.momenta() / 2):
         # Emery's model for holes; the electron levels are its negatives.
         holes = -np.array(
             [[0, 1.3 * x, 1.3 * y], [1.3 * x, 0, 0.65 * x * y], [1.3 * y, 0.65 * x * y, 0]]

@@ -1,6 +1,6 @@
 """Lexicographic ranking of the basis states with given charges, without listing them.
 
-A slot is one factor of the Hilbert space: a site's electrons, or its phonon. A basis state gives
+A slot is one factor of the Hilbert space: a site's electrons, spin or phonon. A basis state gives
 each slot a local state, and is a path through a graph whose nodes are the cumulative charges, as in
 the Shavitt graph of quantum chemistry. Its index is the sum of the offsets along that path.
 """
@@ -13,7 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsrixs.krylov._space import Array, IndexArray
-from mpsrixs.model._sites import BOSON, CORE_ORBITAL, Charge, LocalSpace, PhononCutoff
+from mpsrixs.model._sites import (
+    BOSON,
+    CORE_ORBITAL,
+    Charge,
+    LocalSpace,
+    PhononCutoff,
+    Spaces,
+    each_site,
+)
 from mpsrixs.runtime._codec import record
 
 
@@ -23,22 +31,20 @@ class Graph(NamedTuple):
     widths: IndexArray  # the number of local states, [slot]
 
 
-def _ways(steps: tuple[Charge, ...], slots: int, most: Charge) -> Array:
-    """Count the states of `slots` sites with local charges `steps`, by total, up to `most`."""
-    ways = np.zeros([charge + 1 for charge in most])
+@lru_cache(maxsize=256)
+def _count(sites: tuple[tuple[Charge, ...], ...], charge: Charge) -> float:
+    """Count the states of one total charge. `sites` has the charges of each site's states."""
+    if min(charge) < 0:
+        return 0.0
+    ways = np.zeros([most + 1 for most in charge])
     ways.flat[0] = 1
     with np.errstate(over="ignore"):
-        for _ in range(slots):
+        for steps in sites:
             before, ways = ways, np.zeros_like(ways)
             for step in steps:
                 kept = tuple(slice(max(0, n - k)) for n, k in zip(ways.shape, step, strict=True))
                 ways[tuple(slice(k, None) for k in step)] += before[kept]
-    return ways
-
-
-@lru_cache(maxsize=256)
-def _count(steps: tuple[Charge, ...], slots: int, charge: Charge) -> float:
-    return float(_ways(steps, slots, charge).flat[-1]) if min(charge) >= 0 else 0.0
+    return float(ways.flat[-1])
 
 
 @record("Slots")
@@ -47,13 +53,17 @@ class Slots:
     """The factors ("slots") of the Hilbert space: every site's electrons, then its phonon."""
 
     sites: int
-    space: LocalSpace
+    space: Spaces
     phonons: PhononCutoff | None
 
     @cached_property
     def spaces(self) -> tuple[LocalSpace, ...]:
         ladders = (self.phonons.space,) * self.sites if self.phonons else ()
-        return (self.space,) * self.sites + ladders
+        return each_site(self.space, self.sites) + ladders
+
+    @cached_property
+    def _charges(self) -> tuple[tuple[Charge, ...], ...]:
+        return tuple(space.charges for space in self.spaces[: self.sites])
 
     def slot(self, mode: int, site: int) -> int:
         return site + self.sites if mode == BOSON else site
@@ -67,17 +77,19 @@ class Slots:
             return float(np.prod(1 + sites / np.arange(1, cutoff.quanta - used + 1)).round())
 
     def count(self, electrons: Charge) -> float:
-        ways = _count(self.space.charges, self.sites, electrons)
+        ways = _count(self._charges, electrons)
         return ways and ways * self._phonon_states(self.sites)
 
     def odds(self, slot: int, electrons: Charge) -> Array:
         """Return the probability of each local state of one slot, over all basis states alike."""
-        space, others = self.spaces[slot], self.sites - 1
+        space, others = self.spaces[slot], self._charges[:slot] + self._charges[slot + 1 :]
         if slot < self.sites:
             left = (tuple(np.subtract(electrons, own).tolist()) for own in space.charges)
-            counts = np.array([_count(space.charges, others, charge) for charge in left])
+            counts = np.array([_count(others, charge) for charge in left])
         else:
-            counts = np.array([self._phonon_states(others, used) for (used,) in space.states])
+            counts = np.array(
+                [self._phonon_states(self.sites - 1, used) for (used,) in space.states]
+            )
         return np.asarray(counts / counts.sum())
 
 
@@ -90,7 +102,7 @@ class Orbitals(Slots):
 
     @cached_property
     def spaces(self) -> tuple[LocalSpace, ...]:
-        return (self.space,) * (self.sites - self.core) + (CORE_ORBITAL,) * self.core
+        return each_site(self.space, self.sites - self.core) + (CORE_ORBITAL,) * self.core
 
     def count(self, electrons: Charge) -> float:
         sizes = self.sites - self.core, self.core

@@ -69,13 +69,13 @@ def _index(slots: Slots, pairs: _Pairs) -> tuple[IndexArray, IndexArray, IndexAr
 @lru_cache(maxsize=64)
 def compiled(slots: Slots, operator: Operator) -> Terms:
     spaces, width = slots.spaces, max(len(space.states) for space in slots.spaces)
-    tables: dict[tuple[bool, _Local], int] = {}
+    tables: dict[tuple[int, _Local], int] = {}
     sources, sizes = list[Array](), list[Array]()
     spans, amplitudes, factors = list[tuple[int, ...]](), [], list[tuple[int, int, int]]()
     pairs: _Pairs = {}
 
     def table_of(slot: int, product: _Local) -> int:
-        if (key := (slot < slots.sites, product)) not in tables:
+        if (key := (id(spaces[slot]), product)) not in tables:
             tables[key], matrix = len(tables), spaces[slot].matrix(product)
             sources.append(np.pad(np.abs(matrix).argmax(axis=1), (0, width - len(matrix))))
             sizes.append(np.pad(matrix.sum(axis=1), (0, width - len(matrix))))
@@ -111,13 +111,14 @@ def compiled(slots: Slots, operator: Operator) -> Terms:
 @lru_cache(maxsize=64)
 def entries_in_a_row(slots: Slots, operator: Operator, electrons: Charge) -> float:
     """Estimate the mean number of nonzeros in a matrix row, as if the sites were independent."""
-    odds = {slot: slots.odds(slot, electrons) for slot in {0, len(slots.spaces) - 1}}
+    one_of_each = {id(space): slot for slot, space in enumerate(slots.spaces)}
+    odds = {kind: slots.odds(slot, electrons) for kind, slot in one_of_each.items()}
 
     def acts(term: Term) -> float:
         share = 1.0
         for slot, product in _by_slot(slots, term).items():
             rows = slots.spaces[slot].matrix(product).any(axis=1)
-            share *= float(odds[0 if slots.spaces[slot] is slots.spaces[0] else max(odds)] @ rows)
+            share *= float(odds[id(slots.spaces[slot])] @ rows)
         return share
 
     shares: defaultdict[Term, float] = defaultdict(float)

@@ -10,6 +10,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.job._fields import MAX_QUANTA
 from mpsrixs.job._resolve import filling
 from mpsrixs.job._tables import Job, Model, energies
+from mpsrixs.job._terms import further_terms
 from mpsrixs.job._units import temperature
 from mpsrixs.model._classical import classical_wells
 from mpsrixs.model._lattice import Cluster
@@ -55,7 +56,8 @@ class PhononCutoffs:
         phonons, spectrum, density = job.model.phonons, job.spectrum, electrons / sites
         assert phonons and spectrum.eta
         self._frequency, self._sites, paths = phonons.frequency, sites, spectrum.paths or []
-        coupling, doping = abs(phonons.coupling) + _pull(job.model.extra), abs(density - 1)
+        further = further_terms(job.model, cluster)
+        coupling, doping = abs(phonons.coupling) + _pull(further), abs(density - 1)
         core = abs(phonons.core_coupling) + max((_pull(p.potential) for p in paths), default=0)
         core += coupling * (1 + doping)
         if core > MAX_QUANTA**0.5 * phonons.frequency:
@@ -71,7 +73,7 @@ class PhononCutoffs:
         # The mean number of quanta on the site that is hit, and on each other.
         self._hit = (core / phonons.frequency) ** 2 + thermal
         self._other = variance * (coupling / phonons.frequency) ** 2 + thermal
-        in_h = map(_most_made, [job.model.extra, *(path.potential for path in paths)])
+        in_h = map(_most_made, [further, *(path.potential for path in paths)])
         self._made = max(0, max(in_h) - 1)
         self._made += max((_most_made(p.absorb) + _most_made(p.emit) for p in paths), default=0)
         # A weak harmonic still shows at its own resonance, or in a window that hides the others.
@@ -80,7 +82,7 @@ class PhononCutoffs:
         # The guesses above are the classical limit of Einstein phonons. Further terms can soften a
         # mode or open a second well, which the cutoff would not show until it reaches that far.
         self.energy_bound, self._wells = math.inf, np.zeros((1, sites))
-        if job.model.extra:
+        if further:
             self._find_wells(hamiltonians, electrons, up, job.model.kind != "t-J")
 
     def _find_wells(
@@ -92,7 +94,7 @@ class PhononCutoffs:
             wells = classical_wells(h, self._sites, electrons, up, double_occupancy, _REACH)
             if np.abs(wells[0].displacements).max() ** 2 > MAX_QUANTA:
                 raise InputError(
-                    "With model.extra, the energy still falls where a site holds "
+                    "With model.extra or model.terms, the energy still falls where a site holds "
                     f"{MAX_QUANTA} phonons: a mode is unstable, or nearly so. Check those terms, "
                     "or give model.phonons.max_quanta to keep the lattice near its rest."
                 )

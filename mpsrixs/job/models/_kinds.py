@@ -6,11 +6,16 @@ from typing import Any
 from mpsrixs.job._fields import plain
 from mpsrixs.job._keys import shown
 from mpsrixs.job._tables import Model
-from mpsrixs.job.models._lattice import TJ, Hubbard
+from mpsrixs.job.models._lattice import TJ, Hubbard, Spins
 from mpsrixs.job.models._multiplet import Multiplet
 
-AnyModel = Hubbard | TJ | Multiplet
-MODELS: dict[str, type[AnyModel]] = {"hubbard": Hubbard, "t-J": TJ, "multiplet": Multiplet}
+AnyModel = Hubbard | TJ | Spins | Multiplet
+MODELS: dict[str, type[AnyModel]] = {
+    "hubbard": Hubbard,
+    "t-J": TJ,
+    "spin": Spins,
+    "multiplet": Multiplet,
+}
 
 
 def faults(job: Any) -> Iterator[str]:
@@ -25,5 +30,6 @@ def faults(job: Any) -> Iterator[str]:
                 f"'{model.kind}'. Remove it, or set model.kind = '{owners[0]}'."
             )
     for key in MODELS[model.kind].required:
-        if getattr(model, key, "faulty") is None:
+        on_no_bonds = key == "J" and getattr(job.lattice, "kind", "cell") == "cell"
+        if getattr(model, key, "faulty") is None and not on_no_bonds:
             yield f"model.{key} is missing. Add it."

@@ -1,34 +1,38 @@
-"""Electrons on a lattice, with any phonons: the Hubbard and t-J models."""
+"""Models on a lattice: electrons with any phonons (Hubbard and t-J), and local spins."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import ClassVar
 
-from mpsrixs.job import _resolve
+from mpsrixs.job import _lattices, _resolve
 from mpsrixs.job._resolve import Twist
-from mpsrixs.job._tables import Job
+from mpsrixs.job._tables import Job, Model
+from mpsrixs.job._terms import cell_term, custom_paths, further_terms
 from mpsrixs.job._units import temperature
 from mpsrixs.job.models._cutoffs import PhononCutoffs
+from mpsrixs.model._elementary import electron_spin, local_spin
+from mpsrixs.model._exchange import exchange, heisenberg, heisenberg_limit, t_j
 from mpsrixs.model._holstein import displaced, holstein
 from mpsrixs.model._hubbard import hubbard
-from mpsrixs.model._lattice import Bond
-from mpsrixs.model._operator import IDENTITY, Operator, by_charge, interleaved, spins_mixed
-from mpsrixs.model._sites import HUBBARD, T_J, LocalSpace
+from mpsrixs.model._lattice import Bond, Cluster
+from mpsrixs.model._operator import Operator, by_charge, interleaved, spins_mixed
+from mpsrixs.model._sites import HUBBARD, T_J, Spaces, spin_space
 from mpsrixs.model._symmetry import System, analyse
-from mpsrixs.model._tj import exchange, heisenberg_limit
-from mpsrixs.spectra._scattering import Pole
 from mpsrixs.spectra.kinds._table import KINDS
 from mpsrixs.spectra.paths._centres import bulk_centres
 from mpsrixs.spectra.paths._momentum import CoreSum, gaussian_width
 from mpsrixs.spectra.paths._process import Channel, ScatteringPath, Setup
 from mpsrixs.spectra.paths._reduction import Paths
 
-_ON_BONDS = ("t", "t_prime", "t_rung", "V", "hole_doping", "twist_over_pi", "twist_grid", "phonons")
+_OF_ELECTRONS = (
+    *("t", "t_prime", "t_rung", "V", "onsite", "electrons", "hole_doping"),
+    *("twist_over_pi", "twist_grid", "phonons"),
+)
+_OF_EXCHANGE = ("J", "J_prime", "J_rung")
 
 
 def _rewritten(channel: Channel, change: Callable[[Operator], Operator]) -> Channel:
@@ -54,12 +58,12 @@ def _makes_holes(step: ScatteringPath) -> bool:
 class LatticeModel(ABC):
     keys: ClassVar[tuple[str, ...]]  # those of [model] that not every kind of model has
     required: ClassVar[tuple[str, ...]]
-    space: ClassVar[LocalSpace]
+    space: Spaces
 
     def __init__(self, job: Job, offsets: tuple[float, ...], every_term: bool) -> None:
         """`offsets` place the centres, if the lattice stands for an infinite one."""
         self.job, model, spectrum = job, job.model, job.spectrum
-        self.cluster = _resolve.cluster_of(job.lattice, model.t, model.t_prime, model.t_rung)
+        self.cluster = _lattices.cluster_of(job.lattice, model.t, model.t_prime, model.t_rung)
         self.channels = _resolve.channels_of(spectrum)
         self.momenta = _resolve.momenta_of(spectrum, self.cluster)
         self.twists = _resolve.twists(model, self.cluster)
@@ -70,16 +74,17 @@ class LatticeModel(ABC):
         if model.phonons and model.phonons.max_quanta is None:
             self.cutoffs = PhononCutoffs(job, self.cluster, map(self.hamiltonian, self.twists))
         in_hamiltonian = [model.extra or Operator(), *(p.potential for p in spectrum.paths or [])]
+        in_hamiltonian += [term.operator for term in model.terms or []]
         self._turns_spins = any(up for each in in_hamiltonian for up, _ in by_charge(each))
         # A plain Hubbard site splits into two, with half the states each.
-        self._splits = self._turns_spins and self.space == HUBBARD and not model.phonons
+        self._splits = self._turns_spins and isinstance(self, Hubbard) and not model.phonons
         self._systems: dict[Twist, System] = {}
         self._built: dict[Twist, tuple[Operator, list[Channel]]] = {}
         self._paths: dict[tuple[Twist, bool], Paths] = {}
 
     @abstractmethod
-    def _exchange(self) -> Operator:
-        """Return the terms of H that this kind adds to those of the Hubbard model."""
+    def _own_terms(self, twist: Twist) -> Operator:
+        """Return the part of H that the keys of this kind of model give."""
 
     def _acting(self, h: Operator, channels: list[Channel]) -> Operator:
         """Return the terms of H that can act on the states which these channels reach."""
@@ -87,26 +92,20 @@ class LatticeModel(ABC):
 
     def hamiltonian(self, twist: Twist) -> Operator:
         model, cluster = self.job.model, self.cluster
-        U, onsite = (_resolve.per_site(model, key, cluster) for key in ("U", "onsite"))
-        h = hubbard(cluster, U, onsite, model.V, twist) + (model.extra or 0) + self._exchange()
+        h = self._own_terms(twist) + further_terms(model, cluster, twist)
         if phonons := model.phonons:
             h += holstein(cluster.sites, phonons.frequency, phonons.coupling)
         return h
 
     def _setup(self, hamiltonian: Operator, twist: Twist) -> Setup:
-        model, spectrum, custom = self.job.model, self.job.spectrum, defaultdict(list)
-        for path in spectrum.paths or []:
-            position = None if path.position is None else tuple(path.position)
-            custom[path.channel].append(
-                ScatteringPath(path.absorb, IDENTITY, Pole(), position)
-                if path.emit is None
-                else ScatteringPath(path.absorb, path.emit, path.potential, position)
-            )
+        model, spectrum = self.job.model, self.job.spectrum
         return Setup(
             cluster=self.cluster,
             infinite=bool(self._offsets),
             hamiltonian=hamiltonian,
             extra=model.extra,
+            terms=[cell_term(term, self.cluster) for term in model.terms or []],
+            spin=local_spin if isinstance(self, Spins) else electron_spin,
             twist_over_pi=twist,
             unpolarized=self._up is None or 2 * self._up == self._electrons,
             core_potential=spectrum.core_potential,
@@ -114,7 +113,7 @@ class LatticeModel(ABC):
             ultrashort_lifetime=spectrum.approximation is not None,
             geometry=_resolve.geometry_of(spectrum),
             k_over_pi=spectrum.k_over_pi,
-            custom=custom,
+            custom=custom_paths(spectrum, self.cluster),
         )
 
     def operators(self, twist: Twist = ()) -> tuple[Operator, list[Channel]]:
@@ -130,19 +129,26 @@ class LatticeModel(ABC):
                 channels = [replace(c, centres=list(map(centres, c.amplitudes))) for c in channels]
             if shift := self.cutoffs.shift if self.cutoffs else 0.0:
                 h = displaced(h, shift)
-                channels = [_rewritten(c, lambda o: displaced(o, shift)) for c in channels]
             self._built[twist] = h, channels
         return self._built[twist]
 
     def system(self, twist: Twist = ()) -> System:
         """Return H with its symmetries."""
         if (twist := twist or self._typical_twist) not in self._systems:
-            system = analyse(self.cluster, self.operators(twist)[0], self._electrons, self._up)
-            system = replace(system, space=self.space)
+            h = self.operators(twist)[0]
+            system = analyse(self.cluster, h, self._electrons, self._up, self.space)
             if self._turns_spins:
                 system = system.as_one_species() if self._splits else system.with_spins_mixed()
             self._systems[twist] = replace(system, temperature=temperature(self.job))
         return self._systems[twist]
+
+    def as_in_system(self, operator: Operator) -> Operator:
+        """Rewrite an operator of the job's sites for the modes and the phonons of `system`."""
+        shift = self.cutoffs.shift if self.cutoffs else 0.0
+        operator = displaced(operator, shift) if shift else operator
+        if self._turns_spins:
+            return interleaved(operator) if self._splits else spins_mixed(operator)
+        return operator
 
     def _core_sum(self) -> CoreSum:
         solver, periods = self.job.solver, self.cluster.periods
@@ -165,34 +171,54 @@ class LatticeModel(ABC):
             channels = [
                 c if c.mirrored == mirrored else Channel([]) for c in self.operators(twist)[1]
             ]
-            if self._turns_spins:
-                change = interleaved if self._splits else spins_mixed
-                channels = [_rewritten(channel, change) for channel in channels]
+            channels = [_rewritten(channel, self.as_in_system) for channel in channels]
             self._paths[key] = Paths(channels, self.momenta, self._core_sum())
         return self._paths[key]
 
 
-class Hubbard(LatticeModel):
-    keys, required, space = ("U", *_ON_BONDS), ("U",), HUBBARD
+def _hubbard_terms(model: Model, cluster: Cluster, twist: Twist) -> Operator:
+    U, onsite = (_resolve.per_site(model, key, cluster) for key in ("U", "onsite"))
+    return hubbard(cluster, U, onsite, model.V, twist)
 
-    def _exchange(self) -> Operator:
-        return Operator()
+
+def _J(model: Model, bond: Bond) -> float:
+    rung = bond.displacement == (0, 1) and model.J_rung is not None
+    return (model.J_rung if rung else model.J if bond.nearest else model.J_prime) or 0.0
+
+
+class Hubbard(LatticeModel):
+    keys, required, space = ("U", *_OF_ELECTRONS), ("U",), HUBBARD
+
+    def _own_terms(self, twist: Twist) -> Operator:
+        return _hubbard_terms(self.job.model, self.cluster, twist)
 
 
 class TJ(LatticeModel):
-    keys, required, space = ("J", "J_prime", "J_rung", *_ON_BONDS), ("J",), T_J
+    keys, required, space = (*_OF_EXCHANGE, *_OF_ELECTRONS), ("J",), T_J
 
-    def _exchange(self) -> Operator:
-        model = self.job.model
-
-        def J(bond: Bond) -> float:
-            rung = bond.displacement == (0, 1) and model.J_rung is not None
-            return (model.J_rung if rung else model.J if bond.nearest else model.J_prime) or 0.0
-
-        return exchange(self.cluster, list(map(J, self.cluster.bonds)))
+    def _own_terms(self, twist: Twist) -> Operator:
+        model, cluster = self.job.model, self.cluster
+        J = [_J(model, bond) for bond in cluster.bonds]
+        return _hubbard_terms(model, cluster, twist) + exchange(cluster, J, t_j)
 
     def _acting(self, h: Operator, channels: list[Channel]) -> Operator:
         """With no hole in any state, the model is Heisenberg's."""
         paths = (path for channel in channels for each in channel.amplitudes for path in each)
         undoped = self._electrons == self.cluster.sites and not any(map(_makes_holes, paths))
         return heisenberg_limit(h) if undoped else h
+
+
+class Spins(LatticeModel):
+    keys, required = ("spin", *_OF_EXCHANGE), ("spin",)
+
+    def __init__(self, job: Job, offsets: tuple[float, ...], every_term: bool) -> None:
+        super().__init__(job, offsets, every_term)
+        spaces = tuple(map(spin_space, _resolve.twice_spins(job.model, self.cluster)))
+        self.space = spaces if len(set(spaces)) > 1 else spaces[0]
+
+    def _own_terms(self, twist: Twist) -> Operator:
+        model, bonds = self.job.model, self.cluster.bonds
+        J = [_J(model, bond) for bond in bonds]
+        if self.job.lattice.kind == "custom":  # its bonds give their own J, which model.J scales
+            J = [bond.hopping * (1.0 if model.J is None else model.J) for bond in bonds]
+        return exchange(self.cluster, J, heisenberg)

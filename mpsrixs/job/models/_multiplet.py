@@ -16,7 +16,7 @@ from mpsrixs.spectra.kinds._dipole import DipolePaths
 
 class Multiplet:
     keys = (
-        *("U", "ion", "reduction", "shell", "core", "F2", "F4", "zeta"),
+        *("U", "onsite", "electrons", "ion", "reduction", "shell", "core", "F2", "F4", "zeta"),
         *("exchange_field", "magnetic_field", "crystal_field", "core_hole", "ligands"),
     )
     required = ()

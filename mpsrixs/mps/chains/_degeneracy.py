@@ -135,7 +135,7 @@ class SymmetryAction:
                 continue  # it leads to a sector that was not searched
             targets = [move.modes[fermionic & (s == 1)] for s in samples]
             swaps = np.array([np.triu(t[:, None] > t).sum() for t in targets])
-            signs = (-1.0) ** swaps * np.where(samples, move.signs, 1).prod(axis=1)
+            signs = (-1.0) ** swaps * (move.signs**samples).prod(axis=1)
             wanted = weights * signs[:, None] * (values.conj() if move.conjugates else values)
             found = weights * np.array(
                 [[_amplitude(each, spaces, s) for each in blocks] for s in images]

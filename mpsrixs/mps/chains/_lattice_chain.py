@@ -1,4 +1,4 @@
-"""A lattice model of electrons, and possibly phonons, with its sites ordered along an MPS."""
+"""A lattice model of spins, or of electrons and any phonons, with its sites along an MPS."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from mpsrixs.model._operator import (
     commutes,
     from_products,
     has_phonons,
+    is_diagonal,
     is_real,
     largest,
     relabel,
@@ -22,8 +23,8 @@ from mpsrixs.model._operator import (
     terms_of,
     total,
 )
-from mpsrixs.model._sites import MIXED_DOWN, NUMBER, LocalSpace, inverted
-from mpsrixs.model._symmetry import Symmetry, System, identity, total_spin
+from mpsrixs.model._sites import HUBBARD, NUMBER, LocalSpace, Spaces, inverted
+from mpsrixs.model._symmetry import Symmetry, System, identity
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, total_charge, transformed
 from mpsrixs.mps.blocks._tensor import Leg, key_of, unpacked
@@ -38,11 +39,11 @@ from mpsrixs.runtime._codec import record
 class LatticeChain(Chain):
     system: System
     line: Permutation  # the lattice sites, in their order along the MPS
-    space: LocalSpace
+    space: Spaces
 
     @cached_property
     def spaces(self) -> tuple[LocalSpace, ...]:
-        return (self.space,) * self.system.sites
+        return tuple(self.system.spaces[site] for site in self.line)
 
     @cached_property
     def owners(self) -> Permutation:
@@ -60,6 +61,9 @@ class LatticeChain(Chain):
     @cached_property
     def hopping(self) -> float:
         terms = terms_of(self.system.hamiltonian).items()
+        if self.system.of_spins:  # a magnon hops with J S
+            flips = (abs(a) for term, a in terms if not is_diagonal(term))
+            return max(self.system.capacities) * max(flips, default=self.scale)
         return max(
             (abs(a) for term, a in terms if any(kind != NUMBER for _, _, kind in term)),
             default=self.scale,
@@ -83,14 +87,14 @@ class LatticeChain(Chain):
     @property
     def frozen(self) -> bool:
         mott = self.scale > 5 * self.hopping or self._no_double_occupancy
-        return mott and self.system.electrons == self.system.sites
+        return self.system.of_spins or (mott and self.system.electrons == self.system.sites)
 
     @property
     def _no_double_occupancy(self) -> bool:
-        return all(state[:2] != (1, 1) for state in self.space.states)
+        return all(state[:2] != (1, 1) for state in self.system.spaces[0].states)
 
     def _charge(self, key: int) -> tuple[int, ...]:
-        return unpacked(key, len(self.space.charges[0]))
+        return unpacked(key, len(self.spaces[0].charges[0]))
 
     def _in_line(self, operator: Operator | None = None) -> Operator:
         """Return an operator, by default H, with its lattice sites replaced by MPS positions."""
@@ -104,9 +108,11 @@ class LatticeChain(Chain):
         return build_mpo(self._in_line(operator), self.spaces)
 
     def facts(self, operator: Operator) -> OperatorFacts:
+        quanta = max(self.system.capacities)
+        sizes = [a * quanta ** (len(term) / 2) for term, a in terms_of(operator).items()]
         return OperatorFacts(
             support(self._in_line(operator)),
-            float(np.linalg.norm(list(terms_of(operator).values()))),
+            float(np.linalg.norm(sizes)),
             key_of(added_charge(operator)),
             is_real(operator),
         )
@@ -116,7 +122,7 @@ class LatticeChain(Chain):
         return [key_of(s) for s in sectors if s >= inverted(s) or not self.inversion()]
 
     def ladder_operators(self) -> list[Operator]:
-        return [total_spin(self.system.sites, step) for step in "+-" if self.system.spin_rotation]
+        return [self.system.total_spin(step) for step in "+-" if self.system.spin_rotation]
 
     def inversion(self) -> Symmetry | None:
         system = self.system
@@ -139,12 +145,13 @@ class LatticeChain(Chain):
             return family
         # Reversing the order of n fermions gives (-1)^(n // 2). A mirror reverses them all, and
         # then restores the order within each site.
-        sign = (-1) ** (sum(self._charge(total_charge(family.tensors))) // 2) if mirror else 1
+        fermions = 0 if self.system.of_spins else sum(self._charge(total_charge(family.tensors)))
+        sign = (-1) ** (fermions // 2) if mirror else 1
         family = MultiTargetMps(family.tensors, family.site, sign * family.centres)
 
         def on_site(leg: Leg) -> Array:
             space = self.spaces[self.legs.index(leg)]
-            signs = np.diag([(-1.0) ** (sum(q) // 2) if mirror else 1.0 for q in space.charges])
+            signs = np.diag([(-1.0) ** (count // 2) if mirror else 1.0 for count in space.fermions])
             return space.spin_inversion() @ signs if g.flip else signs
 
         def charge(key: int) -> int:
@@ -154,9 +161,9 @@ class LatticeChain(Chain):
 
     def _survives_projection(self, operator: Operator) -> bool:
         """Tell whether an operator is unaffected by the t-J constraint and the phonon cutoff."""
-        if has_phonons(operator) or not self._no_double_occupancy:
+        if has_phonons(operator) or self.system.of_spins or not self._no_double_occupancy:
             return not has_phonons(operator)
-        up, down = self.space.modes[:2]
+        up, down = self.system.spaces[0].modes[:2]
         pairs = ([(up, site, NUMBER), (down, site, NUMBER)] for site in support(operator))
         return commutes(from_products((1, pair) for pair in pairs), operator)
 
@@ -172,8 +179,8 @@ class LatticeChain(Chain):
         return all(map(self._survives_projection, [*parts, *(path[3] for path in paths)]))
 
     def likely_density(self, total: int) -> Array:
-        """Return the Hartree density[position, spin], or a uniform one for t-J or mixed spins."""
-        if self._no_double_occupancy or MIXED_DOWN in self.space.modes:
+        """Return the Hartree density[position, spin] on Hubbard sites, and else a uniform one."""
+        if self.space != HUBBARD:
             return self.even_density(total)
         h = relabel(self.system.hamiltonian, np.argsort(self.line).tolist())
         density = np.zeros((self.sites, 2))
@@ -203,7 +210,7 @@ class PhononChain(LatticeChain):
 
     @cached_property
     def spaces(self) -> tuple[LocalSpace, ...]:
-        left, pair = len(self.line) // 2, (self.ladder, self.space)
+        left, pair = len(self.line) // 2, (self.ladder, self.system.spaces[0])
         return pair * left + pair[::-1] * (len(self.line) - left)
 
     @cached_property

@@ -1,19 +1,23 @@
 """The linear limit: S(q, omega), and the ultrashort-lifetime approximation."""
 
-from mpsrixs.model._elementary import S, n
+from mpsrixs.model._elementary import n
 from mpsrixs.model._operator import IDENTITY, Operator, added_charge, terms_of
 from mpsrixs.model._sites import NUMBER
 from mpsrixs.spectra._scattering import Pole
 from mpsrixs.spectra.paths._process import Channel, ScatteringPath, Setup
 
-CHANNELS = ("spin", "charge")
+_COMPONENTS = {"spin": "z", "xx": "x", "yy": "y", "zz": "z"}
+CHANNELS = ("spin", "charge", "xx", "yy", "zz")
 
 
 def structure_factor(setup: Setup, channel: str) -> Channel:
-    """F(q) = N^-1/2 sum_j exp(i q.r_j) O_j |G>, with O = Sz or n on the core sites."""
+    """F(q) = N^-1/2 sum_j exp(i q.r_j) O_j |G>, with O = Sx, Sy, Sz or n on the core sites."""
     cluster = setup.cluster
     root = len(cluster.core_sites) ** -0.5
-    local = {j: S(j, "z") if channel == "spin" else n(j) for j in cluster.core_sites}
+    local = {
+        j: n(j) if channel == "charge" else setup.spin(j, _COMPONENTS[channel])
+        for j in cluster.core_sites
+    }
     return Channel(
         [
             [

@@ -16,7 +16,7 @@ def two_currents(setup: Setup, channel: str) -> Channel:
     cluster = setup.cluster
     signs = SYMMETRIES.get(channel, {channel: 1})
     J = {
-        name: current(cluster, axis, setup.twist_over_pi, setup.extra)
+        name: current(cluster, axis, setup.twist_over_pi, setup.extra, setup.terms)
         for axis, name in enumerate("xy"[: cluster.dimension])
         if name in "".join(signs)
     }

@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
+from mpsrixs.model._elementary import SpinOperator
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator
+from mpsrixs.model._terms import CellTerm
 from mpsrixs.spectra._scattering import Pole
 from mpsrixs.spectra.paths._polarization import Geometry
 
@@ -39,7 +41,9 @@ class Setup:
     cluster: Cluster
     infinite: bool  # if so, its core sites are all that the resolution in q reaches
     hamiltonian: Operator
-    extra: Operator | None  # the terms of H that the cluster's bonds do not list
+    extra: Operator | None  # with `terms`, the part of H that the cluster's bonds do not list
+    terms: list[CellTerm]
+    spin: SpinOperator  # that of a site's electrons, or a local spin
     twist_over_pi: tuple[float, ...]
     unpolarized: bool  # the filling favours neither spin
     core_potential: float

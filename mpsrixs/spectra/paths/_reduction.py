@@ -4,7 +4,7 @@ If g A g^-1 = phase A' for two paths, and the initial state has g |G> = chi |G>,
 A' |G> = g A |G> / (phase chi). So one path of each orbit is solved, and g gives the others.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,7 +20,7 @@ from mpsrixs.model._operator import (
     terms_of,
 )
 from mpsrixs.model._sites import Charge, inverted
-from mpsrixs.model._symmetry import Character, Symmetry
+from mpsrixs.model._symmetry import Character, Symmetry, subgroup
 from mpsrixs.spectra._scattering import Amplitude, Excitation, Pole, Scattering
 from mpsrixs.spectra.paths._momentum import CoreSum, Term
 from mpsrixs.spectra.paths._plan import SymmetryReducedPlan
@@ -171,15 +171,15 @@ class Paths:
             places.append(self._moved[key][1])
         return phase, tuple(places)
 
-    def _permuting(self, symmetries: Iterable[Symmetry]) -> tuple[Symmetry, ...]:
+    def _permuting(self, members: Sequence[Symmetry]) -> tuple[Symmetry, ...]:
         """Return the symmetries that map the set of paths onto itself."""
         known = {*self._paths, *self._solves}
         balanced = all(inverted(charge) == charge for charge in map(self._charge, self._paths))
-        return tuple(
-            g
-            for g in symmetries
-            if (balanced or not g.flip) and all(self._move(g, path)[1] in known for path in known)
-        )
+
+        def permutes(g: Symmetry) -> bool:
+            return (balanced or not g.flip) and all(self._move(g, p)[1] in known for p in known)
+
+        return subgroup(members, permutes) if len(members) > 1 else tuple(filter(permutes, members))
 
     def _moved_sum(self, g: Symmetry, entries: _Sum) -> _Sum:
         """Return the sum of paths A' for which A g = g A'."""
@@ -199,7 +199,7 @@ class Paths:
         return replace(plan, scattering=replace(plan.scattering, member=member))
 
     def _reduced(self, character: Character, broken: Symmetry | None) -> SymmetryReducedPlan:
-        group, swaps = self._permuting(character), self._permuting([broken] if broken else [])
+        group, swaps = self._permuting([*character]), self._permuting([broken] if broken else [])
         if (flip := group[0]._replace(flip=True)) in character and flip not in group:
             group = tuple(g for g in group if not g.flip)  # ED has no sectors for such products
         solves: list[tuple[int, ...]] = []
