@@ -33,6 +33,7 @@ if TYPE_CHECKING:
         Solver,
         Spectrum,
         Wannier,
+        Widths,
     )
     from mpsrixs.measured._compare import broaden, fit_scale
     from mpsrixs.measured._read import read_measured
@@ -53,6 +54,7 @@ __all__ = [
     "Solver",
     "Spectrum",
     "Wannier",
+    "Widths",
     "__version__",
     "broaden",
     "fit",

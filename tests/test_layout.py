@@ -14,7 +14,7 @@ import mpsrixs
 BASE = "_errors _files _text _version"
 PHYSICS = f"runtime krylov model {BASE}"
 # A backend knows no spectroscopy, no path before its reduction, and no average.
-SHARED = "backend convergence ensemble estimate formula scattering shortfalls spectra"
+SHARED = "backend convergence ensemble estimate formula line_shape scattering shortfalls spectra"
 FOR_BACKENDS = " ".join(f"spectra._{name}" for name in SHARED.split())
 # Within a package, each folder or module imports only from those after it.
 INNER = {
@@ -22,7 +22,7 @@ INNER = {
     "_budget on_quimb blocks",
     "ed_backend": "_backend routes _refinements ensembles eigenbasis lanczos _solves engines",
     "mpsrixs/spectra": "_average kinds paths _backend _estimate _convergence _formula _ensemble "
-    "_spectra _scattering _shortfalls",
+    "_spectra _scattering _line_shape _shortfalls",
 }
 ALLOWED = {
     "mpsrixs/krylov": BASE,

@@ -1,7 +1,7 @@
-"""Spectra in an eigenbasis: a Lorentzian for each known final level, and Lanczos for the others."""
+"""Spectra in an eigenbasis: a line for each known final level, and Lanczos for the others."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -15,8 +15,8 @@ from mpsrixs.krylov._quadrature import spectral_functions
 from mpsrixs.krylov._space import Array, RealArray, times
 from mpsrixs.krylov._subspace import COLUMNS
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._formula import FORBIDDEN, Split, lorentzians
-from mpsrixs.spectra._spectra import PartialSpectrum
+from mpsrixs.spectra._formula import FORBIDDEN, Split
+from mpsrixs.spectra._spectra import PartialSpectrum, unknown_weight
 
 _ROUNDING = 1e-14  # of the range of the levels, in an energy from a dense eigensolver
 
@@ -44,8 +44,8 @@ class FinalStates:
     ) -> None:
         self.context, self.operators, self.energy, self.solved = context, operators, energy, solved
         self.residual = max((float(x.residuals.max()) for x in solved), default=0.0)
-        self.frequencies = operators.grids.frequencies
-        self.eta = float(self.frequencies.imag.min())
+        self.line = operators.grids.line
+        self.eta = float(self.line.frequencies.imag.min())
         self._block, self._images, self.lines = -1, dict[tuple[int, int], Array](), np.zeros(0)
 
     def _terms(self, weights: Weights, block: int) -> Iterator[tuple[complex, int, int]]:
@@ -59,7 +59,7 @@ class FinalStates:
         losses = operators.bases[block].energies - self.energy
         if block != self._block:  # the sums of one block follow each other
             self._block, self._images = block, {}
-            self.lines = lorentzians(losses, self.frequencies)
+            self.lines = self.line.at(losses)
         in_ensemble = operators.plan.blocks[block].electrons in operators.elastic_sectors
         elastic = np.abs(losses) <= operators.elastic_width
         elastic &= in_ensemble and not operators.grids.elastic
@@ -79,38 +79,42 @@ class FinalStates:
             final.amplitudes.append(total)
         return final
 
-    def _beyond(self, paths: SectorSum) -> tuple[RealArray, int]:
-        """Return the map of the levels that are not known, its error, and the products it took."""
-        operators, z, eta, final = self.operators, self.frequencies, self.eta, self.sum(paths)
+    def _beyond(self, paths: SectorSum) -> tuple[RealArray, int, RealArray]:
+        """Return the map of the unknown levels with its error, the products taken, and <F|F>."""
+        operators, z, eta, final = self.operators, self.line.frequencies, self.eta, self.sum(paths)
         floor, rtol = final.resolution * final.sums[0].uncancelled, operators.rtol
         shifts, terms = operators.grids.shifts, [*self._terms(paths.ket, paths.block)]
-        maps, products, peak = np.zeros((2, len(shifts), len(z))), 0, final.known([floor])[0].max()
-        lowest = operators.bases[paths.block].above[0] - self.energy
-        distances = np.abs(np.maximum(lowest - z.real, 0) + 1j * eta)
+        maps, products = np.zeros((2, len(shifts), len(z))), 0
+        peak = (final.weights([floor])[0] @ self.lines).max()
+        lowest, weight = operators.bases[paths.block].above[0], np.zeros(len(shifts))
+        poles = replace(self.line.poles, nodes=self.line.poles.nodes + self.energy)
         for start in range(0, len(shifts) if terms else 0, COLUMNS):
             part = slice(start, start + COLUMNS)
             f, change = np.zeros((2, operators.hamiltonian.shape[0], len(shifts[part])), complex)
-            for weight, e, target in terms:
-                x, twin = weight * self.solved[e].coefficients[:, :, part]
+            for factor, e, target in terms:
+                x, twin = factor * self.solved[e].coefficients[:, :, part]
                 f += times(self.solved[e].rest[target], x)
                 change += times(self.solved[e].rest[target], x - twin)
             if np.linalg.norm(f, axis=0).max() <= floor:
                 continue
+            weight[part] = np.linalg.norm(f, axis=0) ** 2
             found, bound, steps = spectral_functions(
                 partial(times, operators.hamiltonian),
                 f,
-                z + self.energy,
-                distances,
+                poles,
+                lowest,
                 rtol=rtol,
                 atol=max(rtol * peak, floor**2 / eta),
                 note=partial(self.context.tick, "final state"),
             )
             found, peak = np.maximum(found, 0), max(peak, found.max())
             # The most that the solver's error could give at each loss, and its cross term.
-            most = np.outer(np.linalg.norm(change, axis=0) ** 2, eta / np.pi / distances**2)
+            most = np.outer(
+                np.linalg.norm(change, axis=0) ** 2, self.line.most_from(lowest - self.energy)
+            )
             maps[:, part] = found, bound + most + 2 * np.sqrt(most * found)
             products += steps * len(found)
-        return maps, products
+        return maps, products, weight
 
     @cached_property
     def beyond(self) -> list[PartialSpectrum]:
@@ -118,10 +122,15 @@ class FinalStates:
         sums = self.operators.plan.parts
         chosen, factors = _independent(sums)
         found = [self.context.remember(f"rest {a}", partial(self._beyond, sums[a])) for a in chosen]
-        maps, errors = np.stack([each for each, _ in found], axis=1)
+        maps, errors = np.stack([each[0] for each in found], axis=1)
         maps, errors = np.tensordot(factors, maps, 1), np.tensordot(np.abs(factors), errors, 1)
-        products = [sum(count for _, count in found), *[0] * (len(sums) - 1)]
-        return list(map(PartialSpectrum, np.maximum(maps, 0), errors, products))
+        products = [sum(each[1] for each in found), *[0] * (len(sums) - 1)]
+        # The saved state of an earlier release has no weights.
+        weights = factors @ [x[2] if len(x) > 2 else unknown_weight(x[0][0]) for x in found]
+        return [
+            PartialSpectrum(np.maximum(own, 0), error, count, {}, np.maximum(weight, 0))
+            for own, error, count, weight in zip(maps, errors, products, weights, strict=True)
+        ]
 
 
 @dataclass
@@ -135,22 +144,23 @@ class _FinalState:
     residual: float
     resolution: float = FORBIDDEN
 
-    def known(self, floors: list[float]) -> RealArray:
-        """Return the map of the known levels as [twin, omega_in, omega]."""
+    def weights(self, floors: list[float]) -> RealArray:
+        """Return Re <bra|f><f|ket> of the known levels f, as [twin, omega_in, level]."""
         ket, *bras = (
             x if np.abs(x).max(initial=0) > floor else 0 * x
             for x, floor in zip(self.amplitudes, floors, strict=True)
         )
         weights = (bras[0].conj() * ket).real if bras else ket.real**2 + ket.imag**2
-        return np.asarray(np.ascontiguousarray(weights.mT) @ self.source.lines)
+        return np.ascontiguousarray(weights.mT)
 
     def spectral_function(
         self, floors: list[float], elastic_lines: RealArray
     ) -> list[PartialSpectrum] | None:
-        source, found = self.source, self.known(floors)
+        source, weights = self.source, self.weights(floors)
         levels, grids = source.operators.bases[self.paths.block], source.operators.grids
-        if not found.any() and (
-            levels.whole or not source.beyond[self.paths.amplitude].intensity.any()
+        found, weight = weights @ source.lines, weights[0].sum(axis=1)
+        if not weights.any() and (
+            levels.whole or not np.any(source.beyond[self.paths.amplitude].total_weight)
         ):
             return None
         # An error of the energies moves the poles of both resolvents.
@@ -164,9 +174,11 @@ class _FinalState:
             coupling = 2 * np.linalg.norm(levels.residuals) / source.eta
             error += rest.error + coupling * np.sqrt(rest.intensity * intensity)
             intensity, matvecs = intensity + rest.intensity, rest.matvecs
+            weight = weight + rest.total_weight
         if self.residual:
             size = self.sums[-1].uncancelled
-            error = np.maximum(
-                error, unseen_error(intensity, size, self.residual, grids.frequencies)
+            unseen = unseen_error(
+                intensity, size, self.residual, grids.frequencies, grids.by_spectrum
             )
-        return [PartialSpectrum(intensity, error, matvecs)]
+            error = np.maximum(error, unseen)
+        return [PartialSpectrum(intensity, error, matvecs, {}, weight)]

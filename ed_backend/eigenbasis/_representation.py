@@ -20,7 +20,7 @@ from mpsrixs.runtime._codec import record, retired
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._formula import Pass, final_spectra, kramers_heisenberg, scattered
 from mpsrixs.spectra._scattering import Scattering
-from mpsrixs.spectra._spectra import PartialSpectrum, SolveReport, Spectra
+from mpsrixs.spectra._spectra import PartialSpectrum, SolveReport, Spectra, unknown_weight
 
 
 @dataclass
@@ -58,7 +58,7 @@ class EigenbasisRepresentation:
     ) -> tuple[list[SolveReport], list[list[PartialSpectrum]]]:
         grids = self.operators.grids
         states = FinalStates(self.context, self.operators, self.energy, images)
-        spectra = [final_spectra(states.sum(s), grids.frequencies, grids.elastic) for s in finals]
+        spectra = [final_spectra(states.sum(s), grids.line, grids.elastic) for s in finals]
         return list(map(self._report, range(len(images)), images)), spectra
 
     def _report(self, solve: int, x: Emitted) -> SolveReport:
@@ -108,16 +108,16 @@ def _from_thermal_sum(**old: Any) -> BatchSum:
     means = []
     for intensity, absorption in zip(old["intensity"], old["absorption"], strict=True):
         error, bound = old["error"].copy(), old["absorption_error"].copy()
-        means.append(Spectra(intensity, error, absorption, bound, old["residuals"], old["sizes"]))
+        solves = absorption, bound, old["residuals"], old["sizes"]
+        means.append(Spectra(intensity, error, *solves, total_weight=unknown_weight(intensity)))
     means[0].shortfalls, means[0].matvecs_intermediate = old["problems"], old["matvecs"]
     return BatchSum(means, old["done"])
 
 
 def _from_ion_sum(**old: Any) -> BatchSum:
     (intensity, error), xas = old["maps"], old["overlaps"]
-    mean = Spectra(
-        intensity, error, xas, old["overlap_errors"], old["residuals"], np.zeros(len(xas))
-    )
+    solves = xas, old["overlap_errors"], old["residuals"], np.zeros(len(xas))
+    mean = Spectra(intensity, error, *solves, total_weight=unknown_weight(intensity))
     mean.matvecs_intermediate, mean.matvecs_final = (
         old["matvecs_intermediate"],
         old["matvecs_final"],

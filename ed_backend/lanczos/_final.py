@@ -25,6 +25,7 @@ from mpsrixs.runtime._resources import parallel
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._ensemble import EnsembleStates
 from mpsrixs.spectra._formula import FORBIDDEN, Split, final_spectra
+from mpsrixs.spectra._line_shape import LineShape, Voigt
 from mpsrixs.spectra._spectra import PartialSpectrum
 
 _RESOLUTION = {"float64": FORBIDDEN, "float32": 1e-5}
@@ -129,8 +130,11 @@ class _FinalState:
     flip: complex | None = None
     engine: Engine = UP_DOWN
     member: int = 0
+    voigt: Voigt | None = None
+    by_spectrum: bool = False
 
     def __post_init__(self) -> None:
+        self.line = LineShape(self.frequencies, self.voigt)
         family, size, self.residual, elastic = self.total
         self.sums = [Split(elastic * np.ones((1, self.energies), complex), size)]
         self._dtype: Any = family.basis[0].dtype if len(family.basis) else np.dtype(float)
@@ -176,7 +180,7 @@ class _FinalState:
                 h.block,
                 start.pop() if start else [],
                 coefficients,
-                self.frequencies,
+                self.line.poles,
                 rtol=self.rtol,
                 epsilon=float(np.finfo(self._dtype).eps),
                 share_out=partial(parallel, context.threads if len(coefficients) > 12 else 1),
@@ -185,8 +189,11 @@ class _FinalState:
             context.save()  # another eta or omega grid goes on from here
         intensity = intensities(spectrum.density, coefficients)
         error = spectrum.change + np.abs(intensity - intensities(spectrum.density, twins))
-        unseen = unseen_error(intensity, self.total.size, self.rank_rtol, self.frequencies)
-        return [PartialSpectrum(intensity, np.maximum(error, unseen), spectrum.matvecs)]
+        unseen = unseen_error(
+            intensity, self.total.size, self.rank_rtol, self.frequencies, self.by_spectrum
+        )
+        weight = np.linalg.norm(coefficients, axis=0) ** 2  # the basis is orthonormal
+        return [PartialSpectrum(intensity, np.maximum(error, unseen), spectrum.matvecs, {}, weight)]
 
 
 def final_spectrum(
@@ -195,4 +202,4 @@ def final_spectrum(
     """Return <F|L(w)|F>. The settings are the other fields of `_FinalState`."""
     final = _FinalState(context, ground, total, **settings)
     # An elastic line that is wanted was never projected out, so there is none to add.
-    return final_spectra(final, final.frequencies, elastic=False)[0]
+    return final_spectra(final, final.line, elastic=False)[0]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ed_backend._solves import intermediate_character
+from ed_backend._solves import intermediate_character, weakest_amplitude
 from ed_backend.engines import _memory
 from ed_backend.engines._engine import Engine, electrons_after
 from ed_backend.engines._groups import classes, parities, standing_wave
@@ -65,7 +65,7 @@ class Planner:
         self.system, self.grids, self.method = system, grids, options.method
         self.electrons = system.sectors()[0]
         self.states = state_count(engine, system)
-        accuracy = options.accuracy / 10**refinement
+        accuracy = options.accuracy / 10**refinement * weakest_amplitude(grids)
         self.tolerance = options.tolerance or accuracy / 10
         self.accuracy = max(min(accuracy, 10 * self.tolerance), 1e-12)
         allowed = min(
@@ -138,7 +138,7 @@ class Planner:
         sites, shifts, frequencies = (
             self.system.sites,
             self.grids.shifts,
-            len(self.grids.frequencies),
+            max(len(self.grids.frequencies), len(self.grids.line.poles.nodes)),
         )
         sectors = final_sectors(
             self.engine, scattering, electrons, eigenvalues if self.point_group else None

@@ -4,7 +4,7 @@ import itertools
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ed_backend._solves import absorption_bound
+from ed_backend._solves import absorption_bound, weakest_amplitude
 from ed_backend.lanczos._final import add_images, final_spectrum
 from ed_backend.lanczos._intermediate import solve_intermediate
 from ed_backend.lanczos._planning import LANCZOS_SHARE, RANK_SHARE, Planner
@@ -81,7 +81,9 @@ class LanczosRepresentation:
             "rank_rtol": RANK_SHARE * planner.accuracy,
         }
         settings |= {"flip": paths.flip} if planner.point_group else {}
-        late = {"rtol": LANCZOS_SHARE * planner.accuracy, "frequencies": planner.grids.frequencies}
+        grids = planner.grids
+        late = {"rtol": LANCZOS_SHARE * planner.accuracy * weakest_amplitude(grids)}
+        late |= grids.line.named | ({"by_spectrum": True} if grids.by_spectrum else {})
         return Task("ed-final", final_spectrum, (self.states, *total), settings, late)
 
     def evaluate(

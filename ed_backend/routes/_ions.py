@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ed_backend._refinements import Tolerance
+from ed_backend._solves import weakest_amplitude
 from ed_backend.eigenbasis._blocks import DensePlan, SectorSum
 from ed_backend.eigenbasis._levels import Levels, Space, all_levels, level_density, low_levels
 from ed_backend.eigenbasis._observables import absorption_lines, expectations
@@ -181,12 +182,12 @@ class IonRoute(Route):
             ensemble.thermal,
             batch.levels[1],
         )
-        accuracy = options.accuracy / _TIGHTER**setting.refinement
+        accuracy = options.accuracy / _TIGHTER**setting.refinement * weakest_amplitude(grids)
         vectors = len(scattering.amplitudes) * len(grids.shifts)
         final, whole = self._final_levels(runner, accuracy, initial, thermal, vectors)
         cores = self._cores(scattering.excitations, len(weights)) if whole else []
         tolerance = options.tolerance or max(_SOLVER_SHARE * accuracy, 1e-13)
-        solving = options.method, tolerance, _LANCZOS_SHARE * accuracy
+        solving = options.method, tolerance, _LANCZOS_SHARE * accuracy * weakest_amplitude(grids)
         job = _IonJob(self.space, self.system.hamiltonian, scattering, grids, *solving)
         parts: list[dict[str, Any]] = [{"weights": dict(enumerate(weights))}]
         if not cores:

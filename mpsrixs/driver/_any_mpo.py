@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from mpsrixs._errors import InputError
 from mpsrixs.driver._session import open_session
+from mpsrixs.job import _widths
 from mpsrixs.job._fields import plain
 from mpsrixs.job._keys import read_table
-from mpsrixs.job._tables import Solver, Spectrum, energies
+from mpsrixs.job._tables import Solver, Spectrum, Widths, energies
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.mps._backend import MpsBackend
 from mpsrixs.mps.blocks._mpo import Mpo
@@ -127,7 +128,8 @@ def quimb_spectrum(
     omega_in: ArrayLike,
     omega: ArrayLike,
     gamma: float,
-    eta: float,
+    eta: float | Widths | Mapping[str, Any],
+    omega_resolution: float | None = None,
     ground: Any = None,
     accuracy: float = 1e-2,
     max_bond: int | None = None,
@@ -140,16 +142,18 @@ def quimb_spectrum(
     Each path is a tuple (absorb, potential, emit) of MPOs, and `potential` may be None. All have
     open ends, on NumPy arrays or abelian symmray ones. Without `ground`, DMRG searches every
     sector, and a degenerate ground state is averaged. A given `ground` is used alone, after
-    normalizing and refining it. Check `attrs["converged"]`, as for `run`.
+    normalizing and refining it. `eta` and `omega_resolution` set the line shape as in a job.
+    Check `attrs["converged"]`, as for `run`.
     """
     problems: list[str] = []
     keys = {"kind": "custom", "omega_in": omega_in, "omega": omega, "gamma": gamma, "eta": eta}
-    spectrum = read_table(Spectrum, plain(keys), "", problems)
+    resolution = {"omega_resolution": omega_resolution}
+    spectrum = read_table(Spectrum, plain(keys | resolution), "", problems)
     solver = read_table(Solver, plain({"accuracy": accuracy, "max_bond": max_bond}), "", problems)
     problems += [f"{key} is missing. Add it." for key, value in keys.items() if value is None]
     if isinstance(omega_in, str):
         problems.append("omega_in must be a list of energies.")
-    if problems:
+    if problems := problems or list(map(_without_job_keys, _widths.faults(spectrum))):
         raise InputError("\n".join(problems))
     paths = list(paths)
     networks = _networks(hamiltonian, paths, ground)
@@ -164,7 +168,8 @@ def quimb_spectrum(
             raise InputError("ground is the zero state.")
         given = family.tensors
     axes = energies(spectrum.omega_in), energies(spectrum.omega)
-    grids = Grids(axes[0] + 1j * spectrum.gamma, axes[1] + 1j * spectrum.eta, elastic=True)
+    line = _widths.line_shape(spectrum)
+    grids = Grids(axes[0] + 1j * spectrum.gamma, line.frequencies, True, line.voigt)
     options = SolverOptions(
         solver.accuracy or MpsBackend.default_accuracy, max_bond=solver.max_bond
     )
@@ -180,4 +185,7 @@ def quimb_spectrum(
     contents = spectrum_contents(spectrum, "mps", ["custom"], np.zeros((1, 1)), result)
     if "problems" in contents.attrs:
         contents.attrs["problems"] = _without_job_keys(contents.attrs["problems"])
-    return contents.dataset().assign_attrs(gamma=spectrum.gamma, eta=spectrum.eta)
+    table = isinstance(spectrum.eta, Widths)
+    widths = {"eta": _widths.eta_at(spectrum, axes[1]) if table else spectrum.eta}
+    widths |= {"omega_resolution": spectrum.omega_resolution} if spectrum.omega_resolution else {}
+    return contents.dataset().assign_attrs(gamma=spectrum.gamma, **widths)

@@ -12,6 +12,7 @@ from mpsrixs.job._problem import Problem
 from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result
 from mpsrixs.spectra._estimate import change_between
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
+from mpsrixs.spectra._spectra import weakest_share
 
 _STALLED = 0.9  # a longer lattice must lower the error to this share, within two tries
 
@@ -51,7 +52,13 @@ def _compared(lengths: Lengths, short: _Run | None, long: _Run) -> Result:
     further = lengths.extrapolation(small.cells, large.cells)
     spectra.intensity = (1 + further) * spectra.intensity - further * before.spectra.intensity
     spectra.absorption = (1 + further) * spectra.absorption - further * before.spectra.absorption
-    error = lengths.error(change_between(before, now), small.cells, large.cells, doping)
+    spectra.total_weight = (
+        1 + further
+    ) * spectra.total_weight - further * before.spectra.total_weight
+    weakest = min(
+        weakest_share(maps.max(axis=1), now.by_spectrum) for maps in now.spectra.intensity
+    )
+    error = lengths.error(change_between(before, now), small.cells, large.cells, doping, weakest)
     result.errors[ErrorSource.LENGTH], spectra.details["length_error"] = ErrorTerm(error), error
     # The energy of the ends cancels from the difference, which is the bulk's if the added sites
     # hold the same doping.

@@ -19,7 +19,6 @@ from mpsrixs.model._sites import PhononCutoff
 from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result, Setting
 from mpsrixs.spectra._estimate import change_between
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
-from mpsrixs.spectra._spectra import share_of_peak
 
 _SLOWEST = 0.8  # the changes are taken to fall at least by this factor
 _PATIENCE = 6  # cutoffs in a row that may fail to bring a new least error
@@ -60,7 +59,7 @@ class GrowingCutoff:
         )
         r = min(d2 / d1, _SLOWEST) if d1 else _SLOWEST
         # A change within what the runs know of their own errors is noise, and need not fall.
-        noise = sum(share_of_peak(run.spectra.error, run.spectra.intensity) for run in runs[-2:])
+        noise = sum(run.share_of_map(run.spectra.error) for run in runs[-2:])
         rest = 2 * d2 * r / (1 - r) if d2 > noise else 0.0
         # Three cutoffs can agree on a plateau. The variational bound does not share that error.
         excess = (runs[-1].ground_energy - self.cutoffs.energy_bound) / unit

@@ -21,6 +21,7 @@ _FORBIDDEN = (
     "momenta, channels or angles."
 )
 _ELASTIC = " Or all its weight lies in the elastic line, which spectrum.elastic = false removes."
+_OUT_OF_REACH = "all its lines lie too far from spectrum.omega for a Gaussian to reach. Widen that."
 
 
 def _reason(problem: Problem, channel: str, absorbs: bool) -> str:
@@ -40,8 +41,11 @@ def vanishing_notes(problem: Problem, spectra: Spectra) -> Iterator[str]:
     """Yield a sentence for each reason why some channels are zero at every point."""
     values = spectra.xas if problem.job.spectrum.kind == "xas" else spectra.intensity
     channels: dict[str, list[str]] = {}
-    for name, spectrum, xas in zip(problem.channels, values, spectra.xas, strict=True):
+    rows = zip(problem.channels, values, spectra.xas, spectra.total_weight, strict=True)
+    for name, spectrum, xas, weight in rows:
         if not spectrum.any():
-            channels.setdefault(_reason(problem, name, xas.any()), []).append(f"'{name}'")
+            missed = problem.job.spectrum.omega_resolution and weight.any()
+            reason = _OUT_OF_REACH if missed else _reason(problem, name, xas.any())
+            channels.setdefault(reason, []).append(f"'{name}'")
     for reason, names in channels.items():
         yield f"The spectrum of {' and '.join(names)} is zero everywhere: {reason}"

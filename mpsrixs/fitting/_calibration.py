@@ -8,6 +8,7 @@ from mpsrixs.fitting._parameters import Parameter, bounds_of
 from mpsrixs.fitting._request import Options
 from mpsrixs.fitting._spectra import Spectrum
 from mpsrixs.job._tables import Job
+from mpsrixs.job._widths import narrowest
 
 _OFFSET_REACH = 2  # the default bounds of an offset, in full widths of a line
 
@@ -40,7 +41,7 @@ class Calibration:
         sharing = getattr(self._options, name)
         start = 0.0 if isinstance(sharing, str) else sharing
         sharing = "shared" if name in bounds and sharing not in ("file", "each") else sharing
-        width = 2 * ((light.eta if axis == "omega" else light.gamma) or 0)
+        width = 2 * (narrowest(light) if axis == "omega" else light.gamma or 0)
         width += max(s.resolution or self._options.resolution for s in self._spectra)
         reach = _OFFSET_REACH * width
         low, high = bounds_of(name, bounds[name]) if name in bounds else (-reach, reach)

@@ -48,7 +48,7 @@ def _shape(spectrum: Spectrum, run: Simulation, setting: Setting) -> tuple[RealA
     row = np.sum([w * at(incident, own[q], np.array([where]))[0] for w, own in parts], axis=0)
     return (
         at(losses, broadened(losses, row, setting.resolution), energy - setting.omega),
-        elastic_shape(energy - setting.omega, setting.resolution, light.eta or 0, light.elastic),
+        elastic_shape(energy - setting.omega, setting.resolution, light),
     )
 
 

@@ -5,16 +5,24 @@ import math
 import numpy as np
 import scipy.fft
 from scipy.interpolate import make_interp_spline
-from scipy.special import voigt_profile
 
 from mpsrixs._errors import InputError
 from mpsrixs.job._fields import MAX_POINTS
+from mpsrixs.job._tables import Spectrum, Widths
+from mpsrixs.job._tables import energies as axis_of
+from mpsrixs.job._widths import eta_at, narrowest
 from mpsrixs.krylov._space import RealArray
+from mpsrixs.spectra._line_shape import SIGMA, profile
 
-SIGMA = 1 / math.sqrt(8 * math.log(2))  # over the full width
 _DEGREE, _PADDING = 5, 6
 _STEP = 0.25  # of the half width; a quintic spline is then right to about 1e-5
 _GAUSSIAN_REACH = 5.5 * SIGMA
+_KINKED = 3  # the corners of a table of widths show in the spectrum, and need steps this much finer
+
+
+def width_to_resolve(light: Spectrum) -> float:
+    """Return the half width that a grid of losses must resolve."""
+    return narrowest(light) / (_KINKED if isinstance(light.eta, Widths) else 1)
 
 
 def _step(width: float) -> float:
@@ -66,7 +74,13 @@ def broadened(grid: RealArray, values: RealArray, resolution: float) -> RealArra
     return np.asarray(scipy.fft.idct(scipy.fft.dct(values, 1) * damping, 1))
 
 
-def elastic_shape(losses: RealArray, resolution: float, eta: float, simulated: bool) -> RealArray:
+def elastic_shape(losses: RealArray, resolution: float, light: Spectrum) -> RealArray:
     """Return a line of unit area: like the simulation's own, or else as the instrument gives it."""
-    lorentzian = eta if simulated or not resolution else 0.0
-    return np.asarray(voigt_profile(losses, SIGMA * resolution, lorentzian))
+    own = light.omega_resolution or 0.0
+    if light.elastic and resolution and isinstance(light.eta, Widths):  # it has no closed form
+        grid = axis_of(light.omega)
+        line = profile(grid, eta_at(light, grid), SIGMA * own)
+        return at(grid, broadened(grid, line, resolution), losses)
+    gaussian = math.hypot(resolution, own)
+    eta = eta_at(light, losses) if light.elastic or not gaussian else 0.0
+    return profile(losses, eta, SIGMA * gaussian)

@@ -87,7 +87,7 @@ class Jobs:
         energies = np.unique(np.concatenate([s.curve.energy for s in members]))
         if resolution or shifts[xas] or len(energies) > _MOST_EXACT:
             least = min(0.0 if isinstance(s.resolution, str) else s.resolution for s in settings)
-            width = gamma if xas else light.eta or 0.0
+            width = gamma if xas else _instrument.width_to_resolve(light)
             energies = _instrument.whole_grid(energies, width, shifts[xas], (least, resolution))
         if xas:
             only = {"kind": "xas"} if like.model.kind == "multiplet" else {"omega": [0.0]}

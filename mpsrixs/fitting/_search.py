@@ -13,6 +13,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.fitting._derivatives import LEAST_NOISE, Differences
 from mpsrixs.fitting._forward import Shapes
 from mpsrixs.fitting._linear import Linear, Solution
+from mpsrixs.job._widths import narrowest
 from mpsrixs.krylov._space import RealArray
 
 _BLURS = 1 / 3, 1 / 8, 1 / 20, 1 / 50  # shares of a spectrum's range
@@ -175,7 +176,7 @@ class Search:
         light, widths = self.differences.forward.job.spectrum, []
         for spectrum in self.linear.spectra:
             curve, span = spectrum.curve, np.ptp(spectrum.curve.energy) or 1.0
-            width = (light.gamma if curve.absorption else light.eta) or 0.0
+            width = (light.gamma if curve.absorption else narrowest(light)) or 0.0
             widths.append(max(width / span, 1 / len(curve.energy)))
         return [blur for blur in _BLURS if blur > 1.2 * np.median(widths)]
 

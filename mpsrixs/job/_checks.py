@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from mpsrixs._errors import InputError
-from mpsrixs.job import _infinite, _ion_checks, _ions, _resolve
+from mpsrixs.job import _infinite, _ion_checks, _ions, _resolve, _widths
 from mpsrixs.job._keys import Partial, key_faults, shown
 from mpsrixs.job._tables import Grid, Job, Spectrum, energies
 from mpsrixs.job._units import temperature
@@ -29,7 +29,10 @@ def _spectrum_keys(spectrum: Spectrum) -> Iterator[str]:
     one_step = spectrum.kind == "custom" and paths and all(path.emit is None for path in paths)
     required = [key for key in (*kind.required, *FINAL) if not (one_step and key in RESONANT)]
     yield from key_faults(
-        spectrum, required, (*kind.required, *kind.optional), _ion_checks.OWN_KEYS
+        spectrum,
+        required,
+        (*kind.required, *kind.optional, *_widths.WIDTH_KEYS),
+        _ion_checks.OWN_KEYS,
     )
     if isinstance(getattr(spectrum, "omega_in", None), str):
         yield (
@@ -220,6 +223,7 @@ def check_job(job: Any) -> list[str]:
     attempt(lambda: _grid(job.spectrum, "omega_in"))
     attempt(lambda: _grid(job.spectrum, "omega"))
     attempt(lambda: _geometry(job.spectrum))
+    attempt(lambda: _widths.faults(job.spectrum))
     if attempt(lambda: job.model.kind) == "multiplet":
         cluster = attempt(lambda: _ions.cluster_of(job.lattice))
         for check in _ion_checks.checks(job, cluster):

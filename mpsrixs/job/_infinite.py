@@ -9,6 +9,7 @@ import numpy as np
 
 from mpsrixs.job._fields import INFINITE, MAX_SITES
 from mpsrixs.job._tables import Job, Lattice, energies
+from mpsrixs.job._widths import line_shape
 from mpsrixs.krylov._space import Array
 from mpsrixs.spectra.paths._momentum import gaussian_width
 
@@ -122,7 +123,7 @@ class Lengths:
         # With charge order, an even length holds a domain wall, which fades as slowly.
         ordered = abs(job.model.V) > max(U, 0) / 3 and job.model.kind == "hubbard"
         self._smooth = not (self._doping or ordered) and (self._mott or self._one_band)
-        self._eta = job.spectrum.eta or 0.0
+        self._eta = float(line_shape(job.spectrum).frequencies.imag.min())
         self._decay = self._eta / (math.pi * J / 2 if slow else 2 * t)  # per cell
         # A change of the doping moves 2 k_F, and scales the map of a nearly empty or full band.
         carriers = min(1 + self._doping, _most_holes(job.lattice) - self._doping)
@@ -221,18 +222,25 @@ class Lengths:
         missing = self._doping + self.excess_doping(cells) - centre_doping
         return abs(missing) * self._legs * cells > _MISPLACED_IF_SPLIT
 
-    def error(self, change: float, short: int, long: int, centre_doping: float) -> float:
+    def error(
+        self, change: float, short: int, long: int, centre_doping: float, weakest: float = 1.0
+    ) -> float:
         """Return the error after that, from the change between the two lengths.
 
         In a metal it falls only as 1 / length, because the ends shift the density of the bulk.
         Two lengths may hide that shift behind an oscillation, or share it if their ends bind
         all the holes. So it counts in any case, both as it is expected and as it is measured.
+
+        A momentum whose spectra are held to the share `weakest` of the peak may lie in the Gaussian
+        tail of a Fermi edge. Beside its height, that tail is steeper than the edge itself.
         """
+        steeper = max(1.0, math.sqrt(2 * math.e * math.log(1 / weakest)))
         left = change * (self._left(short, long) - self.extrapolation(short, long))
         gapped = 1 / abs(self._doping) if self._mott and self._doping else 0
         measured = abs(centre_doping - self._doping) * (self._sensitivity + gapped)
         expected = self._sensitivity * self._shift() / long
-        return max(max(left, expected) + self._mismatch(long), measured)
+        mismatch = steeper * self._mismatch(long)
+        return max(max(left, steeper * expected) + mismatch, steeper * measured)
 
     def offsets(self) -> tuple[float, ...]:
         """Return one or two centres, over which the density's waves at 2 k_F and 4 k_F cancel."""

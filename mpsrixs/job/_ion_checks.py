@@ -12,6 +12,7 @@ from mpsrixs.job._fields import as_array
 from mpsrixs.job._keys import key_faults, shown
 from mpsrixs.job._tables import Job, Spectrum
 from mpsrixs.job._units import ONE_EV, temperature, unit_of
+from mpsrixs.job._widths import WIDTH_KEYS
 from mpsrixs.model._hartree_fock import ion_name, known_ions
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import modes_of
@@ -179,7 +180,7 @@ def _spectrum(spectrum: Spectrum) -> Iterator[str]:
         return
     # XAS ignores the keys of the final state, so that one change turns a RIXS job into it.
     required = ("channels", "gamma", *(FINAL if spectrum.kind == "rixs" else ()))
-    optional = ("omega_in", "edge", "geometry", "q_over_pi", *FINAL, *OWN_KEYS)
+    optional = ("omega_in", "edge", "geometry", "q_over_pi", *FINAL, *WIDTH_KEYS, *OWN_KEYS)
     yield from key_faults(spectrum, required, optional, _OF_ONE_BAND)
     if spectrum.L3_peak is not None and spectrum.edge:
         yield "Give spectrum.L3_peak or spectrum.edge, not both."

@@ -14,6 +14,7 @@ _EXPECTED = {
     "U": "a number, a list with one for each site, or a table such as { Cu = 8, O = 4 }",
     "electrons": "a whole number from 0, or [up, down]",
     "omega": "a list of energies, or { start, stop, points }",
+    "eta": "a number without quotes, or { omega = [...], width = [...] }",
     "q_over_pi": 'a list of momenta such as [[1.0, 1.0]], or "all"',
     "k_over_pi": "two momenta, such as [[0.5], [-0.5]]",
     "vectors": "two whole vectors, such as [[3, 0], [0, 2]]",

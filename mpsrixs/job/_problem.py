@@ -10,6 +10,7 @@ import numpy as np
 from mpsrixs.job._infinite import Lengths, length_key
 from mpsrixs.job._resolve import Twist
 from mpsrixs.job._tables import Job, energies
+from mpsrixs.job._widths import line_shape
 from mpsrixs.job.models._kinds import MODELS
 from mpsrixs.model._sites import PhononCutoff
 from mpsrixs.model._symmetry import System
@@ -55,17 +56,18 @@ class Problem:
 
     @property
     def eta(self) -> float:
-        """Absorption alone has no final state, and any width will do."""
-        return self.job.spectrum.eta or 1.0
+        """Return the effective half width of the narrowest line."""
+        return float(line_shape(self.job.spectrum).frequencies.imag.min())
 
     def grids(self, mirrored: bool = False) -> Grids:
         """Return the complex energies. A `mirrored` channel counts omega downwards."""
         spectrum, gamma = self.job.spectrum, self.job.spectrum.gamma or 1.0
         omega_in = _USUAL_WINDOW * gamma if edges_wanted(self.job) else energies(spectrum.omega_in)
-        omega = energies(None if spectrum.kind == "xas" else spectrum.omega)
         at_L2 = omega_in >= (np.inf if spectrum.L2_from is None else spectrum.L2_from)
         shifts = omega_in - spectrum.edge + 1j * np.where(at_L2, spectrum.gamma_L2 or 0.0, gamma)
-        return Grids(shifts, (-omega if mirrored else omega) + 1j * self.eta, spectrum.elastic)
+        line = line_shape(spectrum, mirrored)
+        by_spectrum = self.job.solver.accuracy_of == "spectrum" and spectrum.kind != "xas"
+        return Grids(shifts, line.frequencies, spectrum.elastic, line.voigt, by_spectrum)
 
     @property
     def shape(self) -> tuple[int, ...]:

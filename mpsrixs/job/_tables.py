@@ -56,6 +56,17 @@ Axis = Annotated[
 ]
 
 
+class Widths(Table):
+    """A half width for each of some losses: linear between them, and constant beyond the ends."""
+
+    omega: list[Number] = Field(
+        min_length=1, max_length=MAX_POINTS, description="a list of rising losses"
+    )
+    width: list[NotNegative] = Field(
+        min_length=1, max_length=MAX_POINTS, description="a list of half widths, one for each loss"
+    )
+
+
 class Wannier(Table):
     """The [lattice.wannier] table: where in a Wannier90 file the cluster's matrices are."""
 
@@ -217,7 +228,8 @@ class Spectrum(Table):
     core_potential: Number = 0.0
     edge: Number = 0.0
     gamma: Positive | None = None
-    eta: Positive | None = None
+    eta: NotNegative | Widths | None = None
+    omega_resolution: NotNegative | None = None
     omega_in: Axis | Edges | None = None
     omega: Axis | None = None
     L3_peak: Number | None = None
@@ -242,6 +254,7 @@ class Solver(Table):
     ] = "msbicg"
     tolerance: Share | None = None
     accuracy: Share | None = None
+    accuracy_of: Annotated[Literal["map", "spectrum"], Name] | None = None
     max_bond: Count | None = None
     core_sum: Annotated[
         Literal["exact", "centre"],

@@ -7,6 +7,7 @@ from typing import Any, Generic
 import numpy as np
 
 from mpsrixs.krylov._fraction import ContinuedFraction
+from mpsrixs.krylov._poles import PoleSum
 from mpsrixs.krylov._solution import SILENT, Monitor
 from mpsrixs.krylov._space import Array, V, VectorSpace, combine, gram
 from mpsrixs.krylov._svd import svd
@@ -14,6 +15,7 @@ from mpsrixs.krylov._svd import svd
 # Calls work(start, stop) over range(count), perhaps on several threads, and returns the results.
 ShareOut = Callable[[int, Callable[[int, int], Any]], list[Any]]
 _FREQUENCY_CHUNKS = 4
+_DARKEST = 1e-9  # of the terms of a sum over poles: a lower peak is not worth resolving
 
 
 @dataclass
@@ -76,16 +78,21 @@ def _extend(
 
 @dataclass(frozen=True)
 class BlockSpectrum:
-    density: Array  # [frequency, k, l]: the anti-Hermitian part of <k|(A - z)^-1|l>, over pi
+    density: Array  # [frequency, k, l]: <k|f_w(A)|l>
     change: Array  # [member, frequency]: how far the last steps moved the spectrum
     matvecs: int
 
 
+def _expectations(matrices: Array, coefficients: Array) -> Array:
+    """Return c^+ matrices[w] c as [member, w]."""
+    chunks = np.array_split(matrices, 1 + len(matrices) * coefficients.size // 2**20)
+    values = [np.einsum("km,wkm->mw", coefficients.conj(), d @ coefficients) for d in chunks]
+    return np.hstack(values)
+
+
 def intensities(density: Array, coefficients: Array) -> Array:
     """Return c^+ density c as [member, frequency]."""
-    chunks = np.array_split(density, 1 + len(density) * coefficients.size // 2**20)
-    values = [np.einsum("km,wkm->mw", coefficients.conj(), d @ coefficients).real for d in chunks]
-    return np.hstack(values)
+    return _expectations(density, coefficients).real
 
 
 def block_spectrum(
@@ -93,7 +100,7 @@ def block_spectrum(
     apply: Callable[[Sequence[V]], Sequence[V]],
     basis: Sequence[V],
     coefficients: Array,
-    frequencies: Array,
+    poles: PoleSum,
     *,
     rtol: float,
     max_steps: int = 20_000,
@@ -101,10 +108,10 @@ def block_spectrum(
     share_out: ShareOut = lambda count, work: [work(0, count)],
     monitor: Monitor = SILENT,
 ) -> tuple[BlockSpectrum, BlockLanczos[V]]:
-    """Find (1/pi) Im <F|(A - z)^-1|F> for all members F, to rtol of the peak.
+    """Find <F|f_w(A)|F> for all members F and all functions of the `poles`, to rtol of the peak.
 
-    A is Hermitian, and `apply` takes a block. The basis is overwritten. The frequencies z
-    have one positive imaginary part. A restored run is continued only if it does not suffice.
+    A is Hermitian, and `apply` takes a block. The basis is overwritten. A restored run is
+    continued only if it does not suffice.
     """
     run: BlockLanczos[V] = monitor.restore()
     if not run:
@@ -113,12 +120,12 @@ def block_spectrum(
     del basis
     fractions = [
         ContinuedFraction(z)
-        for z in np.array_split(frequencies, min(len(frequencies), _FREQUENCY_CHUNKS))
+        for z in np.array_split(poles.nodes, min(len(poles.nodes), _FREQUENCY_CHUNKS))
     ]
 
-    def densities(first: int, last: int) -> Array:
+    def greens(first: int, last: int) -> Array:
         return np.concatenate(
-            [f.density(run.diagonals[:step], run.couplings) for f in fractions[first:last]]
+            [f.green(run.diagonals[:step], run.couplings) for f in fractions[first:last]]
         )
 
     # Neighbouring members differ little, so a sample of them decides when to stop.
@@ -135,13 +142,16 @@ def block_spectrum(
             continue
         # Gauss quadrature errors oscillate, so two earlier maps are compared, not one.
         check = step + max(3, step // 12)
-        history = [*history[-2:], np.concatenate(share_out(len(fractions), densities))]
+        history = [*history[-2:], np.concatenate(share_out(len(fractions), greens))]
         changes = [history[-1] - earlier for earlier in history[:-1]]
-        peak = intensities(history[-1], sample).max()
-        moved = max((np.abs(intensities(change, sample)).max() for change in changes), default=peak)
+        green = _expectations(history[-1], sample)
+        peak = max(poles.values(green).max(), _DARKEST * poles.change(green).max())
+        moved = max((poles.change(_expectations(d, sample)).max() for d in changes), default=peak)
         error = moved / peak if peak > 0 else 0.0
         if exact or step >= max_steps or (len(history) == 3 and error <= rtol):
-            change = np.zeros((coefficients.shape[1], len(frequencies)))
+            summed = poles.summed(history[-1])
+            change = np.zeros((coefficients.shape[1], len(summed)))
             for difference in [] if exact else changes:
-                change = np.maximum(change, np.abs(intensities(difference, coefficients)))
-            return BlockSpectrum(history[-1], change, run.matvecs), run
+                change = np.maximum(change, poles.change(_expectations(difference, coefficients)))
+            density = (summed - summed.conj().mT) / (2j * np.pi)
+            return BlockSpectrum(density, change, run.matvecs), run

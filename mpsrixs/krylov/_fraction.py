@@ -18,8 +18,8 @@ class ContinuedFraction:
         self._z = np.asarray(frequencies)[:, None, None]
         self._steps = 0
 
-    def density(self, diagonals: Sequence[Array], couplings: Sequence[Array]) -> Array:
-        """Take in the blocks not yet seen, and return (G - G^+) / (2 pi i)."""
+    def green(self, diagonals: Sequence[Array], couplings: Sequence[Array]) -> Array:
+        """Take in the blocks not yet seen, and return G."""
         for k in range(self._steps, len(diagonals)):
             b = couplings[k]
             pivot = diagonals[k] - self._z * np.eye(len(b))
@@ -34,4 +34,4 @@ class ContinuedFraction:
             self._solved: Array = self._inverse @ self._right
             self._green = self._green + self._left @ self._solved
         self._steps = len(diagonals)
-        return np.asarray((self._green - self._green.conj().mT) / (2j * np.pi))
+        return np.asarray(self._green)

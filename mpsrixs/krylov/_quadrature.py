@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.linalg
 
-from mpsrixs.krylov._space import Array, ComplexArray, RealArray
+from mpsrixs.krylov._poles import PoleSum
+from mpsrixs.krylov._space import Array, RealArray
 
 _MOST_STEPS = 20_000
 
@@ -37,24 +38,26 @@ def _recurrences(product: Callable[[Array], Array], v: Array) -> Iterator[tuple[
 def spectral_functions(
     product: Callable[[Array], Array],
     columns: Array,
-    frequencies: ComplexArray,
-    distances: RealArray,
+    poles: PoleSum,
+    lowest: float,
     *,
     rtol: float,
     atol: float,
     note: Callable[[int], None] = lambda steps: None,
 ) -> tuple[RealArray, RealArray, int]:
-    """Return (1/pi) Im <v|(A - z)^-1|v> as [column, z], a bound on its error, and the steps.
+    """Return <v|f_w(A)|v> as [column, w], a bound on its error, and the steps.
 
-    `distances` lead from each z to the levels that the columns hold. With the residual r of the
-    shifted system, the quadrature is wrong by <r|(A - z)^-1|r>, and so by |r|^2 / distance at most.
+    The columns hold no level below `lowest`. With the residual r of the shifted system, the
+    quadrature is wrong by <r|(A - z)^-1|r> at a node z, and so by |r|^2 / distance at most.
     """
+    frequencies = poles.nodes
+    distances = np.hypot(np.maximum(lowest - frequencies.real, 0), frequencies.imag)
     recurrences = _recurrences(product, columns)
     green = np.zeros((columns.shape[1], len(frequencies)), dtype=complex)
     squares, feedback = next(recurrences)[1][:, None] ** 2 + green, green.copy()
     for steps in range(_MOST_STEPS):
-        bound = np.abs(squares) / distances / np.pi
-        if not bound.max() > max(atol, rtol * green.imag.max() / np.pi):
+        bound = poles.bound(squares / distances)
+        if not bound.max() > max(atol, rtol * poles.values(green).max()):
             break
         note(steps)
         alpha, beta = next(recurrences)
@@ -62,7 +65,7 @@ def spectral_functions(
         green += squares * inverse
         feedback = beta[:, None] ** 2 * inverse
         squares *= feedback * inverse
-    return green.imag / np.pi, bound, steps
+    return poles.values(green), bound, steps
 
 
 def gauss_lines(

@@ -15,17 +15,32 @@ from mpsrixs.krylov._space import Array
 
 Spectra = TypeVar("Spectra", xarray.Dataset, xarray.DataArray)
 _REACH = 6  # standard deviations
+_SIGMA = 1 / np.sqrt(8 * np.log(2))  # over the full width
 
 
-def eta_of(result: xarray.Dataset) -> float:
-    if "job" not in result.attrs:  # it comes from an MPO
-        return float(result.attrs["eta"])
-    return float(tomllib.loads(result.attrs["job"])["spectrum"]["eta"])
+def _widths(result: xarray.Dataset, omega: Array) -> tuple[Array, float]:
+    """Return the result's eta at some losses, and the full width of its own Gaussian."""
+    # A result from an MPO has no job. Its eta is a number, or one for each of its losses.
+    keys = tomllib.loads(result.attrs["job"])["spectrum"] if "job" in result.attrs else result.attrs
+    eta, resolution = keys.get("eta", 0.0), float(keys.get("omega_resolution", 0.0))
+    if isinstance(eta, dict):
+        return np.interp(omega, eta["omega"], eta["width"]), resolution
+    return np.full(len(omega), np.min(eta)), resolution
+
+
+def _is_too_coarse(result: xarray.Dataset) -> bool:
+    """Tell whether lines can fall between the points of omega."""
+    omega = np.unique(result["omega"])
+    if len(omega) < 2 or not {"job", "eta"} & result.attrs.keys():
+        return False
+    eta, resolution = _widths(result, omega)
+    return bool(np.diff(omega).min() > 1.5 * np.hypot(eta.min(), _SIGMA * resolution))
 
 
 def elastic_reach(broadened: xarray.Dataset) -> float:
     """Return the loss below which a comparison leaves out the elastic line."""
-    return 2 * eta_of(broadened) + float(broadened.attrs["resolution"])
+    (eta,), resolution = _widths(broadened, np.zeros(1))
+    return float(2 * eta + np.hypot(resolution, broadened.attrs["resolution"]))
 
 
 def _spline(omega: Array, values: Array) -> CubicSpline:
@@ -55,8 +70,7 @@ def broaden(spectra: Spectra, fwhm: float) -> Spectra:
         }
         return spectra.assign(along).assign_attrs(resolution=fwhm)
     if isinstance(spectra, xarray.Dataset):
-        gap = np.diff(np.unique(spectra["omega"])).min(initial=np.inf)
-        if fwhm and {"job", "eta"} & spectra.attrs.keys() and np.inf > gap > 1.5 * eta_of(spectra):
+        if fwhm and _is_too_coarse(spectra):
             warnings.warn(
                 "The omega grid is coarser than eta and can miss lines; the broadened spectrum "
                 "is rough.",
@@ -69,7 +83,7 @@ def broaden(spectra: Spectra, fwhm: float) -> Spectra:
     if fwhm == 0:
         return spectra
     ordered = spectra.transpose(..., "omega")
-    omega, sigma = ordered["omega"].values, fwhm / np.sqrt(8 * np.log(2))
+    omega, sigma = ordered["omega"].values, _SIGMA * fwhm
     spline = _spline(omega, ordered.values)
     reach = min(_REACH * sigma, np.ptp(omega))
     nodes = int(np.clip(4 * reach / np.diff(spline.x).min(), 50, 2000))

@@ -40,7 +40,8 @@ class Budget:
     # Below 1 if the refinement before found that the paths cancel: errors that are small beside a
     # state are then large beside the map.
     cancellation: float = 1.0
-    # Likewise for one final state, if spectrum.omega misses most of its weight. An amplitude.
+    # Likewise for one final state, if spectrum.omega misses most of its weight, or if a weak
+    # spectrum is held to its own peak. An amplitude.
     contrast: float = 1.0
 
     def for_bras(self) -> "Budget":
@@ -115,7 +116,7 @@ class Budget:
     @property
     def exact_lanczos(self) -> float:
         """The tolerance of block Lanczos, whose last change can be far below its error."""
-        return self.accuracy / 30
+        return self.accuracy / 30 * self.contrast**2
 
     @property
     def exact_rank(self) -> float:
@@ -123,7 +124,7 @@ class Budget:
 
         It is tiny, as no earlier refinement has shown whether omega misses most of the weight.
         """
-        return 1e-4 * self.accuracy
+        return 1e-4 * self.accuracy * self.contrast
 
     def limits(self, weight: float = 1.0) -> Truncation:
         """Return the truncation for a state of this relative norm. A weak one gets a small bond."""

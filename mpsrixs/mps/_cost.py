@@ -52,7 +52,7 @@ class Cost:
         centre = amplitudes[0].bra is not None
         kets = len({amplitude.weights.tobytes() for amplitude in amplitudes})
         rank = min(2 * len(self.grids.shifts), 10) if self._resonant else 1
-        steps = 4 / eta / budget.longest_step(self.chain.hopping, eta)
+        steps = self.grids.line.envelope.time(4) / budget.longest_step(self.chain.hopping, eta)
         if centre:  # each step is followed by an overlap with every core hole's image
             sweeps = steps * (rank**0.6 + rank * len(self.scattering.excitations) / 60)
         else:

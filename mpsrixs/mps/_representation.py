@@ -24,7 +24,7 @@ from mpsrixs.spectra._backend import SolverOptions
 from mpsrixs.spectra._ensemble import Ensemble
 from mpsrixs.spectra._formula import FORBIDDEN, Pass, elastic_lines, final_spectra
 from mpsrixs.spectra._scattering import Excitation, Grids, Pole, Scattering
-from mpsrixs.spectra._spectra import PartialSpectrum, SolveReport, largest_of
+from mpsrixs.spectra._spectra import WEAKEST, PartialSpectrum, SolveReport, largest_of
 
 _FINAL_DETAILS = {
     **dict.fromkeys(["time_step", "time_reached", "discarded_weight_final"], 0.0),
@@ -33,6 +33,7 @@ _FINAL_DETAILS = {
 _GRAM_RESOLUTION = 2e-7  # overlaps of states resolve a sum to this share of its terms
 # Below these shares, a contrast or a cancellation tightens the next refinement.
 _USUAL_CONTRAST, _USUAL_CANCELLATION = 0.2, 0.03
+_USUAL_WEAKEST = 0.5  # likewise the amplitude of the weakest spectrum, over that of the strongest
 
 
 def _tightened(ratio: float, base: int) -> float:
@@ -152,12 +153,12 @@ class _FinalState:
 
     def spectra(self) -> tuple[list[PartialSpectrum], dict[str, Any]]:
         """Return the maps with the errors of all stages, and the bond dimensions used."""
-        owner, frequencies = self.owner, self.owner.grids.frequencies
-        spectra = final_spectra(self, frequencies, owner.grids.elastic)
+        owner, shape = self.owner, self.owner.grids.line
+        spectra = final_spectra(self, shape, owner.grids.elastic)
         if doublet := owner.ensemble.doublet:
             # Its level lies half the splitting off, and what leads to the other is inelastic.
-            shift = doublet.splitting / 2 / frequencies.imag
-            removed = np.abs(elastic_lines(self, frequencies)) * (not owner.grids.elastic)
+            shift = doublet.splitting / 2 / shape.frequencies.imag
+            removed = np.abs(elastic_lines(self, shape)) * (not owner.grids.elastic)
             spectra = [
                 replace(each, error=each.error + shift * np.abs(each.intensity) + line)
                 for each, line in zip(spectra, removed, strict=True)
@@ -178,10 +179,9 @@ class _FinalState:
             sums = ExactSums(
                 amplitudes.member, *amplitudes.expanded([amplitudes.ket, *amplitudes.bras]), floors
             )
-            settings, late = (
-                {"sums": sums, "budget": budget},
-                {"frequencies": owner.grids.frequencies},
-            )
+            if owner.grids.by_spectrum:  # no refinement follows, so the weakest must be right now
+                budget = replace(budget, contrast=WEAKEST**0.5)
+            settings, late = {"sums": sums, "budget": budget}, owner.grids.line.named
             (found,) = owner.runner.compute(
                 [Task("mps-uncut", exact_spectra, self.sources, settings, late)]
             )
@@ -192,9 +192,12 @@ class _FinalState:
             evolution = Evolution(owner.runner, owner.chain, budget, self.sources, amplitudes)
             found, self.details = evolution.spectra(floors[0], elastic_lines), evolution.details
             wanted = _tightened(evolution.found_contrast / _USUAL_CONTRAST, 2)
+            wanted *= _tightened(evolution.weakest / _USUAL_WEAKEST, 2)
             owner.lessons.contrasts[self.name] = min(contrast, wanted)
         # A bra that commutes with H stays in the ground manifold, whatever truncation suggests.
         return found and [
-            PartialSpectrum(0 * each.intensity, 0 * each.error, each.matvecs) if conserved else each
+            PartialSpectrum(0 * each.intensity, 0 * each.error, each.matvecs, {}, 0.0)
+            if conserved
+            else each
             for each, conserved in zip(found, amplitudes.conserved, strict=True)
         ]

@@ -118,6 +118,7 @@ def spectrum_contents(
         label = {"long_name": KINDS[spectrum.kind].omega_label}
         coordinates["omega"] = ("omega",), energies(spectrum.omega), label
         variables["intensity"] = AXES, spectra.intensity, {}
+        variables["total_weight"] = AXES[:-1], spectra.total_weight, {}
     if spectrum.q_over_pi is not None or spectrum.geometry:
         coordinates |= {
             f"q{axis}_over_pi": (("q",), values, {})

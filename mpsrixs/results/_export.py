@@ -12,6 +12,8 @@ from mpsrixs.results._dataset import DICHROISMS, main_variable
 if TYPE_CHECKING:
     import xarray
 
+_LAST = ("converged", "unit", "total_weight")  # new columns go last, so that none moves
+
 
 def _as_text(cell: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
@@ -48,7 +50,7 @@ def _values(result: xarray.Dataset) -> Any:
     ]
     names = ["intensity", "xas", *DICHROISMS, "residual"]
     names = [str(name) for name in result.data_vars] if "degeneracy" in result else names
-    values = [name for name in dict.fromkeys([*names, "converged", "unit"]) if name in result]
+    values = [name for name in dict.fromkeys([*names, *_LAST]) if name in result]
     table = result.reset_coords()[[*momenta, *values]].to_dataframe(dims).reset_index()
     table = table[[*dims[:-2], *momenta, *dims[-2:], *values]]
     return table[table["degeneracy"] > 0].copy() if "degeneracy" in table else table

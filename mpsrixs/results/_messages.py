@@ -2,7 +2,6 @@
 
 from mpsrixs.spectra._convergence import Result
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
-from mpsrixs.spectra._spectra import share_of_peak
 
 _PIN = "Use solver.backend = 'ed' if it fits, or add a pinning term in model.extra."
 _UNCERTAIN = "The ground state is uncertain:"
@@ -61,21 +60,33 @@ def describe(shortfall: Shortfall | str) -> str:
     return _TEXTS[shortfall.cause].format(**vars(shortfall))
 
 
+def _misses_its_lines(result: Result) -> bool:
+    """Tell whether a channel with weight shows nothing but its error."""
+    spectra = result.spectra
+    rows = zip(spectra.intensity, spectra.error, spectra.total_weight, strict=True)
+    return any(abs(maps).max() < error.max() and w.max() > 0 for maps, error, w in rows)
+
+
 def problems_of(result: Result) -> list[str]:
     """Return why a result has not converged, or nothing if it has."""
     spectra, accuracy = result.spectra, result.accuracy
     problems = list(map(describe, spectra.shortfalls))
     if not result.error_estimate <= accuracy:
+        peak = "a spectrum's own peak" if result.by_spectrum else "the peak"
         missed = [
-            f"The error estimate is {result.error_estimate:.2g} of the peak, above "
+            f"The error estimate is {result.error_estimate:.2g} of {peak}, above "
             f"solver.accuracy = {accuracy:g}."
         ]
         largest = max(result.errors.values(), key=lambda term: term.value, default=None)
         if largest and largest.stage and spectra.details.get("bond_dimension"):
             missed.append(f"Most of it comes from the {largest.stage}.")
+        if _misses_its_lines(result):
+            missed.append(
+                "A channel's lines may lie outside spectrum.omega, or between its points."
+            )
         problems.append(" ".join([*missed, *map(describe, result.stops)]))
         # The error that the map knows of itself holds the elastic line of a doublet.
-        own = share_of_peak(spectra.error, spectra.intensity)
+        own = result.share_of_map(spectra.error)
         if max(2 * spectra.details.get("doublet_error", 0), own) > accuracy:
             problems += map(describe, result.doubts)
     return list(dict.fromkeys(problems))

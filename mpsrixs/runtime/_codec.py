@@ -40,18 +40,24 @@ def register_type(
     _PACKERS[kind], _READERS[name] = (name, pack), read
 
 
-def record(name: str, **stored_as: str) -> Callable[[type[T]], type[T]]:
+def record(name: str, *added: str, **stored_as: str) -> Callable[[type[T]], type[T]]:
     """Let tasks take or return a dataclass, under a name that must never change.
 
     A field that was renamed in the code gives its stored name as a keyword. Fields with
-    `compare=False` are left out.
+    `compare=False` are left out. So are those `added` since a release, while they are at their
+    default of None or False: earlier pieces then keep their names.
     """
 
     def register(kind: Any) -> Any:
         names = {stored_as.get(f.name, f.name): f.name for f in fields(kind) if f.compare}
+        later = {f.name: f.default for f in fields(kind) if f.name in added}
 
         def pack(value: Any) -> Fields:
-            return {stored: getattr(value, own) for stored, own in names.items()}
+            return {
+                stored: getattr(value, own)
+                for stored, own in names.items()
+                if own not in later or getattr(value, own) is not later[own]
+            }
 
         def read(**found: Any) -> Any:
             return kind(**{names.get(stored, stored): value for stored, value in found.items()})

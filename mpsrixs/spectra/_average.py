@@ -11,7 +11,8 @@ from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._backend import Backend
 from mpsrixs.spectra._convergence import Result, Setting
 from mpsrixs.spectra._ensemble import SUMMED, Ensemble
-from mpsrixs.spectra._spectra import Spectra, share_of_peak
+from mpsrixs.spectra._scattering import Grids
+from mpsrixs.spectra._spectra import Spectra, reference_peaks, share_of_peak
 from mpsrixs.spectra.paths._plan import PathSource, SymmetryReducedPlan
 
 _EDGE_FACTOR = 2  # with it, the edge error of free fermions is covered
@@ -42,7 +43,7 @@ class _Samples:
         self.weights[sample] += weight
         self.ceiling = np.maximum(self.ceiling, ceiling[:, None, None, None])
 
-    def add_error(self, mean: Spectra, draws: int) -> None:
+    def add_error(self, mean: Spectra, draws: int, by_spectrum: bool) -> None:
         # The partition function is sampled too, and its error cancels some of the sum's.
         factor = _SIGMAS * len(self.weights) ** 0.5
         of_map, of_xas = (
@@ -51,13 +52,13 @@ class _Samples:
         )
         # States with the weight of one draw may all be missed. That matters if they are bright
         # where the others are dark, as far out on the gain side.
-        peaks = np.abs(mean.intensity).max(axis=(1, 2, 3), keepdims=True)
+        peaks = np.array([reference_peaks(maps, by_spectrum) for maps in mean.intensity])[..., None]
         dark = np.minimum(1, self.ceiling / np.where(peaks > 0, peaks, np.inf) / _DARK)
         of_map += dark * self.ceiling * self.weights.sum() / draws
         mean.error += of_map
         mean.absorption_error += np.pi * of_xas
         mean.details["sampling_error"] = max(
-            share_of_peak(of_map, mean.intensity), share_of_peak(of_xas, mean.xas)
+            share_of_peak(of_map, mean.intensity, by_spectrum), share_of_peak(of_xas, mean.xas)
         )
 
 
@@ -75,8 +76,9 @@ def _mean(
     ensemble: Ensemble,
     found: Iterable[tuple[SymmetryReducedPlan, Spectra]],
     shape: tuple[int, ...],
-    eta: float,
+    grids: Grids,
 ) -> _Mean:
+    eta = grids.frequencies.imag.min()
     mean = _Mean(Spectra.zeros(shape, shape[0]), ensemble.energy)
     samples = _Samples(1 + max(batch.sample for batch in ensemble.batches), shape)
     for batch, (plan, own) in zip(ensemble.batches, found, strict=True):
@@ -99,7 +101,7 @@ def _mean(
             "sampled_states": thermal.sampled,
         }
         if thermal.sampled:
-            samples.add_error(mean.spectra, thermal.sampled)
+            samples.add_error(mean.spectra, thermal.sampled, grids.by_spectrum)
     return mean
 
 
@@ -118,10 +120,10 @@ def ensemble_average(
         broken = ensemble.doublet.symmetry if ensemble.doublet else None
         plans = [paths.reduced(n, b.character, broken) for n, b in enumerate(ensemble.batches)]
         found = backend.spectra(runner, setting, states[k], ensemble, [p.scattering for p in plans])
-        eta = backend.grids.frequencies.imag.min()
-        return _mean(ensemble, zip(plans, found, strict=True), shape, eta)
+        return _mean(ensemble, zip(plans, found, strict=True), shape, backend.grids)
 
-    result = Result(total := Spectra.zeros(shape, shape[0]), setting)
+    total = Spectra.zeros(shape, shape[0])
+    result = Result(total, setting, by_spectrum=terms[0].backend.grids.by_spectrum)
     edges, doubts = [], []
     for term, ensemble, own in zip(terms, ensembles, runner.each(len(terms), mean), strict=True):
         total.add(term.weight, own.spectra)
@@ -141,10 +143,10 @@ def ensemble_average(
     if doubts:
         total.error += (doubt := np.sum(doubts, axis=0))
         total.details["doublet_error"] = max(
-            share_of_peak(doubt, total.intensity),
+            result.share_of_map(doubt),
             share_of_peak(np.asarray(result.xas_doubt), total.xas),
         )
     if edges:
         edge = _EDGE_FACTOR * np.sum(edges, axis=0) * total.intensity.any((1, 2, 3), keepdims=True)
-        total.details["edge_error"] = share_of_peak(edge, total.intensity)
+        total.details["edge_error"] = result.share_of_map(edge)
     return result

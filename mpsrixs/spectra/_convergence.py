@@ -17,7 +17,7 @@ from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.model._sites import PhononCutoff
 from mpsrixs.spectra._ensemble import Thermal
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
-from mpsrixs.spectra._spectra import Spectra
+from mpsrixs.spectra._spectra import Spectra, share_of_peak
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,12 @@ class Result:
     density: RealArray | None = None  # of the ground state, along a piece of an infinite lattice
     errors: dict[ErrorSource, ErrorTerm] = field(default_factory=dict)
     accuracy: float = 0.0  # that it is held to
+    by_spectrum: bool = False  # whether errors are shares of each spectrum's own peak
     stops: list[Shortfall] = field(default_factory=list)  # why the refinements went no further
+
+    def share_of_map(self, error: Array) -> float:
+        """Return an error of the maps in the measure that the accuracy applies to."""
+        return share_of_peak(error, self.spectra.intensity, self.by_spectrum)
 
     @property
     def error_estimate(self) -> float:

@@ -25,10 +25,15 @@ class _Quantity(NamedTuple):
     values: Array
     error: Array  # what the result knows of itself, point by point
     bounds: dict[str, Array]  # by stage
+    by_spectrum: bool = False
+
+    def share(self, error: Array) -> float:
+        return share_of_peak(error, self.values, self.by_spectrum)
 
 
 def _map(result: Result) -> _Quantity:
-    return _Quantity("map", result.spectra.intensity, result.spectra.error, result.spectra.bounds)
+    spectra = result.spectra
+    return _Quantity("map", spectra.intensity, spectra.error, spectra.bounds, result.by_spectrum)
 
 
 def _xas(result: Result) -> _Quantity:
@@ -56,16 +61,16 @@ def solver_error(history: Sequence[Result]) -> ErrorTerm:
 def _error(
     quantity: Callable[[Result], _Quantity], result: Result, before: Result | None
 ) -> ErrorTerm:
-    name, values, error, bounds = quantity(result)
+    name, values, error, bounds, _ = now = quantity(result)
     change = values - quantity(before).values if before else 0 * values
     earlier_bounds = quantity(before).bounds if before else {}
     earlier_trust = before.errors[ErrorSource.SOLVERS].trusted if before else {}
-    moved, own = share_of_peak(change, values), share_of_peak(error, values)
+    moved, own = now.share(change), now.share(error)
     seen, unseen, trusted = {"": 0.0}, {"": 0.0}, {}
     for stage, absolute in bounds.items():
-        if not (bound := share_of_peak(absolute, values)):
+        if not (bound := now.share(absolute)):
             continue
-        earlier = share_of_peak(earlier_bounds.get(stage, 0 * absolute), values)
+        earlier = now.share(earlier_bounds.get(stage, 0 * absolute))
         ratio, key = bound / earlier if 0 < earlier < np.inf else np.inf, f"{name}: {stage}"
         if ratio < _FALLEN:
             seen[stage] = min(bound, moved * ratio**2 / (1 - ratio**2))
@@ -74,7 +79,7 @@ def _error(
             trusted[key] = earlier_trust.get(key, 1.0)
             unseen[stage] = bound * trusted[key]
         _log.debug("%s: bound %.1e, %.2f of the one before", key, bound, ratio)
-    total = max(share_of_peak(error + np.abs(change), values), own + max(seen.values()))
+    total = max(now.share(error + np.abs(change)), own + max(seen.values()))
     total += sum(unseen.values())
     _log.debug("%s: estimate %.1e, own %.1e, change %.1e", name, total, own, moved)
     worst = max(unseen, key=unseen.__getitem__)
@@ -84,6 +89,6 @@ def _error(
 def change_between(before: Result, now: Result) -> float:
     """Return the change of the map or of the XAS, as a share of the peak."""
     return max(
-        share_of_peak(quantity(now).values - quantity(before).values, quantity(now).values)
+        quantity(now).share(quantity(now).values - quantity(before).values)
         for quantity in (_map, _xas)
     )

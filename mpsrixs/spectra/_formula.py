@@ -3,6 +3,8 @@
     |F(w_in)> = sum_paths O1 (H' - E_g - z)^-1 O2 |g>,         z = w_in + i Gamma
     I(w_in, w) = <F| L(w) |F>,       L(w) = (1/pi) Im (H - E_g - w - i eta)^-1
 
+With a resolution, L is a Voigt profile; `_line_shape.py` defines it.
+
 See Ament et al., Rev. Mod. Phys. 83, 705. `kramers_heisenberg` is the whole formula, `scattered`
 is one path of its first line, and `final_spectra` is its second line. A representation supplies the
 linear algebra, and decides in which of its tasks the last two run.
@@ -14,7 +16,8 @@ from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from mpsrixs.krylov._space import Array, ComplexArray, IndexArray, RealArray
+from mpsrixs.krylov._space import Array, IndexArray, RealArray
+from mpsrixs.spectra._line_shape import LineShape
 from mpsrixs.spectra._scattering import Excitation, Grids, Pole, Scattering
 from mpsrixs.spectra._spectra import PartialSpectrum, SolveReport, Spectra
 
@@ -77,40 +80,37 @@ class FinalState(Protocol):
     def spectral_function(
         self, floors: list[float], elastic_lines: RealArray
     ) -> list[PartialSpectrum] | None:
-        """Return Re <bra|L(w)|ket> between the rests, for each bra.
+        """Return Re <bra|L(w)|ket> and Re <bra|ket> between the rests, for each bra.
 
         A rest whose norm is below its floor is zero, and None says that the ket's is. The lines
         [bra, omega_in, omega] will be added, and so tell how small an error is good enough.
         """
 
 
-def lorentzians(losses: RealArray, frequencies: ComplexArray) -> RealArray:
-    """Return L(w) of eigenstates that lie so far above |g>, as [state, omega]."""
-    eta = frequencies.imag
-    return np.asarray(eta / np.pi / ((losses[:, None] - frequencies.real) ** 2 + eta**2))
-
-
-def elastic_lines(final: FinalState, frequencies: ComplexArray) -> RealArray:
-    """Return Re sum_m <bra|m><m|ket> times a Lorentzian at no loss, as [bra, omega_in, omega]."""
+def _elastic_weights(final: FinalState) -> RealArray:
+    """Return Re sum_m <bra|m><m|ket>, as [bra, omega_in]."""
     ket, *bras = (
         each.elastic * (np.abs(each.elastic).max(initial=0) > final.resolution * each.uncancelled)
         for each in final.sums
     )
-    weights = np.array([(bra.conj() * ket).real.sum(axis=0) for bra in bras or [ket]])
-    return np.asarray(weights[..., None] * lorentzians(np.zeros(1), frequencies))
+    return np.array([(bra.conj() * ket).real.sum(axis=0) for bra in bras or [ket]])
 
 
-def final_spectra(
-    final: FinalState, frequencies: ComplexArray, elastic: bool
-) -> list[PartialSpectrum]:
+def elastic_lines(final: FinalState, shape: LineShape) -> RealArray:
+    """Return those weights times a line at no loss, as [bra, omega_in, omega]."""
+    return np.asarray(_elastic_weights(final)[..., None] * shape.at(np.zeros(1)))
+
+
+def final_spectra(final: FinalState, shape: LineShape, elastic: bool) -> list[PartialSpectrum]:
     """Return Re <bra|L(w)|ket> for each bra. If `elastic`, add the line that was taken out.
 
     A final state that is zero but for rounding is forbidden, and its map is exactly zero.
     """
-    ket = final.sums[0]
-    lines = np.zeros((max(1, len(final.sums) - 1), ket.elastic.shape[1], len(frequencies)))
+    ket, frequencies = final.sums[0], shape.frequencies
+    weights = np.zeros((max(1, len(final.sums) - 1), ket.elastic.shape[1]))
+    lines = np.zeros((*weights.shape, len(frequencies)))
     if elastic and len(ket.elastic):
-        lines = elastic_lines(final, frequencies)
+        weights, lines = _elastic_weights(final), elastic_lines(final, shape)
     floors = [final.resolution * each.uncancelled for each in final.sums]
     if (spectra := final.spectral_function(floors, lines)) is None:
         # A loose solve may have found the elastic line alone. The rest is then within its error.
@@ -119,12 +119,14 @@ def final_spectra(
         height = (
             hidden**2 / (np.pi * frequencies.imag.min()) if final.residual > 3 * FORBIDDEN else 0
         )
-        spectra = [PartialSpectrum(0 * line, 0 * line + height, 0) for line in lines]
+        spectra = [PartialSpectrum(0 * line, 0 * line + height, 0, {}, 0.0) for line in lines]
     least = 0.0 if len(final.sums) == 1 else -np.inf  # only a cross term can be negative
-    return [
-        replace(spectrum, intensity=np.maximum(spectrum.intensity + line, least))
-        for spectrum, line in zip(spectra, lines, strict=True)
-    ]
+    whole = []
+    for rest, line, weight in zip(spectra, lines, weights, strict=True):
+        intensity, total = np.maximum(rest.intensity + line, least), rest.total_weight + weight
+        error = rest.error + np.outer(np.abs(total), shape.floor) if shape.voigt else rest.error
+        whole.append(replace(rest, intensity=intensity, error=error, total_weight=total))
+    return whole
 
 
 class PathSum(Protocol):
@@ -217,7 +219,8 @@ def _enter_maps(
     for bra, amplitude, factor in paths.uses:
         total.intensity[amplitude, energies] += factor * spectra[bra].intensity
         total.error[amplitude, energies] += abs(factor) * spectra[bra].error
+        total.total_weight[amplitude, energies] += factor * spectra[bra].total_weight
         for source, bound in spectra[bra].bounds.items():
-            bounds = total.bounds.setdefault(source, np.zeros(len(total.error)))
-            bounds[amplitude] += abs(factor) * bound
+            bounds = total.bounds.setdefault(source, np.zeros(total.error.shape[:-1]))
+            bounds[amplitude, energies] += abs(factor) * bound
     total.matvecs_final += sum(spectrum.matvecs for spectrum in spectra)

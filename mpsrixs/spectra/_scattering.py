@@ -1,6 +1,7 @@
 """What is to be computed from one initial state, in terms that name no spectroscopy."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from mpsrixs.krylov._space import Array, ComplexArray
 from mpsrixs.model._symmetry import Symmetry
 from mpsrixs.runtime._codec import record
+from mpsrixs.spectra._line_shape import LineShape, Voigt
 
 
 @record("Pole")
@@ -66,9 +68,16 @@ class Scattering:
         return [*((e, e) for e in range(len(self.excitations))), *self.overlaps]
 
 
-@record("Grids")
+@record("Grids", "voigt", "by_spectrum")
 @dataclass(frozen=True)
 class Grids:
     shifts: ComplexArray  # z = omega_in - edge + i Gamma, [omega_in]
-    frequencies: ComplexArray  # omega + i eta, [omega]
+    frequencies: ComplexArray  # omega + i eta, with an effective eta if there is a `voigt`; [omega]
     elastic: bool  # whether the spectrum shows the elastic line
+    voigt: Voigt | None = None
+    # Whether errors count against the peak of each spectrum, and not that of its channel's map.
+    by_spectrum: bool = False
+
+    @cached_property
+    def line(self) -> LineShape:
+        return LineShape(self.frequencies, self.voigt)

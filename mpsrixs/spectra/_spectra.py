@@ -10,6 +10,8 @@ from mpsrixs.krylov._space import Array, ComplexArray, RealArray
 from mpsrixs.runtime._codec import Fields, migration, record
 from mpsrixs.spectra._shortfalls import Shortfall
 
+WEAKEST = 0.01  # of its channel's peak: a lower spectrum counts as being this high
+
 
 @record("SolveReport", shortfalls="problems")
 @dataclass(frozen=True)
@@ -42,7 +44,9 @@ class PartialSpectrum:
     error: RealArray  # an estimate of its absolute error, point by point
     matvecs: int
     # For each further source of error, a bound on what it does to the map, from its equation.
-    bounds: dict[str, float] = field(default_factory=dict)
+    bounds: dict[str, RealArray] = field(default_factory=dict)  # [omega_in]
+    # <F|F>, the integral over all losses, [omega_in]. A piece of an earlier release lacks it.
+    total_weight: RealArray | float = np.nan
 
 
 class DoubletTerms(NamedTuple):
@@ -67,7 +71,7 @@ class Spectra:
     absorption_error: RealArray  # a bound on the error of that part
     residual: RealArray  # the largest of the solves, [..., omega_in]
     size: RealArray  # the largest |x(z)|, [...]
-    bounds: dict[str, Array] = field(default_factory=dict)  # on each map's error, by source
+    bounds: dict[str, Array] = field(default_factory=dict)  # by source, [..., omega_in]
     shortfalls: list[Shortfall] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)  # they become attributes of the result
     matvecs_intermediate: int = 0
@@ -75,12 +79,14 @@ class Spectra:
     truncated: bool = False  # if so, only a comparison with a smaller bond shows the error
     ground_energy: float = np.inf  # if the representation has refined the ground state
     doublet: DoubletTerms | None = None
+    total_weight: RealArray = field(kw_only=True)  # <F|F>, [..., omega_in]
 
     @staticmethod
     def zeros(maps: tuple[int, ...], absorptions: int) -> "Spectra":
         rows = absorptions, maps[-2]
         absorption = np.zeros(rows, dtype=complex), np.zeros(rows), np.zeros(rows)
-        return Spectra(np.zeros(maps), np.zeros(maps), *absorption, np.zeros(absorptions))
+        sizes, weights = np.zeros(absorptions), np.zeros(maps[:-1])
+        return Spectra(np.zeros(maps), np.zeros(maps), *absorption, sizes, total_weight=weights)
 
     @property
     def xas(self) -> RealArray:
@@ -90,6 +96,7 @@ class Spectra:
         """Add one term of I = sum_g p_g I_g. Errors add with the same weight."""
         self.intensity += weight * other.intensity
         self.error += weight * other.error
+        self.total_weight += weight * other.total_weight
         self.absorption += weight * other.absorption
         self.absorption_error += weight * other.absorption_error
         self.residual = np.maximum(self.residual, other.residual)
@@ -109,6 +116,16 @@ class Spectra:
         self.details = largest_of(self.details, details)
 
 
+def unknown_weight(intensity: RealArray) -> RealArray:
+    """Return the <F|F> of maps from an earlier release, which did not store it."""
+    return np.full(intensity.shape[:-1], np.nan)
+
+
+@migration("Spectra")
+def _with_total_weight(stored: Fields) -> Fields:
+    return {"total_weight": unknown_weight(stored["intensity"])} | stored
+
+
 def _cause(shortfall: Shortfall | str) -> str:
     """A checkpoint of an earlier release holds a sentence in place of a shortfall."""
     return shortfall if isinstance(shortfall, str) else shortfall.cause
@@ -122,9 +139,31 @@ def largest_of(*details: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def share_of_peak(error: Array, values: Array) -> float:
-    """Return the largest error divided by its channel's peak. The channel is the first axis."""
-    errors, peaks = (np.abs(array).reshape(len(array), -1).max(axis=1) for array in (error, values))
+def reference_peaks(maps: Array, by_spectrum: bool) -> RealArray:
+    """Return the height that each spectrum's error counts against, for the maps of one channel.
+
+    The maps are [..., omega], and the result is [...].
+    """
+    own = np.abs(maps).max(axis=-1)
+    return np.asarray(np.maximum(own, own.max() * (WEAKEST if by_spectrum else 1)))
+
+
+def weakest_share(maps: Array, by_spectrum: bool) -> float:
+    """Return the lowest of those heights over the highest."""
+    peaks = reference_peaks(maps, by_spectrum)
+    return float(peaks.min() / peaks.max()) if peaks.max() > 0 else 1.0
+
+
+def share_of_peak(error: Array, values: Array, by_spectrum: bool = False) -> float:
+    """Return the largest error divided by its channel's peak, or by that of its spectrum.
+
+    The channel is the first axis, and a spectrum lies along the last.
+    """
+    if by_spectrum:
+        peaks = np.array([reference_peaks(channel, True) for channel in values])
+    else:
+        peaks = np.abs(values).reshape(len(values), -1).max(axis=1)
+    errors = np.abs(error).reshape(*peaks.shape, -1).max(axis=-1)
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(
             np.nan_to_num(np.where(errors == 0, 0, errors / peaks), nan=np.inf, posinf=np.inf).max()

@@ -11,6 +11,7 @@ from mpsrixs.krylov._family import Family, compress
 from mpsrixs.krylov._hermitian import hermitian_msbicg
 from mpsrixs.krylov._lanczos import begin, extend
 from mpsrixs.krylov._msbicg import msbicg
+from mpsrixs.krylov._poles import PoleSum
 from mpsrixs.krylov._solution import Failure, Monitor
 from mpsrixs.krylov._space import ArraySpace
 
@@ -212,7 +213,7 @@ def test_block_lanczos_gives_a_sum_of_lorentzians(seed, size, rank, kind):
         lambda xs: list(map(times(a), xs)),
         list(map(Bare, basis)),
         coefficients,
-        z,
+        PoleSum(z),
         rtol=1e-9,
     )
     energies, states = np.linalg.eigh(a)

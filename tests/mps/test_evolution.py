@@ -11,6 +11,7 @@ import mpsrixs
 from mpsrixs.mps.evolution import _stepping
 from mpsrixs.mps.evolution._fourier import focused_band, fourier_weights
 from mpsrixs.operators import c, cdag
+from mpsrixs.spectra._line_shape import LineShape
 
 CURRENT = sum(0.3j * cdag(j, "up") * c(j + 2, "up") for j in (0, 1))
 FREQUENCIES = np.linspace(0, 1, 21) + 0.04j
@@ -23,7 +24,7 @@ def test_a_tilted_band_gives_the_lorentzians_within_its_stated_error():
     assert band.step > 1 and 0 < missed <= 5e-3
     times = band.step * np.arange(400)
     series = np.exp(-np.outer(band.tilt + 1j * times, energies)) @ weights
-    found = 2 * (fourier_weights(band, FREQUENCIES, len(times)) @ series).real
+    found = 2 * (fourier_weights(band, LineShape(FREQUENCIES), len(times)) @ series).real
     exact = (1 / (energies - FREQUENCIES[:, None])).imag @ weights / np.pi
     assert np.abs(found - exact).max() < missed / (np.pi * 0.04)
 

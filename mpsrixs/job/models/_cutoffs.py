@@ -11,6 +11,7 @@ from mpsrixs.job._fields import MAX_QUANTA
 from mpsrixs.job._resolve import filling
 from mpsrixs.job._tables import Job, Model, energies
 from mpsrixs.job._units import temperature
+from mpsrixs.job._widths import narrowest
 from mpsrixs.model._classical import classical_wells
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator, electrons_gained, terms_of
@@ -53,7 +54,7 @@ class PhononCutoffs:
     def __init__(self, job: Job, cluster: Cluster, hamiltonians: Iterable[Operator]) -> None:
         sites, (electrons, up) = cluster.sites, filling(job.model, cluster)
         phonons, spectrum, density = job.model.phonons, job.spectrum, electrons / sites
-        assert phonons and spectrum.eta
+        assert phonons
         self._frequency, self._sites, paths = phonons.frequency, sites, spectrum.paths or []
         coupling, doping = abs(phonons.coupling) + _pull(job.model.extra), abs(density - 1)
         core = abs(phonons.core_coupling) + max((_pull(p.potential) for p in paths), default=0)
@@ -76,7 +77,7 @@ class PhononCutoffs:
         self._made += max((_most_made(p.absorb) + _most_made(p.emit) for p in paths), default=0)
         # A weak harmonic still shows at its own resonance, or in a window that hides the others.
         self._gamma = spectrum.gamma or math.inf
-        self._hidden = min(np.abs(energies(spectrum.omega)).min() / spectrum.eta, 1e8) ** 2
+        self._hidden = min(np.abs(energies(spectrum.omega)).min() / narrowest(spectrum), 1e8) ** 2
         # The guesses above are the classical limit of Einstein phonons. Further terms can soften a
         # mode or open a second well, which the cutoff would not show until it reaches that far.
         self.energy_bound, self._wells = math.inf, np.zeros((1, sites))

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 from opt_einsum import contract
 
-from mpsrixs.krylov._space import Array
+from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.evolution._sum import Probes, as_real_as_possible
 from mpsrixs.mps.resolvent._scattered import EmittedFamily, ExcitationReport
 from mpsrixs.spectra._ensemble import Ensemble
 from mpsrixs.spectra._formula import Split
 from mpsrixs.spectra._scattering import Grids, Pole, Scattering
-from mpsrixs.spectra._spectra import PartialSpectrum
+from mpsrixs.spectra._spectra import PartialSpectrum, reference_peaks
 
 _TRUSTED_ZERO = 1e-5  # a sum that vanishes is believed if the images are right to this share
 
@@ -103,7 +103,20 @@ class Amplitudes:
         ]
         return list(map(Split, found, [self.ket_size, *self.sizes]))
 
-    def _bounds(self, k: int, peak: float, ground_error: float) -> dict[str, float]:
+    @cached_property
+    def gains(self) -> RealArray:
+        """Return the factor by which |F(w_in)> is multiplied while it evolves, [omega_in].
+
+        All tolerances are shares of the largest state. If each spectrum is held to its own peak,
+        the weak states are raised to that size, and so are treated as well as the strong ones.
+        """
+        weights = np.zeros(len(self.grids.shifts))
+        for family, row in zip(self.families, self.ket, strict=True):
+            weights += np.sum(np.abs(row) ** 2) * np.sum(np.abs(family.inelastic) ** 2, axis=0)
+        peaks = reference_peaks(weights[:, None], self.grids.by_spectrum)
+        return np.sqrt(peaks.max() / peaks) if peaks.all() else np.ones(len(peaks))
+
+    def _bounds(self, k: int, peak: RealArray, ground_error: float) -> dict[str, RealArray]:
         """Bound what the errors of the ground and intermediate states do to one amplitude's map.
 
         If |F> is wrong by a vector of norm d, then <F|L|F> is wrong by at most 2 d sqrt(<F|L|F>
@@ -114,19 +127,17 @@ class Amplitudes:
             "ground state": ground_error * self.scales[k],
             "intermediate state": self.errors[k],
         }
-        if not peak and (
+        if not peak.any() and (
             self.conserved[k] or max(errors.values()) <= _TRUSTED_ZERO * self.scales[k]
         ):
             return {}
-        return {
-            name: float(2 * d * (peak * line) ** 0.5 + d**2 * line) for name, d in errors.items()
-        }
+        return {name: 2 * d * (peak * line) ** 0.5 + d**2 * line for name, d in errors.items()}
 
     def with_bounds(
         self, spectra: Sequence[PartialSpectrum], ground_error: float
     ) -> list[PartialSpectrum]:
         """Add to each map the bounds for the errors of the ground and intermediate states."""
-        peaks = (float(np.abs(each.intensity).max()) for each in spectra)
+        peaks = (reference_peaks(each.intensity, self.grids.by_spectrum) for each in spectra)
         return [
             replace(each, bounds=each.bounds | self._bounds(k, peak, ground_error))
             for k, (each, peak) in enumerate(zip(spectra, peaks, strict=True))
@@ -135,11 +146,13 @@ class Amplitudes:
     def visible_share(self, spectra: Sequence[PartialSpectrum]) -> float | None:
         """Return the norm that the map's peak stands for, over the norm with no cancellation.
 
-        It is small where the paths cancel. None says that the map is exact.
+        It is small where the paths cancel, or a weak spectrum is held to its own peak. None
+        says that the map is exact.
         """
         if not (self.sizes.any() and any(each.bounds for each in spectra)):
             return None
-        peak = max(np.abs(each.intensity).max() for each in spectra)
+        maps = np.array([each.intensity for each in spectra])
+        peak = reference_peaks(maps, self.grids.by_spectrum).min()
         return float((np.pi * self.grids.frequencies.imag.min() * peak) ** 0.5 / self.sizes.max())
 
     def expanded(self, weights: Sequence[Array]) -> tuple[Probes, list[Array]]:

@@ -16,7 +16,7 @@ from mpsrixs.runtime._task import Task
 @dataclass(frozen=True)
 class EvolvedBasis:
     initial_states: list[Task]  # orthonormal vectors
-    ket: Array  # its coefficients in them, [vector, omega_in]
+    ket: Array  # the coefficients of |F> times `Amplitudes.gains`, [vector, omega_in]
     left_out: Array  # the norm that they miss, [omega_in]
     levels: list[Array]  # a Lanczos estimate of each one's spectrum, [energy or weight, node]
 
@@ -36,7 +36,8 @@ def _sums(
     rows = np.flatnonzero(np.abs(images.ket).max(axis=1) > 1e-12 * largest)
     families, weights = [images.families[t] for t in rows], images.ket[rows]
     real = all(family.real for family in families)
-    modes, shares, left_out = _sum.incident_modes(families, weights, budget.incident_rank)
+    gains = images.gains
+    modes, shares, left_out = _sum.incident_modes(families, weights, gains, budget.incident_rank)
     emissions, sums, coefficients = [images.emissions[t] for t in rows], [], []
     inputs = (*sources[:2], *(sources[2 + t] for t in rows))
     for factor, part in [(1, weights.real), (1j, weights.imag)] if real else [(1, weights)]:
@@ -45,7 +46,9 @@ def _sums(
         for mode, share in zip(modes, shares, strict=True):
             share = min(1, share / budget.cancellation / budget.contrast)
             settings = {
-                "paths": _sum.PathSum(emissions, images.group, part, mode, images.members, real),
+                "paths": _sum.PathSum(
+                    emissions, images.group, part, mode * gains, images.members, real
+                ),
                 "limits": budget.limits(min(1, 3 * share)),
                 "passes": budget.passes if share > 5 * budget.tolerance else 1,
             }

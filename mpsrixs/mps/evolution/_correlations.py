@@ -1,7 +1,7 @@
 """Time correlation functions of several vectors, of which the weaker are evolved for less time."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,18 +12,22 @@ from mpsrixs.runtime._task import Task
 class Correlations:
     """The time series <a| exp(-i H t) |b>, collected in rounds of one segment of time steps.
 
-    Stopping a vector of relative size s at time t leaves an error s exp(-eta t). So a weak vector
-    starts ln(1 / s) / eta later, and all stop in the same round. `damping` is eta times a segment's
-    duration. If `doubled`, both a and b are evolved, and only one of (a, b) and (b, a) is supplied.
+    Stopping a vector of relative size s at time t leaves an error of s times the envelope. So a
+    weak vector starts `delay(ln(1 / s))` rounds later, and all stop in the same round. If
+    `doubled`, both a and b are evolved, and only one of (a, b) and (b, a) is supplied.
     """
 
     def __init__(
-        self, vectors: Sequence[Task], sizes: RealArray, damping: float, doubled: bool
+        self,
+        vectors: Sequence[Task],
+        sizes: RealArray,
+        delay: Callable[[float], float],
+        doubled: bool,
     ) -> None:
         self.heads = list(vectors)  # the task that gives each vector's latest state
         sizes = np.maximum.accumulate(sizes[::-1])[::-1]  # the vectors start in their order
         sizes = np.minimum(sizes / min(1, sizes[0]), 1)  # and the first starts at once
-        self._delays, self._rounds = (-np.log(sizes) / damping).astype(int), 0
+        self._delays, self._rounds = np.array([int(delay(-x)) for x in np.log(sizes)]), 0
         self._doubled = doubled
         # By (bra, ket). A bra of None stands for all of them, which then share one length.
         self._parts: defaultdict[tuple[int | None, int], list[Array]] = defaultdict(list)
@@ -48,18 +52,18 @@ class Correlations:
         for other, values in enumerate(block.T if self._doubled else []):
             self._parts[other, vector].append(values)
 
-    def padded(self, stretch: int) -> tuple[Array, Array]:
+    def padded(self, stretch: Callable[[int], int]) -> tuple[Array, Array]:
         """Return the correlations C[time, bra, ket], padded with zeros to one length.
 
-        A second array keeps only the last `stretch` times of each series. Its Fourier transform
-        shows how much the spectrum still changes as the evolution goes on.
+        A second array keeps only the last `stretch(length)` times of each series. Its Fourier
+        transform shows how much the spectrum still changes as the evolution goes on.
         """
         joined = {index: np.concatenate(parts) for index, parts in self._parts.items()}
         longest, kets = max(joined.values(), key=len), len(self.heads)
         shape = len(longest), kets if self._doubled else longest.shape[1], kets
         whole, last = np.zeros((2, *shape), dtype=complex)
         for (bra, ket), values in joined.items():
-            start, end = max(0, len(values) - stretch), len(values)
+            start, end = max(0, len(values) - stretch(len(values))), len(values)
             for index in [(slice(None), ket)] if bra is None else [(bra, ket), (ket, bra)]:
                 whole[:end, *index], last[start:end, *index] = values, values[start:]
         return whole, last

@@ -146,6 +146,11 @@ def image_probes(
     return list(map(family_to_quimb, probes.families(h, manifold, scattered)))
 
 
+def probed_start(context: Context, probes: list[QuimbMps], initial: InitialState) -> Array:
+    """Return <probe|b> for fixed bras, before b is filtered or evolved."""
+    return overlaps(list(map(family_blocks, probes)), to_blocks(initial.state))
+
+
 def probed_correlations(context: Context, probes: list[QuimbMps], segment: TimeSegment) -> Array:
     """Return <probe| exp(-i H t) |b> as [time, probe], for fixed bras and one segment of b(t)."""
     bras = list(map(family_blocks, probes))

@@ -25,6 +25,7 @@ from mpsrixs.mps.ground._manifold import Manifold
 from mpsrixs.mps.resolvent._scattered import ScatteredStates
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
+from mpsrixs.spectra._line_shape import LineShape, Voigt
 from mpsrixs.spectra._spectra import PartialSpectrum
 
 
@@ -60,6 +61,7 @@ def exact_spectra(
     sums: ExactSums,
     budget: Budget,
     frequencies: Array,
+    voigt: Voigt | None = None,
 ) -> list[PartialSpectrum] | None:
     """Return Re <bra|L(w)|ket> for each bra, or None if the ket is zero."""
     families = sums.probes.families(hamiltonian, manifold, scattered)
@@ -86,7 +88,7 @@ def exact_spectra(
             lambda block: np.array(list(map(h, block))),  # type: ignore[arg-type,return-value]
             basis,  # type: ignore[arg-type]
             ket,
-            frequencies,
+            LineShape(frequencies, voigt).poles,
             rtol=budget.exact_lanczos,
             monitor=monitor,
         )
@@ -99,7 +101,8 @@ def exact_spectra(
     spectra: list[PartialSpectrum] = []
     for bra in bras or [ket]:
         intensity = own if bra is ket else between(bra)
-        error = spectrum.change * np.abs(intensity).max() / own.max()
+        error = spectrum.change * (np.abs(intensity).max() / np.abs(own).max())
         error = np.maximum(error, 2 * budget.exact_rank * np.abs(intensity))
-        spectra.append(PartialSpectrum(intensity, error, 0 if spectra else spectrum.matvecs))
+        weight, matvecs = (bra.conj() * ket).real.sum(axis=0), 0 if spectra else spectrum.matvecs
+        spectra.append(PartialSpectrum(intensity, error, matvecs, {}, weight))
     return spectra

@@ -11,6 +11,7 @@ import numpy as np
 from opt_einsum import contract
 
 from mpsrixs.krylov._space import Array
+from mpsrixs.spectra._line_shape import LineShape
 
 _MARGIN = 0.08  # the share of the Nyquist band, at each end, over which the transform tapers to 0
 # Error estimates assume that a spectrum peaks at no less than SHARPNESS * weight / (pi eta).
@@ -100,21 +101,24 @@ def focused_band(
     return None
 
 
-def fourier_weights(band: Band, frequencies: Array, samples: int) -> Array:
+def fourier_weights(band: Band, line: LineShape, samples: int) -> Array:
     """Return g[omega, n], such that the broadened spectrum is 2 Re sum_n g[omega, n] C(n step).
 
     g_n = (1 / period) int dE L(E - omega) exp(tilt E + i E n step) over the Nyquist band, with
-    tapered edges, L the Lorentzian of half-width eta, and g_0 halved. Unlike the plain transform
+    tapered edges, L the line shape, and g_0 halved. Unlike the plain transform
     exp(i omega t - eta t) step / 2 pi, this gives no periodic copies of the spectrum.
     """
+    frequencies = line.frequencies
     points = int(max(16 * band.period / frequencies.imag.min(), 4 * samples, 512))
     fraction = np.arange(points) / points
     taper = np.sin(np.pi / 2 * np.minimum(np.minimum(fraction, 1 - fraction) / _MARGIN, 1)) ** 2
     taper *= np.exp(band.tilt * (band.low + band.period * fraction))
     rows = []
-    for chunk in np.array_split(frequencies, 1 + len(frequencies) * points // 2**22):
-        lorentzians = (1 / (band.low + band.period * fraction - chunk[:, None])).imag / np.pi
-        rows.append(np.fft.ifft(lorentzians * taper)[:, :samples].copy())
+    for chunk in np.array_split(
+        np.arange(len(frequencies)), 1 + len(frequencies) * points // 2**22
+    ):
+        lines = line.part(chunk).at(band.low + band.period * fraction).T
+        rows.append(np.fft.ifft(lines * taper)[:, :samples].copy())
     weights = np.vstack(rows) * np.exp(1j * band.low * band.step * np.arange(samples))
     weights[:, 0] /= 2
     return weights

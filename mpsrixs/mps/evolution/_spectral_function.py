@@ -3,7 +3,8 @@
     <bra| L(w) |ket> = (1 / 2 pi) int dt exp(i w t - eta |t|) <bra| exp(-i (H - E_G) t) |ket>
 
 This is the time-dependent DMRG way to a spectral function (White and Feiguin, PRL 93, 076401). The
-evolution goes on until its last stretch no longer changes the map.
+evolution goes on until its last stretch no longer changes the map. A Gaussian resolution adds the
+factor exp(-sigma^2 t^2 / 2), with which that happens sooner.
 """
 
 import math
@@ -18,12 +19,13 @@ from mpsrixs.mps.evolution import _evolve
 from mpsrixs.mps.evolution._amplitudes import Amplitudes
 from mpsrixs.mps.evolution._basis import EvolvedBasis, evolved_basis
 from mpsrixs.mps.evolution._correlations import Correlations
+from mpsrixs.mps.evolution._duration import Duration
 from mpsrixs.mps.evolution._fourier import SHARPNESS, Band, broadened, fourier_weights
 from mpsrixs.mps.evolution._stepping import Stepping
 from mpsrixs.mps.evolution._tdvp import SEGMENT, Tdvp
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Task
-from mpsrixs.spectra._spectra import PartialSpectrum, largest_of
+from mpsrixs.spectra._spectra import PartialSpectrum, largest_of, reference_peaks
 
 _TAPER_SAMPLES = 48  # the edges of the band ring for so many steps, whatever eta is
 _BATCH = 50  # segments in one graph of tasks, which runners walk by recursion
@@ -45,10 +47,11 @@ class Evolution:
     ) -> None:
         self.runner, self.budget = runner, budget
         self.model, self.solves, self.amplitudes = sources[:2], sources[2:], amplitudes
-        self.frequencies = amplitudes.grids.frequencies
-        self.eta = float(self.frequencies.imag.min())
+        self.line = amplitudes.grids.line
+        self.eta = float(self.line.frequencies.imag.min())
         self.details: dict[str, Any] = {}
         self.found_contrast = 1.0
+        self.weakest = 1.0  # the amplitude of the weakest spectrum that counts, over the strongest
         self._lost = 0.0
         self._held: list[Task] = []
         self.stepping = Stepping(runner, chain, budget, self.model, amplitudes, self._held)
@@ -69,7 +72,30 @@ class Evolution:
             return None if images.real else own, []
         probes, bras = images.expanded(list(images.reduced_bras()))
         inputs, settings = (*self.model, *self.solves), {"probes": probes}
-        return Task("mps-probes", _evolve.image_probes, inputs, settings, stored=False), bras
+        return Task("mps-probes", _evolve.image_probes, inputs, settings, stored=False), [
+            bra * images.gains for bra in bras
+        ]
+
+    def _total_weights(self, basis: EvolvedBasis) -> Array:
+        """Return Re <bra|ket> as [bra, omega_in], from vectors that have not been filtered."""
+        if not self.amplitudes.centre:
+            return np.asarray(np.linalg.norm(basis.ket, axis=0)[None] ** 2 + basis.left_out**2)
+        probes, bras = self._probes(basis.initial_states)
+        assert probes
+        tasks = [
+            Task("mps-overlap", _evolve.probed_start, (probes, v)) for v in basis.initial_states
+        ]
+        overlaps = np.array(self.runner.compute(tasks, keep=self._hold([probes]))).T @ basis.ket
+        return np.array([(bra.conj() * overlaps).real.sum(axis=0) for bra in bras])
+
+    def _peaks(self, maps: Array) -> Array:
+        """Return the height that each error counts against, as [bra, omega_in, 1].
+
+        Both these and the maps include the gains.
+        """
+        boost = self.amplitudes.gains[:, None] ** 2
+        peaks = reference_peaks(maps / boost, self.amplitudes.grids.by_spectrum)
+        return np.asarray(peaks[..., None] * boost)
 
     def _advance(
         self, series: Correlations, integrators: list[Tdvp], probes: Task | None, rounds: int
@@ -102,7 +128,7 @@ class Evolution:
             series.extend(k, block)
         for done, report in enumerate(results[len(wanted) :], series.segments(0) - rounds):
             time = done * SEGMENT * integrators[0].step.real * (1 if probes else 2)
-            self._lost += report["lost"] * math.exp(-self.eta * time)
+            self._lost += report["lost"] * math.exp(-self.line.envelope.exponent(time))
             self.details = largest_of(self.details, report)
             del self.details["lost"]
 
@@ -124,16 +150,16 @@ class Evolution:
             for forward in self.stepping.for_each(tdvp, basis.initial_states)
             for sign in signs
         ]
-        eta, budget, power = self.eta, self.budget, 1 if probes else 2
-        damping, stretch = eta * band.step * SEGMENT, math.ceil(0.7 / eta / band.step)
+        budget, power, envelope = self.budget, 1 if probes else 2, self.line.envelope
+        duration = Duration(envelope, self.eta, band.step, power, budget.tail_tolerance)
         sizes = np.repeat(np.abs(basis.ket).max(axis=1), len(signs)) / budget.contrast
-        series = Correlations(vectors, sizes / basis.weight**0.5, damping, not probes)
-        rounds = math.ceil(max(2, 0.6 * math.log(1 / budget.tolerance)) / damping / power)
+        series = Correlations(vectors, sizes / basis.weight**0.5, duration.delay, not probes)
+        rounds = duration.rounds(0, max(2, 0.6 * math.log(1 / budget.tolerance)))
         while True:
             for done in range(0, rounds, _BATCH):
                 self._advance(series, integrators, probes, min(_BATCH, rounds - done))
-            whole, last = series.padded(stretch)
-            weights = fourier_weights(band, self.frequencies, len(whole))
+            whole, last = series.padded(duration.stretch)
+            weights = fourier_weights(band, self.line, len(whole))
             maps, tail = (
                 broadened(
                     part[..., :: len(signs)],
@@ -149,12 +175,12 @@ class Evolution:
             waiting /= basis.weight**0.5
             heights = np.maximum(np.abs(maps).max(axis=(1, 2)), floors)
             tail = np.abs(tail) + heights[:, None, None] * waiting[:, None] ** power
-            excess = tail.max() / (budget.tail_tolerance * np.abs(maps + elastic).max())
-            decayed = eta * band.step * len(whole) > math.log(1 / tdvp.tolerance) + 3
+            excess = (tail / self._peaks(maps + elastic)).max() / budget.tail_tolerance
+            decayed = envelope.exponent(band.step * len(whole)) > math.log(1 / tdvp.tolerance) + 3
             if not excess > 1 or (decayed and len(whole) >= _TAPER_SAMPLES):
                 self.details["time_reached"] = band.step * len(whole)
                 return maps, tail, series
-            rounds = math.ceil(0.5 * min(math.log(excess), 3) / damping / power)
+            rounds = duration.rounds(len(whole), 0.5 * min(math.log(excess), 3))
 
     def spectra(self, floor: float, elastic: Array) -> list[PartialSpectrum] | None:
         """Return the inelastic map of each amplitude, as `FinalState.spectral_function` does."""
@@ -169,8 +195,11 @@ class Evolution:
             return None
         self._hold(basis.initial_states)
         ceilings = basis.weight * self.amplitudes.weight_ratios / (np.pi * self.eta)
-        if not self.amplitudes.centre and ceilings[0] < self.budget.negligible * elastic.max():
-            return [PartialSpectrum(zero, zero + ceilings[0], 0)]
+        boost = self.amplitudes.gains**2  # it is divided out of all that is returned
+        elastic, weights = elastic * boost[:, None], self._total_weights(basis) / boost
+        negligible = self.budget.negligible * self._peaks(elastic).min()
+        if not self.amplitudes.centre and ceilings[0] < negligible:
+            return [PartialSpectrum(zero, zero + ceilings[0] / boost[:, None], 0, {}, weights[0])]
         band, folded = self.stepping.band(basis)
         basis, filter_error = self.stepping.filtered(basis, band)
         tdvp, step_error = self.stepping.integrator(basis.initial_states[0], band)
@@ -179,24 +208,28 @@ class Evolution:
         late = [] if full and self.stepping.chain.hops_skip else series.heads[:1]
         leak = self.stepping.leak([basis.initial_states[0], *late], tdvp)
         self.details |= {"time_step": band.step / tdvp.substeps, "rank": len(basis.initial_states)}
+        peaks = self._peaks(maps + elastic)
         self.found_contrast = float(np.abs(maps + elastic).max() / ceilings.max()) ** 0.5
+        if strongest := min(peaks.max(), np.abs(maps).max()):
+            self.weakest = float(peaks.min() / strongest) ** 0.5
 
         missed = basis.left_out[:, None] / basis.weight**0.5
         spectra: list[PartialSpectrum] = []
-        for found, tail, ceiling in zip(maps, tails, ceilings, strict=True):
+        for found, tail, ceiling, weight in zip(maps, tails, ceilings, weights, strict=True):
             height = max(float(np.abs(found).max()), SHARPNESS * ceiling)
             error = (
                 tail + missed * np.sqrt(np.abs(found) * height) + (missed**2 + folded / 2) * height
             )
             bounds = {
-                "time step": (step_error + filter_error) * height,
-                "truncation": self._lost * height,
-                "projection": (leak / self.eta) ** 2 * height,
+                "time step": (step_error + filter_error) * height / boost,
+                "truncation": self._lost * height / boost,
+                "projection": (leak / self.eta) ** 2 * height / boost,
             }
             steps = (
                 0
                 if spectra
                 else SEGMENT * tdvp.substeps * sum(map(series.segments, range(series.moving)))
             )
-            spectra.append(PartialSpectrum(found, error, steps, bounds))
+            found, error = found / boost[:, None], error / boost[:, None]
+            spectra.append(PartialSpectrum(found, error, steps, bounds, weight))
         return spectra

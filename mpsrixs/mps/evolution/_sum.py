@@ -38,15 +38,16 @@ def as_real_as_possible(weights: Array, group: Sequence[Symmetry]) -> Array:
 
 
 def incident_modes(
-    families: Sequence[EmittedFamily], weights: Array, rtol: float
+    families: Sequence[EmittedFamily], weights: Array, gains: Array, rtol: float
 ) -> tuple[Array, Array, Array]:
     """Return the functions f_k(omega_in), as rows, by an SVD of all the images' coefficients.
 
     Also return their relative singular values, and the norm that they leave out at each omega_in.
+    Each image is first multiplied by gains[omega_in].
     """
     stacked = np.vstack(
         [
-            size * family.inelastic
+            size * family.inelastic * gains
             for family, size in zip(families, np.linalg.norm(weights, axis=1), strict=True)
         ]
     )

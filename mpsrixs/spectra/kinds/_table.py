@@ -16,7 +16,7 @@ class Kind:
     omega_label: str = "energy loss"
 
 
-RESONANT, FINAL = ("gamma", "omega_in"), ("eta", "omega")
+RESONANT, FINAL = ("gamma", "omega_in"), ("omega",)
 _RESOLUTION = "q_resolution_over_pi"
 KINDS = {
     "rixs": Kind(

@@ -39,6 +39,7 @@ class SymmetryReducedPlan:
             own,
             intensity=self.placed(own.intensity, shown, shape),
             error=self.placed(own.error, shown, shape),
+            total_weight=self.placed(own.total_weight, shown, shape),
             bounds={stage: self.placed(bound, shown, shape) for stage, bound in own.bounds.items()},
             absorption=self.absorption @ own.absorption,
             absorption_error=np.abs(self.absorption) @ own.absorption_error,
