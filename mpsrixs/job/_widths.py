@@ -65,6 +65,6 @@ def faults(spectrum: Spectrum) -> Iterator[str]:
             "spectrum.eta.width holds 0, which" if isinstance(eta, Widths) else "spectrum.eta = 0"
         )
         yield (
-            f"{zero} leaves the lines no width. It must be greater than 0, unless you add a "
+            f"{zero} leaves the lines no width. It must be greater than 0, unless you add "
             "spectrum.omega_resolution."
         )

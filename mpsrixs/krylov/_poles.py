@@ -1,11 +1,17 @@
 """Functions of a Hermitian matrix, written as sums of its resolvents G(z) = (A - z)^-1."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from mpsrixs.krylov._space import Array, ComplexArray, RealArray
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 @dataclass(frozen=True)
@@ -17,6 +23,10 @@ class PoleSum:
 
     nodes: ComplexArray  # above the real axis
     weights: csr_array | None = None
+
+    @cached_property
+    def _moduli(self) -> csr_array | None:
+        return None if self.weights is None else abs(self.weights)
 
     def summed(self, green: Array) -> Array:
         """Return sum_j weights[w, j] green[j, ...]."""
@@ -33,7 +43,7 @@ class PoleSum:
     def bound(self, errors: Array) -> RealArray:
         """Return the most that such errors of <v|G|v> can do to the values."""
         sizes = np.abs(errors) / np.pi
-        return np.asarray(sizes if self.weights is None else (abs(self.weights) @ sizes.T).T)
+        return np.asarray(sizes if self._moduli is None else (self._moduli @ sizes.T).T)
 
     def change(self, difference: Array) -> RealArray:
         """Return how much a difference of <v|G|v> counts against convergence.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas
 import pytest
 import xarray
-from helpers import ROOT, chain, error
+from helpers import ROOT, chain, error, t_j
 from ion_jobs import changed, ion
 from oracle import Oracle
 from scipy.special import wofz
@@ -176,6 +176,32 @@ def test_a_truncated_mps_holds_a_weak_spectrum_to_its_own_peak():
     assert result.discarded_weight_final > 0
 
 
+def test_a_gaussian_ends_the_evolution_sooner_than_a_lorentzian_as_wide(sweeping):
+    keys = dict.fromkeys(["gamma", "omega_in", "core_potential"]) | {"channels": ["spin"]}
+    keys |= {"kind": "structure-factor", "omega": np.linspace(0, 4, 41)}
+    job = t_j(10, [5, 5], model={"J": 1.0}, solver=MPS | {"max_bond": 24}, **keys)
+    times = []
+    for shape in ({"eta": 0.15}, {"eta": 0.0, "omega_resolution": 0.3}):
+        own = changed(job, "spectrum", **shape)
+        result, exact = mpsrixs.run(own), mpsrixs.run(changed(own, "solver", backend="ed"))
+        assert result.discarded_weight_final > 0 and error(result.intensity, exact.intensity) < 1e-2
+        times.append(result.time_reached)
+    assert times[1] < 0.8 * times[0]
+
+
+@pytest.mark.slow
+def test_an_infinite_free_chain_has_the_structure_factor_q_over_pi():
+    keys = dict.fromkeys(["gamma", "omega_in", "core_potential", "eta"])
+    keys |= {"kind": "structure-factor", "channels": ["charge"], "elastic": False}
+    keys |= {"q_over_pi": [[0.3], [0.6]], "q_resolution_over_pi": 0.25, "omega_resolution": 2.0}
+    job = chain(2, None, model={"U": 0.0, "hole_doping": 0.0}, omega=np.linspace(-4, 9, 27), **keys)
+    job = changed(job, "solver", accuracy=0.05, accuracy_of="spectrum")
+    result = mpsrixs.run(changed(job, "lattice", sites="infinite"))
+    assert result.converged == 1
+    for weight in (result.total_weight, result.intensity.integrate("omega")):
+        np.testing.assert_allclose(weight.values.ravel(), [0.3, 0.6], rtol=1e-2)
+
+
 def test_a_centre_site_sum_has_the_weight_of_its_own_map(sweeping):
     omega, solver = np.linspace(-4, 24, 57), MPS | {"core_sum": "centre", "max_bond": 24}
     keys = {"channels": ["spin-conserved"], "omega_in": [-1.0], "q_over_pi": [[0.2], [1.0]]}
@@ -263,3 +289,20 @@ def test_a_fit_finds_the_resolution(eta):
     )
     values = found.value.sel(parameter=["spectrum.omega_resolution", "omega_offset"])
     np.testing.assert_allclose(values, [0.6, 0.03], atol=1e-3)
+
+
+def test_a_fit_adds_its_own_resolution_to_a_table_of_widths():
+    keys = {"channels": ["spin-conserved"], "omega_in": [0.5], "eta": TABLE}
+    fine, omega = np.linspace(-5, 11, 3201), np.linspace(-2, 8, 81)
+    job = chain(3, [2, 1], omega=fine.tolist(), **keys)
+    sharp = Shaped(job).rixs()[0][0, 0, 0, :-1] + 0.2 * lines(fine, job["spectrum"])
+    data = 0.005 * sharp @ lines(fine[:, None] - omega, {"omega_resolution": 0.5})
+    found = mpsrixs.fit(
+        changed(job, "spectrum", eta=TABLE | {"width": [0.6, 0.2, 0.5]}),
+        xarray.DataArray(data, {"omega": omega}),
+        {"spectrum.eta.width[1]": (0.05, 0.4)},
+        resolution=0.5,
+        elastic_peak="shared",
+    )
+    assert found.value[0] == pytest.approx(0.15, abs=1e-3)
+    assert np.abs(found.simulation.values - data).max() < 1e-3 * data.max()
