@@ -34,6 +34,7 @@ if TYPE_CHECKING:
         Spectrum,
         Term,
         Wannier,
+        Widths,
     )
     from mpsrixs.measured._compare import broaden, fit_scale
     from mpsrixs.measured._read import read_measured
@@ -55,6 +56,7 @@ __all__ = [
     "Spectrum",
     "Term",
     "Wannier",
+    "Widths",
     "__version__",
     "broaden",
     "fit",
