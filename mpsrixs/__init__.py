@@ -13,7 +13,9 @@ from mpsrixs._version import __version__
 
 if TYPE_CHECKING:
     from mpsrixs.driver._any_mpo import quimb_spectrum
+    from mpsrixs.driver._ground_state import ground_state
     from mpsrixs.driver._levels import levels
+    from mpsrixs.driver._outline import plan
     from mpsrixs.driver._quimb import quimb_ground_state, quimb_site_operators
     from mpsrixs.driver._run import run
     from mpsrixs.driver._scan import scan
@@ -61,8 +63,10 @@ __all__ = [
     "broaden",
     "fit",
     "fit_scale",
+    "ground_state",
     "levels",
     "load",
+    "plan",
     "quimb_ground_state",
     "quimb_site_operators",
     "quimb_spectrum",
@@ -78,6 +82,8 @@ _HOMES = {
     "broaden": "measured._compare",
     "fit": "fitting._fit",
     "fit_scale": "measured._compare",
+    "ground_state": "driver._ground_state",
+    "plan": "driver._outline",
     "levels": "driver._levels",
     "load": "results._dataset",
     "save": "results._dataset",

@@ -35,7 +35,7 @@ ALLOWED = {
     "mpsrixs/results": f"job spectra krylov {BASE}",
     "mpsrixs/measured": f"krylov {BASE}",
     "mpsrixs/driver": f"results job mps spectra {PHYSICS}",
-    "mpsrixs/plotting": f"results measured krylov {BASE}",
+    "mpsrixs/plotting": f"results measured job model krylov {BASE}",
     "mpsrixs/fitting": f"driver results measured job spectra {PHYSICS}",
     "mpsrixs/cli": f"fitting plotting driver results measured job spectra runtime {BASE}",
 }

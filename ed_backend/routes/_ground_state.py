@@ -3,11 +3,16 @@
 import itertools
 from collections.abc import Sequence
 
+import numpy as np
+
 from ed_backend.engines._engine import UP_DOWN, Engine, engine_for
 from ed_backend.ensembles._ground_states import find_ground
+from ed_backend.ensembles._observables import low_states, manifold_means
 from ed_backend.lanczos._planning import Planner, state_count
 from ed_backend.lanczos._representation import LanczosRepresentation
 from ed_backend.routes._route import Route
+from mpsrixs.krylov._space import ComplexArray, RealArray
+from mpsrixs.model._operator import Operator
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._store import Store
@@ -19,6 +24,7 @@ from mpsrixs.spectra._formula import kramers_heisenberg
 from mpsrixs.spectra._scattering import Grids, Scattering
 from mpsrixs.spectra._spectra import Spectra
 
+_USUAL_STATES = 20
 _POINT_GROUP_FROM = 2e5  # states; below this, setting up more sectors costs more than it saves
 
 
@@ -67,3 +73,23 @@ class GroundStateRoute(Route):
     ) -> list[Spectra]:
         vectors = LanczosRepresentation(runner, self._planner(setting.refinement), states, ensemble)
         return kramers_heisenberg(vectors, scatterings, self.grids)
+
+    def ground_manifold(self, runner: Runner) -> Ensemble:
+        states = self.initial_states(Setting())
+        return runner.compute([states.part("summary")], keep=[states])[0]  # type: ignore[no-any-return]
+
+    def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
+        settings = {"system": self.system, **self.engine.named, "operators": operators}
+        task = Task("ed-means", manifold_means, (self.initial_states(Setting()),), settings)
+        return np.asarray(runner.compute([task])[0])
+
+    def low_states(
+        self,
+        runner: Runner,
+        count: int | None,
+        squared: list[list[Operator]],
+        plain: list[Operator],
+    ) -> tuple[RealArray, RealArray, RealArray, float]:
+        wanted = {"count": count or _USUAL_STATES, "squared": squared, "plain": plain}
+        settings = {"system": self.system, **self.engine.named, **wanted}
+        return runner.compute([Task("ed-low-states", low_states, (), settings)])[0]  # type: ignore[no-any-return]

@@ -20,7 +20,7 @@ from ed_backend.ensembles._sampling import with_omitted_states
 from ed_backend.routes._ion_methods import MOST_STATES, Methods
 from ed_backend.routes._route import Route
 from mpsrixs._errors import InputError
-from mpsrixs.krylov._space import RealArray
+from mpsrixs.krylov._space import ComplexArray, RealArray
 from mpsrixs.model._operator import Operator, terms_of
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._codec import record
@@ -249,7 +249,7 @@ class IonRoute(Route):
             levels = self._lowest(0.0, wanted, wanted, _INITIAL_RTOL, "ground state")
         settings = {"space": self.space, "squared": squared, "plain": plain}
         found, (squares, means) = runner.compute(
-            [levels, Task("ion-means", expectations, (levels,), settings)]
+            [levels, Task("ion-means", expectations, (levels,), settings)], keep=[levels]
         )
         following = found.above[:1] if len(found.above) else [np.inf]
         ends = np.flatnonzero(np.diff(found.energies, append=following) > found.tie) + 1
@@ -259,3 +259,13 @@ class IonRoute(Route):
             )
         end = ends[min(int(np.searchsorted(ends, count)), len(ends) - 1)]
         return found.energies[:end], squares[:, :end], means[:, :end], found.tie
+
+    def ground_manifold(self, runner: Runner) -> Ensemble:
+        energies = self.low_states(runner, 1, [], [])[0]
+        member = self.space.electrons, {}, {}  # type: ignore[var-annotated]
+        return Ensemble.of_manifold(energies[0], [member] * len(energies), [])
+
+    def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
+        hermitian = [part for o in operators for part in (o + o.dagger(), 1j * (o.dagger() - o))]
+        means = self.low_states(runner, 1, [], hermitian)[2].mean(axis=1)
+        return np.asarray((means[::2] + 1j * means[1::2]) / 2)

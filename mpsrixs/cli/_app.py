@@ -83,7 +83,7 @@ def init(
         "job.toml"
     ),
     model: Annotated[
-        str, Option(help="hubbard, t-J, heisenberg, holstein or multiplet.")
+        str, Option(help="hubbard, t-J, heisenberg, holstein, spin, cell or multiplet.")
     ] = "hubbard",
 ) -> None:
     """Write a commented job to start from."""
@@ -100,11 +100,18 @@ def init(
 
 
 @app.command()
-def plan(job: JobFile, backend: Backend = None, settings: Settings = None) -> None:
+def plan(
+    job: JobFile,
+    backend: Backend = None,
+    settings: Settings = None,
+    draw: Annotated[
+        Path | None, Option(metavar="FIGURE.png", help="Draw the sites, bonds and core sites.")
+    ] = None,
+) -> None:
     """Show sizes, allowed momenta and memory. Computes nothing."""
     from mpsrixs.cli import _compute
 
-    raise typer.Exit(_compute.plan(_compute.changed_job(job, settings, backend)))
+    raise typer.Exit(_compute.plan(_compute.changed_job(job, settings, backend), job, draw))
 
 
 @app.command()
@@ -173,11 +180,12 @@ def levels(
         Option(metavar="KEY=LIST", help="Scan a key: a list, or {start=0, stop=4, points=81}."),
     ] = None,
     states: Annotated[
-        int | None, Option(help="At least so many; by default all of one ion, and else 60.")
+        int | None,
+        Option(help="At least so many; by default all of one ion, 60 of several, 20 of a lattice."),
     ] = None,
     settings: Settings = None,
 ) -> None:
-    """List the low levels of a multiplet job, or draw them along a scan."""
+    """List the low levels of ions or a lattice, or draw them along a scan."""
     from mpsrixs.cli import _compute, _levels
 
     _levels.levels(_compute.changed_job(job, settings), job, output, over or [], states)

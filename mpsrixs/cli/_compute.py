@@ -8,21 +8,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from mpsrixs._errors import InputError, Interrupted
 from mpsrixs._files import check_result_path
 from mpsrixs.cli._partial import PartialFile
-from mpsrixs.cli._progress import compile_notice, duration, progress_display
+from mpsrixs.cli._progress import compile_notice, progress_display
 from mpsrixs.driver._forecast import Forecast
+from mpsrixs.driver._outline import outline
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._run import run_job
 from mpsrixs.driver._scan import scan_job
-from mpsrixs.driver._session import Session, memory_limit
-from mpsrixs.job._problem import Problem, edges_wanted
+from mpsrixs.driver._session import Session
+from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import job_data, parse_setting, read_job, with_changes
 from mpsrixs.results._dataset import ResultContents, write
-from mpsrixs.runtime._resources import GIB, available_threads, free_memory
 from mpsrixs.runtime._task import Progress
 from mpsrixs.spectra._backend import load_backend
 from mpsrixs.spectra._spectra import share_of_peak
@@ -132,53 +130,15 @@ def scan(
     return _finish(result, output)
 
 
-def plan(data: dict[str, Any]) -> int:
+def plan(data: dict[str, Any], source: Path, drawing: Path | None) -> int:
     job = read_job(data)
-    problem, memory = Problem(job), memory_limit(job) or free_memory()
-    chosen, cluster = choose_plan(problem, memory), problem.cluster
+    if drawing:
+        from mpsrixs.plotting._figures import check_figure_path, lattice_figure, save_figure
 
-    def listed(momenta: Any) -> str:
-        return " ".join(
-            "(" + ", ".join(f"{x:.12g}" for x in q) + ")" for q in momenta[:64]
-        ) + " ..." * (len(momenta) > 64)
-
-    size = f"{cluster.sites} sites, {'periodic' if cluster.periodic else 'open'}"
-    size = f"infinite; first {size}" if problem.lengths else size
-    accuracy = (problem.lengths or chosen).accuracy
-    rows = {
-        "lattice": f"{job.lattice.kind}, {size}",
-        "allowed q / pi": listed(cluster.tiling.momenta()) if cluster.periodic else "any",
-        "this job's q / pi": listed(problem.momenta),
-        "map": "{} channel(s), {} q, {} incident energies, {} losses".format(*problem.shape),
-        "backend": f"{chosen.backend.name}, accuracy {accuracy:g}",
-        "threads": str(available_threads()),
-        **({"twists": str(len(problem.model.twists))} if len(problem.model.twists) > 1 else {}),
-        **chosen.estimate.sizes,
-    }
-    if job.model.kind == "multiplet":
-        rows["lattice"] = f"{cluster.sites} ion(s)"
-        if not problem.momenta.size:
-            del rows["allowed q / pi"], rows["this job's q / pi"]
-        if edges := edges_wanted(job):
-            rows["incident energies"] = f"chosen when it runs ({edges}); the figures are a guess"
-    if cutoff := chosen.problem.cutoff:
-        where = "in all" if cutoff.in_total else "on a site"
-        rows["phonons"] = f"{cutoff.quanta} at most {where}" + ", to begin with" * bool(
-            problem.model.cutoffs
-        )
-    if np.isfinite(chosen.estimate.memory):
-        rows["peak memory"] = (
-            f"{chosen.estimate.memory / GIB:.2f} GiB (limit {memory / GIB:.2f} GiB)"
-        )
-    if not chosen.estimate.refusal:
-        rows["time"] = f"about {duration(chosen.seconds(available_threads()))}"
-        timeline = chosen.timeline(available_threads())
-        if 1 < timeline.refinements < len(timeline.stages):
-            one_more = duration(sum(timeline.stages[timeline.refinements]))
-            rows["time"] += (
-                f", if {timeline.refinements} refinements suffice; one more adds {one_more}"
-            )
-    print("\n".join(f"{name:20} {value}" for name, value in rows.items()))
+        check_figure_path(drawing, source)
+        save_figure(lattice_figure(job), drawing, job.title)
+    text, chosen = outline(job)
+    print(text + (f"\nWrote {drawing}." if drawing else ""))
     chosen.check()
     return 0
 

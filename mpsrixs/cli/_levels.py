@@ -15,16 +15,21 @@ from mpsrixs.results._export import export_csv
 
 def _table(result: ResultContents) -> str:
     values = {name: variable[1] for name, variable in result.variables.items()}
-    occupations, orbitals = values["occupation"], result.coordinates["orbital"][1]
+    occupations = values.get("occupation", np.zeros((len(values["energy"]), 0, 0)))
     unit = f" ({result.attrs['unit']})" if "unit" in result.attrs else ""
     columns = {
         "level": list(map(str, range(len(occupations)))),
         f"energy{unit}": [f"{x:.6f}" for x in values["energy"]],
         "degeneracy": list(map(str, values["degeneracy"])),
-        **{f"<{x}^2>": [f"{abs(v):.3f}" for v in values[f"{x}2"]] for x in "SLJ"},
+        **{
+            f"<{x}^2>": [f"{abs(v):.3f}" for v in values[f"{x}2"]]
+            for x in "SLJ"
+            if f"{x}2" in values
+        },
+        **({"<Sz>": [f"{round(v, 3) + 0:.3f}" for v in values["Sz"]]} if "Sz" in values else {}),
     }
     for site, k in np.ndindex(occupations.shape[1:]):
-        name = f"{site}:" * (occupations.shape[1] > 1) + orbitals[k]
+        name = f"{site}:" * (occupations.shape[1] > 1) + result.coordinates["orbital"][1][k]
         columns[name] = [f"{abs(n):.3f}" for n in occupations[:, site, k]]
     cells = [
         [x.rjust(max(map(len, [name, *column]))) for x in (name, *column)]

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 
-from mpsrixs.driver._forecast import Forecast, Outlook
+from mpsrixs.driver._forecast import Forecast, Outlook, duration
 from mpsrixs.runtime._compiling import on_compiling
 from mpsrixs.runtime._task import Progress
 
@@ -17,13 +17,6 @@ _COMPILING = "Compiling kernels, which can take a minute. They are kept for late
 def compile_notice() -> AbstractContextManager[object]:
     """Within this context, say once that kernels are being compiled, if any are."""
     return on_compiling(lambda: print(_COMPILING, file=sys.stderr, flush=True))
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
-        if seconds >= 2 * size:
-            return f"{seconds / size:.0f} {unit}"
-    return f"{max(1, round(seconds))} s"
 
 
 def _time_left(outlook: Outlook) -> str:

@@ -134,3 +134,10 @@ class Forecast:
         return Outlook(
             self._length, self._refinement + 1, share, in_refinement, least, most, self._error
         )
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.0f} {unit}"
+    return f"{max(1, round(seconds))} s"

@@ -1,54 +1,49 @@
-"""The low levels of a multiplet model, with their quantum numbers."""
+"""The low levels of ions or of a lattice model, with their quantum numbers."""
 
 from __future__ import annotations
 
 import itertools
 import numbers
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs._version import __version__
+from mpsrixs.driver._plan import plan_on
 from mpsrixs.driver._scan_axes import scan_axes, scan_coordinates
 from mpsrixs.driver._session import Session, memory_limit, open_session
 from mpsrixs.job._problem import Problem
-from mpsrixs.job._read import JobLike, job_data, job_text, read_job, with_changes
+from mpsrixs.job._read import JobLike, job_data, job_text, model_alone
 from mpsrixs.job._tables import Job
-from mpsrixs.job.models._multiplet import Multiplet
 from mpsrixs.krylov._space import Array
 from mpsrixs.results._dataset import FORMAT_VERSION, ResultContents, Variable
 from mpsrixs.runtime._task import Progress
-from mpsrixs.spectra._backend import IonBackend, SolverOptions, load_backend
+from mpsrixs.spectra._backend import Diagonalizing, SolverOptions, load_backend
 
 if TYPE_CHECKING:
     import xarray
 
-# The levels depend on neither the spectrum nor the core hole, so a job may leave both out.
-_UNUSED: dict[str, Any] = {"spectrum": {"kind": "xas", "channels": ["isotropic"], "gamma": 1.0}}
-
-
-def _read(data: dict[str, Any], changes: dict[str, Any]) -> Job:
-    data = {key: table for key, table in data.items() if str(key).lower() != "spectrum"} | _UNUSED
-    data = with_changes(
-        data, {"model.core_hole": dict.fromkeys(["F2", "F4", "zeta", "U_dp"], 0.0)} | changes
-    )
-    kinds = [value for key, value in data["model"].items() if str(key).lower() == "kind"]
-    if [str(kind).strip().lower() for kind in kinds] != ["multiplet"]:
-        raise InputError("Levels are listed for model.kind = 'multiplet' only.")
-    return read_job(data)
-
 
 def _levels_of(session: Session, job: Job, states: int | None) -> dict[str, Array]:
     """Return means over each level's states, as [level, ...]."""
-    problem = Problem(job)
-    backend = load_backend("ed").of(problem.system(), problem.grids(), SolverOptions(1e-5))
-    assert isinstance(problem.model, Multiplet) and isinstance(backend, IonBackend)
-    ions, momenta = problem.model.ions, problem.model.ions.momenta()
-    counts = [operator for ion in range(ions.count) for operator in ions.occupations(ion)]
-    runner = session.runner(job, session.memory(job), None)
-    energies, squares, means, tie = backend.low_states(runner, states, [*momenta.values()], counts)
+    if job.model.phonons and job.model.phonons.max_quanta is None:
+        raise InputError("Levels are listed at one cutoff. Give model.phonons.max_quanta.")
+    problem, memory = Problem(job), session.memory(job)
+    if job.model.kind != "multiplet":  # ions need no core hole here, and check their own size
+        plan_on(problem, "ed", memory).check()
+    system = replace(problem.system(), temperature=0.0)
+    backend = load_backend("ed").of(system, problem.grids(), SolverOptions(1e-5))
+    assert isinstance(backend, Diagonalizing)
+    vectors, totals, orbitals, occupations = problem.model.observables()
+    energies, squares, means, tie = backend.low_states(
+        session.runner(job, memory, None),
+        states,
+        [*vectors.values()],
+        [*totals.values(), *occupations],
+    )
     starts = np.flatnonzero(np.diff(energies, prepend=-np.inf) > tie)
     degeneracy = np.diff(starts, append=len(energies))
 
@@ -58,10 +53,13 @@ def _levels_of(session: Session, job: Job, states: int | None) -> dict[str, Arra
     return {
         "energy": mean(energies) - mean(energies)[0],
         "degeneracy": degeneracy,
-        **{f"{name}2": mean(values) for name, values in zip(momenta, squares, strict=True)},
-        "occupation": mean(means).reshape(len(starts), ions.count, -1),
+        **{f"{name}2": mean(values) for name, values in zip(vectors, squares, strict=True)},
+        **{name: mean(values) for name, values in zip(totals, means, strict=False)},
+        "occupation": mean(means[len(totals) :]).reshape(
+            len(starts), problem.cluster.sites, len(orbitals)
+        ),
         "ground_energy": energies[0],
-        "orbital": np.array(ions.orbital_names, dtype=object),
+        "orbital": np.array(orbitals, dtype=object),
     }
 
 
@@ -79,14 +77,16 @@ def levels_contents(
     ]:
         raise InputError(f"{idle[0]} does not change the levels. Scan another key.")
     jobs = [
-        _read(data, dict(zip(axes, values, strict=True)))
+        model_alone(data, "A list of levels", dict(zip(axes, values, strict=True)))
         for values in itertools.product(*axes.values())
     ]
     with open_session(memory_limit(jobs[0]), False, None, None, progress) as session:
         points = [_levels_of(session, each, states) for each in jobs]
     orbitals, sites = points[0]["orbital"], points[0]["occupation"].shape[1]
-    if any(p["occupation"].shape[1:] != (sites, len(orbitals)) for p in points):
-        raise InputError("The points of this scan differ in their orbitals. List them apart.")
+    if len(orbitals) and any(p["occupation"].shape[1:] != (sites, len(orbitals)) for p in points):
+        raise InputError(
+            "The points of this scan differ in their sites or orbitals. List them apart."
+        )
     coordinates, shape = (
         scan_coordinates(axes, {*points[0], "level", "site", "racah_B"}),
         tuple(map(len, axes.values())),
@@ -100,19 +100,20 @@ def levels_contents(
             row[: len(point[name])] = point[name]
         return (*dims, "level", *inner), values.reshape(*shape, most, *own), {}
 
-    variables = {name: gathered(name) for name in ("energy", "degeneracy", "S2", "L2", "J2")}
-    variables["occupation"] = gathered("occupation", "site", "orbital")
-    for name, values in {
-        "ground_energy": [point["ground_energy"] for point in points],
-        "racah_B": [(9 * (j.model.F2 or 0) - 5 * (j.model.F4 or 0)) / 441 for j in jobs],
-    }.items():
+    names = [name for name in ("energy", "degeneracy", "S2", "L2", "J2", "Sz") if name in points[0]]
+    variables: dict[str, Variable] = {name: gathered(name) for name in names}
+    coordinates["level"] = ("level",), np.arange(most), {}
+    if len(orbitals):
+        variables["occupation"] = gathered("occupation", "site", "orbital")
+        coordinates["site"] = ("site",), np.arange(sites), {}
+        coordinates["orbital"] = ("orbital",), orbitals, {}
+    of_points = {"ground_energy": [point["ground_energy"] for point in points]}
+    if jobs[0].model.kind == "multiplet":
+        of_points["racah_B"] = [
+            np.array((9 * (j.model.F2 or 0) - 5 * (j.model.F4 or 0)) / 441) for j in jobs
+        ]
+    for name, values in of_points.items():
         variables[name] = dims, np.array(values).reshape(shape), {}
-    for name, labels in {
-        "level": np.arange(most),
-        "site": np.arange(sites),
-        "orbital": orbitals,
-    }.items():
-        coordinates[name] = (name,), labels, {}
     attrs = {
         "kind": "levels",
         **{name: text for name in ("title", "unit") if (text := getattr(jobs[0], name))},
@@ -127,11 +128,12 @@ def levels_contents(
 def levels(
     job: JobLike, over: Mapping[str, Iterable[Any]] | None = None, *, states: int | None = None
 ) -> xarray.Dataset:
-    """List the low levels of a multiplet job, which needs no [spectrum].
+    """List the low levels of ions or of a small lattice, by ED. The job needs no [spectrum].
 
     Returns `energy` above the lowest, `degeneracy`, <S^2>, <L^2> and <J^2> as `S2`, `L2` and `J2`,
     and `occupation(site, orbital)`, each over `level`. They hold at least so many `states`: by
-    default all of one ion, and else 60. `over` scans keys as in `scan`; a point with fewer levels
-    than another ends in NaN, of degeneracy 0.
+    default all of one ion, 60 of several, and 20 of a lattice. That has the mean `Sz` in place of
+    `L2` and `J2`. `over` scans keys as in `scan`; a point with fewer levels than another ends in
+    NaN, of degeneracy 0.
     """
     return levels_contents(job, over, states).dataset()

@@ -160,7 +160,7 @@ def _wannier(job: Job, cluster: Cluster) -> Iterator[str]:
         )
 
 
-def _named_orbitals(job: Job, key: str, operator: Operator) -> Iterator[str]:
+def named_orbitals(job: Job, key: str, operator: Operator) -> Iterator[str]:
     modes = modes_of(operator)
     if min(modes, default=NAMED) < BOSON:
         yield (
@@ -175,9 +175,9 @@ def _named_orbitals(job: Job, key: str, operator: Operator) -> Iterator[str]:
 
 
 def _extra(job: Job) -> Iterator[str]:
-    yield from _named_orbitals(job, "model.extra", job.model.extra or Operator())
+    yield from named_orbitals(job, "model.extra", job.model.extra or Operator())
     for k, term in enumerate(job.model.terms or []):
-        yield from _named_orbitals(job, f"model.terms[{k}].operator", term.operator)
+        yield from named_orbitals(job, f"model.terms[{k}].operator", term.operator)
 
 
 def _spectrum(spectrum: Spectrum) -> Iterator[str]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from mpsrixs._errors import InputError
 from mpsrixs.job._fields import plain
+from mpsrixs.job._ion_checks import named_orbitals
 from mpsrixs.job._keys import shown
 from mpsrixs.job._tables import Job, Path
 from mpsrixs.job._terms import addresses_of, cell_term
@@ -120,3 +121,9 @@ def _path(job: Job, key: str, path: Path, cluster: Cluster) -> Iterator[str]:
 def of_paths(job: Job, cluster: Cluster) -> Iterator[str]:
     for k, path in enumerate(job.spectrum.paths or []):
         yield from _path(job, f"spectrum.paths[{k}]", path, cluster)
+
+
+def of_observable(job: Job, operator: Operator, cluster: Cluster) -> Iterator[str]:
+    yield from _factors(job, "The operator", operator, cluster.sites, False)
+    if job.model.kind == "multiplet":
+        yield from named_orbitals(job, "The operator", operator)

@@ -12,8 +12,9 @@ import tomli_w
 from mpsrixs._errors import InputError, suggest
 from mpsrixs._text import decoded
 from mpsrixs.job._checks import check_job
-from mpsrixs.job._fields import plain, spelling, written
+from mpsrixs.job._fields import INFINITE, plain, spelling, written
 from mpsrixs.job._formulas import Scope, parameter_values
+from mpsrixs.job._infinite import LENGTH_KEYS
 from mpsrixs.job._ions import filled_in
 from mpsrixs.job._keys import read_table, resolve_key
 from mpsrixs.job._tables import Job
@@ -163,6 +164,29 @@ def as_written(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
     if problems:
         raise InputError(problems[0])
     return typed
+
+
+def model_alone(
+    data: Mapping[str, Any], purpose: str, changes: Mapping[str, Any] | None = None
+) -> Job:
+    """Read a job for the sake of its H alone. Its spectrum is replaced by a blank."""
+    data = {key: table for key, table in data.items() if str(key).lower() != "spectrum"}
+    blank: dict[str, Any] = {}
+    if spelling(value_at(data, "model.kind")) == "multiplet":
+        blank["spectrum"] = {"kind": "xas", "channels": ["isotropic"], "gamma": 1.0}
+        blank["model.core_hole"] = dict.fromkeys(["F2", "F4", "zeta", "U_dp"], 0.0)
+    else:
+        blank["spectrum"] = {"kind": "custom", "paths": [{"absorb": 1}], "eta": 1.0, "omega": [0.0]}
+        blank["model.temperature"] = None
+        blank |= {"model.phonons.core_coupling": None} if value_at(data, "model.phonons") else {}
+    data = with_changes(data, blank | dict(changes or {}))
+    if key := next(
+        (k for k in LENGTH_KEYS if spelling(value_at(data, f"lattice.{k}")) == INFINITE), None
+    ):
+        raise InputError(f"{purpose} needs a finite lattice. Give lattice.{key} as a number.")
+    if value_at(data, "model.twist_grid") is not None:
+        raise InputError(f"{purpose} needs one twist. Replace model.twist_grid by twist_over_pi.")
+    return read_job(data)
 
 
 def job_text(job: Job, without_spectrum: bool = False) -> str:

@@ -175,7 +175,7 @@ class Ions:
         coupling = _one_body(zeta * self._projected(spin_orbit(2)), d, d)
         return total([_two_body(repulsion, d, d), coupling, self._ligand_field(ion, hole)])
 
-    def _on_orbitals(self, named: Operator) -> Operator:
+    def on_orbitals(self, named: Operator) -> Operator:
         """Rewrite an operator on named orbitals. Those outside the shell are empty."""
         parts = chopped(self._bases[2].T @ with_spin(REAL_D))
 
@@ -207,7 +207,7 @@ class Ions:
 
     @cached_property
     def hamiltonian(self) -> Operator:
-        (ell, s), parts = self._moments, [*self._without_hole, self._on_orbitals(self.extra)]
+        (ell, s), parts = self._moments, [*self._without_hole, self.on_orbitals(self.extra)]
         fields = np.tensordot(self.exchange_field, 2 * s, 1)
         fields = fields + np.tensordot(self.magnetic_field, ell + 2 * s, 1)
         for ion, (level, field) in enumerate(zip(self.onsite, self.crystal_fields, strict=True)):

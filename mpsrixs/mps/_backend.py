@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from mpsrixs._errors import InputError
+from mpsrixs.krylov._space import ComplexArray
+from mpsrixs.model._operator import Operator
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps._budget import LARGEST_BOND, Budget, Lessons, bond_ladder, polish_bond
 from mpsrixs.mps._cost import Cost
@@ -13,7 +15,7 @@ from mpsrixs.mps._refinement import BondDimension
 from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.blocks._tensor import key_of
 from mpsrixs.mps.chains._chain import Chain
-from mpsrixs.mps.chains._lattice_chain import chain_of
+from mpsrixs.mps.chains._lattice_chain import LatticeChain, chain_of
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._store import Store
@@ -60,6 +62,8 @@ class MpsBackend:
     def refusal(self, memory: int) -> str | None:
         if self.chain.sites < 2:
             return "The mps backend needs two sites at least."
+        if isinstance(self.chain, LatticeChain) and not self.chain.system.hamiltonian:
+            return "No term of H can act here, so the mps backend has no ground state to find."
         if self._warm:
             return (
                 "The mps backend treats only the ground state, and runs only with no temperature."
@@ -133,6 +137,17 @@ class MpsBackend:
         bonds = {"max_bond": top, "polish_bond": top if for_itself else polish_bond(accuracy)}
         settings = {"accuracy": accuracy, **bonds, "start_from": _EARLIER_STAGE}
         return Task(GROUND_STAGE, find_ground, (self.hamiltonian,), settings)
+
+    def ground_manifold(self, runner: Runner) -> Ensemble:
+        states = self.initial_states(Setting(), for_itself=True)
+        return runner.compute([states.part("summary")], keep=[self.hamiltonian, states])[0]  # type: ignore[no-any-return]
+
+    def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
+        from mpsrixs.mps.ground._means import manifold_means
+
+        inputs = self.hamiltonian, self.initial_states(Setting(), for_itself=True)
+        task = Task("mps-means", manifold_means, inputs, {"operators": operators})
+        return np.asarray(runner.compute([task])[0])
 
     def density(self) -> Task:
         """Return the task for the density of electrons in the ground state."""

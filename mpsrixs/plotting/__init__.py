@@ -8,6 +8,7 @@ Select one point of a scan first, with `result.sel`.
 
 from mpsrixs.plotting._comparison import plot_comparison
 from mpsrixs.plotting._data import plot_fit
+from mpsrixs.plotting._lattice import plot_lattice
 from mpsrixs.plotting._levels import plot_levels
 from mpsrixs.plotting._panels import plot_cut, plot_dispersion, plot_map, plot_stack, plot_xas
 
@@ -16,6 +17,7 @@ __all__ = [
     "plot_cut",
     "plot_dispersion",
     "plot_fit",
+    "plot_lattice",
     "plot_levels",
     "plot_map",
     "plot_stack",

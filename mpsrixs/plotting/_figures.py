@@ -13,6 +13,7 @@ from mpsrixs.plotting import (
     plot_comparison,
     plot_cut,
     plot_dispersion,
+    plot_lattice,
     plot_levels,
     plot_map,
     plot_stack,
@@ -42,6 +43,12 @@ def save_figure(figure: Figure, path: Path, title: str | None) -> None:
 def _grid(rows: int, widths: list[float], **options: Any) -> tuple[Figure, Any]:
     figure = Figure((max(5.5, 4.4 * sum(widths)), 0.5 + 3.3 * rows), layout="constrained")
     return figure, figure.subplots(rows, len(widths), squeeze=False, width_ratios=widths, **options)
+
+
+def lattice_figure(job: Any) -> Figure:
+    figure = Figure((9, 4.5), layout="constrained")
+    plot_lattice(job, figure.subplots())
+    return figure
 
 
 class View(NamedTuple):

@@ -1,4 +1,4 @@
-"""The levels of ions, alone or along a scan."""
+"""The levels of ions or of a lattice, alone or along a scan."""
 
 import numpy as np
 import xarray
@@ -64,7 +64,7 @@ def plot_levels(
     top = top or 1.02 * float(energies[:, -1].min()) or 1
     ax.set(ylabel=f"energy above the ground state{unit}", ylim=(-0.02 * top, top))
     if along is not None:
-        key, B = along.attrs.get("long_name", scanned[0]), levels["racah_B"].values
+        key, B = along.attrs.get("long_name", scanned[0]), np.asarray(levels.get("racah_B", 0))
         ax.set_xlabel(f"10Dq{unit}" if key.endswith("crystal_field.ten_dq") else literal(key))
         if numeric and key.endswith("crystal_field.ten_dq") and B.min() > 0:
             in_B = (lambda e: e / B.flat[0], lambda ratio: ratio * B.flat[0])

@@ -43,7 +43,7 @@ class _Samples:
         self.weights[sample] += weight
         self.ceiling = np.maximum(self.ceiling, ceiling[:, None, None, None])
 
-    def add_error(self, mean: Spectra, draws: int) -> tuple[Array, Array]:
+    def add_error(self, mean: Spectra, draws: int, by_spectrum: bool) -> tuple[Array, Array]:
         """Add the sampling errors of the map and of the XAS to `mean`, and return them."""
         # The partition function is sampled too, and its error cancels some of the sum's.
         factor = _SIGMAS * len(self.weights) ** 0.5
@@ -101,7 +101,7 @@ def _mean(
             "sampled_states": thermal.sampled,
         }
         if thermal.sampled:
-            mean.sampling = samples.add_error(mean.spectra, thermal.sampled)
+            mean.sampling = samples.add_error(mean.spectra, thermal.sampled, grids.by_spectrum)
     return mean
 
 

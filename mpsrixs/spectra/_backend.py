@@ -8,7 +8,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from mpsrixs.krylov._space import RealArray
+from mpsrixs.krylov._space import ComplexArray, RealArray
 from mpsrixs.model._operator import Operator
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._local import Runner
@@ -97,16 +97,19 @@ class Backend(Protocol):
 
 
 @runtime_checkable
-class IonBackend(Backend, Protocol):
-    """What a backend for multiplets offers beside the maps."""
+class Observing(Backend, Protocol):
+    """A backend that shows its ground manifold."""
 
-    def absorption_lines(
-        self, runner: Runner, spectra: Sequence[tuple[Sequence[Excitation], float]], runs_next: bool
-    ) -> list[RealArray]:
-        """Return the energies and strengths of some excitations' XAS, each good at its half width.
+    def ground_manifold(self, runner: Runner) -> Ensemble:
+        """Find the ground states for their own sake. The runner keeps them."""
 
-        If the job `runs_next`, the runner keeps what that will need again.
-        """
+    def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
+        """Return the mean over the ground manifold of some operators that keep the charges."""
+
+
+@runtime_checkable
+class Diagonalizing(Backend, Protocol):
+    """A backend that shows excited states too."""
 
     def low_states(
         self,
@@ -118,6 +121,19 @@ class IonBackend(Backend, Protocol):
         """Return the energies of whole levels, and the width within which a level is degenerate.
 
         Between them come each state's <sum O^2> for some lists of operators, and <O> for others.
+        """
+
+
+@runtime_checkable
+class IonBackend(Backend, Protocol):
+    """What a backend for multiplets offers beside the maps."""
+
+    def absorption_lines(
+        self, runner: Runner, spectra: Sequence[tuple[Sequence[Excitation], float]], runs_next: bool
+    ) -> list[RealArray]:
+        """Return the energies and strengths of some excitations' XAS, each good at its half width.
+
+        If the job `runs_next`, the runner keeps what that will need again.
         """
 
 

@@ -14,12 +14,13 @@ from mpsrixs.job._tables import Job, Model
 from mpsrixs.job._terms import cell_term, custom_paths, further_terms
 from mpsrixs.job._units import temperature
 from mpsrixs.job.models._cutoffs import PhononCutoffs
-from mpsrixs.model._elementary import electron_spin, local_spin
+from mpsrixs.job.models._observables import Observables
+from mpsrixs.model._elementary import SpinOperator, electron_spin, local_spin, n
 from mpsrixs.model._exchange import exchange, heisenberg, heisenberg_limit, t_j
 from mpsrixs.model._holstein import displaced, holstein
 from mpsrixs.model._hubbard import hubbard
 from mpsrixs.model._lattice import Bond, Cluster
-from mpsrixs.model._operator import Operator, by_charge, interleaved, spins_mixed
+from mpsrixs.model._operator import Operator, by_charge, interleaved, spins_mixed, total
 from mpsrixs.model._sites import HUBBARD, T_J, Spaces, spin_space
 from mpsrixs.model._symmetry import System, analyse
 from mpsrixs.spectra.kinds._table import KINDS
@@ -105,7 +106,7 @@ class LatticeModel(ABC):
             hamiltonian=hamiltonian,
             extra=model.extra,
             terms=[cell_term(term, self.cluster) for term in model.terms or []],
-            spin=local_spin if isinstance(self, Spins) else electron_spin,
+            spin=self._spin,
             twist_over_pi=twist,
             unpolarized=self._up is None or 2 * self._up == self._electrons,
             core_potential=spectrum.core_potential,
@@ -149,6 +150,16 @@ class LatticeModel(ABC):
         if self._turns_spins:
             return interleaved(operator) if self._splits else spins_mixed(operator)
         return operator
+
+    @property
+    def _spin(self) -> SpinOperator:
+        return local_spin if isinstance(self, Spins) else electron_spin
+
+    def observables(self) -> Observables:
+        sites = range(self.cluster.sites)
+        spin = [self.as_in_system(total(self._spin(i, axis) for i in sites)) for axis in "xyz"]
+        counts = [] if isinstance(self, Spins) else [self.as_in_system(n(i)) for i in sites]
+        return Observables({"S": spin}, {"Sz": spin[2]}, ["n"] if counts else [], counts)
 
     def _core_sum(self) -> CoreSum:
         solver, periods = self.job.solver, self.cluster.periods

@@ -9,6 +9,8 @@ from mpsrixs.job import _ions
 from mpsrixs.job._resolve import Twist
 from mpsrixs.job._tables import Job
 from mpsrixs.job._units import temperature
+from mpsrixs.job.models._observables import Observables
+from mpsrixs.model._operator import Operator
 from mpsrixs.model._sites import VALENCE_ORBITAL
 from mpsrixs.model._symmetry import System, identity
 from mpsrixs.spectra.kinds._dipole import DipolePaths
@@ -56,3 +58,12 @@ class Multiplet:
 
     def paths(self, twist: Twist = (), mirrored: bool = False) -> DipolePaths:
         return self.light
+
+    def as_in_system(self, operator: Operator) -> Operator:
+        """Rewrite an operator of named orbitals for the sites of `system`."""
+        return self.ions.on_orbitals(operator)
+
+    def observables(self) -> Observables:
+        ions = self.ions
+        counts = [operator for ion in range(ions.count) for operator in ions.occupations(ion)]
+        return Observables(ions.momenta(), {}, ions.orbital_names, counts)

@@ -91,6 +91,16 @@ class Environment:
         image = self.acted(site, ket, self.mpo.terms(site), True) @ self.right(site)
         return reshaped(image, ket.row_leg, ket.column_leg)
 
+    def with_inserted(self, first: int, mpo: Mpo) -> complex:
+        """Return <bra| O |ket> from the environments of <bra|ket>.
+
+        O keeps the charges, and is `mpo` on the sites from `first` on.
+        """
+        sites, last = slice(first, first + len(mpo.legs)), len(mpo.legs) - 1
+        window = Environment(self.bra[sites], mpo, self.ket[sites])
+        window._lefts, window._rights = [self.left(first)], [self.right(first + last)]
+        return complex(np.vdot(window.bra[last].data, window.applied(last, window.ket[last]).data))
+
     def projected(self, site: int) -> Tensor:
         """Return MPO |ket> projected on the bra's bases, as a tensor of `site` and `site + 1`."""
         return self.half(site, True) @ self.half(site + 1, False)

@@ -107,6 +107,13 @@ class LatticeChain(Chain):
     def mpo_of(self, operator: Operator | None = None) -> Mpo:
         return build_mpo(self._in_line(operator), self.spaces)
 
+    def local_mpo(self, operator: Operator) -> tuple[int, Mpo]:
+        """Return the first position that an even operator acts on, and its MPO up to the last."""
+        positions = support(in_line := self._in_line(operator)) or [0]
+        first, last = positions[0], positions[-1]
+        from_first = relabel(in_line, range(-first, self.sites - first))
+        return first, build_mpo(from_first, self.spaces[first : last + 1])
+
     def facts(self, operator: Operator) -> OperatorFacts:
         quanta = max(self.system.capacities)
         sizes = [a * quanta ** (len(term) / 2) for term, a in terms_of(operator).items()]

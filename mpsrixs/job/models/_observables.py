@@ -1,0 +1,12 @@
+"""What tells the levels of a model apart."""
+
+from typing import NamedTuple
+
+from mpsrixs.model._operator import Operator
+
+
+class Observables(NamedTuple):
+    vectors: dict[str, list[Operator]]  # the components of S, L or J, whose squares are listed
+    totals: dict[str, Operator]
+    orbitals: list[str]
+    occupations: list[Operator]  # of each orbital, site by site
