@@ -47,7 +47,7 @@ print(min(times))
 """
 
 
-def _installed_release() -> Path:
+def installed_release() -> Path:
     """Install the release from the history, beside this version and on the same libraries."""
     folder = ROOT / f"out/benchmarks/release-{_RELEASE}"
     if not folder.exists():
@@ -58,7 +58,7 @@ def _installed_release() -> Path:
 
 
 def against_release() -> Iterator[Row]:
-    versions = _installed_release(), None
+    versions = installed_release(), None
     compiling = [
         job("examples/paper/fig3a.toml", {"model.electrons": [4, 4], "spectrum.omega_in": [0.0]}),
         job(_CHAIN, _SIX | {"solver.max_bond": 40, "spectrum.eta": 2.0, "solver.accuracy": 0.2}),
@@ -83,7 +83,7 @@ def ions_against_release() -> Iterator[Row]:
         command.append(json.dumps(job(f"tests/reference/multiplet_{name}.toml")))
         before, now = (
             float(subprocess.check_output(command, cwd=ROOT / "docs", env=os.environ | variables))
-            for variables in ({"PYTHONPATH": str(_installed_release())}, {})
+            for variables in ({"PYTHONPATH": str(installed_release())}, {})
         )
         note, least = (
             f"{1e3 * before:.0f} ms, {1e3 * now:.0f} ms",

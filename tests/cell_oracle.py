@@ -42,11 +42,10 @@ class Sites:
         self.positions = np.array([c @ self.axes + r for c in self.cells for r in self.basis])
 
     def site(self, cell, k):
-        for turns in itertools.product(range(-3, 4), repeat=len(self.periods)):
-            image = cell + np.array(turns, int) @ self.periods
-            for found in np.flatnonzero(np.all(self.cells == image, axis=1)):
-                return found * len(self.basis) + k
-        return None
+        steps = self.cells - cell
+        if len(self.periods):
+            steps = steps - np.round(steps @ np.linalg.pinv(self.periods)) @ self.periods
+        return next((found * len(self.basis) + k for found in np.flatnonzero(~steps.any(axis=1))), None)
 
     def placed(self, addresses):
         """Yield each cell's origin, the sites, and their positions before any wrapping."""

@@ -81,6 +81,8 @@ SMALL = {
     "paramagnon": {"lattice.name": "8A", "model.electrons": [3, 3]},
     "two_magnon": {"lattice.name": "8A"},
     "polarization": {"lattice.cells": 2},
+    "four_spinon": {"lattice.sites": 8, "spectrum.q_over_pi.points": 9},
+    "spin_orbital": {"lattice.shape": [4], "spectrum.q_over_pi.points": 5},
 }
 
 

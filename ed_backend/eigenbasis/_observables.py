@@ -65,4 +65,5 @@ def expectations(
 
     squares = [sum(np.linalg.norm(applied(o), axis=0) ** 2 for o in each) for each in squared]
     means = [np.einsum("ij,ij->j", levels.vectors.conj(), applied(o)).real for o in plain]
-    return np.array(squares), np.array(means)
+    count = len(levels.energies)
+    return np.reshape(squares, (-1, count)), np.reshape(means, (-1, count))
