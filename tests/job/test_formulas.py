@@ -103,6 +103,7 @@ def test_a_fit_recovers_an_xxz_ring():
     clean = 100 * CellOracle(job).spectra()[0][0, :, 0]
     noisy = clean + np.random.default_rng(3).normal(size=clean.shape)
     data = xarray.DataArray(noisy, {"q": [0.5, 0.75, 1.0], "omega": omega}, ("q", "omega"))
+    data = [{"data": data, "q_over_pi": job["spectrum"]["q_over_pi"]}]
     start = with_changes(job, {"model.J": "J", "parameters.J": 1.1, "parameters.Delta": 1.0})
     bounds = {"parameters.J": (0.5, 1.5), "parameters.Delta": (0.5, 2)}
     fit = mpsrixs.fit(start, data, bounds, resolution=0)
