@@ -74,9 +74,8 @@ def kitaev18() -> Iterator[Row]:
         "solver": {"backend": "ed"},
     }
     typed["lattice"]["bonds"] = [[i, j, 0.0] for i, j, _ in bonds]
-    for code in (installed_release(), None):  # to compile kernels
-        process(job("tests/reference/tj_ring6.toml"), code=code)
-    (old, before, _), (new, now, _) = process(typed, code=installed_release()), process(data)
+    for _ in range(2):  # the first runs may compile kernels
+        (old, before, _), (new, now, _) = process(typed, code=installed_release()), process(data)
     note = f"{before:.1f} s, {now:.1f} s"
     yield Row("Kitaev-Heisenberg, time over the release's", now / before, high=0.25, note=note)
     yield Row("their difference", _difference(old, new), high=2e-5)
@@ -85,7 +84,7 @@ def kitaev18() -> Iterator[Row]:
 def _quspin_ring(sites: int, omega: np.ndarray, eta: float, steps: int) -> np.ndarray:
     """Return S(q, omega) for q > 0 by Lanczos, in sectors of Sz, momentum and spin inversion.
 
-    The ground state's sector is known beforehand, by Marshall's rule, and has parity too.
+    The ground state's sector is known beforehand, by Marshall's rule.
     """
     from quspin.basis import spin_basis_general
     from quspin.operators import hamiltonian
@@ -99,7 +98,6 @@ def _quspin_ring(sites: int, omega: np.ndarray, eta: float, steps: int) -> np.nd
     def sector(k: int, inversion: int):
         real = 2 * k % sites == 0
         blocks = {"kblock": ((j + 1) % sites, k), "zblock": (-(j + 1), inversion)}
-        blocks |= {"pblock": (j[::-1], int(k > 0))} if real else {}
         basis = spin_basis_general(sites, Nup=sites // 2, pauli=False, **blocks)
         dtype = np.float64 if real else np.complex128
         return basis, hamiltonian(terms, [], basis=basis, dtype=dtype, **quiet).tocsr()

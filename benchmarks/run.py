@@ -40,7 +40,7 @@ BENCHMARKS = {
         *(chains.chain32, chains.chain_energies, chains.centre_site, chains.workers),
         *(chains.chain_threads, chains.infinite_chain, chains.ladder16, chains.ladder32),
         evolution.evolution,
-        *(cells.built_in_and_cell, cells.kitaev18, cells.heisenberg24),
+        *(cells.built_in_and_cell, cells.kitaev18, cells.heisenberg24, trust.random_cells),
         *(models.tj20, models.tj20_product, models.holstein24, models.heisenberg_chain),
         *(models.sampled8, models.warm12, models.warm12_hubbard),
         *(ions.small_ions, ions.mno6, ions.random_ions, ions.nio_command),

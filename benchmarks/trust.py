@@ -20,6 +20,7 @@ from mpsrixs.driver._run import run_job
 from mpsrixs.job._read import read_job
 
 sys.path.append(str(ROOT / "tests"))
+from cell_oracle import CellOracle, random_cell_job
 from deceptive_jobs import KINDS, on_backend
 from random_jobs import dense_answer, map_error, random_job, random_model_job
 
@@ -231,6 +232,20 @@ def random_deceptive() -> Iterator[Row]:
             trials = _drawn(partial(deceptive, kind, backend, long), 0, count)
             name = f"{kind.__name__.replace('_', ' ')} on {route}"
             yield from _rows({name: trials}, 1e-5 if backend == "ed" else ACCURACY, share=None)
+
+
+def random_cells() -> Iterator[Row]:
+    """Random unit cells with spins or electrons, terms and paths."""
+
+    def draw(backend: str, seed: int) -> Trial:
+        oracle = CellOracle(data := random_cell_job(seed))
+        maps, xas = oracle.spectra()
+        expected = maps, xas if xas.ndim > 1 else None, oracle.ground.shape[1], oracle.energies[0]
+        return _trial(seed, data | {"solver": {"backend": backend}}, *expected)
+
+    for backend, count, accuracy in (("ed", 200, 1e-5), ("mps", 60, ACCURACY)):
+        trials = [draw(backend, seed) for seed in range(count)]
+        yield from _rows({f"cells on {backend}": trials}, accuracy)
 
 
 def _rows(

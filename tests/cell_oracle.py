@@ -45,7 +45,9 @@ class Sites:
         steps = self.cells - cell
         if len(self.periods):
             steps = steps - np.round(steps @ np.linalg.pinv(self.periods)) @ self.periods
-        return next((found * len(self.basis) + k for found in np.flatnonzero(~steps.any(axis=1))), None)
+        return next(
+            (found * len(self.basis) + k for found in np.flatnonzero(~steps.any(axis=1))), None
+        )
 
     def placed(self, addresses):
         """Yield each cell's origin, the sites, and their positions before any wrapping."""

@@ -5,7 +5,7 @@ A sector is given by its character chi, with g psi = chi[g] psi for each group e
 
 import numpy as np
 
-from mpsrixs.model._operator import Operator, is_real, ratio
+from mpsrixs.model._operator import Operator, is_real, ratio, total
 from mpsrixs.model._symmetry import Character, Symmetry, System, characters, snapped
 
 
@@ -111,3 +111,12 @@ def cosets(operator: Operator, source: Character, target: Character) -> list[int
             members.append(k)
             reached |= {h.after(g) for h in known}
     return members
+
+
+def projected(operator: Operator, source: Character, target: Character) -> Operator:
+    """Return the O' with O' psi = P O psi, if psi has the eigenvalues `source` under each g.
+
+    P = sum_g target[g] g^-1 / |group| projects on the `target` sector.
+    """
+    parts = (chi / source[g] * g.inverse().moved(operator) for g, chi in target.items())
+    return total(parts) / len(target)

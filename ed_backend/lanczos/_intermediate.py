@@ -3,19 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ed_backend._solves import absorption_bound, intermediate_character, solve_shortfalls
 from ed_backend.engines._engine import UP_DOWN, Engine, electrons_after
+from ed_backend.engines._groups import projected
 from ed_backend.engines._memory import keeps_images_only, rank_guess, stored_vectors
 from ed_backend.engines._space import ThreadedSpace
 from mpsrixs.krylov._family import LOOSER, Family
 from mpsrixs.krylov._hermitian import BATCH, LEAN_BATCH, LowRankSolution
 from mpsrixs.krylov._methods import solve_family
 from mpsrixs.krylov._space import Array, norm
-from mpsrixs.model._operator import Operator, is_real
+from mpsrixs.model._operator import Operator, is_real, support
 from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
@@ -32,6 +33,16 @@ Target = tuple[int, Character]  # an emission, and the sector that its image is 
 class Intermediate:
     report: SolveReport
     images: list[Family[Array]]  # one for each target
+
+
+class _Known(NamedTuple):
+    """The image of b in a path of one step, made from |G>, whose symmetry makes that cheaper."""
+
+    target: Any
+    image: Array
+
+    def __call__(self, b: Array) -> Array:
+        return self.image
 
 
 class _Images:
@@ -100,15 +111,21 @@ class _SectorStates:
         self.sector.enforce(b)
         if norm(self.space, b) < ANNIHILATED:
             b[:] = 0
-        self.images = _Images(list(map(self._emission, self.targets)), b, self.space)
+        self.images = _Images([self._emission(target, b) for target in self.targets], b, self.space)
         return b
 
-    def _emission(self, target: Target) -> Any:
+    def _emission(self, target: Target, b: Array) -> Any:
         operator, character = self.excitation.emissions[target[0]], target[1]
         engine = self.engine
         final = electrons_after(engine, self.sector.electrons, self.system.sites, operator)
         assert final is not None
         sector = engine.sector(final, character, self.precision)
+        state = self.ground.states[self.member]
+        one_step = isinstance(self.excitation.potential, Pole) and not support(operator)
+        if one_step and b.any() and character.keys() <= state.eigenvalues.keys():
+            part = projected(operator * self.excitation.absorb, state.eigenvalues, character)
+            image = engine.transfer(part, state.sector(engine), sector, self.threads, True)
+            return _Known(image.target, image(state.vector))
         return engine.transfer(operator, self.sector, sector, self.threads)
 
     def multiply(self, b: Array, factors: Array) -> LowRankSolution[Array]:

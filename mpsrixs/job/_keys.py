@@ -2,6 +2,7 @@
 
 import types
 from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any, Literal, get_args, get_origin
 
 from pydantic import ValidationError
@@ -63,13 +64,15 @@ def _within(annotation: Any) -> Iterator[Any]:
             yield from _within(argument)
 
 
-def _table_of(annotation: Any) -> type[Table] | None:
+@cache
+def _table_of(table: type[Table], key: str) -> type[Table] | None:
+    """Return the table that a key can hold, if any."""
     tables = (
         a
-        for a in _within(annotation)
+        for a in _within(table.model_fields[key].annotation)
         if isinstance(a, type) and not isinstance(a, types.GenericAlias)
     )
-    return next((table for table in tables if issubclass(table, Table)), None)
+    return next((inner for inner in tables if issubclass(inner, Table)), None)
 
 
 def canonical(table: type[Table], key: object) -> str | None:
@@ -80,9 +83,7 @@ def canonical(table: type[Table], key: object) -> str | None:
 
 def unknown_key(table: type[Table], prefix: str, key: object) -> str:
     homes: dict[str, type[Table]] = {"the top of the file, above every table": Job}
-    homes |= {
-        f"[{name}]": t for name, f in Job.model_fields.items() if (t := _table_of(f.annotation))
-    }
+    homes |= {f"[{name}]": t for name in Job.model_fields if (t := _table_of(Job, name))}
     homes |= {"[model.core_hole]": CoreHole, "[model.crystal_field]": CrystalField}
     places = (place for place, other in homes.items() if canonical(other, key))
     home = next(places, None) if table.__module__ == Job.__module__ else None
@@ -101,7 +102,7 @@ def resolve_key(dotted: str) -> list[str] | str:
             assert table
             return unknown_key(table, "".join(f"{part}." for part in parts), word.strip())
         parts.append(name)
-        table = _table_of(table.model_fields[name].annotation) if table else None
+        table = _table_of(table, name) if table else None
     return parts
 
 
@@ -173,7 +174,7 @@ def read_table(
     sound: dict[str, Any] = {}
     blank = table.model_construct()
     for name, field in table.model_fields.items():
-        inner, value, count = _table_of(field.annotation), given.get(name), len(problems)
+        inner, value, count = _table_of(table, name), given.get(name), len(problems)
         if name not in given:
             if field.is_required():
                 problems.append(f"{prefix}{name} is missing. Add it.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import lru_cache
 from itertools import combinations, product
 
 from mpsrixs.model._sites import (
@@ -46,7 +47,8 @@ def _times_boson(term: Term, factor: Factor) -> list[tuple[int, Term]]:
     return products
 
 
-def _ordered(factors: Iterable[Factor], left: Term = ()) -> list[tuple[int, Term]]:
+@lru_cache(maxsize=2**14)  # the runs of a fit order the same products
+def _ordered(factors: tuple[Factor, ...], left: Term = ()) -> list[tuple[int, Term]]:
     """Bring the product of `left` and the factors into canonical order, with its commutators."""
     products: list[tuple[int, Term]] = [(1, left)]
     for mode, site, kind in factors:
@@ -194,7 +196,7 @@ def from_products(products: Iterable[tuple[complex, Iterable[Factor]]]) -> Opera
     """Sum products whose factors come in any order."""
     terms: dict[Term, complex] = {}
     for amplitude, factors in products:
-        for sign, term in _ordered(factors):
+        for sign, term in _ordered(tuple(factors)):
             terms[term] = terms.get(term, 0) + sign * amplitude
     return Operator(terms)
 

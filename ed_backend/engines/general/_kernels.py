@@ -54,17 +54,30 @@ def _move(state: Array, g: int, moves: Any, out: Array, fermions: Array) -> int:
 def find_orbits(graph: Any, moves: Any, lookup: Array, lowest: Array, lengths: Array) -> int:
     """Find each symmetry orbit's lowest state and length, fill `lookup`, and count the orbits."""
     state, image, fermions = np.zeros((3, len(graph.widths)), dtype=np.int64)
-    orbits = 0
+    members, orbits, signed = len(moves.flips), 0, moves.odd.any() or moves.negative.any()
+    offset, child, sources = graph.offset, graph.child, np.empty((len(state), members), np.int64)
+    for g in range(members):
+        for slot in range(len(state)):
+            sources[moves.targets[g, slot], g] = slot + len(state) * moves.flips[g]
+    both, (nodes, images) = np.empty(2 * len(state), np.int64), np.empty((2, members), np.int64)
     for number in range(len(lookup)):
         if lookup[number] >= 0:  # it starts as -1
             continue
         _state_of(number, graph, state)
+        for slot in range(len(state)):
+            both[slot], both[len(state) + slot] = state[slot], moves.flipped[slot, state[slot]]
+        # All images are ranked side by side, since each step of one waits for the step before.
+        nodes[:], images[:] = 0, 0
+        for slot in range(len(state)):
+            for g in range(members):
+                node, k = np.uint64(nodes[g]), np.uint64(both[np.uint64(sources[slot, g])])
+                images[g] += offset[node, k]
+                nodes[g] = child[node, k]
         lowest[orbits], lengths[orbits] = number, 0
-        for g in range(len(moves.flips)):
-            negative = _move(state, g, moves, image, fermions)
-            other = _number_of(image, graph)
-            if lookup[other] < 0:
-                lookup[other] = orbits << MOVE_BITS | 2 * g + negative
+        for g in range(members):
+            if lookup[images[g]] < 0:
+                negative = _move(state, g, moves, image, fermions) if signed else 0
+                lookup[images[g]] = orbits << MOVE_BITS | 2 * g + negative
                 lengths[orbits] += 1
         orbits += 1
     return orbits

@@ -68,6 +68,14 @@ def _index(slots: Slots, pairs: _Pairs) -> tuple[IndexArray, IndexArray, IndexAr
 
 @lru_cache(maxsize=64)
 def compiled(slots: Slots, operator: Operator) -> Terms:
+    tables, order = _unweighted(slots, tuple(terms_of(operator)))
+    amplitudes = np.array([*terms_of(operator).values()], dtype=complex)
+    return tables._replace(amplitudes=tables.amplitudes * amplitudes[order])
+
+
+@lru_cache(maxsize=64)
+def _unweighted(slots: Slots, terms: tuple[Term, ...]) -> tuple[Terms, IndexArray]:
+    """Return the tables for amplitudes of 1, which a fit can reuse, and the terms' order there."""
     spaces, width = slots.spaces, max(len(space.states) for space in slots.spaces)
     tables: dict[tuple[int, _Local], int] = {}
     sources, sizes = list[Array](), list[Array]()
@@ -81,7 +89,8 @@ def compiled(slots: Slots, operator: Operator) -> Terms:
             sizes.append(np.pad(matrix.sum(axis=1), (0, width - len(matrix))))
         return tables[key]
 
-    for change, term in sorted((_net_change(slots, term), term) for term in terms_of(operator)):
+    in_order = sorted((_net_change(slots, term), term, k) for k, term in enumerate(terms))
+    for change, term, _ in in_order:
         sign, ordered = by_site(term)
         local, begins, acts = _by_slot(slots, ordered), len(factors), {}
         for slot, product in local.items():
@@ -97,8 +106,8 @@ def compiled(slots: Slots, operator: Operator) -> Terms:
             lists[states].append(len(spans))
         ends = min(changed, default=len(spaces)), max(changed, default=-1)
         spans.append((begins, len(factors), *ends))
-        amplitudes.append(sign * terms_of(operator)[term])
-    return Terms(
+        amplitudes.append(sign)
+    found = Terms(
         *_index(slots, pairs),
         _integers(spans, 4),
         np.array(amplitudes, dtype=complex),
@@ -106,6 +115,7 @@ def compiled(slots: Slots, operator: Operator) -> Terms:
         _integers(sources, width),
         np.array(sizes, dtype=float).reshape(-1, width),
     )
+    return found, _integers([k for *_, k in in_order])
 
 
 @lru_cache(maxsize=64)
