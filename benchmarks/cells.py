@@ -136,11 +136,14 @@ def heisenberg24() -> Iterator[Row]:
 
     omega = np.linspace(0, 4, 201)
     mpsrixs.run(ring(20))  # to load kernels
-    started = time.perf_counter()
-    result = mpsrixs.run(ring(24))
-    ours, started = time.perf_counter() - started, time.perf_counter()
-    theirs = _quspin_ring(24, omega, 0.1, steps=100)
-    peer = time.perf_counter() - started
+    times = []
+    for _ in range(2):
+        started = time.perf_counter()
+        result = mpsrixs.run(ring(24))
+        between = time.perf_counter()
+        theirs = _quspin_ring(24, omega, 0.1, steps=100)
+        times.append([between - started, time.perf_counter() - between])
+    ours, peer = np.min(times, axis=0)
     yield Row(
         "S(q, w) of 24 spins, QuSpin over ours", peer / ours, 1, note=f"{peer:.1f} s, {ours:.1f} s"
     )

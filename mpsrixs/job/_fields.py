@@ -170,7 +170,7 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _plain(cls, value: Any) -> Any:
-        return plain(value)
+        return value if isinstance(value, cls) else plain(value)
 
 
 def as_array(matrix: Any) -> Any:

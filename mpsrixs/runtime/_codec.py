@@ -185,16 +185,16 @@ def _digits(number: float) -> str | float:
 def _operator_text(operator: Operator) -> str:
     """Return an operator as JSON. An ion's has thousands of terms, and enters many tasks."""
     terms = ", ".join(
-        f'[{{"tuple": [{", ".join(map(_factor_text, term))}]}}, '
-        f'{{"complex": ["{_digits(a.real)}", "{_digits(a.imag)}"]}}]'
+        f'[{_term_text(term)}, {{"complex": ["{_digits(a.real)}", "{_digits(a.imag)}"]}}]'
         for term, a in terms_of(operator).items()
     )
     return f'{{"operator": {{"dict": [{terms}]}}}}'
 
 
-@lru_cache(maxsize=4096)
-def _factor_text(factor: tuple[int, ...]) -> str:
-    return json.dumps(encode(factor, {}))
+@lru_cache(maxsize=2**14)
+def _term_text(term: tuple[tuple[int, ...], ...]) -> str:
+    factors = ", ".join(f'{{"tuple": {list(map(int, factor))}}}' for factor in term)
+    return f'{{"tuple": [{factors}]}}'
 
 
 def fingerprint(value: Any, unhashed: Mapping[str, Any] | None = None) -> str:

@@ -139,6 +139,10 @@ def fill_rows(
             left = _trace(state, graph, moves.odd, nodes, sums, parities)
             for slot in range(slots):
                 other[slot] = state[slot]
+            diagonal, of_diagonal = (
+                -1,
+                0j,
+            )  # the entry that the diagonal terms share, and its factor
             for key in terms.keys:
                 at = key[0] + state[key[1]] * key[2] + state[key[3]]
                 for j in range(terms.starts[at], terms.starts[at + 1]):
@@ -150,6 +154,9 @@ def fill_rows(
                         size *= terms.sizes[table, state[slot]]
                         other[slot] = terms.sources[table, state[slot]]
                         swaps ^= is_odd & parities[slot]
+                    if high < 0 <= diagonal:
+                        row_values[diagonal] += of_diagonal * terms.amplitudes[term] * size
+                        continue
                     # Only the stretch of the path that the term changes is followed again.
                     number, node = -1, -1
                     if size and low <= left:
@@ -166,14 +173,15 @@ def fill_rows(
                         other[terms.factors[f, 0]] = state[terms.factors[f, 0]]
                     if node < 0:
                         continue
-                    value = factor * terms.amplitudes[term] * (size * (1 - 2 * swaps))
+                    scale = factor
                     if len(source.lookup):
                         found = source.lookup[number]
                         number = found >> MOVE_BITS
                         if not source.weights[number]:
                             continue
                         phase = source.phases[found & (1 << MOVE_BITS) - 1]
-                        value *= phase * (1 / source.weights[number])
+                        scale *= phase * (1 / source.weights[number])
+                    value = scale * terms.amplitudes[term] * (size * (1 - 2 * swaps))
                     if entries > begin and columns[entries - 1] == number:
                         row_values[entries - 1 - begin] += value
                     elif entries == len(columns):
@@ -181,6 +189,8 @@ def fill_rows(
                     else:
                         columns[entries], row_values[entries - begin] = number, value
                         entries += 1
+                    if high < 0:
+                        diagonal, of_diagonal = entries - 1 - begin, scale
         for j in range(begin, entries):
             if distinct == len(values):
                 return row, distinct

@@ -1,5 +1,6 @@
 """An operator between two sectors, as a sparse matrix with six bytes for each entry."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -51,7 +52,10 @@ class Matrix:
         tables = target.tables(), *moves, terms, source.tables()
         self._blocks: list[_Block] = []
         in_row = max(1, len(terms.spans) * len(factors))
-        in_turns(threads, target.size, _ROWS, lambda a, b: self._fill(a, b, tables, in_row))
+        # Each thread gets the same number of equal blocks, unless the matrix is small.
+        blocks = threads * math.ceil(target.size / (threads * _ROWS)) or 1
+        rows = max(_ROWS // 8, math.ceil(target.size / blocks))
+        in_turns(threads, target.size, rows, lambda a, b: self._fill(a, b, tables, in_row))
         self._blocks.sort(key=lambda block: block.first)
         self.entries = sum(len(block.columns) for block in self._blocks)
         self.threads = threads if self.entries > _THREADED_ENTRIES else 1
@@ -103,7 +107,10 @@ class Matrix:
             for k in range(first, last):
                 self.product(xs[k], out[k], 1)
 
-        parallel(self.threads, len(xs), some)
+        if len(xs) == 1:
+            self.product(xs[0], out[0], self.threads)
+        else:
+            parallel(self.threads, len(xs), some)
         return out
 
     def sparse(self) -> Any:
