@@ -44,7 +44,7 @@ def built_in_and_cell() -> Iterator[Row]:
     line = {"axes": [[1]], "positions": [[0]], "shape": [32]}
     for name, data, cell, repeats in (
         ("ED, 12 sites", plane, _as_cell(plane, torus, hops), 3),
-        ("MPS, 32 sites", chain, _as_cell(chain, line, {"t": [[1]]}), 1),
+        ("MPS, 32 sites", chain, _as_cell(chain, line, {"t": [[1]]}), 3),
     ):
         runs = [[process(each) for each in (data, cell)] for _ in range(repeats)]
         built_in, own = (min(run[k][1] for run in runs) for k in (0, 1))

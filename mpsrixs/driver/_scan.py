@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import os
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +17,7 @@ from mpsrixs.driver._scan_axes import scan_axes, stacked
 from mpsrixs.driver._session import Session, ground_identity, memory_limit, open_session
 from mpsrixs.job._problem import edges_wanted
 from mpsrixs.job._read import JobLike, job_data, read_job
-from mpsrixs.job._tables import Job
+from mpsrixs.job._tables import Job, energies
 from mpsrixs.results._dataset import ResultContents
 from mpsrixs.runtime._codec import fingerprint
 from mpsrixs.runtime._task import Progress, T
@@ -26,6 +26,15 @@ if TYPE_CHECKING:
     import xarray
 
 _log = logging.getLogger("mpsrixs")
+
+
+def _check_axes(jobs: Collection[Job]) -> None:
+    for key in ("omega_in", "omega"):
+        if len({energies(getattr(job.spectrum, key)).tobytes() for job in jobs}) > 1:
+            raise InputError(
+                f"spectrum.{key} depends on a parameter of the scan, but all its points share "
+                "their axes. Give that key as numbers, or run separate jobs."
+            )
 
 
 def scan_job(
@@ -45,6 +54,7 @@ def scan_job(
         except InputError as error:
             jobs.append(str(error))
     sound = {k: job for k, job in enumerate(jobs) if isinstance(job, Job)}
+    _check_axes(sound.values())
     for fault in dict.fromkeys(job for job in jobs if isinstance(job, str) and sound):
         _log.warning("A point of the scan is marked as failed: %s", fault)
     models = {

@@ -11,7 +11,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.fitting._request import Entry, Options, dotted
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
-from mpsrixs.job._tables import Job, energies
+from mpsrixs.job._tables import Job, energies, has_xas
 from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.measured._curves import MOMENTA, Curve, curves_of
 from mpsrixs.measured._names import unit_in
@@ -107,7 +107,7 @@ def _spectrum(
             f"{name} in its entry)."
         )
 
-    if curve.absorption and job.spectrum.kind not in ("rixs", "xas"):
+    if curve.absorption and not has_xas(job.spectrum):
         raise InputError(
             f"{curve.source} is an XAS, which spectrum.kind = '{job.spectrum.kind}' does not give."
         )

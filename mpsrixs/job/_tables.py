@@ -309,6 +309,10 @@ class Job(Table):
     solver: Solver = Field(default_factory=Solver)
 
 
+def has_xas(spectrum: Spectrum) -> bool:
+    return spectrum.kind in ("rixs", "xas") or any(p.emit is not None for p in spectrum.paths or [])
+
+
 def energies(axis: list[float] | Grid | str | None) -> Any:
     """An axis that is left out, or still to be chosen, is a single zero."""
     if isinstance(axis, Grid):

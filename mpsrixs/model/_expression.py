@@ -112,7 +112,7 @@ def _power(base: Any, exponent: Any) -> Any:
             f"raises an operator to the power {exponent}. Use a whole power from 0 to "
             f"{_HIGHEST_POWER}, of a short sum."
         )
-    return math.prod([base] * int(exponent), start=IDENTITY)
+    return base ** int(exponent)
 
 
 class _Parser:

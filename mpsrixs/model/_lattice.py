@@ -83,6 +83,8 @@ class Cluster:
 
     def open_axis(self) -> int | None:
         """Return the direction in which the cluster has ends. A ladder's legs are no ends."""
+        if 0 < len(self.periods) == len(self.tiling.cell.axes):
+            return None
         extents, closed = np.ptp(self.positions, axis=0), np.abs(self.periods).sum(axis=0) > 0
         axis = int(np.argmax(np.where(closed, -1, extents)))
         return None if closed[axis] or (self.periodic and extents[axis] <= 1) else axis

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -153,6 +154,11 @@ class Operator:
 
     def __rmul__(self, other: complex) -> Operator:
         return self * other
+
+    def __pow__(self, exponent: int) -> Operator:
+        if not isinstance(exponent, numbers.Integral) or exponent < 0:
+            return NotImplemented
+        return math.prod([self] * (exponent - 1), start=self) if exponent else IDENTITY
 
     def __truediv__(self, other: complex) -> Operator:
         return self * (1 / other)

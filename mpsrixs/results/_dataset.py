@@ -17,7 +17,7 @@ from mpsrixs._errors import InputError
 from mpsrixs._files import misleading_result_name, replacing, resolved
 from mpsrixs._version import __version__
 from mpsrixs.job._read import job_text
-from mpsrixs.job._tables import Job, Spectrum, energies
+from mpsrixs.job._tables import Job, Spectrum, energies, has_xas
 from mpsrixs.krylov._space import Array
 from mpsrixs.results._messages import problems_of
 from mpsrixs.spectra._convergence import ErrorSource, Result
@@ -125,7 +125,7 @@ def spectrum_contents(
             for axis, values in zip("xyz", momenta.T, strict=False)
         }
     variables["residual"] = AXES[::2], spectra.residual, {}
-    if spectrum.kind in ("rixs", "xas") or any(p.emit is not None for p in spectrum.paths or []):
+    if has_xas(spectrum):
         variables["xas"] = AXES[::2], spectra.xas, {}
     attributes = {
         "kind": spectrum.kind,

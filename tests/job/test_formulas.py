@@ -54,6 +54,12 @@ def test_a_scan_reaches_parameters_of_any_name():
     assert error(point, mpsrixs.run(JOB).intensity) < 1e-9
 
 
+def test_a_scan_cannot_move_the_energy_axes():
+    job = with_changes(JOB, {"spectrum.omega": {"start": 0, "stop": "4*t", "points": 5}})
+    with pytest.raises(mpsrixs.InputError, match=r"spectrum\.omega depends on a parameter"):
+        mpsrixs.scan(job, {"parameters.t": [1, 2]})
+
+
 def test_an_ions_integrals_can_be_tied():
     job = reference("multiplet_ni")[0]
     field = np.diag([1.0, 0, 0, 0, 0]).tolist()

@@ -126,10 +126,18 @@ def test_spins_of_different_size_are_not_taken_for_alike():
     check(ladder, 1e-5)
 
 
+def test_each_size_of_spin_is_a_centre():
+    """Uncoupled spins in a field make the centre-site sum exact, if both sizes are centres."""
+    field = [{"sites": [[0]], "operator": "-S(0,z)"}]
+    job = magnet({"kind": "chain", "sites": 6}, [0.5, 1.5] * 3, channels=["xx"], terms=field)
+    result = mpsrixs.run(job | {"solver": {"core_sum": "centre"}})
+    assert result.total_weight.item() == pytest.approx((0.5 + 1.5) / 4)
+
+
 def test_python_operators_keep_what_vanishes_for_an_electron():
     job = magnet({"kind": "chain", "sites": 4}, 1, J=1.0)
     as_text = {"sites": [[0]], "operator": "0.2*S(0,'+')**2 + 0.3*S(0,z)**2", "plus_hc": True}
-    operator = 0.2 * S(0, "-").dagger() * S(0, "+") + sum([S(0, "z") * S(0, "z")]) * 0.3
+    operator = 0.2 * S(0, "-").dagger() * S(0, "+") + sum([S(0, "z") ** 2]) * 0.3
     typed = mpsrixs.Term(sites=[[0]], operator=operator, plus_hc=True)
     expected = check(with_changes(job, {"model.terms": [as_text]}), 1e-5).intensity
     result = mpsrixs.run(with_changes(job, {"model.terms": [typed]}))

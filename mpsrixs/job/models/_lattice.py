@@ -126,7 +126,7 @@ class LatticeModel(ABC):
             h, axis = h if self._every_term else self._acting(h, channels), self.cluster.open_axis()
             # On a torus every site is the centre, and the exact sum costs no more.
             if self.job.solver.core_sum == "centre" and axis is not None and not self._offsets:
-                centres = partial(bulk_centres, self.cluster, axis, h)
+                centres = partial(bulk_centres, self.cluster, axis, h, self.space)
                 channels = [replace(c, centres=list(map(centres, c.amplitudes))) for c in channels]
             if shift := self.cutoffs.shift if self.cutoffs else 0.0:
                 h = displaced(h, shift)

@@ -14,6 +14,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import Operator, largest, ratio, relabel, same, support, terms_of
+from mpsrixs.model._sites import Spaces, each_site
 from mpsrixs.spectra.paths._process import Position, ScatteringPath
 
 _ROUNDING = 3e-3  # between two sums of positions that were typed with three decimals
@@ -23,7 +24,12 @@ class _Bulk:
     """H and the paths of one amplitude. The paths that share a position are one `scatterer`."""
 
     def __init__(
-        self, cluster: Cluster, axis: int, hamiltonian: Operator, paths: Sequence[ScatteringPath]
+        self,
+        cluster: Cluster,
+        axis: int,
+        hamiltonian: Operator,
+        spaces: Spaces,
+        paths: Sequence[ScatteringPath],
     ) -> None:
         self.cluster, self.axis, self.hamiltonian = cluster, axis, hamiltonian
         by_position: dict[Position, list[ScatteringPath]] = {}
@@ -39,7 +45,9 @@ class _Bulk:
         distances = self._distances(cluster.positions)
         self.rounding = min(_ROUNDING, distances[distances > 1e-6].min(initial=1) / 30)
         # Sites at one position are the orbitals of an atom, numbered in their order.
-        self.orbital = np.tril(distances <= self.rounding, -1).sum(axis=1)
+        orbital = np.tril(distances <= self.rounding, -1).sum(axis=1)
+        size = np.array([len(space.states) for space in each_site(spaces, cluster.sites)])
+        self.alike = (orbital[:, None] == orbital) & (size[:, None] == size)
 
     def _distances(self, points: RealArray) -> RealArray:
         """Return the distances [point, site], the short way round a cylinder."""
@@ -50,7 +58,7 @@ class _Bulk:
 
     def _sites_at(self, images: RealArray) -> list[int]:
         """Return the site at each site's image, or -1 where there is none."""
-        found = (self._distances(images) <= self.rounding) & (self.orbital[:, None] == self.orbital)
+        found = (self._distances(images) <= self.rounding) & self.alike
         return np.where(found.any(axis=1), found.argmax(axis=1), -1).tolist()
 
     def _between(self, values: RealArray, limits: RealArray) -> RealArray:
@@ -141,18 +149,22 @@ def _phase(path: ScatteringPath, image: ScatteringPath, moved: list[int]) -> com
 
 
 def bulk_centres(
-    cluster: Cluster, axis: int, hamiltonian: Operator, paths: Sequence[ScatteringPath]
+    cluster: Cluster,
+    axis: int,
+    hamiltonian: Operator,
+    spaces: Spaces,
+    paths: Sequence[ScatteringPath],
 ) -> dict[Position, float]:
     """Return the position of each centre, and the number of core sites that it stands for."""
     if len({path.position for path in paths}) < 2:
         return {}
-    bulk = _Bulk(cluster, axis, hamiltonian, paths)
+    bulk = _Bulk(cluster, axis, hamiltonian, spaces, paths)
     if _least_step(bulk.along) == 0:  # a single row across the lattice is its own cell
         return dict.fromkeys(bulk.positions, 1.0)
     if (period := bulk.period()) is None:
         raise InputError(
             "solver.core_sum = 'centre' lets one cell stand for the bulk, but no cell repeats in "
-            "the middle half of this lattice: H, the core sites or the paths differ from place to "
+            "the middle half of this lattice: H, the sites or the paths differ from place to "
             "place there. Use solver.core_sum = 'exact', or a lattice of two cells at least."
         )
     within = (bulk.along - bulk.middle + period / 2 + bulk.rounding) // period == 0
