@@ -19,19 +19,19 @@ _INCIDENT = {"spectrum.omega_in": {"start": -10, "stop": 6, "points": 200}}
 _NO_CUTOFF = {"model.phonons": {"frequency": 1.0, "coupling": 0.8, "core_coupling": 0.5}}
 # For each job: its file, the changes to it, and how many times it is run.
 _JOBS = {
-    "ED, 12 sites": ("tests/reference/betts12D.toml", _INCIDENT, 3),
-    "ED, 16 sites": ("examples/paper/fig3a.toml", {"model.electrons": [5, 5]}, 1),
+    "ED, 12 sites": ("tests/reference/betts12D.toml", _INCIDENT, 5),
+    "ED, 16 sites": ("examples/paper/fig3a.toml", {"model.electrons": [5, 5]}, 3),
     "ED, t-J on 18 sites": (
         _TJ,
         {"lattice.vectors": [[3, 3], [-3, 3]], "model.electrons": [8, 8]},
         2,
     ),
-    "ED, phonons": ("tests/reference/holstein_chain3.toml", _NO_CUTOFF, 3),
-    "ED, a temperature": ("tests/reference/warm_ring6.toml", _INCIDENT, 3),
-    "ED, MnO6": ("benchmarks/mno6.toml", {}, 1),
-    "MPS, 6 sites": (_CHAIN, _SIX, 3),
+    "ED, phonons": ("tests/reference/holstein_chain3.toml", _NO_CUTOFF, 5),
+    "ED, a temperature": ("tests/reference/warm_ring6.toml", _INCIDENT, 5),
+    "ED, MnO6": ("benchmarks/mno6.toml", {}, 3),
+    "MPS, 6 sites": (_CHAIN, _SIX, 5),
     "MPS, 32 sites": (_CHAIN, {}, 2),
-    "MPS, infinite": ("tests/reference/infinite_free.toml", {"solver.accuracy": 0.1}, 1),
+    "MPS, infinite": ("tests/reference/infinite_free.toml", {"solver.accuracy": 0.1}, 2),
 }
 # The best of some runs within one process. Each has another zeta, so that nothing is reused.
 _IN_PROCESS = """
