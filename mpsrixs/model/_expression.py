@@ -41,6 +41,8 @@ RESERVED = frozenset(
 _TOKEN = re.compile(r"""[\d._]+[eE][+-]\w+|[\w.]+|'[^']*'|"[^"]*"|\*\*|\S""")
 _COMMENT = re.compile("#.*")
 _HYPHEN = re.compile(r"(?<=x2)\s*-\s*(?=y2\s*['\"]?\s*[,)])", re.IGNORECASE)  # of the orbital x2-y2
+# Text that is copied from a paper has its own minus signs and products.
+_TYPESET = str.maketrans("\u2212\u2013\u00b7\u00d7", "--**")
 _TOKENS_SHOWN = 12
 _LONGEST_FORMULA, _DEEPEST_FORMULA = 1000, 32  # characters; nested parentheses
 _HIGHEST_POWER, _MOST_PRODUCTS = 16, 10**6  # of an operator
@@ -58,7 +60,7 @@ def parse_operator(
     text: str, parameters: Mapping[str, float] | None = None, of_spins: bool = False
 ) -> Operator:
     """Return the operator that a text describes. A sum takes a time linear in its length."""
-    text = " ".join(_HYPHEN.sub("", _COMMENT.sub("", text)).split())
+    text = " ".join(_HYPHEN.sub("", _COMMENT.sub("", text.translate(_TYPESET))).split())
     operators = _OF_SPINS if of_spins else _OF_ELECTRONS
     return total(
         IDENTITY * _Parser(summand, parameters or {}, operators).whole()
@@ -74,7 +76,7 @@ def parse_formula(text: str, parameters: Mapping[str, float]) -> float:
             f"is over the limits of a formula: {_LONGEST_FORMULA} characters, and parentheses "
             f"{_DEEPEST_FORMULA} deep. Name its parts in [parameters]."
         )
-    value = _Parser(text, parameters, {}).whole()
+    value = _Parser(text.translate(_TYPESET), parameters, {}).whole()
     if value.imag or not abs(value) < 1e300:
         raise InputError("is not a finite real number.")
     return float(value.real)

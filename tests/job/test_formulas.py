@@ -25,6 +25,7 @@ JOB = chain(4, 4, model={"U": "8*t", "t": "t", "extra": "h*S(0, z)"}, gamma="t/2
         ("sqrt(T - 1)*exp(0)/cos(pi) + sin(pi/2)", -1),
         ("T - t - h", 2.6),
         ("1e-1*(t+1)", 0.3),
+        ("T \u2212 2\u00b7t", 1),
     ],
 )
 def test_values(text, value):
