@@ -1,5 +1,6 @@
 """Check the keys of a job against each other, before any work starts."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -154,6 +155,17 @@ def _temperature(job: Job) -> Iterator[str]:
         )
 
 
+def _centre(job: Job, cluster: Cluster) -> None:
+    cell = cluster.tiling.cell
+    oblique = not cell.centred and len(cluster.periods) < len(cell.axes)
+    if job.solver.core_sum == "centre" and oblique and cluster.open_axis() is None:
+        warnings.warn(
+            "solver.core_sum = 'centre' has no effect here, and the exact sum is taken. It needs "
+            "a long direction at right angles to the period: close the lattice along x or y.",
+            stacklevel=1,
+        )
+
+
 def _one_edge(job: Job, cluster: Cluster) -> Iterator[str]:
     elements = {cluster.species[site] for site in cluster.core_sites if cluster.species}
     if job.spectrum.geometry and len(elements) > 1:
@@ -237,6 +249,7 @@ def check_job(job: Any) -> list[str]:
         attempt(lambda: _operator_checks.of_hamiltonian(job, cluster))
         attempt(lambda: _operator_checks.of_paths(job, cluster))
         attempt(lambda: _one_edge(job, cluster))
+        attempt(lambda: _centre(job, cluster))
         attempt(lambda: _resolve.check_momenta("k_over_pi", job.spectrum.k_over_pi or [], cluster))
     if cluster:
         momenta = attempt(lambda: _resolve.momenta_of(job.spectrum, cluster))

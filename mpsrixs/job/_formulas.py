@@ -44,8 +44,15 @@ class Formula(float):
 
 
 class WrittenOperator(Operator):
-    def __init__(self, operator: Operator, text: str) -> None:
-        self._terms, self.text = dict(terms_of(operator)), text
+    def __init__(self, operator: Operator, text: str, used: Mapping[str, float] | None) -> None:
+        self._terms, self.text, self._used = dict(terms_of(operator)), text, used
+
+    def __str__(self) -> str:
+        """Return the text with its parameters' values, by which a checkpoint knows its model."""
+        if self._used is None:
+            return repr(self)
+        values = "".join(f", {name} = {value!r}" for name, value in self._used.items())
+        return " ".join(self.text.split()) + values
 
 
 def evaluated(value: Any, check: Callable[[Any], float], scope: Scope | None) -> float:
@@ -78,8 +85,10 @@ def operator_of(value: Any, scope: Scope | None) -> Operator:
         if scope:
             raise
         operator = Operator()
-    matters = not scope or known.of_spins or words_in(value) & set(known.parameters)
-    return WrittenOperator(operator, value) if matters else operator
+    if not scope:
+        return WrittenOperator(operator, value, None)
+    used = {name: scope.parameters[name] for name in sorted(words_in(value) & {*scope.parameters})}
+    return WrittenOperator(operator, value, used) if used or scope.of_spins else operator
 
 
 def _check_name(name: Any) -> None:

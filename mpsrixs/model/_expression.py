@@ -53,7 +53,7 @@ class UnknownName(InputError):
 
 
 def words_in(text: str) -> set[str]:
-    return set(_TOKEN.findall(text))
+    return set(_TOKEN.findall(text.translate(_TYPESET)))
 
 
 def parse_operator(

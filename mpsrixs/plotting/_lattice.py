@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from mpsrixs.job import _ions, _lattices
 from mpsrixs.job._fields import plain
 from mpsrixs.job._infinite import typical
-from mpsrixs.job._read import JobLike, read_job
+from mpsrixs.job._read import JobLike, job_data, model_alone, read_job, value_at
 from mpsrixs.job._tables import Job
 from mpsrixs.job._terms import addresses_of
 from mpsrixs.krylov._space import RealArray
@@ -64,7 +64,9 @@ class _Drawing:
 def _bonds(drawing: _Drawing, job: Job) -> None:
     model, cluster = job.model, drawing.cluster
     for nearest, dashes in ((True, "solid"), (False, "dotted")):
-        wanted = nearest or model.t_prime or model.J_prime
+        hops = model.kind != "spin" and model.t
+        near = hops or model.t_rung or model.V or model.J or model.J_rung
+        wanted = near if nearest else model.t_prime or model.J_prime
         ends = [
             drawing.points[bond.start]
             + np.outer([0, 1], bond.displacement @ _ON_PAPER[: cluster.dimension])
@@ -102,7 +104,12 @@ def plot_lattice(job: JobLike, ax: Axes | None = None) -> Axes:
     A bond that goes round a periodic lattice sticks out of it, and the orbitals of one atom
     stand above each other. Of an infinite lattice, four cells are drawn.
     """
-    typed, ax = read_job(job), new_axes(ax)
+    data, ax = job_data(job), new_axes(ax)
+    typed = (
+        read_job(data)
+        if value_at(data, "spectrum")
+        else model_alone(data, "A job with no spectrum")
+    )
     of_ions = typed.model.kind == "multiplet"
     cluster = (_ions if of_ions else _lattices).cluster_of(typical(typed.lattice))
     drawing = _Drawing(cluster, ax)

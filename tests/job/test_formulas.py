@@ -37,7 +37,9 @@ def test_a_result_keeps_its_formulas(tmp_path):
     numbers = chain(4, 4, model={"U": 8.0, "t": 1.0, "extra": "0.1*S(0, z)"}, gamma=0.5)
     again = mpsrixs.run(with_changes(tomllib.loads(result.job), {"parameters.t": 1}))
     assert error(again.intensity, mpsrixs.run(numbers).intensity) < 1e-12
-    with pytest.raises(mpsrixs.InputError, match=r"model\.extra"):  # another model's checkpoint
+    with pytest.raises(
+        mpsrixs.InputError, match=r"model\.extra.*h = 0\.3 here"
+    ):  # another model's checkpoint
         mpsrixs.run(with_changes(JOB, {"parameters.h": 0.3}), checkpoint=tmp_path)
 
 

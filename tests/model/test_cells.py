@@ -134,6 +134,41 @@ def test_each_size_of_spin_is_a_centre():
     assert result.total_weight.item() == pytest.approx((0.5 + 1.5) / 4)
 
 
+def test_two_paths_on_the_same_sites_are_two_centres():
+    field = [{"sites": [[0]], "operator": "-S(0,z)"}]
+    job = magnet({"kind": "chain", "sites": 6}, q=(0.0,), terms=field)
+    paths = [
+        {"sites": [[0]], "absorb": f"{size}*S(0,'-')", "position": [x]}
+        for size, x in ((1, -0.2), (2, 0.3))
+    ]
+    job = with_changes(
+        job, {"spectrum.kind": "custom", "spectrum.channels": None, "spectrum.paths": paths}
+    )
+    result = mpsrixs.run(job | {"solver": {"core_sum": "centre"}})
+    assert result.total_weight.item() == pytest.approx((1 + 2) ** 2)
+
+
+def test_a_centre_that_cannot_be_used_is_reported():
+    cylinder = {"kind": "triangular", "shape": [5, 3], "periodic": [False, True]}
+    with pytest.warns(UserWarning, match="exact sum is taken"):
+        read_job(magnet(cylinder, q=(0, 0), J=1.0), {"solver.core_sum": "centre"})
+
+
+def test_a_bond_that_returns_to_its_site_adds_no_constant():
+    job = magnet({"kind": "triangular", "shape": [4, 1], "periodic": True}, J=1.0)
+    assert mpsrixs.ground_state(job).energy == pytest.approx(2 * -2.0)  # two rings of four
+
+
+def test_an_ising_chain_with_no_charge_and_complete_bases():
+    terms = [
+        {"sites": [[0], [1]], "operator": "-S(0,z)*S(1,z)"},
+        {"sites": [[0]], "operator": "0.4*S(0,x)"},
+    ]
+    job = magnet({"kind": "chain", "sites": 14}, q=(0.3,), channels=["zz"], terms=terms)
+    exact, found = (mpsrixs.run(job | {"solver": {"backend": name}}) for name in ("ed", "mps"))
+    assert found.converged and error(found.intensity, exact.intensity) < 1e-3
+
+
 def test_python_operators_keep_what_vanishes_for_an_electron():
     job = magnet({"kind": "chain", "sites": 4}, 1, J=1.0)
     as_text = {"sites": [[0]], "operator": "0.2*S(0,'+')**2 + 0.3*S(0,z)**2", "plus_hc": True}

@@ -229,7 +229,8 @@ class Spins(LatticeModel):
 
     def _own_terms(self, twist: Twist) -> Operator:
         model, bonds = self.job.model, self.cluster.bonds
-        J = [_J(model, bond) for bond in bonds]
+        # On a narrow torus a bond can return to its own site, where it would be a constant.
+        J = [_J(model, bond) if bond.start != bond.end else 0.0 for bond in bonds]
         if self.job.lattice.kind == "custom":  # its bonds give their own J, which model.J scales
             J = [bond.hopping * (1.0 if model.J is None else model.J) for bond in bonds]
         return exchange(self.cluster, J, heisenberg)

@@ -201,7 +201,8 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Bu
     """Optimize each ground state at the budget's bond dimension, and estimate its error from H."""
     chain, wanted = h.chain, budget.amplitude_tolerance
     gap, rounding = max(ground.gap, 1e-6 * chain.hopping), 1e-14 * h.blocks.bound
-    limits = Truncation(budget.limits().max_bond, budget.cutoff / 10)
+    # Twice an exact bond holds any state. DMRG would fill more with bases that no state needs.
+    limits = Truncation(min(budget.limits().max_bond, 2 * budget.bond), budget.cutoff / 10)
     states, energies, errors, shortfalls = list(ground.states), [], [], []
     # Staying orthogonal to a nearby level freezes the search's error in. So do it only while
     # truncation could mix the two: below the bond that told them apart, or if they lie very close.

@@ -38,6 +38,9 @@ class _Bulk:
         self.positions = sorted(by_position)
         self.scatterers = [by_position[position] for position in self.positions]
         self.sites = list(map(_sites_of, self.scatterers))
+        self._on_sites: dict[frozenset[int], list[int]] = {}  # each in the order of their positions
+        for k, sites in enumerate(self.sites):
+            self._on_sites.setdefault(frozenset(sites), []).append(k)
         # A path's own position only sets its phase. This is where it acts on the lattice.
         self.places = np.array([cluster.positions[s or [0]].mean(axis=0) for s in self.sites])
         self.along = self.places[:, axis]
@@ -88,14 +91,23 @@ class _Bulk:
         ((image, amplitude),) = terms_of(relabel(term, moved)).items()
         return abs(terms_of(self.hamiltonian).get(image, 0) - amplitude) <= 1e-9 * largest(term)
 
+    def _image(self, scatterer: int, sites: frozenset[int], sign: int) -> int | None:
+        """Return which scatterer on the moved `sites` one turns into. Inversion reverses them."""
+        own, images = (
+            self._on_sites[frozenset(self.sites[scatterer])],
+            self._on_sites.get(sites, []),
+        )
+        return images[::sign][own.index(scatterer)] if len(images) == len(own) else None
+
     def _keeps_paths(self, sign: int, shift: RealArray, moved: list[int], reach: float) -> bool:
         """Each scatterer must turn into another, all with one phase and one change of position."""
         image_along = sign * self.along + shift[self.axis]
         tested = np.maximum(np.abs(self.along - self.middle), np.abs(image_along - self.middle))
-        by_sites = {frozenset(sites): k for k, sites in enumerate(self.sites)}
         changes = []
-        for k in np.flatnonzero((tested <= reach) & self._between(image_along, self.along)):
-            other = by_sites.get(frozenset(moved[site] for site in self.sites[k]))
+        for k in np.flatnonzero(
+            (tested <= reach) & self._between(image_along, self.along)
+        ).tolist():
+            other = self._image(k, frozenset(moved[site] for site in self.sites[k]), sign)
             if other is None or len(self.scatterers[k]) != len(self.scatterers[other]):
                 return False
             step = np.subtract(self.positions[other], sign * np.array(self.positions[k]))
@@ -119,10 +131,13 @@ class _Bulk:
 
     def equivalent(self, first: int, second: int, period: float) -> bool:
         a, b = self.places[first], self.places[second]
-        round_cylinder = abs(a[self.axis] - b[self.axis]) < self.rounding and all(
-            self.keeps(1, step, period) for step in (b - a, a - b)
-        )
-        return round_cylinder or self.keeps(-1, a + b, period)
+
+        def maps(sign: int, shift: RealArray) -> bool:
+            image = self._image(first, frozenset(self.sites[second]), sign)
+            return image == second and self.keeps(sign, shift, period)
+
+        round_cylinder = abs(a[self.axis] - b[self.axis]) < self.rounding and maps(1, b - a)
+        return (round_cylinder and self.keeps(1, a - b, period)) or maps(-1, a + b)
 
 
 def _least_step(values: RealArray) -> float:
