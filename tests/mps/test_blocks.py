@@ -1,14 +1,13 @@
 """The block-sparse kernels, each beside the same step on dense arrays."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import scipy.linalg
 from oracle import fock
 
+from mpsrixs.model._operator import Operator
 from mpsrixs.model._sites import HUBBARD
-from mpsrixs.model._symmetry import Symmetry
+from mpsrixs.model._symmetry import Symmetry, System
 from mpsrixs.mps.blocks._environment import Environment, overlap
 from mpsrixs.mps.blocks._local import LocalOperator, local_diagonal
 from mpsrixs.mps.blocks._mpo import shifted
@@ -387,7 +386,9 @@ def test_the_mirror_and_spin_inversion_carry_their_signs(mirror, flip, electrons
         moved = [2 * (SITES - 1 - j if mirror else j) + (s ^ flip) for j, s in occupied]
         swaps = sum(a > b for k, a in enumerate(moved) for b in moved[k + 1 :])
         expected[sum(1 << (modes - 1 - m) for m in moved)] = (-1) ** swaps * amplitude
-    chain = LatticeChain(SimpleNamespace(sites=SITES), (), HUBBARD)
+    line = tuple(range(SITES))
+    system = System(SITES, Operator(), sum(electrons), None, (), (), True, False, line)
+    chain = LatticeChain(system, line, HUBBARD)
     g = Symmetry(tuple(range(SITES)[:: -1 if mirror else 1]), flip)
     (found,) = chain.moved(g, MultiTargetMps.of(x, 1)).members()
     assert vector(found) == pytest.approx(expected)
