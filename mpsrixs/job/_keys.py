@@ -112,6 +112,12 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
             "must be a list of addresses, such as [[0], [1]]: each has a cell's offset along every "
             "axis, and then the site within the cell if that has several."
         )
+    names = [
+        choice
+        for a in _within(table.model_fields[name].annotation)
+        if get_origin(a) is Literal
+        for choice in get_args(a)
+    ]
     for error in errors:
         if error["type"] in _RANGES and not (
             error["type"].startswith("too_")
@@ -120,16 +126,12 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
             remedy = _RANGES[error["type"]].format(**error.get("ctx", {})).rstrip(".")
             if isinstance(value, str) and name in _EXPECTED:
                 return f"must be {_EXPECTED[name]}. As a formula, it {remedy}."
+            if isinstance(value, str) and names:
+                return f"is no number, and is unknown. {suggest(value, names)}"
             inner = isinstance(value, list) and shown(error["input"]) != shown(value)
             return (
                 f"has the entry {shown(error['input'])}, which {remedy}." if inner else f"{remedy}."
             )
-    names = [
-        choice
-        for a in _within(table.model_fields[name].annotation)
-        if get_origin(a) is Literal
-        for choice in get_args(a)
-    ]
     if name in _LISTS_OF_TABLES:
         return (
             f"must be a list of tables. Begin each with the name in double brackets, [[...{name}]]."

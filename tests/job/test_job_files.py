@@ -53,7 +53,7 @@ def test_typed_objects_are_a_job():
         ({"spectrum.gamma": -1}, "spectrum.gamma = -1 must be greater than 0"),
         ({"spectrum.eta": float("nan")}, "spectrum.eta = nan must be a finite number"),
         ({"spectrum.omega": [0, float("inf")]}, "has the entry inf"),
-        ({"model.U": "8"}, "model.U = '8' must be a number"),
+        ({"model.U": "8 eV"}, "model.U = '8 eV' must be a number"),
         ({"model.t": True}, "model.t = true must be a number"),
         ({"model.U": [1, 2]}, "2 entries for 6 sites"),
         ({"model.electrons": [7, 0]}, "does not fit 6 sites"),
@@ -137,6 +137,6 @@ def test_any_value_is_refused_by_name_or_survives_a_round_trip(changes):
     try:
         job = read_job(JOB, changes)
     except mpsrixs.InputError as error:
-        assert any(word in str(error) for word in (*TABLES, "title", "unit"))
+        assert any(word in str(error) for word in (*TABLES, "title", "unit", "parameters"))
     else:
         assert job_text(read_job(tomllib.loads(job_text(job)))) == job_text(job)
