@@ -181,12 +181,12 @@ def oxygen_edge(seed, long):
     if long:
         paths = [
             {
-                "absorb": f"cdag({j}, {spin})",
-                "emit": f"{complex(weight / len(oxygens) ** 0.5)}*c({j}, {spin})",
+                "absorb": f"{complex(e_in[axis] / len(oxygens) ** 0.5)}*cdag({j}, {spin})",
+                "emit": f"{complex(e_out[axis].conjugate())}*c({j}, {spin})",
                 "potential": f"{-spectrum['core_potential']}*n({j})",
                 "position": lattice["positions"][j],
             }
-            for j, weight in zip(oxygens, weights, strict=True)
+            for j, axis in zip(oxygens, axes, strict=True)
             for spin in ("up", "down")
         ]
         keys = {key: spectrum[key] for key in ("gamma", "eta", "omega_in", "omega")}
