@@ -73,11 +73,10 @@ def operator_of(value: Any, scope: Scope | None) -> Operator:
         raise InputError('must be an operator, or text such as "0.1*S(0, z)".')
     known = scope or Scope()
     if not isinstance(value, str):
+        operator = value if isinstance(value, Operator) else IDENTITY * value
         if not known.of_spins:
-            return value if isinstance(value, Operator) else IDENTITY * value
-        if (
-            value := spin_text(IDENTITY * value if not isinstance(value, Operator) else value)
-        ) is None:
+            return operator
+        if (value := spin_text(operator)) is None:
             raise InputError("is not made of S alone, which is all that a spin model has.")
     try:
         operator = parse_operator(value, known.parameters, known.of_spins)

@@ -57,8 +57,8 @@ def one_band(
     """Put t on the nearest neighbours, or `t_rung` within a cell, and t' on the next nearest."""
     tiling, bonds = Tiling.of(cell, cells), []
     for start, end in cell.neighbours(0):
-        rung = t_rung is not None and start[:-1] == end[:-1]
-        bonds += _bonds(tiling, start, end, t_rung or 0.0 if rung else t, True)
+        hopping = t_rung if t_rung is not None and start[:-1] == end[:-1] else t
+        bonds += _bonds(tiling, start, end, hopping, True)
     for start, end in cell.neighbours(1):
         bonds += _bonds(tiling, start, end, t_prime, False)
     return replace(Cluster.of(tiling), bonds=tuple(bonds))

@@ -138,9 +138,14 @@ class Tiling:
     def _site_of(self) -> dict[Address, int]:
         return {address: site for site, address in enumerate(self.addresses)}
 
+    @cached_property
+    def _origins(self) -> NDArray[np.int64]:
+        """Return every cell that has a site, the incomplete ones too."""
+        return np.array(sorted({address[:-1] for address in self.addresses}), dtype=np.int64)
+
     def placements(self, addresses: Sequence[Address]) -> Iterator[Placement]:
         """Yield the sites at these addresses, from each cell for which all of them exist."""
-        origins = np.array(sorted({own[:-1] for own in self.addresses}), dtype=np.int64)
+        origins = self._origins
         columns = [
             [
                 self._site_of.get((*point, address[-1]), -1)

@@ -89,12 +89,16 @@ def charge_of(term: Term) -> Charge:
     return charge_added((mode, kind) for mode, _, kind in term)
 
 
-def is_diagonal(term: Term) -> bool:
-    """Tell whether a term leaves every occupation as it is."""
-    changes: Counter[tuple[int, int]] = Counter()
+def net_change(term: Term) -> Term:
+    """Return a term's net creation and annihilation operators, which fix the state it leads to."""
+    net: Counter[tuple[int, int]] = Counter()
     for mode, site, kind in term:
-        changes[mode, site] += kind
-    return not any(changes.values())
+        net[mode, site] += kind
+    return tuple(
+        (*at, CREATE if change > 0 else DESTROY)
+        for at, change in net.items()
+        for _ in range(abs(change))
+    )
 
 
 def electrons_gained(term: Term) -> dict[int, int]:

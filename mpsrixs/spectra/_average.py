@@ -145,7 +145,7 @@ def ensemble_average(
     if sampling:
         of_map, of_xas = (np.sum(errors, axis=0) for errors in zip(*sampling, strict=True))
         total.details["sampling_error"] = max(
-            share_of_peak(of_map, total.intensity, result.by_spectrum),
+            result.share_of_map(of_map),
             share_of_peak(of_xas, total.xas),
         )
     if doubts:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ed_backend.engines.general._states import Slots
 from mpsrixs.krylov._space import Array, ComplexArray, IndexArray, RealArray
-from mpsrixs.model._operator import Operator, Term, by_site, odd, terms_of
+from mpsrixs.model._operator import Operator, Term, by_site, net_change, odd, terms_of
 from mpsrixs.model._sites import Charge
 
 _Local = tuple[tuple[int, int], ...]  # a product of (mode, kind) on one slot
@@ -36,16 +36,6 @@ def _by_slot(slots: Slots, term: Term) -> dict[int, _Local]:
     for mode, site, kind in term:
         found[slots.slot(mode, site)] += ((mode, kind),)
     return dict(sorted(found.items()))
-
-
-def _net_change(slots: Slots, term: Term) -> Term:
-    """Return a term's net creation and annihilation operators, which fix the state it leads to."""
-    net: defaultdict[tuple[int, int], int] = defaultdict(int)
-    for mode, site, kind in term:
-        net[mode, site] += kind
-    return tuple(
-        (*at, int(np.sign(change))) for at, change in net.items() for _ in range(abs(change))
-    )
 
 
 def _integers(rows: list, *shape: int) -> IndexArray:
@@ -89,7 +79,7 @@ def _unweighted(slots: Slots, terms: tuple[Term, ...]) -> tuple[Terms, IndexArra
             sizes.append(np.pad(matrix.sum(axis=1), (0, width - len(matrix))))
         return tables[key]
 
-    in_order = sorted((_net_change(slots, term), term, k) for k, term in enumerate(terms))
+    in_order = sorted((net_change(term), term, k) for k, term in enumerate(terms))
     for change, term, _ in in_order:
         sign, ordered = by_site(term)
         local, begins, acts = _by_slot(slots, ordered), len(factors), {}
@@ -133,5 +123,5 @@ def entries_in_a_row(slots: Slots, operator: Operator, electrons: Charge) -> flo
 
     shares: defaultdict[Term, float] = defaultdict(float)
     for term in terms_of(operator):
-        shares[_net_change(slots, term)] += acts(term)
+        shares[net_change(term)] += acts(term)
     return sum(min(share, acts(change)) for change, share in shares.items())

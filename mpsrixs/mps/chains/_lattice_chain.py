@@ -15,9 +15,9 @@ from mpsrixs.model._operator import (
     commutes,
     from_products,
     has_phonons,
-    is_diagonal,
     is_real,
     largest,
+    net_change,
     relabel,
     support,
     terms_of,
@@ -62,7 +62,7 @@ class LatticeChain(Chain):
     def hopping(self) -> float:
         terms = terms_of(self.system.hamiltonian).items()
         if self.system.of_spins:  # a magnon hops with J S
-            flips = (abs(a) for term, a in terms if not is_diagonal(term))
+            flips = (abs(a) for term, a in terms if net_change(term))
             return max(self.system.capacities) * max(flips, default=self.scale)
         return max(
             (abs(a) for term, a in terms if any(kind != NUMBER for _, _, kind in term)),
