@@ -36,6 +36,7 @@ def test_python_blocks(page, tmp_path, monkeypatch):
         exec(block, {})
 
 
+@pytest.mark.slow
 def test_the_tutorial(tmp_path):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     path = {"PATH": sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]}
@@ -75,6 +76,7 @@ def test_the_new_spectroscopy_is_short_shown_in_full_and_right(tmp_path, monkeyp
 SMALL = {
     "iridate_dimer": {"spectrum.omega.points": 21},
     "two_spinon": {"lattice.sites": 4},
+    "haldane": {"lattice.sites": 4},
     "spin_charge": {"lattice.sites": 4},
     "spinon_holon": {"lattice.sites": 4},
     "ladder": {"lattice.rungs": 3, "model.electrons": [2, 2]},

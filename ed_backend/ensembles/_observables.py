@@ -30,7 +30,10 @@ def _image(
 
 
 def _mean(engine: Engine, operator: Operator, state: SectorState, threads: int) -> complex:
-    return complex(np.vdot(state.vector, _image(engine, operator, state, state.electrons, threads)))
+    image = _image(engine, operator, state, state.electrons, threads)
+    # A complex operator makes the image complex, and a vector's layout depends on its dtype.
+    bra = engine.sector(state.electrons, state.character, image.dtype).adopt(state.vector)
+    return complex(np.vdot(bra, image))
 
 
 def manifold_means(

@@ -33,9 +33,8 @@ def _time_left(outlook: Outlook) -> str:
 
 def _summary(outlook: Outlook) -> str:
     error = f", error estimate {outlook.error:.1e}" if outlook.error < math.inf else ""
-    length = f"length {outlook.length}, " if outlook.length else ""
     done = f"refinement {outlook.refinement}, {outlook.share:.0%} done"
-    return f"{length}{done}, {_time_left(outlook)}{error}"
+    return f"{done}, {_time_left(outlook)}{error}"
 
 
 def _activity(stage: str, residual: float, target: float) -> str:
@@ -44,12 +43,12 @@ def _activity(stage: str, residual: float, target: float) -> str:
 
 def _lines(forecast: Forecast) -> Progress:
     started = time.monotonic()
-    printed: dict[tuple[int, int, str], float] = {}
+    printed: dict[tuple[int, str], float] = {}
 
     def report(stage: str, count: int, residual: float, target: float) -> None:
         forecast.step(stage)
         now, outlook = time.monotonic(), forecast.outlook()
-        key = outlook.length, outlook.refinement, stage.partition(":")[0]
+        key = outlook.refinement, stage.partition(":")[0]
         if key not in printed or now - max(printed.values()) > _LINE_SECONDS:
             printed[key] = now
             line = f"{_summary(outlook)}: {_activity(stage, residual, target)}"

@@ -20,7 +20,6 @@ _OVERRUN = 0.25  # a stage that has outlasted its forecast is given this share m
 
 @dataclass(frozen=True)
 class Outlook:
-    length: int  # of the piece that stands for an infinite lattice, or 0
     refinement: int  # from 1
     share: float  # that is done: of the whole time if that is known, and else of this refinement's
     refinement_seconds: float  # left in this refinement
@@ -34,23 +33,21 @@ class Forecast:
         self._clock, self._timeline = clock, Timeline([(0, 0, 0)], 1, 1.0)
         self._started = self._since = self._refinement_started = self._point_started = clock()
         self._taken = self._planned = float(_PRIOR_SECONDS)
-        self._first = self._refinement = self._stage = self._points_done = self._length = 0
+        self._refinement = self._stage = self._points_done = 0
         self._points, self._afterwards = 1, 0.0
         # The last refinement at the earliest and at the latest. None: nothing limits it yet.
         self._earliest = 0
         self._latest: int | None = 0
         self._error, self._worked = math.inf, False
 
-    def expect(
-        self, timeline: Timeline, first: int, alone: bool, afterwards: float, length: int = 0
-    ) -> None:
+    def expect(self, timeline: Timeline, alone: bool, afterwards: float) -> None:
         """Begin a series of refinements, or one alone. `afterwards` is the time that follows."""
-        self._timeline, self._afterwards, self._length = timeline, afterwards, length
-        self._first, self._refinement, self._stage = first, first, 0
+        self._timeline, self._afterwards = timeline, afterwards
+        self._refinement = self._stage = 0
         self._since = self._refinement_started = self._clock()
         # An error estimate takes two refinements, unless nothing is truncated.
         exact = timeline.refinements == 1
-        self._earliest = first if alone or exact else min(first + 1, len(timeline.stages) - 1)
+        self._earliest = 0 if alone or exact else min(1, len(timeline.stages) - 1)
         self._latest = self._earliest if alone or exact else None
 
     def scanned(self, done: int, points: int) -> None:
@@ -60,7 +57,7 @@ class Forecast:
     def _seconds(self, refinement: int) -> list[float]:
         stages = self._timeline.stages
         ground, *others = stages[min(refinement, len(stages) - 1)]
-        return [ground + self._timeline.search * (refinement == self._first), *others]
+        return [ground + self._timeline.search * (refinement == 0), *others]
 
     def _reach(self, stage: int) -> None:
         now = self._clock()
@@ -91,16 +88,12 @@ class Forecast:
             self._earliest, self._latest = (
                 min(self._refinement + n - 1, top) for n in (fewest, most)
             )
-            self._error = self._error if self._length else error
-
-    def estimated(self, error: float) -> None:
-        """An infinite lattice has an error only once two lengths are compared."""
-        self._error = error if error < math.inf else self._error
+            self._error = error
 
     def _last_refinements(self) -> tuple[int, int | None]:
         """Return the last refinement at the earliest, and at the latest if the run ends with it."""
-        if self._length or (self._afterwards and self._timeline.refinements > 1):
-            return self._earliest, None  # longer lattices or higher phonon cutoffs may follow
+        if self._afterwards and self._timeline.refinements > 1:
+            return self._earliest, None  # higher phonon cutoffs may follow
         at_the_top = self._earliest >= len(self._timeline.stages) - 1
         return self._earliest, self._earliest if at_the_top else self._latest
 
@@ -131,9 +124,7 @@ class Forecast:
             (self._started, least) if least == most else (self._refinement_started, in_refinement)
         )
         share = (now - begun) / (now - begun + left or 1)
-        return Outlook(
-            self._length, self._refinement + 1, share, in_refinement, least, most, self._error
-        )
+        return Outlook(self._refinement + 1, share, in_refinement, least, most, self._error)
 
 
 def duration(seconds: float) -> str:

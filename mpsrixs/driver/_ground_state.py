@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     import xarray
 
 OperatorLike = Operator | str | complex
+_SHOWN_CELLS = 16
 
 
 def _manifold(plan: Plan, runner: Runner) -> tuple[Observing, Ensemble]:
@@ -59,6 +60,9 @@ class GroundState:
     """What `ground_state` returns. Every mean is over all `degeneracy` states of lowest `energy`.
 
     `backend` is "ed" or "mps". Unless `converged`, `problems` says what is in doubt.
+    On an infinite lattice the `energy` is that of one site, means are over all translations too,
+    `hole_doping` is the one that its unit cell holds, and `correlation_length` is in cells. On a
+    finite lattice that is None.
     """
 
     def __init__(self, job: JobLike) -> None:
@@ -69,8 +73,15 @@ class GroundState:
         self._runner = session.runner(self._job, memory, None)
         with single_threaded_blas:
             self._backend, found, stops = _without_cutoff(plan, self._runner)
+        filling = self._problem.filling
+        if filling and filling.error > plan.accuracy:
+            stops.append(
+                Shortfall(Cause.DOPING_NOT_HELD, filling.error, filling.doping or 0, filling.cells)
+            )
+        self.hole_doping: float | None = filling.doping if filling else self._job.model.hole_doping
         self.energy: float = float(found.energy)
         self.degeneracy: int = found.degeneracy
+        self.correlation_length: float | None = found.details.get("correlation_length")
         self.backend: str = plan.backend.name
         self.problems: str = "\n".join(map(describe, [*found.shortfalls, *stops]))
         self.converged: bool = not self.problems
@@ -109,20 +120,27 @@ class GroundState:
         self,
         first: Callable[[int], OperatorLike],
         second: Callable[[int], OperatorLike] | None = None,
+        sites: Iterable[int] | None = None,
     ) -> xarray.DataArray:
-        """Return <first(i) second(j)> over all sites `i` and `j`. `second` defaults to `first`."""
+        """Return <first(i) second(j)> over the `sites` `i` and `j`. `second` defaults to `first`.
+
+        The sites are by default all, or those of the first 16 cells of an infinite lattice.
+        """
         import xarray
 
         if not callable(first) or not callable(second or first):
             raise InputError('correlations takes functions of a site, as lambda i: S(i, "z") is.')
-        sites = range(self._problem.cluster.sites)
+        cluster = self._problem.cluster
+        every = range(_SHOWN_CELLS * len(cluster.home) if cluster.home else cluster.sites)
+        if not (sites := list(every if sites is None else sites)):
+            raise InputError("correlations needs one site at least.")
         left, right = ([self._checked(of(i)) for i in sites] for of in (first, second or first))
         values = self._means([a * b for a in left for b in right]).reshape(len(sites), -1)
         return xarray.DataArray(values, {"i": sites, "j": sites}, ("i", "j"), "correlation")
 
 
 def ground_state(job: JobLike) -> GroundState:
-    """Find the ground manifold of a job on a finite lattice, or of ions, on either backend.
+    """Find the ground manifold of a job on any lattice, or of ions, on either backend.
 
     The job needs no [spectrum], and its temperature is ignored. A doubtful state gives a warning.
     """

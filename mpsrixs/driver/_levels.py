@@ -15,6 +15,7 @@ from mpsrixs._version import __version__
 from mpsrixs.driver._plan import plan_on
 from mpsrixs.driver._scan_axes import scan_axes, scan_coordinates
 from mpsrixs.driver._session import Session, memory_limit, open_session
+from mpsrixs.job._infinite import length_key
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, job_data, job_text, model_alone
 from mpsrixs.job._tables import Job
@@ -80,6 +81,10 @@ def levels_contents(
         model_alone(data, "A list of levels", dict(zip(axes, values, strict=True)))
         for values in itertools.product(*axes.values())
     ]
+    if key := next(filter(None, (length_key(each.lattice) for each in jobs)), None):
+        raise InputError(
+            f"A list of levels needs a finite lattice. Give lattice.{key} as a number."
+        )
     with open_session(memory_limit(jobs[0]), False, None, None, progress) as session:
         points = [_levels_of(session, each, states) for each in jobs]
     orbitals, sites = points[0]["orbital"], points[0]["occupation"].shape[1]

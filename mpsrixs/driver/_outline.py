@@ -29,18 +29,21 @@ def outline(job: Job) -> tuple[str, Plan]:
     problem, memory = Problem(job), memory_limit(job) or free_memory()
     chosen, cluster = choose_plan(problem, memory), problem.cluster
     size = f"{cluster.sites} sites, {'periodic' if cluster.periodic else 'open'}"
-    size = f"infinite; first {size}" if problem.lengths else size
-    accuracy = (problem.lengths or chosen).accuracy
+    if filling := problem.filling:
+        size = "infinite" + (f", at the doping {filling.doping:.6g}" if filling.error else "")
     rows = {
         "lattice": f"{job.lattice.kind}, {size}",
-        "allowed q / pi": _listed(cluster.tiling.momenta()) if cluster.periodic else "any",
+        "allowed q / pi": "any",
         "this job's q / pi": _listed(problem.momenta),
         "map": "{} channel(s), {} q, {} incident energies, {} losses".format(*problem.shape),
-        "backend": f"{chosen.backend.name}, accuracy {accuracy:g}",
+        "backend": f"{chosen.backend.name}, accuracy {chosen.accuracy:g}",
         "threads": str(available_threads()),
         **({"twists": str(len(problem.model.twists))} if len(problem.model.twists) > 1 else {}),
         **chosen.estimate.sizes,
     }
+    if cluster.periodic:
+        round_cylinder = "any that fit round the cylinder"
+        rows["allowed q / pi"] = round_cylinder if filling else _listed(cluster.tiling.momenta())
     if job.model.kind == "multiplet":
         rows["lattice"] = f"{cluster.sites} ion(s)"
         if not problem.momenta.size:

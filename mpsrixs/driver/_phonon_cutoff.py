@@ -31,7 +31,6 @@ class GrowingCutoff:
     allowed: float
     # On MPS the cutoffs are compared at the first bond dimension, whose error they share.
     compares_early: bool
-    settled: ErrorTerm | None = None  # if another length of the same lattice has found the error
     source = ErrorSource.PHONON_CUTOFF
     mends_shortfalls = False
 
@@ -41,7 +40,7 @@ class GrowingCutoff:
         guess = self.problem.cutoff
         assert guess
         lower = self.cutoffs.smaller(guess)
-        return [guess] if self.settled else [self.cutoffs.smaller(lower), lower, guess]
+        return [self.cutoffs.smaller(lower), lower, guess]
 
     def _compared(self, history: Sequence[Result]) -> list[Result]:
         """Return one result for each cutoff."""
@@ -49,10 +48,10 @@ class GrowingCutoff:
         return [[*results][0 if self.compares_early else -1] for _, results in groups]
 
     def error(self, history: Sequence[Result]) -> ErrorTerm:
-        if self.settled or len(runs := self._compared(history)) < 3:
-            return self.settled or ErrorTerm(math.inf)
+        if len(runs := self._compared(history)) < 3:
+            return ErrorTerm(math.inf)
         # A change of the energy for each site, over eta, counts as a change of the map.
-        unit = self.problem.eta * self.problem.cluster.sites
+        unit = self.problem.eta * (1 if self.problem.filling else self.problem.cluster.sites)
         d1, d2 = (
             max(change_between(a, b), abs(a.ground_energy - b.ground_energy) / unit)
             for a, b in pairwise(runs[-3:])
@@ -73,7 +72,7 @@ class GrowingCutoff:
         assert cutoff
         # Once the solvers have given up, a change between cutoffs is only their noise.
         failed = last.spectra.shortfalls or last.stops
-        stalled = self.settled or failed or min(errors) < min(errors[-_PATIENCE:])
+        stalled = failed or min(errors) < min(errors[-_PATIENCE:])
         if not stalled and (higher := self.cutoffs.larger(cutoff)):
             return replace(start, phonon_cutoff=higher)
         cause = Cause.CUTOFF_STALLED if stalled else Cause.CUTOFF_AT_CAP

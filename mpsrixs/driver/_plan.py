@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mpsrixs._errors import InputError
+from mpsrixs.job._infinite import DOPING_SHARE
 from mpsrixs.job._problem import Problem
 from mpsrixs.job.models._cutoffs import CUTOFF_SHARE
 from mpsrixs.model._symmetry import identity
@@ -16,6 +17,7 @@ from mpsrixs.spectra._backend import (
     Timeline,
     load_backend,
 )
+from mpsrixs.spectra.paths._reduction import Paths
 
 # Exact diagonalization is a thousand times more accurate, so it wins while it takes under this.
 _AFFORDABLE_SECONDS = 400  # on one core
@@ -23,7 +25,6 @@ _NEVER = Timeline([], 0, 0.0, search=np.inf)
 _START_SECONDS = {"ed": 1.0, "mps": 3.0}  # to import the libraries, and load the kernels
 _SAMPLED_ACCURACY = 1e-2  # the default, where a temperature has too many states to sum
 _LOWER_CUTOFFS = 0.4  # the time of the two that check a cutoff, over that of its first refinement
-_SHORTER_LATTICE = 0.6  # its time, over that of the same refinement on the longer one
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,6 @@ class Plan:
         )
         return self.estimate.timeline.times(factor)
 
-    def comparison_seconds(self, threads: int) -> float:
-        """Return the time to check the length of an infinite lattice."""
-        if not self.problem.lengths:
-            return 0.0
-        timeline = self.timeline(threads)
-        return _SHORTER_LATTICE * (timeline.search + sum(timeline.stages[timeline.refinements - 1]))
-
     def seconds(self, threads: int) -> float:
         """Return the time of the whole process."""
         start = _START_SECONDS[self.backend.name]
@@ -59,7 +53,7 @@ class Plan:
             if self.problem.model.cutoffs
             else 0
         )
-        return start + timeline.seconds + cutoffs + self.comparison_seconds(threads)
+        return start + timeline.seconds + cutoffs
 
     def check(self) -> None:
         if self.estimate.refusal:
@@ -80,12 +74,29 @@ class Plan:
         ]
 
 
+def _why_abelian(problem: Problem) -> str | None:
+    """Say what in a job, apart from its H, keeps an MPS from using SU(2)."""
+    solver, paths = problem.job.solver, problem.model.paths
+    if solver.symmetry == "abelian":
+        return "solver.symmetry says so"
+    if solver.method == "msbicg-whole":
+        return "quimb applies H to whole states"
+    if not all(
+        isinstance(each, Paths) and each.keeps_spin
+        for each in (paths((), side) for side in problem.model.sides)
+    ):
+        return "the potential of a path depends on the spin"
+    return None
+
+
 def plan_on(problem: Problem, name: str, memory: int) -> Plan:
     solver, kind = problem.job.solver, load_backend(name)
     accuracy, share = (
         solver.accuracy or kind.default_accuracy,
         1 - CUTOFF_SHARE * bool(problem.model.cutoffs),
     )
+    if problem.filling:
+        share -= min(problem.filling.error / accuracy, DOPING_SHARE * share)
     if problem.model.cutoffs and not problem.cutoff:
         problem = problem.with_cutoff(problem.model.cutoffs.first(accuracy, in_total=name == "ed"))
     options = SolverOptions(
@@ -95,6 +106,7 @@ def plan_on(problem: Problem, name: str, memory: int) -> Plan:
         solver.max_bond,
         share * (solver.accuracy or _SAMPLED_ACCURACY),
         memory,
+        _why_abelian(problem) if name == "mps" else None,
     )
     system = problem.system()
     up, down = system.sectors()[0]
@@ -102,6 +114,8 @@ def plan_on(problem: Problem, name: str, memory: int) -> Plan:
     character = {
         g.after(identity(system.sites, flip)): 1 + 0j for flip in flips for g in system.abelian
     }
+    if problem.filling:  # an infinite lattice uses translations only, and those in its own way
+        character = {identity(system.sites): 1 + 0j}
     estimates = []
     for side in problem.model.sides:
         backend = kind.of(system, problem.grids(side), options)
@@ -125,7 +139,7 @@ def choose_plan(problem: Problem, memory: int) -> Plan:
     wanted = problem.job.solver.backend
     first = plan_on(problem, wanted or "ed", memory)
     refusal, cheap = first.estimate.refusal, first.estimate.timeline.seconds < _AFFORDABLE_SECONDS
-    only_choice = problem.system().core or problem.lengths
+    only_choice = problem.system().core or problem.filling
     if only_choice or (not refusal and (wanted or cheap or problem.cluster.periodic)):
         return first
     other = plan_on(problem, "ed" if wanted == "mps" else "mps", memory)

@@ -14,6 +14,7 @@ from mpsrixs.model._elementary import b, bdag, c, cdag, electron_spin, local_spi
 from mpsrixs.model._operator import IDENTITY, added_charge, spins_mixed
 from mpsrixs.model._sites import MIXED, SPIN_NAMES
 from mpsrixs.mps._backend import MpsBackend
+from mpsrixs.mps.chains._su2_chain import Su2Chain
 from mpsrixs.results._messages import describe
 from mpsrixs.spectra._convergence import Setting
 
@@ -30,6 +31,8 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
 
     `solver.accuracy` and `solver.max_bond` set the bond dimension. docs/mps.md gives the basis.
     """
+    from mpsrixs.mps.ground._manifold import expanded_for_quimb
+
     typed = read_job(job, {"solver.backend": "mps"})
     _check_sites(typed)
     if key := length_key(typed.lattice):
@@ -38,16 +41,21 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
         problem, memory = Problem(typed, every_term=True), session.memory(typed)
         backend = choose_plan(problem, memory).terms()[0].backend
         assert isinstance(backend, MpsBackend)
-        tasks = [backend.initial_states(Setting(), for_itself=True), backend.hamiltonian]
+        chain = backend.chain
+        plain = chain.abelian if isinstance(chain, Su2Chain) else chain
+        tasks = [backend.initial_states(Setting(), for_itself=True), backend.hamiltonian(plain)]
         ground, hamiltonian = session.runner(typed, memory, None).compute(tasks)
-    if len(ground.states) > 1:
+    if ground.summary.degeneracy > 1:
         raise InputError(
-            f"The ground state is {len(ground.states)}-fold degenerate. Choose a member with "
-            "model.electrons = [up, down], or split it with model.extra."
+            f"The ground state is {ground.summary.degeneracy}-fold degenerate. Choose a member "
+            "with model.electrons = [up, down], or split it with model.extra."
         )
     for doubt in ground.summary.shortfalls:
         logging.getLogger("mpsrixs").warning("%s", describe(doubt))
-    return ground.states[0].copy(deep=True), hamiltonian.mpo
+    state = ground.states[0]
+    if isinstance(chain, Su2Chain) and ground.summary.batches[0].multiplet:
+        state = expanded_for_quimb(chain, state, typed.solver.max_bond)
+    return state.copy(deep=True), hamiltonian.mpo
 
 
 def quimb_site_operators(job: JobLike) -> dict[str, Any]:
@@ -55,7 +63,7 @@ def quimb_site_operators(job: JobLike) -> dict[str, Any]:
 
     docs/mps.md lists them, and gives the basis.
     """
-    from mpsrixs.mps.blocks._tensor import key_of
+    from mpsrixs.mps.blocks._legs import key_of
     from mpsrixs.mps.chains._mpo_builder import leg_of_space, site_matrix
     from mpsrixs.mps.on_quimb._convert import site_operator
 

@@ -16,10 +16,9 @@ from mpsrixs.driver._edges import (
     with_edges_placed,
 )
 from mpsrixs.driver._forecast import Forecast
-from mpsrixs.driver._lengths import infinite_limit
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._session import Session, memory_limit, open_session
-from mpsrixs.driver._solver import FiniteSolver
+from mpsrixs.driver._solver import solved
 from mpsrixs.driver._vanishing import vanishing_notes
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import JobLike, read_job
@@ -56,23 +55,15 @@ def run_in(
     plan = with_edges_placed(plan, runner)
     problem = plan.problem
     job = _with_solver(problem.job, backend=plan.backend.name, accuracy=plan.accuracy)
-    job = problem.lengths.job if problem.lengths else job
 
     def report(result: Result) -> None:
-        if problem.lengths:
-            session.forecast.estimated(result.error_estimate)
         if interim:
             spectra = replace(result.spectra, shortfalls=[Shortfall(Cause.UNFINISHED)])
             spectra.note(result.spectra.shortfalls, {})
             unfinished = replace(result, spectra=spectra, stops=[])
             interim(result_contents(job, problem.channels, problem.momenta, unfinished))
 
-    solve = FiniteSolver(plan, runner, session.forecast, session.threads())
-    result = (
-        infinite_limit(problem, solve, report)
-        if problem.lengths
-        else solve(problem, 0, False, report)
-    )
+    result = solved(plan, runner, session, report)
     if result.loosening > 2:  # the default of a sampled temperature
         job = _with_solver(job, accuracy=float(f"{result.accuracy:.12g}"))
     warn_if_off_the_edges(job, result.spectra.xas)

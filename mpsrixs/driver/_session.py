@@ -42,6 +42,7 @@ class Session:
     cluster: Any = None
     run: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
     forecast: Forecast = field(default_factory=Forecast)
+    earlier: dict[str, object] = field(default_factory=dict)  # what a run leaves for later ones
     _last: tuple[Any, Runner] | None = None
 
     def threads(self) -> int:

@@ -1,85 +1,102 @@
-"""Converge the plan of a finite problem, and keep the forecast of its time up to date."""
+"""Converge a plan, and keep the forecast of its time up to date."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._phonon_cutoff import GrowingCutoff
 from mpsrixs.driver._plan import Plan, plan_on
-from mpsrixs.job._problem import Problem
-from mpsrixs.mps._backend import MpsBackend
+from mpsrixs.driver._session import Session
+from mpsrixs.job._infinite import Filling
+from mpsrixs.job.models._cutoffs import CUTOFF_SHARE
+from mpsrixs.model._sites import PhononCutoff
+from mpsrixs.results._messages import describe
 from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._average import Contribution, ensemble_average
-from mpsrixs.spectra._convergence import ErrorSource, Result, Setting, converge
+from mpsrixs.spectra._backend import Continuing
+from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result, Setting, converge
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 _log = logging.getLogger("mpsrixs")
 
 
 @dataclass
-class FiniteSolver:
-    """The lengths of an infinite lattice share one, and so the phonon cutoff of the first."""
+class _HeldDoping:
+    """The error of a doping that the unit cell does not hold exactly. Nothing refines it."""
 
-    plan: Plan
-    runner: Runner
-    forecast: Forecast
-    threads: int
-    _first: Result | None = None
+    filling: Filling
+    allowed: float
+    source = ErrorSource.DOPING
+    mends_shortfalls = False
 
-    def _terms(self, problem: Problem, first: int, alone: bool) -> list[Contribution]:
-        """Set up one length at one phonon cutoff, and tell the forecast what it will cost."""
-        main, threads = self.plan, self.threads
-        same = (problem.cells, problem.cutoff) == (main.problem.cells, main.problem.cutoff)
-        plan = main if same else plan_on(problem, main.backend.name, self.runner.environment.memory)
-        afterwards = (
-            plan.comparison_seconds(threads) if problem.cells == main.problem.cells else 0.0
+    def error(self, history: Sequence[Result]) -> ErrorTerm:
+        return ErrorTerm(self.filling.error)
+
+    def next(self, history: Sequence[Result]) -> list[Shortfall]:
+        cells, doping, error = self.filling
+        return [Shortfall(Cause.DOPING_NOT_HELD, error, doping or 0.0, cells)]
+
+
+def _terms(
+    main: Plan, cutoff: PhononCutoff | None, runner: Runner, session: Session
+) -> list[Contribution]:
+    """Set up one phonon cutoff, and tell the forecast what it will cost."""
+    plan, guess, threads = main, main.problem.cutoff, session.threads()
+    if cutoff != guess:
+        plan = plan_on(
+            main.problem.with_cutoff(cutoff), main.backend.name, runner.environment.memory
         )
-        if problem.cutoff and main.problem.cutoff and problem.cutoff < main.problem.cutoff:
-            afterwards += main.timeline(threads).seconds  # it only checks the cutoff that follows
-            alone |= main.backend.name == "mps"
-        self.forecast.expect(plan.timeline(threads), first, alone, afterwards, problem.cells)
-        terms = plan.terms()
-        if store := self.runner.environment.store:
-            for notice in dict.fromkeys(
-                filter(None, [term.backend.adopt(store) for term in terms])
-            ):
-                _log.warning("%s", notice)
-        return terms
+    only_checks = bool(cutoff and guess and cutoff < guess)  # the cutoff that follows
+    afterwards = main.timeline(threads).seconds if only_checks else 0.0
+    alone = only_checks and main.backend.name == "mps"
+    session.forecast.expect(plan.timeline(threads), alone, afterwards)
+    terms = plan.terms()
+    for term in terms:
+        if isinstance(term.backend, Continuing):
+            term.backend.follow(session.earlier)
+    if store := runner.environment.store:
+        for notice in dict.fromkeys(filter(None, [term.backend.adopt(store) for term in terms])):
+            _log.warning("%s", notice)
+    return terms
 
-    def __call__(
-        self, problem: Problem, first: int, alone: bool, interim: Callable[[Result], None]
-    ) -> Result:
-        """Begin at the refinement `first`, or compute that `alone`, with no error estimate."""
-        known, plan = self._first, self.plan
-        problem = problem.with_cutoff(known.setting.phonon_cutoff if known else plan.problem.cutoff)
-        terms = lru_cache(1)(lambda cutoff: self._terms(problem.with_cutoff(cutoff), first, alone))
-        setting, growing = Setting(first, phonon_cutoff=problem.cutoff), None
-        if cutoffs := problem.model.cutoffs:
-            allowed, early = plan.accuracy - plan.options.accuracy, plan.backend.name == "mps"
-            settled = known.errors[ErrorSource.PHONON_CUTOFF] if known else None
-            growing = GrowingCutoff(problem, cutoffs, allowed, early, settled)
-            setting = replace(setting, phonon_cutoff=growing.first[0])
-        refinements = terms(setting.phonon_cutoff)[0].backend.refinements()
-        if growing:
-            refinements.insert(0 if growing.compares_early else len(refinements), growing)
 
-        def compute(setting: Setting) -> Result:
-            return ensemble_average(
-                self.runner, terms(setting.phonon_cutoff), problem.shape, setting
-            )
+def solved(
+    plan: Plan, runner: Runner, session: Session, interim: Callable[[Result], None]
+) -> Result:
+    """Refine until the accuracy is met. `interim` sees each result that another follows."""
+    problem, filling = plan.problem, plan.problem.filling
+    terms = lru_cache(1)(lambda cutoff: _terms(plan, cutoff, runner, session))
+    setting, growing = Setting(phonon_cutoff=problem.cutoff), None
+    rest = plan.accuracy - plan.options.accuracy
+    if cutoffs := problem.model.cutoffs:
+        growing = GrowingCutoff(
+            problem, cutoffs, CUTOFF_SHARE * plan.accuracy, plan.backend.name == "mps"
+        )
+        setting, rest = replace(setting, phonon_cutoff=growing.first[0]), rest - growing.allowed
+    refinements = terms(setting.phonon_cutoff)[0].backend.refinements()
+    if growing:
+        refinements.insert(0 if growing.compares_early else len(refinements), growing)
+    if filling and filling.error > plan.accuracy:
+        stop = _HeldDoping(filling, rest).next([])[0]
+        _log.warning("The result will miss its accuracy. %s", describe(stop))
+    if filling and filling.error:
+        refinements.append(_HeldDoping(filling, rest))
 
-        def refining(result: Result) -> None:
-            self.forecast.refinement_done(result.errors[ErrorSource.SOLVERS].value)
-            interim(result)
-
-        if alone:
-            result = compute(setting)
-        else:
-            result = converge(compute, refinements, setting, plan.accuracy, refining)
-        self._first = known or result
-        if problem.lengths:
-            backend = terms(result.setting.phonon_cutoff)[0].backend
-            assert isinstance(backend, MpsBackend)
-            (result.density,) = self.runner.compute([backend.density()])
+    def compute(setting: Setting) -> Result:
+        result = ensemble_average(runner, terms(setting.phonon_cutoff), problem.shape, setting)
+        if filling:
+            details = result.spectra.details
+            details["length_error"] = details.get("length_error", 0.0) + filling.error
+            if filling.doping is not None:
+                system, asked = problem.system(), problem.job.model.hole_doping or 0.0
+                most = system.norm_bound() / system.sites  # that an electron can cost
+                details["ground_energy_error"] += most * round(abs(filling.doping - asked), 12)
+                details["centre_doping"] = filling.doping
         return result
+
+    def refining(result: Result) -> None:
+        session.forecast.refinement_done(result.errors[ErrorSource.SOLVERS].value)
+        interim(result)
+
+    return converge(compute, refinements, setting, plan.accuracy, refining)

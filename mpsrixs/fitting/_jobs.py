@@ -20,6 +20,9 @@ from mpsrixs.spectra.kinds._table import KINDS
 
 _COARSE, _WORTH_COARSE = 3e-3, 0.2  # the accuracy of a first search, for runs of so many seconds
 _GLANCE = 0.1  # and that of runs which only rank starts
+# On an infinite lattice this bond gives smoothed spectra to about 1%. With no cap, one run far from
+# the data, as at a weak U, could take longer than all the rest of the fit.
+_COARSE_BOND = 32
 _MOST_EXACT = 2000  # energies; more are interpolated
 
 
@@ -69,6 +72,9 @@ class Jobs:
         plain = not any(system.core or system.temperature for system in systems)
         if plain and self.seconds > _WORTH_COARSE and all(p.accuracy < _COARSE for p in plans):
             self._coarse = {"solver.accuracy": _COARSE}
+        bond = plans[0].options.max_bond or np.inf
+        if all(system.period for system in systems) and bond > _COARSE_BOND:
+            self._coarse = {"solver.accuracy": _GLANCE, "solver.max_bond": _COARSE_BOND}
 
     @property
     def has_coarse(self) -> bool:

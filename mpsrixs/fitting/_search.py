@@ -23,6 +23,7 @@ _UNIT = 0.1  # of each range: about the first step
 _SETTLED = 0.003  # in chi^2, and so a twentieth of an uncertainty
 _ROUGHLY = 0.04  # of the signal: a smoothed stage ends when it would change by less
 _PULL = 0.01  # of the signal for each unit, which keeps there what smoothed spectra do not fix
+_WORST_COARSE = 0.1  # of the signal; an error estimate can be far larger, at a single peak
 _MOST_STEPS = 12, 60  # in a smoothed stage, and in the last
 _log = logging.getLogger("mpsrixs")
 
@@ -74,6 +75,12 @@ class Search:
     def chi2(self, x: RealArray, coarse: bool) -> float:
         residuals = self.linear.solve(self.differences.shapes(x, coarse), self.weights).residuals
         return float(residuals @ residuals)
+
+    def coarse_error(self, x: RealArray) -> float:
+        """Return the chi^2 that the error of a coarse run could cause by itself."""
+        shapes = self.differences.shapes(x, True)
+        signal = self.linear.solve(shapes, self.weights).signal
+        return float(min(shapes.noise, _WORST_COARSE) * signal) ** 2
 
     def _inside(self, x: RealArray, margin: float) -> RealArray:
         """A bound itself may be no valid value, as a width of 0 is not."""

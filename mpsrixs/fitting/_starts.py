@@ -64,10 +64,11 @@ def _approaches(search: Search, own: RealArray, notes: list[str]) -> list[RealAr
         if ends and search.misfits([ends[-1][0]], _CLOSE_LOOK)[0] < _LIKE:
             break
     ranked = sorted(((search.chi2(x, True), x, start) for x, start in ends), key=lambda e: e[0])
-    lowest, _, best_start = ranked[0]
+    lowest, best, best_start = ranked[0]
+    highest = _RIVAL * lowest + search.coarse_error(best)
     kept, apart = list[RealArray](), _APART * search.differences.range
     for chi2, x, _ in ranked:
-        if chi2 <= _RIVAL * lowest and all(np.any(abs(x - y) > apart) for y in kept):
+        if chi2 <= highest and all(np.any(abs(x - y) > apart) for y in kept):
             kept.append(x)
     if best_start is not own:
         notes.append("The job's own values match the data poorly, so the search began elsewhere.")

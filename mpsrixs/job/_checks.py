@@ -15,7 +15,7 @@ from mpsrixs.job import (
     _resolve,
     _widths,
 )
-from mpsrixs.job._fields import spelling
+from mpsrixs.job._fields import INFINITE, spelling
 from mpsrixs.job._keys import Partial, key_faults
 from mpsrixs.job._tables import Grid, Job, Spectrum, energies
 from mpsrixs.job._units import temperature
@@ -93,6 +93,7 @@ def _resolution(job: Job) -> Iterator[str]:
         return
     axes = job.lattice.axes or []
     along_x = len(axes) == 1 and axes[0][0] > 0 and not any(axes[0][1:])
+    along_x = along_x or INFINITE in (job.lattice.shape or ())
     if job.lattice.kind not in ("chain", "ladder", "cuo-chain", "custom") and not along_x:
         yield (
             "spectrum.q_resolution_over_pi acts along a chain or ladder in x, and lattice.kind = "
@@ -155,9 +156,16 @@ def _temperature(job: Job) -> Iterator[str]:
         )
 
 
+def _filling(job: Job, cluster: Cluster) -> Iterator[str]:
+    faults = list(_infinite.filling_faults(job, cluster)) if cluster.home else []
+    if not faults and (job.model.kind == "spin" or not cluster.home):
+        _resolve.filling(job.model, cluster)
+    return iter(faults)
+
+
 def _centre(job: Job, cluster: Cluster) -> None:
     cell = cluster.tiling.cell
-    oblique = not cell.centred and len(cluster.periods) < len(cell.axes)
+    oblique = not (cell.centred or cluster.home) and len(cluster.periods) < len(cell.axes)
     if job.solver.core_sum == "centre" and oblique and cluster.open_axis() is None:
         warnings.warn(
             "solver.core_sum = 'centre' has no effect here, and the exact sum is taken. It needs "
@@ -210,6 +218,11 @@ def check_job(job: Any) -> list[str]:
         if not (infinite and isinstance(getattr(job.model, key), list)):
             _resolve.per_site(job.model, key, cluster)
 
+    def lattice() -> Cluster:
+        if not infinite:
+            return _lattices.cluster_of(job.lattice)
+        return _infinite.ring(job.lattice, attempt(lambda: _infinite.span(job)) or 2)
+
     attempt(lambda: _kinds.faults(job))
     attempt(lambda: _grid(job.spectrum, "omega_in"))
     attempt(lambda: _grid(job.spectrum, "omega"))
@@ -232,7 +245,7 @@ def check_job(job: Any) -> list[str]:
         attempt(lambda: _light(job.spectrum))
     infinite, cluster = attempt(lambda: _infinite.length_key(job.lattice)), None
     if attempt(lambda: getattr(job.lattice, "model_fields_set", True)):
-        cluster = attempt(lambda: _lattices.cluster_of(_infinite.typical(job.lattice)))
+        cluster = attempt(lattice)
     attempt(lambda: _resolution(job))
     attempt(lambda: _hoppings(job))
     attempt(lambda: _spin_model(job))
@@ -242,16 +255,15 @@ def check_job(job: Any) -> list[str]:
         attempt(lambda: _infinite.faults(job))
     for key in ("U", "onsite") if cluster else ():
         attempt(partial(on_sites, key))
-    if cluster and not infinite:
-        if attempt(lambda: job.model.kind != "spin" or job.model.spin is not None):
-            attempt(lambda: _resolve.filling(job.model, cluster))
+    if cluster and attempt(lambda: job.model.kind != "spin" or job.model.spin is not None):
+        attempt(lambda: _filling(job, cluster))
+    if cluster:
         attempt(lambda: _resolve.twists(job.model, cluster))
         attempt(lambda: _operator_checks.of_hamiltonian(job, cluster))
         attempt(lambda: _operator_checks.of_paths(job, cluster))
         attempt(lambda: _one_edge(job, cluster))
         attempt(lambda: _centre(job, cluster))
         attempt(lambda: _resolve.check_momenta("k_over_pi", job.spectrum.k_over_pi or [], cluster))
-    if cluster:
         momenta = attempt(lambda: _resolve.momenta_of(job.spectrum, cluster))
         if channels and momenta is not None:
             attempt(lambda: _size(job.spectrum, channels, momenta))

@@ -104,8 +104,7 @@ def _box(lattice: Lattice, key: str, axes: int, sites: int) -> Cells:
     periodic = lattice.periodic
     if INFINITE in shape:
         raise InputError(
-            f'lattice.shape cannot be "{INFINITE}": only a chain, a ladder and a cuo-chain can be. '
-            "Give a length, and use solver.core_sum = 'centre' for the bulk."
+            f'Only the first entry of lattice.shape can be "{INFINITE}". Give the others a length.'
         )
     if len(shape) != axes:
         raise InputError(

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 
 from mpsrixs._errors import InputError
-from mpsrixs.job._fields import plain
+from mpsrixs.job._fields import MAX_SITES, plain
 from mpsrixs.job._ion_checks import named_orbitals
 from mpsrixs.job._keys import shown
 from mpsrixs.job._tables import Job, Path
@@ -124,6 +124,8 @@ def of_paths(job: Job, cluster: Cluster) -> Iterator[str]:
 
 
 def of_observable(job: Job, operator: Operator, cluster: Cluster) -> Iterator[str]:
-    yield from _factors(job, "The operator", operator, cluster.sites, False)
+    yield from _factors(
+        job, "The operator", operator, MAX_SITES if cluster.home else cluster.sites, False
+    )
     if job.model.kind == "multiplet":
         yield from named_orbitals(job, "The operator", operator)

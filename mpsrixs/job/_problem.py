@@ -1,4 +1,4 @@
-"""A checked job as physics: its model, its energy axes, and the size at which it is computed."""
+"""A checked job as physics: its model and its energy axes."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mpsrixs.job._infinite import Lengths, length_key
+from mpsrixs.job._infinite import filling_of, length_key, with_defaults
 from mpsrixs.job._resolve import Twist
 from mpsrixs.job._tables import Job, energies
 from mpsrixs.job._widths import line_shape
@@ -26,16 +26,14 @@ def edges_wanted(job: Job) -> str | None:
 
 
 class Problem:
-    def __init__(self, job: Job, cells: int = 0, every_term: bool = False) -> None:
-        """An infinite lattice is given so many cells, or else the first length to try.
-
-        With `every_term`, H keeps even the terms that cannot act in this spectrum.
-        """
-        self.lengths = Lengths(job) if length_key(job.lattice) else None
-        self.cells = cells or (self.lengths.first() if self.lengths else 0)
-        self.job = job = self.lengths.finite(self.cells) if self.lengths else job
-        offsets = self.lengths.offsets() if self.lengths else ()
-        self.model = model = MODELS[job.model.kind](job, offsets=offsets, every_term=every_term)
+    def __init__(self, job: Job, every_term: bool = False) -> None:
+        """With `every_term`, H keeps even the terms that cannot act in this spectrum."""
+        infinite = length_key(job.lattice)
+        self.job = job = with_defaults(job) if infinite else job
+        self.filling = filling_of(job) if infinite else None
+        self.model = model = MODELS[job.model.kind](
+            job, filling=self.filling, every_term=every_term
+        )
         self.cluster, self.channels, self.momenta = model.cluster, model.channels, model.momenta
         quanta = job.model.phonons.max_quanta if job.model.phonons else None
         self.cutoff = None if quanta is None else PhononCutoff(quanta)

@@ -12,9 +12,8 @@ import tomli_w
 from mpsrixs._errors import InputError, suggest
 from mpsrixs._text import decoded
 from mpsrixs.job._checks import check_job
-from mpsrixs.job._fields import INFINITE, plain, spelling, written
+from mpsrixs.job._fields import plain, spelling, written
 from mpsrixs.job._formulas import Scope, parameter_values
-from mpsrixs.job._infinite import LENGTH_KEYS
 from mpsrixs.job._ions import filled_in
 from mpsrixs.job._keys import read_table, resolve_key
 from mpsrixs.job._tables import Job
@@ -180,10 +179,6 @@ def model_alone(
         blank["model.temperature"] = None
         blank |= {"model.phonons.core_coupling": None} if value_at(data, "model.phonons") else {}
     data = with_changes(data, blank | dict(changes or {}))
-    if key := next(
-        (k for k in LENGTH_KEYS if spelling(value_at(data, f"lattice.{k}")) == INFINITE), None
-    ):
-        raise InputError(f"{purpose} needs a finite lattice. Give lattice.{key} as a number.")
     if value_at(data, "model.twist_grid") is not None:
         raise InputError(f"{purpose} needs one twist. Replace model.twist_grid by twist_over_pi.")
     return read_job(data)

@@ -34,7 +34,7 @@ def per_site(model: Model, key: str, cluster: Cluster) -> list[float]:
         return [table[name.lower()] for name in cluster.species]
     tiling = cluster.tiling
     if isinstance(value, list) and len(value) != cluster.sites:
-        if len(value) == tiling.cell.sites > 1:
+        if len(value) == tiling.cell.sites:
             return [value[address[-1]] for address in tiling.addresses]
         raise InputError(
             f"model.{key} has {len(value)} entries for {cluster.sites} sites. Give one for each "
@@ -132,6 +132,10 @@ def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Array:
             f"{q.tolist()} (the nearest allowed is {cluster.nearest_momentum(q).tolist()})"
             for q in wrong[:4]
         ]
+        if cluster.home:
+            raise InputError(
+                f"spectrum.{key} does not fit round this cylinder: {'; '.join(pairs)}."
+            )
         raise InputError(
             f"spectrum.{key} does not fit this periodic {cluster.sites}-site cluster: "
             f"{'; '.join(pairs)}. Use an open lattice, or one of "

@@ -289,6 +289,7 @@ class Solver(Table):
     accuracy: Share | None = None
     accuracy_of: Annotated[Literal["map", "spectrum"], Name] | None = None
     max_bond: Count | None = None
+    symmetry: Annotated[Literal["auto", "abelian"], Name] | None = None
     core_sum: Annotated[
         Literal["exact", "centre"],
         BeforeValidator(lambda v: "centre" if spelling(v) == "center" else spelling(v)),

@@ -57,8 +57,16 @@ def _placed(path: Path, cluster: Cluster) -> Iterator[ScatteringPath]:
         return
     tiling, addresses = cluster.tiling, addresses_of(path.sites, cluster)
     offset = path.position or np.mean(list(map(tiling.cell.position, addresses)), axis=0)
-    absorb = path.absorb * len(tiling.cells.points) ** -0.5
-    for origin, sites in tiling.placements(addresses):
+    cells, placements = tiling.cells.points, list(tiling.placements(addresses))
+    if cluster.home:  # of an infinite lattice, only the paths of one cell along its axis are listed
+        home, to_first = (
+            tiling.addresses[cluster.home[0]][0],
+            np.linalg.pinv(tiling.cell.axes)[:, 0],
+        )
+        cells = cells[cells[:, 0] == home]
+        placements = [each for each in placements if np.rint(each.origin @ to_first) == home]
+    absorb = path.absorb * len(cells) ** -0.5
+    for origin, sites in placements:
         yield ScatteringPath(
             relabel(absorb, sites),
             relabel(emit, sites),

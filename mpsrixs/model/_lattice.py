@@ -50,6 +50,8 @@ class Cluster:
     core_sites: tuple[int, ...]
     species: tuple[str, ...]  # of each site, where they differ
     bonds: tuple[Bond, ...] = ()
+    # If it stands for an infinite lattice: the sites that the first axis repeats without end.
+    home: range | None = None
 
     @staticmethod
     def of(tiling: Tiling) -> Cluster:

@@ -119,6 +119,9 @@ class System:
     temperature: float = 0.0
     one_species: bool = False
     core: int = 0  # of ions: so many of the sites are core orbitals
+    # On an infinite lattice, the sites of one cell. The system is then a ring of such cells, and H
+    # is the terms that begin in the middle one, repeated without end.
+    period: int | None = None
 
     @cached_property
     def spaces(self) -> tuple[LocalSpace, ...]:
@@ -242,6 +245,7 @@ def analyse(
         bare,
         abelian=abelian,
         point_group=point_group,
+        period=len(cluster.home) if cluster.home else None,
         spin_inversion=identity(cluster.sites, flip=True).keeps(hamiltonian),
         spin_rotation=up is None and commutes(hamiltonian, bare.total_spin("+")),
     )

@@ -1,7 +1,7 @@
 """Matrix product states as a backend: the ground manifold, the costs, and each bond dimension."""
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,12 +10,14 @@ from mpsrixs.krylov._space import ComplexArray
 from mpsrixs.model._operator import Operator
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps._budget import LARGEST_BOND, Budget, Lessons, bond_ladder, polish_bond
-from mpsrixs.mps._cost import Cost
+from mpsrixs.mps._cost import Cost, described
+from mpsrixs.mps._infinite import UniformBackend
 from mpsrixs.mps._refinement import BondDimension
+from mpsrixs.mps.blocks._legs import key_of
 from mpsrixs.mps.blocks._state import Mps
-from mpsrixs.mps.blocks._tensor import key_of
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.chains._lattice_chain import LatticeChain, chain_of
+from mpsrixs.mps.chains._su2_chain import Su2Chain, why_abelian
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._store import Store
@@ -43,8 +45,14 @@ class MpsBackend:
     records = "mpsrixs.mps._representation"
 
     @classmethod
-    def of(cls, system: System, grids: Grids, options: SolverOptions) -> "MpsBackend":
-        return cls(chain_of(system), grids, options, warm=bool(system.temperature))
+    def of(
+        cls, system: System, grids: Grids, options: SolverOptions
+    ) -> "MpsBackend | UniformBackend":
+        options = replace(options, abelian=why_abelian(system) or options.abelian)
+        if system.period:
+            return UniformBackend(system, grids, options)
+        chain, warm = chain_of(system), bool(system.temperature)
+        return cls(chain if options.abelian else Su2Chain(chain), grids, options, warm=warm)
 
     def __init__(
         self,
@@ -57,12 +65,22 @@ class MpsBackend:
         self.chain, self.grids, self.options = chain, grids, options
         self._given, self._warm, self._lessons = ground, warm, Lessons()
         self._whole_states = options.method == "msbicg-whole"
-        self._bonds = bond_ladder(options.max_bond or (_WHOLE_BOND if self._whole_states else None))
+        self._searched = chain  # `chain` differs from it if multiplets have turned out not to serve
+        self._hamiltonians: dict[Chain, Task] = {}
+
+    @property
+    def _bonds(self) -> list[int]:
+        top = self.options.max_bond or (_WHOLE_BOND if self._whole_states else None)
+        return bond_ladder(top, self._searched.bond_share)
+
+    @property
+    def _abelian(self) -> Chain:
+        return self.chain.abelian if isinstance(self.chain, Su2Chain) else self.chain
 
     def refusal(self, memory: int) -> str | None:
         if self.chain.sites < 2:
             return "The mps backend needs two sites at least."
-        if isinstance(self.chain, LatticeChain) and not self.chain.system.hamiltonian:
+        if isinstance(plain := self._abelian, LatticeChain) and not plain.system.hamiltonian:
             return "No term of H can act here, so the mps backend has no ground state to find."
         if self._warm:
             return (
@@ -79,17 +97,17 @@ class MpsBackend:
 
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:
         cost = Cost(self.chain, self.grids, scattering, self.options.accuracy)
-        whole = max(self.chain.sector(total).complete_bond for total in self.chain.ground_sectors())
+        plain = self._abelian  # a spectator spin takes about as much room as multiplets save
+        whole = max(plain.sector(total).complete_bond for total in plain.ground_sectors())
         exact = whole if self._within_reach(whole, 0) else None
         bond, refusal = exact or min(self._bonds[-1], cost.bond), None
         if self._bytes(self._bonds[1]) > memory:
             refusal = (
                 f"The mps backend needs {self._bytes(self._bonds[1]) / GIB:.3g} GiB of memory at "
                 f"least, and {memory / GIB:.3g} GiB is the limit. Raise solver.memory_limit; a "
-                "shorter chain would fit. An infinite one is shorter at a larger spectrum.eta "
-                "or solver.accuracy, or at a model.hole_doping that a shorter one can hold."
+                "shorter chain would fit."
             )
-        sizes = {"bond dimension": f"about {bond}; at most {self._bonds[-1]}"}
+        sizes = described(self.options.abelian, bond, self._bonds[-1])
         timeline, parallel = cost.timeline(self._bonds, exact), bond / (bond + 120)
         return Estimate(min(self._bytes(bond), memory), timeline, sizes, refusal, parallel)
 
@@ -97,15 +115,27 @@ class MpsBackend:
         return [BondDimension(self._bonds, self.options)]
 
     def tasks_at_once(self, setting: Setting, memory: int) -> int:
-        """Allow more threads at a larger bond, where less of the time is spent in Python."""
-        if self._whole_states:  # that is all Python
-            return 1
+        """Return how many tasks may run in parallel threads within `memory` bytes.
+
+        A larger bond dimension allows more, since less of the time is then spent under Python's
+        global lock. The smallest kernels take less time than it does to hand that lock over.
+        """
         bond = self._bonds[setting.refinement]
+        if self._whole_states or bond * self.chain.reach < 2 * _BOND_FOR_A_THREAD:
+            return 1
         # A running task holds about a tenth as much as all the results that are kept.
         fitting = 1 + 10 * (memory - self._bytes(bond)) / (self._bytes(bond) - _BASELINE)
         return int(max(1, min(max(2, bond / _BOND_FOR_A_THREAD), fitting)))
 
     def adopt(self, store: Store) -> str | None:
+        if isinstance(self.chain, Su2Chain):
+            # Work that was begun with abelian charges, as by an earlier release, goes on with them.
+            other = MpsBackend(self._abelian, self.grids, self.options).initial_states(Setting())
+            own = self.initial_states(Setting())
+            stored = {*store.names(GROUND_STAGE), *store.names(_EARLIER_STAGE)}
+            begun = {other.key, other.state_key} & stored and not {own.key, own.state_key} & stored
+            if begun or (store.names(_EARLIER_STAGE) and not store.names(GROUND_STAGE)):
+                self.chain = self._searched = self._abelian
         if not store.names(_EARLIER_STAGE) or store.names(GROUND_STAGE):
             return None
         return (
@@ -116,49 +146,55 @@ class MpsBackend:
 
     # The stages load quimb, which a plan does not need. So they are imported on first use.
 
-    @cached_property
-    def hamiltonian(self) -> Task:
+    def hamiltonian(self, chain: Chain | None = None) -> Task:
         from mpsrixs.mps.chains._hamiltonian import build_hamiltonian
 
-        return Task("mps-h", build_hamiltonian, (), {"chain": self.chain}, stored=False)
+        if (chain := chain or self.chain) not in self._hamiltonians:
+            task = Task("mps-h", build_hamiltonian, (), {"chain": chain}, stored=False)
+            self._hamiltonians[chain] = task
+        return self._hamiltonians[chain]
+
+    def _follow(self, ensemble: Ensemble) -> None:
+        """Go on in the symmetry with which the search for the ground state has ended."""
+        if not ensemble.batches[0].multiplet:
+            self.chain = self._abelian
 
     def initial_states(self, setting: Setting, for_itself: bool = False) -> Task:
-        """Return the search for the ground manifold, which all refinements share.
+        """Return the task that finds the ground manifold, which all refinements share.
 
-        Unless the state is wanted `for_itself`, its bond stays modest: a map needs only
-        differences of energy, and each refinement optimizes the state again.
+        `for_itself` says that the ground state is the result asked for, and not a step towards a
+        map. Otherwise its bond dimension stays modest, since a map needs only differences of
+        energy, and each refinement optimizes the state again.
         """
         from mpsrixs.mps.ground._manifold import adopt_ground, find_ground
 
         accuracy, top = self.options.accuracy, self.options.max_bond or LARGEST_BOND
         if self._given:
             given = {"state": self._given, "accuracy": accuracy}
-            return Task("mps-given-ground", adopt_ground, (self.hamiltonian,), given)
+            return Task("mps-given-ground", adopt_ground, (self.hamiltonian(),), given)
         bonds = {"max_bond": top, "polish_bond": top if for_itself else polish_bond(accuracy)}
         settings = {"accuracy": accuracy, **bonds, "start_from": _EARLIER_STAGE}
-        return Task(GROUND_STAGE, find_ground, (self.hamiltonian,), settings)
+        return Task(GROUND_STAGE, find_ground, (self.hamiltonian(self._searched),), settings)
 
     def ground_manifold(self, runner: Runner) -> Ensemble:
         states = self.initial_states(Setting(), for_itself=True)
-        return runner.compute([states.part("summary")], keep=[self.hamiltonian, states])[0]  # type: ignore[no-any-return]
+        found: Ensemble = runner.compute([states.part("summary")], keep=[*states.inputs, states])[0]
+        self._follow(found)
+        return found
 
     def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
         from mpsrixs.mps.ground._means import manifold_means
 
-        inputs = self.hamiltonian, self.initial_states(Setting(), for_itself=True)
+        inputs = self.hamiltonian(), self.initial_states(Setting(), for_itself=True)
         task = Task("mps-means", manifold_means, inputs, {"operators": operators})
         return np.asarray(runner.compute([task])[0])
 
-    def density(self) -> Task:
-        """Return the task for the density of electrons in the ground state."""
-        from mpsrixs.mps.ground._manifold import ground_density
-
-        return Task(
-            "mps-density", ground_density, (self.hamiltonian, self.initial_states(Setting()))
-        )
-
     def _within_reach(self, whole: int, refinement: int) -> bool:
-        """Tell whether to skip to the bond dimension `whole`, at which nothing is truncated."""
+        """Tell whether to skip to the bond dimension `whole`, at which nothing is truncated.
+
+        It must be allowed by `max_bond`, and either be cheap or no larger than the next
+        refinement's.
+        """
         wide = self.chain.scale > _WIDE_BAND * self.grids.frequencies.imag.min()
         cheap = _WIDE_BAND_COMPLETE_BOND if wide else _CHEAP_COMPLETE_BOND
         return whole <= min(max(*self._bonds[refinement : refinement + 2], cheap), self._bonds[-1])
@@ -166,14 +202,18 @@ class MpsBackend:
     def _budget(
         self, refinement: int, ensemble: Ensemble, scatterings: Sequence[Scattering], memory: int
     ) -> Budget:
-        """Return the bond dimension and the tolerances; with no truncation if that is cheap."""
-        facts, sectors = self.chain.facts, set()
+        """Return the bond dimension and the tolerances of the refinement with this number.
+
+        Nothing is truncated if a bond that holds the initial, intermediate and final charge sectors
+        whole is cheap enough, and fits in `memory` bytes.
+        """
+        reached, sectors = self.chain.reached, set()
         for batch, scattering in zip(ensemble.batches, scatterings, strict=True):
-            sectors.add(initial := key_of(batch.electrons))
+            sectors.add(self.chain.sector(initial := key_of(batch.electrons)))
             for path in scattering.excitations:
-                inside = initial + facts(path.absorb).charge
-                sectors |= {inside, *(inside + facts(emit).charge for emit in path.emissions)}
-        whole = max(self.chain.sector(total).complete_bond for total in sectors)
+                sectors.add(reached(initial, [path.absorb]))
+                sectors |= {reached(initial, [path.absorb, o], rank) for o, rank in path.decays}
+        whole = max(sector.complete_bond for sector in sectors)
         bond, accuracy = self._bonds[refinement], self.options.accuracy
         if refinement and self._bytes(bond) > memory:
             raise InputError(
@@ -195,9 +235,10 @@ class MpsBackend:
         from mpsrixs.mps._representation import MpsRepresentation
         from mpsrixs.mps.ground._manifold import ground_at
 
+        self._follow(ensemble)
         budget = self._budget(setting.refinement, ensemble, scatterings, runner.environment.memory)
-        manifold = Task("mps-manifold", ground_at, (self.hamiltonian, states), {"budget": budget})
-        model = self.hamiltonian, manifold
+        manifold = Task("mps-manifold", ground_at, (self.hamiltonian(), states), {"budget": budget})
+        model = self.hamiltonian(), manifold
         (check,) = runner.compute([manifold.part("check")], keep=model)
         shared = self.chain, self.grids, self.options, budget, model, ensemble, check.error
         for scattering in scatterings:

@@ -21,10 +21,13 @@ class Cost:
 
     @property
     def bond(self) -> int:
-        """Guess the bond dimension needed. If charges are frozen, only spins are entangled."""
+        """Guess the bond dimension that the accuracy will need, to predict the time and the memory.
+
+        A spin model or a half-filled Mott insulator needs less, since only its spins are entangled.
+        """
         chain, frozen = self.chain, self.chain.frozen
         length = max(1, chain.sites / 32) ** (1 / 3) if frozen else min(1, chain.sites / 32) ** 0.7
-        base = (60 if frozen else 200) * chain.reach**0.6
+        base = (60 if frozen else 200) * chain.reach**0.6 * chain.bond_share
         base *= 1.6 if chain.hops_skip else 1  # the bases need more room to grow
         return round(base * length * (1e-2 / self.accuracy) ** 0.35)
 
@@ -64,7 +67,10 @@ class Cost:
         return not all(isinstance(path.potential, Pole) for path in self.scattering.excitations)
 
     def timeline(self, bonds: Sequence[int], exact: int | None) -> Timeline:
-        """Predict each refinement's time. `exact` is the bond dimension of an untruncated run."""
+        """Predict the seconds of each stage of each refinement, whose bond dimensions are `bonds`.
+
+        If a single run with no truncation takes their place, `exact` is its bond dimension.
+        """
         search = 0.5 + 4 * self.chain.sites * self._step(50) * 25
         if exact:
             paths, amplitudes = self.scattering.excitations, self.scattering.amplitudes
@@ -78,3 +84,11 @@ class Cost:
         ]
         needed = 1 + int(np.argmin([abs(math.log(bond / self.bond)) for bond in bonds]))
         return Timeline(stages, max(2, needed), self.accuracy, search)
+
+
+def described(abelian: str | None, bond: int, most: int) -> dict[str, str]:
+    """Return the rows of a plan: the bond, and the symmetry with any reason that it is abelian."""
+    return {
+        "symmetry": f"abelian, since {abelian}" if abelian else "SU(2), if the ground state allows",
+        "bond dimension": f"about {bond}{'' if abelian else ' multiplets'}; at most {most}",
+    }

@@ -3,16 +3,14 @@
 The physics is in the functions that the tasks name.
 """
 
-import itertools
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpsrixs.krylov._space import RealArray
-from mpsrixs.mps._budget import Budget, Lessons
+from mpsrixs.mps._budget import Budget, Lessons, tightened
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.evolution._amplitudes import Amplitudes
 from mpsrixs.mps.evolution._exact import ExactSums, exact_spectra
@@ -23,7 +21,7 @@ from mpsrixs.runtime._task import Task
 from mpsrixs.spectra._backend import SolverOptions
 from mpsrixs.spectra._ensemble import Ensemble
 from mpsrixs.spectra._formula import FORBIDDEN, Pass, elastic_lines, final_spectra
-from mpsrixs.spectra._scattering import Excitation, Grids, Pole, Scattering
+from mpsrixs.spectra._scattering import Amplitude, Excitation, Grids, Pole, Scattering
 from mpsrixs.spectra._spectra import WEAKEST, PartialSpectrum, SolveReport, largest_of
 
 _FINAL_DETAILS = {
@@ -36,11 +34,6 @@ _USUAL_CONTRAST, _USUAL_CANCELLATION = 0.2, 0.03
 _USUAL_WEAKEST = 0.5  # likewise the amplitude of the weakest spectrum, over that of the strongest
 
 
-def _tightened(ratio: float, base: int) -> float:
-    """Round a ratio down to a power of `base`, at most 1, so that checkpoints keep their names."""
-    return float(base ** min(0, math.floor(math.log(max(ratio, 1e-4), base))))
-
-
 class _SharedKet(NamedTuple):
     """The maps that share a final state, and so one time evolution.
 
@@ -49,15 +42,34 @@ class _SharedKet(NamedTuple):
 
     number: int
     amplitudes: list[int]
+    uses: list[tuple[int, int, float]]
 
-    @property
-    def uses(self) -> list[tuple[int, int, float]]:
-        return [(bra, amplitude, 1.0) for bra, amplitude in enumerate(self.amplitudes)]
+
+def _multiples(amplitudes: Sequence[Amplitude]) -> dict[int, list[tuple[int, float]]]:
+    """Group the amplitudes that differ by a factor c, and so their maps by |c|^2.
+
+    Return each group's first, with every member and its |c|^2. With SU(2), all polarizations are
+    multiples of the same two.
+    """
+    groups: dict[Any, tuple[int, float]] = {}
+    found: dict[int, list[tuple[int, float]]] = {}
+    for k, each in enumerate(amplitudes):
+        weights = each.weights.ravel()
+        size = np.abs(weights).max(initial=0)
+        c = weights[np.argmax(np.abs(weights) >= 0.999 * size)] if size else 1.0
+        parts = (each.weights, each.bra) if each.bra is not None else (each.weights,)
+        key = each.images, *((np.round(part / c, 12) + 0).tobytes() for part in parts)
+        first, unit = groups.setdefault(key, (k, abs(c)))
+        found.setdefault(first, []).append((k, (abs(c) / unit) ** 2))
+    return found
 
 
 @dataclass
 class MpsRepresentation:
-    """The formula for one member of the ground manifold, at one bond dimension."""
+    """The steps of the Kramers-Heisenberg formula as tasks on finite MPS.
+
+    One instance serves one member of the ground manifold, at one refinement's bond dimension.
+    """
 
     runner: Runner
     chain: Chain
@@ -72,7 +84,11 @@ class MpsRepresentation:
     reports: list[ExcitationReport] = field(default_factory=list)
 
     def _with_pole(self, path: Excitation) -> Excitation:
-        """If O2 commutes with H' = H, then O2 |G> is an eigenstate, and the resolvent a number."""
+        """Return the path with its resolvent replaced by the number -1 / z, where that is exact.
+
+        It is exact if there is no core-hole potential and O2 commutes with H, since O2 |G> then has
+        the energy E_G. No solve is needed for such a path.
+        """
         if isinstance(path.potential, Pole) or path.potential:
             return path
         conserved = self.chain.conserves([(1, self.chain.symmetries()[0], 1, path.absorb)])
@@ -81,10 +97,14 @@ class MpsRepresentation:
     def passes(self, scattering: Scattering) -> list[Pass[_SharedKet]]:
         paths = tuple(map(self._with_pole, scattering.excitations))
         by_ket: dict[Any, list[int]] = {}
-        for k, each in enumerate(scattering.amplitudes):
+        for k in (multiples := _multiples(scattering.amplitudes)):
+            each = scattering.amplitudes[k]
             ket = k if each.bra is None else (each.images, each.weights.tobytes())
             by_ket.setdefault(ket, []).append(k)
-        sums = list(itertools.starmap(_SharedKet, enumerate(by_ket.values())))
+        sums = [
+            _SharedKet(n, own, [(bra, *use) for bra, k in enumerate(own) for use in multiples[k]])
+            for n, own in enumerate(by_ket.values())
+        ]
         return [Pass(replace(scattering, excitations=paths), sums, range(len(paths)), slice(None))]
 
     def scattered(self, work: Pass[_SharedKet], excitation: int) -> Task:
@@ -152,7 +172,11 @@ class _FinalState:
         self.resolution = FORBIDDEN if owner.budget.exact else _GRAM_RESOLUTION
 
     def spectra(self) -> tuple[list[PartialSpectrum], dict[str, Any]]:
-        """Return the maps with the errors of all stages, and the bond dimensions used."""
+        """Return this final state's maps, with the errors of all stages, and details of the run.
+
+        The details are the bond dimension, the time step and the like. Any cancellation among the
+        paths is also recorded, to tighten the next refinement.
+        """
         owner, shape = self.owner, self.owner.grids.line
         spectra = final_spectra(self, shape, owner.grids.elastic)
         if doublet := owner.ensemble.doublet:
@@ -165,7 +189,7 @@ class _FinalState:
             ]
         spectra = self.amplitudes.with_bounds(spectra, owner.ground_error)
         if (visible := self.amplitudes.visible_share(spectra)) is not None:
-            wanted = _tightened(visible / _USUAL_CANCELLATION, 10)
+            wanted = tightened(visible / _USUAL_CANCELLATION, 10)
             owner.lessons.cancellation = min(owner.lessons.cancellation, wanted)
         return spectra, _FINAL_DETAILS | self.details
 
@@ -191,8 +215,8 @@ class _FinalState:
             budget = replace(budget, contrast=contrast)
             evolution = Evolution(owner.runner, owner.chain, budget, self.sources, amplitudes)
             found, self.details = evolution.spectra(floors[0], elastic_lines), evolution.details
-            wanted = _tightened(evolution.found_contrast / _USUAL_CONTRAST, 2)
-            wanted *= _tightened(evolution.weakest / _USUAL_WEAKEST, 2)
+            wanted = tightened(evolution.found_contrast / _USUAL_CONTRAST, 2)
+            wanted *= tightened(evolution.weakest / _USUAL_WEAKEST, 2)
             owner.lessons.contrasts[self.name] = min(contrast, wanted)
         # A bra that commutes with H stays in the ground manifold, whatever truncation suggests.
         return found and [

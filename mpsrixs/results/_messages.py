@@ -7,8 +7,6 @@ _PIN = "Use solver.backend = 'ed' if it fits, or add a pinning term in model.ext
 _UNCERTAIN = "The ground state is uncertain:"
 _CUTOFF = "The cutoff at {size} phonons leaves an error of {found:.2g} of the peak."
 _FIX_CUTOFF = "Ask for less, or give model.phonons.max_quanta."
-_LENGTH = "Of that, {found:.2g} comes from the length of {size} cells."
-_SHORTER = "A larger spectrum.eta or spectrum.q_resolution_over_pi needs less length."
 _TEXTS = {
     Cause.GROUND_RESIDUAL: _UNCERTAIN + " its residual is {found:.1e}, and the gap {limit:.1e}. "
     "Split the levels with a small term in model.extra.",
@@ -24,8 +22,17 @@ _TEXTS = {
     "Raise solver.max_bond, or add a pinning term in model.extra.",
     Cause.NOT_LOWEST: "The given ground state is not the lowest of its sector: another lies "
     "{found:.2g} below it.",
+    Cause.NO_FIXED_POINT: _UNCERTAIN
+    + " at bond dimension {size} its fixed-point equations have the "
+    "residual {found:.1e}, not {limit:.1e}. Its order may be incommensurate. Give a length.",
+    Cause.NO_UNIT_CELL: _UNCERTAIN + " no unit cell of {size} cell(s) holds it. It may separate "
+    "into phases, have a longer period, or be highly degenerate, as free spins are. Give a "
+    "length.",
     Cause.SOLVE_RESIDUAL: "The intermediate state has the residual {found:.1e}, not {limit:.1e}; "
     "{detail}",
+    Cause.UNEXPLAINED_RESIDUAL: "The intermediate state is off by {found:.1e} of its norm, which "
+    "truncation does not explain. Try the ed backend, or solver.symmetry = 'abelian' if SU(2) "
+    "was used.",
     Cause.LOCAL_RESIDUAL: "A local solve of the intermediate state failed, with the residual "
     "{found:.1e}. Use solver.method = 'msbicg', or a larger spectrum.gamma.",
     Cause.WHOLE_STATE_RESIDUAL: "MSBiCG on whole states has the true residual {found:.2g}, not "
@@ -40,16 +47,15 @@ _TEXTS = {
     "difference of large terms. Ask for less with solver.accuracy.",
     Cause.BOND_AT_CAP: "The bond dimension stopped at its cap of {size}. Raise solver.max_bond, to "
     "twice that or so.",
+    Cause.ENERGY_AT_CAP: "At the bond dimension's cap of {size}, the energy of a site has the "
+    "error {found:.1e}, not {limit:.1e}. Raise solver.max_bond, or solver.accuracy.",
     Cause.BOND_STALLED: "The error had stopped falling at bond dimension {size}. The map may be "
     "zero by symmetry, or spectrum.omega may miss its weight.",
     Cause.CUTOFF_AT_CAP: f"{_CUTOFF} No higher cutoff is taken. {_FIX_CUTOFF}",
     Cause.CUTOFF_STALLED: f"{_CUTOFF} A higher cutoff no longer lowered it. {_FIX_CUTOFF}",
     Cause.CUTOFF_HIDES_A_WELL: "A classically displaced lattice has the lower energy {limit:.6g}.",
-    Cause.LENGTH_AT_CAP: f"{_LENGTH} No longer lattice fits. {_SHORTER}",
-    Cause.LENGTH_STALLED: f"{_LENGTH} A longer lattice no longer lowered it. {_SHORTER}",
-    Cause.LENGTH_NOT_TRIED: f"{_LENGTH} The other problems kept it from growing.",
-    Cause.ENDS_BIND_CHARGE: "The middle of the lattice has the doping {found:.3g}, not "
-    "model.hole_doping: the ends bind charge, or the system separates into phases.",
+    Cause.DOPING_NOT_HELD: "The doping costs {found:.2g} of the peak: the nearest that a short "
+    "unit cell holds is {limit:.9g}, in {size} cells. Give that as model.hole_doping.",
 }
 
 

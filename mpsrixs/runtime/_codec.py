@@ -101,7 +101,7 @@ record("OneByOneState")(OneByOneState)
 record("PhononCut")(PhononCutoff)
 record("Recurrence")(Recurrence)
 record("ReseedingState")(ReseedingState)
-record("System")(System)
+record("System", "period")(System)
 
 
 def encode(
@@ -139,7 +139,7 @@ def encode(
         if isinstance(value, complex):
             return {"complex": [tree(value.real), tree(value.imag)]}
         if isinstance(value, Operator):
-            return value
+            return {"operator": tree(terms_of(value))} if unhashed is None else value
         if isinstance(value, Mapping):
             return {"dict": [[tree(key), tree(item)] for key, item in value.items()]}
         raise TypeError(f"{kind.__name__} has no stored name. Give it one with @record.")
@@ -164,6 +164,8 @@ def decode(tree: Any, arrays: list[Any]) -> Any:
             return tuple(decode(body, arrays))
         case "dict":
             return dict(decode(body, arrays))
+        case "operator":
+            return Operator(decode(body, arrays))
         case "record":
             fields = {name: decode(field, arrays) for name, field in body[1].items()}
             return _reader(body[0])(**fields)

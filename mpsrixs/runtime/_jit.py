@@ -20,7 +20,7 @@ import numba
 from numba.extending import register_jitable
 
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}}
-_KERNEL_OPTIONS = {"nogil": True}
+_KERNEL_OPTIONS: dict[str, bool] = {}
 _IMPORT = re.compile(rb"^from ([\w.]+) import", re.MULTILINE)
 
 with suppress(ImportError, AttributeError):  # leaving out the C wrapper shortens compilation
@@ -125,9 +125,14 @@ def inner(function: Callable[..., Any]) -> Callable[..., Any]:
     return register_jitable(**_OPTIONS)(function)
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def brief_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that keeps the GIL, since handing that over would take longer than it."""
+    return kernel(function, nogil=False)
+
+
+def kernel(function: Callable[..., Any], nogil: bool = True) -> Callable[..., Any]:
     """Compile a function at its first call. It releases the GIL, and is cached if possible."""
-    compiled: Callable[..., Any] = numba.njit(**_KERNEL_OPTIONS, **_OPTIONS)(function)
+    compiled: Callable[..., Any] = numba.njit(nogil=nogil, **_KERNEL_OPTIONS, **_OPTIONS)(function)
     try:
         _replaced(compiled, "_cache", _checked_cache(function))
     except (RuntimeError, OSError):  # no folder can be written, or there is no source

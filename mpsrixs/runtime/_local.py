@@ -4,6 +4,7 @@ import signal
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, Protocol
 
@@ -46,14 +47,22 @@ class LocalRunner:
         self.environment, self.at_once = environment, 1
         self._values: dict[str, Any] = {}
         self._kept: set[str] = set()
+        self._shared: Overlapped | None = None  # while the calls of `each` overlap
+
+    @property
+    def _threads(self) -> int:
+        return min(self.at_once, self.environment.threads)
+
+    def _overlapped(self) -> Overlapped:
+        return self._shared or Overlapped(self.environment, self._values, self._kept, self._threads)
 
     def compute(self, tasks: Sequence[Task], keep: Sequence[Task] = ()) -> list[Any]:
-        self._kept |= {task.key for task in keep}
-        if (threads := min(self.at_once, self.environment.threads)) > 1:
-            Overlapped(self.environment, self._values, self._kept).evaluate(tasks, threads)
+        self._kept.update([task.key for task in keep])
+        if self._threads > 1:
+            results = self._overlapped().compute(tasks)
         else:
             self._in_turn(tasks)
-        results = [self._values[task.key] for task in tasks]
+            results = [self._values[task.key] for task in tasks]
         self.release([])
         return results
 
@@ -95,11 +104,23 @@ class LocalRunner:
             evaluate(task)
 
     def each(self, count: int, work: Callable[[int], T]) -> Iterable[T]:
-        return map(work, range(count))
+        if self._threads < 2 or count < 2:
+            return map(work, range(count))
+        # One call more than there are threads keeps them busy while a call thinks.
+        pool, outer = ThreadPoolExecutor(self._threads + 1), self._shared
+        self._shared = shared = self._overlapped()
+        try:
+            return list(pool.map(work, range(count)))
+        except BaseException as error:
+            shared.fail(error)
+            raise
+        finally:
+            pool.shutdown(cancel_futures=True)
+            self._shared = outer
 
     def release(self, tasks: Sequence[Task]) -> None:
-        self._kept -= {task.key for task in tasks}
-        self._values = {key: value for key, value in self._values.items() if key in self._kept}
+        self._kept.difference_update([task.key for task in tasks])
+        self._overlapped().drop_unused()
 
 
 @contextmanager

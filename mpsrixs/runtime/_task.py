@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
@@ -64,6 +65,17 @@ class RunResources:
     memory: int  # bytes
     store: Store | None = None
     progress: Progress | None = None
+    idle: Callable[[], int] | None = None  # counts the further threads that a task may borrow now
+
+
+_RESOURCES = ContextVar[RunResources | None]("resources", default=None)
+
+
+def idle_threads() -> int:
+    """Return how many more threads the present task may use at this moment."""
+    if not (environment := _RESOURCES.get()):
+        return 0
+    return environment.idle() if environment.idle else environment.threads - 1
 
 
 class Context:
@@ -127,7 +139,13 @@ class _SlotMonitor(Monitor):
 def execute(environment: RunResources, task: Task, key: str, state_key: str, *inputs: Any) -> Any:
     if stop := STOP_REQUESTS.get(environment.run):
         raise Interrupted(stop)
-    value = task.function(Context(environment, state_key), *inputs, **task.settings, **task.late)
+    before = _RESOURCES.set(environment)
+    try:
+        value = task.function(
+            Context(environment, state_key), *inputs, **task.settings, **task.late
+        )
+    finally:
+        _RESOURCES.reset(before)
     if environment.store and task.stored:
         environment.store.save(key, value)
         if not task.late:

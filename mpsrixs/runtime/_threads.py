@@ -1,4 +1,4 @@
-"""Run the tasks of one graph side by side, on threads. Their kernels release Python's lock."""
+"""Run tasks side by side, on threads. Their kernels release Python's lock."""
 
 import threading
 from collections import Counter
@@ -17,17 +17,24 @@ class _Abandoned(Exception):
 class Overlapped:
     """Each free thread takes the first task that is ready, in depth-first order.
 
-    `values` holds the known results, and gains the new ones. Those that nothing more needs are
-    dropped, unless they are `kept`.
+    Several callers may wait for their own graphs at once, and then share the threads and any common
+    tasks. `values` holds the known results, and gains the new ones. Those that nothing more needs
+    are dropped, unless they are `kept`.
     """
 
     def __init__(
-        self, environment: RunResources, values: dict[str, Any], kept: Container[str]
+        self, environment: RunResources, values: dict[str, Any], kept: Container[str], threads: int
     ) -> None:
         self._values, self._kept, self._report = values, kept, environment.progress
-        self._environment = replace(environment, threads=1, progress=self._progress)
-        self._changed = threading.Condition()
+        self._environment = replace(
+            environment,
+            threads=1,
+            progress=self._progress,
+            idle=lambda: environment.threads // len(self._running) - 1,
+        )
+        self._changed, self._threads, self._workers = threading.Condition(), threads, 0
         self._waiting: dict[str, Task] = {}
+        self._running: set[str] = set()
         self._users: Counter[str] = Counter()
         self._failures: list[BaseException] = []
 
@@ -41,7 +48,7 @@ class Overlapped:
 
     def _schedule(self, task: Task) -> None:
         self._users[task.key] += 1
-        if task.key in self._values or task.key in self._waiting:
+        if task.key in self._values or task.key in self._waiting or task.key in self._running:
             return
         store = self._environment.store
         if (value := store.load(task.key) if store and task.stored else MISSING) is not MISSING:
@@ -52,49 +59,72 @@ class Overlapped:
         self._waiting[task.key] = task
 
     def _take(self) -> Task | None:
+        """Return the next task, or None if this worker is to end."""
         with self._changed:
             while self._waiting and not self._failures:
                 for task in self._waiting.values():
                     if all(needed.key in self._values for needed in task.inputs):
+                        self._running.add(task.key)
                         return self._waiting.pop(task.key)
                 self._changed.wait()
+            self._workers -= 1
+            self._changed.notify_all()
         return None
+
+    def _done_with(self, tasks: Sequence[Task]) -> None:
+        for task in tasks:
+            self._users[task.key] -= 1
+            if not self._users[task.key] and task.key not in self._kept:
+                del self._values[task.key]
 
     def _run(self, task: Task) -> None:
         inputs = [self._values[needed.key] for needed in task.inputs]
         value = execute(self._environment, task, task.key, task.state_key, *inputs)
         with self._changed:
             self._values[task.key] = value
-            for needed in task.inputs:
-                self._users[needed.key] -= 1
-                if not self._users[needed.key] and needed.key not in self._kept:
-                    del self._values[needed.key]
+            self._running.remove(task.key)
+            self._done_with(task.inputs)
             self._changed.notify_all()
 
-    def _fail(self, error: BaseException) -> None:
+    def fail(self, error: BaseException) -> None:
+        """Stop all tasks. Every caller then gets the first error."""
         with self._changed:
             self._failures.append(error)
             self._changed.notify_all()
 
     def _work(self) -> None:
-        try:
-            while task := self._take():
+        while task := self._take():
+            try:
                 self._run(task)
-        except BaseException as error:  # it is raised again in the caller's thread
-            self._fail(error)
+            except BaseException as error:  # it is raised again in the caller's thread
+                self.fail(error)
 
-    def evaluate(self, tasks: Sequence[Task], threads: int) -> None:
-        for task in tasks:
-            self._schedule(task)
-        count = min(threads, len(self._waiting))
-        workers = [threading.Thread(target=self._work, daemon=True) for _ in range(count)]
-        try:
-            for worker in workers:
-                worker.start()
-            for worker in workers:
-                worker.join()
-        except BaseException as error:  # a signal that does not wait
-            self._fail(error)
-            raise
-        if self._failures:
-            raise self._failures[0]
+    def compute(self, tasks: Sequence[Task]) -> list[Any]:
+        with self._changed:
+            try:
+                for task in tasks:
+                    self._schedule(task)
+                for _ in range(min(self._threads - self._workers, len(self._waiting))):
+                    threading.Thread(target=self._work, daemon=True).start()
+                    self._workers += 1
+                self._changed.notify_all()
+                self._changed.wait_for(
+                    lambda: (
+                        not self._workers
+                        if self._failures
+                        else all(task.key in self._values for task in tasks)
+                    )
+                )
+            except BaseException as error:  # a signal that does not wait
+                self.fail(error)
+                raise
+            if self._failures:
+                raise self._failures[0]
+            results = [self._values[task.key] for task in tasks]
+            self._done_with(tasks)
+            return results
+
+    def drop_unused(self) -> None:
+        with self._changed:
+            for key in [key for key in self._values if not (self._users[key] or key in self._kept)]:
+                del self._values[key]

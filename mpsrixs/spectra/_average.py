@@ -14,6 +14,7 @@ from mpsrixs.spectra._ensemble import SUMMED, Ensemble
 from mpsrixs.spectra._scattering import Grids
 from mpsrixs.spectra._spectra import Spectra, reference_peaks, share_of_peak
 from mpsrixs.spectra.paths._plan import PathSource, SymmetryReducedPlan
+from mpsrixs.spectra.paths._reduction import Paths
 
 _EDGE_FACTOR = 2  # with it, the edge error of free fermions is covered
 _STILL_BROKEN = 0.5  # past this overlap with its partner, a state no longer stands for a doublet
@@ -95,6 +96,8 @@ def _mean(
     # Where the doublet's two levels were compared, their difference is an error like any other.
     weighed = ensemble.doublet.doubt if ensemble.doublet and mean.doubt else None
     mean.spectra.note([s for s in ensemble.shortfalls if s != weighed], ensemble.details)
+    if "bond_dimension" in mean.spectra.details:
+        mean.spectra.details["symmetry"] = "SU(2)" if ensemble.batches[0].multiplet else "abelian"
     if thermal := ensemble.thermal:
         mean.spectra.details |= {
             "thermal_states": thermal.summed,
@@ -118,6 +121,9 @@ def ensemble_average(
     def mean(k: int) -> _Mean:
         (backend, paths, _), ensemble = terms[k], ensembles[k]
         broken = ensemble.doublet.symmetry if ensemble.doublet else None
+        if ensemble.batches[0].multiplet:
+            assert isinstance(paths, Paths)
+            paths = paths.by_rank
         plans = [paths.reduced(n, b.character, broken) for n, b in enumerate(ensemble.batches)]
         found = backend.spectra(runner, setting, states[k], ensemble, [p.scattering for p in plans])
         return _mean(ensemble, zip(plans, found, strict=True), shape, backend.grids)

@@ -31,6 +31,7 @@ class SolverOptions:
     # The accuracy that will do if a temperature is sampled. It is looser only by default.
     sampled_accuracy: float = 0.0
     memory: float = np.inf  # bytes
+    abelian: str | None = None  # why an MPS must not use SU(2), if so
 
 
 @dataclass(frozen=True)
@@ -105,6 +106,14 @@ class Observing(Backend, Protocol):
 
     def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
         """Return the mean over the ground manifold of some operators that keep the charges."""
+
+
+@runtime_checkable
+class Continuing(Backend, Protocol):
+    """A backend whose initial states gain from those of a similar Hamiltonian."""
+
+    def follow(self, earlier: dict[str, object]) -> None:
+        """Start from what the runs of a fit or a scan have left in `earlier`, and add to it."""
 
 
 @runtime_checkable

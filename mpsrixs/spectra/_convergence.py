@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.krylov._space import Array
 from mpsrixs.model._sites import PhononCutoff
 from mpsrixs.spectra._ensemble import Thermal
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
@@ -44,7 +44,7 @@ class ErrorSource(Enum):
     SOLVERS = auto()  # their tolerances, and on MPS the bond dimension
     SAMPLING = auto()
     PHONON_CUTOFF = auto()
-    LENGTH = auto()
+    DOPING = auto()  # where the unit cell of an infinite lattice cannot hold it exactly
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,6 @@ class Result:
     # or the map's share is too much.
     xas_doubt: Array | float = 0.0
     doubts: list[Shortfall] = field(default_factory=list)
-    density: RealArray | None = None  # of the ground state, along a piece of an infinite lattice
     errors: dict[ErrorSource, ErrorTerm] = field(default_factory=dict)
     accuracy: float = 0.0  # that it is held to
     by_spectrum: bool = False  # whether errors are shares of each spectrum's own peak

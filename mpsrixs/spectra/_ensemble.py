@@ -26,12 +26,12 @@ def boltzmann(excess: RealArray, temperature: float, tie: float) -> RealArray:
         return np.where(excess > tie, np.exp(-np.abs(excess) / temperature), 1.0)
 
 
-@record("InitialStates")
+@record("InitialStates", "multiplet")
 @dataclass(frozen=True)
 class InitialStates:
     """A batch of states with the same quantum numbers, which so need the same solves.
 
-    It is a single vector, unless `levels` lists eigenstates of its sector.
+    It is a single vector, unless `levels` lists eigenstates of its sector, or it is a `multiplet`.
     """
 
     weight: float  # of the whole batch. Those of an ensemble add up to 1.
@@ -41,6 +41,7 @@ class InitialStates:
     eigenvalues: Character = field(default_factory=dict)  # under every known site permutation
     sample: int = SUMMED  # which of the independent samples it belongs to
     levels: tuple[IndexArray, RealArray] | None = None  # their numbers, and shares of the weight
+    multiplet: bool = False  # whether it is all 2 S + 1 states, of which `electrons` is the top one
 
 
 @record("Thermal")

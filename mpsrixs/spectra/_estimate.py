@@ -3,7 +3,8 @@
 Each stage has a bound on its error, from the equation that it solves. Such a bound is often far
 too large, and the change d of the spectrum between two bond dimensions is sharper. But d shows
 only a source of error that has itself changed. So a bound counts in full unless it has fallen. If
-it fell by the factor r, then d r^2 / (1 - r^2) is taken to be left, as in a geometric series.
+it fell by the factor r, then d r^2 / (1 - r^2) is taken to be left, as in a geometric series. On an
+infinite lattice the map converges more slowly, and r^1.25 takes the place of r^2.
 """
 
 import logging
@@ -17,6 +18,7 @@ from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result
 from mpsrixs.spectra._spectra import share_of_peak
 
 _FALLEN = 0.9  # a bound must shrink by this factor before a comparison says anything about it
+_SLOW_POWER = 1.25  # fitted to free fermions, whose errors fall the most slowly
 _log = logging.getLogger("mpsrixs")
 
 
@@ -73,7 +75,8 @@ def _error(
         earlier = now.share(earlier_bounds.get(stage, 0 * absolute))
         ratio, key = bound / earlier if 0 < earlier < np.inf else np.inf, f"{name}: {stage}"
         if ratio < _FALLEN:
-            seen[stage] = min(bound, moved * ratio**2 / (1 - ratio**2))
+            fall = ratio ** (_SLOW_POWER if result.spectra.first_order else 2)
+            seen[stage] = min(bound, moved * fall / (1 - fall))
             trusted[key] = min(1.0, moved * ratio / (1 - ratio) / bound)
         else:
             trusted[key] = earlier_trust.get(key, 1.0)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.krylov._space import Array, ComplexArray
+from mpsrixs.krylov._space import Array, ComplexArray, RealArray
 from mpsrixs.model._symmetry import Symmetry
 from mpsrixs.runtime._codec import record
 from mpsrixs.spectra._line_shape import LineShape, Voigt
@@ -23,32 +23,61 @@ class Pole:
         return np.ones_like(shifts) if self.energy is None else 1 / (self.energy - shifts)
 
 
-@record("Excitation")
+@record("Excitation", "ranks")
 @dataclass(frozen=True)
 class Excitation:
     """The intermediate states x(z) = (H + potential - E_g - z)^-1 absorb |g>, and their decays.
 
     Each emission O1 gives an image O1 x(z). The operators are `Operator`s, or of another kind
     that the backend's model can apply.
+
+    If |g> stands for a whole spin multiplet, each operator is the top component of a tensor
+    operator. An image is then their product coupled to a rank K, and its spectrum is the mean over
+    its 2 K + 1 components and over the multiplet.
     """
 
     absorb: Any
     potential: Any  # an operator, or a Pole in place of the whole resolvent
     emissions: tuple[Any, ...]
+    ranks: tuple[int, ...] | None = None  # 2 K for each emission, if |g> is a multiplet
+
+    @property
+    def decays(self) -> list[tuple[Any, int | None]]:
+        """Return each emission with its rank."""
+        return list(zip(self.emissions, self.ranks or [None] * len(self.emissions), strict=True))
 
 
-@record("Amplitude")
+@record("Wave")
+@dataclass(frozen=True)
+class Wave:
+    """How the final states |F_jn> of the scatterers j in the cells n of an infinite lattice add.
+
+        I = sum_(j, k, n) exp(i (phi_k0 - phi_jn) - (u_k0 - u_jn)^2 / 2) <F_jn| L(w) |F_k0>
+
+    Here phi = q.r, and u = s x is a distance in units of the coherence length of the resolution.
+    """
+
+    phases: RealArray  # phi in the cell n = 0, [scatterer]
+    phase_step: float  # what it gains with each cell
+    places: RealArray  # likewise u
+    place_step: float
+
+
+@record("Amplitude", "wave")
 @dataclass(frozen=True)
 class Amplitude:
     """The final state |F> = sum_(t, g) weights[t, g] g image_t, with g from a group of symmetries.
 
     The image (e, k) is emission k of excitation e. The spectrum is <F|L(w)|F>; or, in a
     centre-site sum, Re <bra|L(w)|F>, where the bra is a sum of the same images.
+
+    On an infinite lattice g counts the scatterers of one cell, and `wave` says how they add.
     """
 
     images: tuple[tuple[int, int], ...]
     weights: ComplexArray
     bra: ComplexArray | None = None
+    wave: Wave | None = None
 
 
 @record("Scattering")

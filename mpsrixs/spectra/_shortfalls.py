@@ -17,8 +17,11 @@ class Cause(StrEnum):
     UNRESOLVED_GAP = auto()
     NO_PARTNER = auto()
     NOT_LOWEST = auto()
+    NO_FIXED_POINT = auto()
+    NO_UNIT_CELL = auto()
     SOLVE_RESIDUAL = auto()
     LOCAL_RESIDUAL = auto()
+    UNEXPLAINED_RESIDUAL = auto()
     WHOLE_STATE_RESIDUAL = auto()
     UNFINISHED = auto()
     # A refinement can go no further.
@@ -29,13 +32,11 @@ class Cause(StrEnum):
     ROUNDING = auto()
     BOND_AT_CAP = auto()
     BOND_STALLED = auto()
+    ENERGY_AT_CAP = auto()
     CUTOFF_AT_CAP = auto()
     CUTOFF_STALLED = auto()
     CUTOFF_HIDES_A_WELL = auto()
-    LENGTH_AT_CAP = auto()
-    LENGTH_STALLED = auto()
-    LENGTH_NOT_TRIED = auto()
-    ENDS_BIND_CHARGE = auto()
+    DOPING_NOT_HELD = auto()
 
 
 @record("Shortfall")
@@ -44,5 +45,5 @@ class Shortfall:
     cause: Cause
     found: float = 0.0  # the figure that was measured, such as a residual or a gap
     limit: float = 0.0  # what it was compared with
-    size: int = 0  # the bond dimension, phonon cutoff or length at which that happened
+    size: int = 0  # the bond dimension, phonon cutoff or unit cell at which that happened
     detail: str = ""  # the message of a solver or of a refusal

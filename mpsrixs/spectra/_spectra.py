@@ -56,7 +56,7 @@ class DoubletTerms(NamedTuple):
     absorption: ComplexArray  # <b|x(z)> with b from g a and x from a, [excitation, omega_in]
 
 
-@record("Spectra")
+@record("Spectra", "first_order")
 @dataclass
 class Spectra:
     """Maps and absorptions, of one initial state or of a weighted sum over several.
@@ -77,6 +77,7 @@ class Spectra:
     matvecs_intermediate: int = 0
     matvecs_final: int = 0
     truncated: bool = False  # if so, only a comparison with a smaller bond shows the error
+    first_order: bool = False  # whether that error falls nearly as slowly as the bounds do
     ground_energy: float = np.inf  # if the representation has refined the ground state
     doublet: DoubletTerms | None = None
     total_weight: RealArray = field(kw_only=True)  # <F|F>, [..., omega_in]
@@ -106,6 +107,7 @@ class Spectra:
         self.matvecs_intermediate += other.matvecs_intermediate
         self.matvecs_final += other.matvecs_final
         self.truncated |= other.truncated
+        self.first_order |= other.first_order
         self.note(other.shortfalls, other.details)
 
     def note(self, shortfalls: list[Shortfall], details: Mapping[str, Any]) -> None:
@@ -146,12 +148,6 @@ def reference_peaks(maps: Array, by_spectrum: bool) -> RealArray:
     """
     own = np.abs(maps).max(axis=-1)
     return np.asarray(np.maximum(own, own.max() * (WEAKEST if by_spectrum else 1)))
-
-
-def weakest_share(maps: Array, by_spectrum: bool) -> float:
-    """Return the lowest of those heights over the highest."""
-    peaks = reference_peaks(maps, by_spectrum)
-    return float(peaks.min() / peaks.max()) if peaks.max() > 0 else 1.0
 
 
 def share_of_peak(error: Array, values: Array, by_spectrum: bool = False) -> float:

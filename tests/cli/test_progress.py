@@ -32,7 +32,7 @@ LABELS = ["ground state: search", "intermediate state", "time steps"]
 def test_the_forecast_learns_the_machines_speed(slowness):
     now = [0.0]
     forecast = Forecast(lambda: now[0])
-    forecast.expect(TIMELINE, 0, False, 0.0)
+    forecast.expect(TIMELINE, False, 0.0)
     outlook = forecast.outlook()
     assert (outlook.refinement_seconds, outlook.least_seconds) == (2000, 4000)
     for label, seconds in zip(LABELS, (1100, 200, 700), strict=True):
@@ -62,7 +62,7 @@ def test_the_range_holds_the_true_time_however_many_refinements_are_needed(
     errors = [math.inf, *(first_error / gain**k for k in range(7))]
     last = next((k for k, error in enumerate(errors) if error <= 1e-2), 7)
     forecast = Forecast(lambda: 0.0)
-    forecast.expect(Timeline(stages, guess, 1e-2), 0, False, 0.0)
+    forecast.expect(Timeline(stages, guess, 1e-2), False, 0.0)
     for refinement in range(last + 1):
         outlook, true = forecast.outlook(), sum(map(sum, stages[refinement : last + 1]))
         assert outlook.refinement_seconds == sum(stages[refinement])
@@ -72,20 +72,20 @@ def test_the_range_holds_the_true_time_however_many_refinements_are_needed(
 
 
 @pytest.mark.parametrize(
-    ("refinements", "errors", "length", "words"),
+    ("refinements", "errors", "afterwards", "words"),
     [
         (2, [], 0, "about 33 minutes left in this refinement (67 minutes or more in all)"),
         (2, [math.inf, 0.04], 0, "left in this refinement (67 minutes to 3 hours in all)"),
         (2, [math.inf, 0.04, 0.02], 0, "about 2 hours left, error"),
-        (2, [math.inf, 0.04, 0.02], 32, "left in this refinement (2 hours or more in all)"),
+        (2, [math.inf, 0.04, 0.02], 1, "left in this refinement (2 hours or more in all)"),
         (1, [], 0, "refinement 1, 0% done, about 33 minutes left:"),
     ],
 )
 def test_one_time_is_given_only_if_the_last_refinement_is_known(
-    refinements, errors, length, words, capsys
+    refinements, errors, afterwards, words, capsys
 ):
     forecast = Forecast(lambda: 0.0)
-    forecast.expect(replace(TIMELINE, refinements=refinements), 0, False, 0.0, length)
+    forecast.expect(replace(TIMELINE, refinements=refinements), False, afterwards)
     for error in errors:
         forecast.refinement_done(error)
     with progress_display(forecast) as progress:
@@ -95,7 +95,7 @@ def test_one_time_is_given_only_if_the_last_refinement_is_known(
 
 def test_what_a_checkpoint_supplies_does_not_count_as_speed():
     forecast = Forecast(lambda: 0.0)
-    forecast.expect(TIMELINE, 0, False, 0.0)
+    forecast.expect(TIMELINE, False, 0.0)
     forecast.refinement_done(math.inf)
     assert forecast.outlook().refinement_seconds == 2000
 

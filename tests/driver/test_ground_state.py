@@ -45,6 +45,14 @@ def test_free_fermions_on_an_mps_that_truncates():
     assert 1e-9 < np.abs(found - filled @ filled.T).max() < 2e-3
 
 
+def test_a_complex_operator_in_a_real_state():
+    job = {"lattice": {"kind": "chain", "sites": 6}, "model": {"U": 0.0, "electrons": [2, 2]}}
+    orbitals = np.linalg.eigh(-np.eye(6, k=1) - np.eye(6, k=-1))[1][:, :2]
+    state = mpsrixs.ground_state(job | {"solver": {"backend": "ed"}})
+    hop = state.expect("1j*cdag(0,up)*c(1,up)")
+    assert hop == pytest.approx(1j * orbitals[0] @ orbitals[1], abs=1e-6)
+
+
 def test_a_displaced_phonon_with_no_cutoff():
     job = chain(2, 4, model={"phonons": {"frequency": 0.5, "coupling": 0.8}})
     state = mpsrixs.ground_state(job)
@@ -75,7 +83,7 @@ def test_the_total_weight_is_the_static_structure_factor():
         (lambda state: state.expect(b(0)), "need model.phonons"),
         (lambda state: state.expect("g*n(0)"), "'g'"),
         (lambda state: state.correlations(n(0)), "functions of a site"),
-        (lambda _: mpsrixs.ground_state(chain("infinite", None)), "finite"),
+        (lambda state: state.correlations(n, sites=[]), "one site at least"),
     ],
 )
 def test_faults_are_named(ask, words):

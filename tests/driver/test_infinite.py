@@ -1,23 +1,17 @@
+"""Infinite lattices as a user meets them: their keys, their doping, and what a result holds."""
+
 import tomllib
-from dataclasses import replace
 
 import free_fermions
 import numpy as np
 import pytest
-from helpers import chain, cli, error, reference
+from helpers import ROOT, chain, cli, error, reference
 
 import mpsrixs
-from mpsrixs.driver._lengths import infinite_limit
-from mpsrixs.driver._plan import choose_plan
-from mpsrixs.driver._session import Session
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job, with_changes
-from mpsrixs.job._resolve import filling
-from mpsrixs.results._messages import problems_of
-from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result, Setting
-from mpsrixs.spectra._spectra import Spectra
-
-POTENTIAL = 3.0  # on every site, so that the energy depends on the doping at first order
+from mpsrixs.mps._infinite import UniformBackend
+from mpsrixs.mps.uniform._supercell import Supercell
 
 
 def free(doping, accuracy, eta, resolution):
@@ -34,137 +28,126 @@ def test_the_closed_form_is_the_reference():
 
 
 @pytest.mark.slow
-def test_a_free_chain():
-    job = free(0.0, 0.1, 1.5, 0.6)
-    result, (intensity, xas) = mpsrixs.run(job), free_fermions.infinite(job, 1.0)
-    assert result.converged == 1 and 0 < result.length_error < result.error_estimate < 0.1
+@pytest.mark.parametrize("doping", [0.0, 0.5])
+def test_a_free_chain(doping):
+    job = with_changes(
+        free(doping, 0.05, 1.0, 0.4), {"model.onsite": 3.0, "spectrum.omega_in": [4.5]}
+    )
+    result = mpsrixs.run(job)
+    intensity, xas = free_fermions.infinite(free(doping, 0.05, 1.0, 0.4), 1 - doping)
+    assert result.converged == 1 and 0 <= result.length_error < result.error_estimate < 0.05
     assert error(result.intensity, [intensity]) < result.error_estimate
     assert error(result.xas, [xas]) < result.error_estimate
-    assert result.ground_energy == pytest.approx(-4 / np.pi, abs=1e-2)
-    assert abs(result.centre_doping) < 1e-3
+    exact = -4 / np.pi * np.cos(np.pi * doping / 2) + 3 * (1 - doping)
+    assert 0 < result.ground_energy - exact < 2 * result.ground_energy_error < 4e-3
+    assert (result.centre_doping, result.unit_cell) == (doping, 4 if doping else 2)
+    assert 8 < result.length < 60 and result.ground_degeneracy == 1
     assert tomllib.loads(result.job)["lattice"]["sites"] == "infinite"
 
 
-def closed_form(job, bound=0):
-    """Stand in for the backend, so that long lattices take no time. The ends hold `bound` holes."""
-
-    def compute(problem, *_):
-        sites, offsets = problem.cells, problem.lengths.offsets()
-        filled = problem.job.model.electrons // 2 + bound // 2
-        centres = [int((sites - 1) / 2 - offset) for offset in offsets]
-        maps = np.mean(
-            [[free_fermions.from_centre(job, sites, filled, c)] for c in centres], axis=0
-        )
-        spectra = replace(Spectra.zeros(maps.shape, 1), intensity=maps)
-        spectra.details["ground_energy_error"] = 0.0
-        band = POTENTIAL - 2 * np.cos(np.pi * np.arange(1, filled + 1) / (sites + 1))
-        waves = np.sin(np.pi * np.outer(range(1, filled + 1), range(1, sites + 1)) / (sites + 1))
-        density = 4 / (sites + 1) * np.sum(waves**2, axis=0)
-        errors = {ErrorSource.SOLVERS: ErrorTerm(0.0)}
-        return Result(spectra, Setting(), 2 * band.sum(), density=density, errors=errors)
-
-    return infinite_limit(Problem(read_job(job)), compute, lambda _: None)
-
-
-@pytest.mark.parametrize("doping", [0.0, 0.01, 0.125, 0.13, -0.2, 0.25, 0.5])
-@pytest.mark.parametrize(("eta", "resolution"), [(0.5, 0.2), (0.2, 0.05)])
-def test_the_error_of_the_length_is_covered(doping, eta, resolution):
-    job = free(doping, 0.02, eta, resolution)
-    result = closed_form(job)
-    assert result.converged and result.error_estimate <= 0.02
-    found = error(result.spectra.intensity, [free_fermions.infinite(job, 1 - doping)[0]])
-    assert found < min(0.02, 2 * result.error_estimate)
-
-
-@pytest.mark.parametrize("doping", [0.995, 0.0005])
-def test_carriers_that_no_length_holds_are_owned_up_to(doping):
-    lengths = Problem(read_job(free(doping, 0.1, 0.5, 0.2))).lengths
-    assert lengths.error(0.0, 600, lengths.first(), doping) > 0.1
-
-
-@pytest.mark.parametrize("doping", [0.0, 0.05, 0.125, 0.15])
-def test_the_energy_is_that_of_the_doping_asked_for(doping):
-    result = closed_form(with_changes(free(doping, 0.1, 1.0, 0.3), {"model.onsite": POTENTIAL}))
-    exact = -4 / np.pi * np.cos(np.pi * doping / 2) + POTENTIAL * (1 - doping)
-    assert abs(result.ground_energy - exact) < min(
-        0.05, 1.5 * result.spectra.details["ground_energy_error"]
-    )
-
-
-def test_holes_that_stay_at_the_ends_are_noticed(monkeypatch):
-    monkeypatch.setattr("mpsrixs.job._infinite.MAX_SITES", 60)
-    job = with_changes(free(0.04, 0.05, 1.0, 0.5), {"model.U": 8.0})
-    result = closed_form(job, bound=2)
-    assert abs(result.spectra.details["centre_doping"]) < 1e-3 and result.error_estimate > 0.5
-    assert "the ends bind charge" in problems_of(result)[-1]
-
-
-def test_the_measured_density_is_the_closed_form():
-    job = read_job(chain(10, [3, 3], model={"U": 0.0}, solver={"backend": "mps"}))
-    mps = choose_plan(Problem(job), 2**32).terms()[0].backend
-    runner = Session(None).runner(job, 2**32, None)
-    waves = np.sin(np.pi * np.outer(range(1, 4), range(1, 11)) / 11)
-    (found,) = runner.compute([mps.density()])
-    np.testing.assert_allclose(found, 4 / 11 * np.sum(waves**2, axis=0), atol=2e-3)
-
-
-def test_charge_order_gets_no_short_cut():
-    lengths = Problem(read_job(free(0.0, 0.05, 0.5, 0.3), {"model.U": 2, "model.V": 3})).lengths
-    wall = 1 / 40 - 1 / 60
-    assert lengths.extrapolation(40, 60) == 0
-    assert lengths.error(wall, 40, 60, 0.0) == pytest.approx(1 / 60)
-
-
-def test_an_undoped_metal_with_a_split_fermi_sea_gets_no_short_cut():
-    lengths = Problem(read_job(free(0.0, 0.03, 0.5, 0.3), {"model.t_prime": -0.8})).lengths
-    assert lengths.extrapolation(40, 60) == 0 and lengths.error(0.0, 40, 60, 0.0) > 0.044
-
-
-def test_a_length_that_is_out_of_reach_is_owned_up_to(monkeypatch):
-    monkeypatch.setattr("mpsrixs.job._infinite.MAX_SITES", 60)
-    result = closed_form(free(0.0, 0.02, 0.1, 0.05))
-    assert result.error_estimate > 0.02 and "No longer lattice fits" in problems_of(result)[0]
-
-
 @pytest.mark.parametrize(
-    ("lattice", "legs"),
-    [({"kind": "ladder", "rungs": "Infinite"}, 2), ({"kind": "cuo-chain", "cells": "infinite"}, 1)],
-)
-def test_other_lattices_get_their_filling_and_their_core_sites(lattice, legs):
-    job = with_changes(free(0.125, 0.02, 0.5, 0.5), {"spectrum.q_over_pi": [[0.5] * legs]})
-    problem = Problem(read_job(job | {"lattice": lattice}))
-    cluster, length = problem.cluster, problem.cells
-    doped = read_job(job | {"lattice": lattice}).model
-    assert filling(problem.job.model, cluster) == filling(doped, cluster)
-    x = cluster.positions[list(cluster.core_sites), 0]
-    assert x.mean() == (length - 1) / 2 and np.array_equal(x, np.round(x))
-    assert len(x) == legs * (np.ptp(x) + 1) < legs * length
-
-
-@pytest.mark.parametrize(
-    ("key", "value", "words"),
+    ("lattice", "doping", "cells", "held"),
     [
-        ("model.electrons", 8, "needs model.hole_doping"),
-        ("model.hole_doping", 1.0, "between -1 and 1"),
-        ("model.U", [4.0] * 4, "model.U is a list"),
-        ("model.extra", "n(0)", "model.extra does not go"),
-        ("lattice.periodic", True, "lattice.periodic does not go"),
-        ("lattice.sites", "endless", 'or "infinite"'),
-        ("spectrum.q_over_pi", "all", "List the momenta"),
-        ("spectrum.q_resolution_over_pi", 0.0, "greater than 0"),
-        ("solver.backend", "ed", "needs the mps backend"),
+        ({"kind": "chain", "sites": "infinite"}, 0.0, 2, 0.0),
+        ({"kind": "chain", "sites": "infinite"}, 0.25, 8, 0.25),
+        ({"kind": "chain", "sites": "infinite"}, -1 / 3, 3, -1 / 3),
+        ({"kind": "chain", "sites": "infinite"}, 0.13, 23, 3 / 23),
+        ({"kind": "ladder", "rungs": "Infinite"}, 0.125, 8, 0.125),
+        ({"kind": "cuo-chain", "cells": "infinite"}, 1.0, 1, 1.0),
     ],
 )
-def test_what_needs_a_length_is_refused_by_name(key, value, words):
+def test_the_unit_cell_holds_the_doping(lattice, doping, cells, held):
+    q = [[0.5] * (1 + (lattice["kind"] == "ladder"))]
+    job = with_changes(free(doping, 0.02, 0.5, 0.5), {"spectrum.q_over_pi": q})
+    problem = Problem(read_job(job | {"lattice": lattice}))
+    assert Supercell.smallest(problem.system()).cells == cells
+    assert problem.filling.doping == pytest.approx(held)
+    assert (problem.filling.error > 0) == (doping == 0.13)
+
+
+@pytest.mark.parametrize("doping", [0.01, 0.06, 0.13, 0.29, -0.22, 0.71])
+@pytest.mark.parametrize(("eta", "resolution"), [(0.5, 0.2), (0.2, 0.05)])
+def test_the_error_of_a_rounded_doping_is_covered(doping, eta, resolution):
+    job = free(doping, 0.1, eta, resolution)
+    filling = Problem(read_job(job)).filling
+    held, asked = (free_fermions.infinite(job, 1 - x)[0] for x in (filling.doping, doping))
+    assert 0 < error([held], [asked]) < filling.error
+
+
+@pytest.mark.slow
+def test_a_doping_that_no_short_cell_holds_is_owned_up_to(monkeypatch):
+    monkeypatch.setattr("mpsrixs.job._infinite._MOST_CELLS", 2)
+    result = mpsrixs.run(with_changes(free(0.1, 0.2, 1.5, 0.6), {"solver.max_bond": 16}))
+    assert result.converged == 0 and result.length_error > 1 and result.centre_doping == 0
+    assert "the nearest that a short unit cell holds is 0, in 2 cells" in result.problems
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"model.electrons": 8}, "needs model.hole_doping"),
+        ({"model.hole_doping": 1.0}, "between -1 and 1"),
+        ({"model.U": [4.0] * 6}, "model.U is a list"),
+        ({"model.extra": "n(0)"}, "model.extra does not go"),
+        ({"model.terms": [{"sites": [[0], [1]], "operator": "cdag(0,up)*c(1,up)"}]}, "Hermitian"),
+        ({"lattice.periodic": True}, "lattice.periodic does not go"),
+        ({"lattice.sites": "endless"}, 'or "infinite"'),
+        ({"lattice.core_sites": [1]}, "from 0 to 0"),
+        ({"lattice": {"kind": "square", "shape": [2, "infinite"]}}, "Only the first entry"),
+        ({"spectrum.q_over_pi": "all"}, "List the momenta"),
+        ({"spectrum.q_resolution_over_pi": 0.0}, "greater than 0"),
+        ({"solver.backend": "ed"}, "needs the mps backend"),
+        (
+            {"spectrum.kind": "custom", "spectrum.paths": [{"absorb": "n(0)", "position": [0]}]},
+            r"paths\[0\].sites is missing",
+        ),
+        (
+            {
+                "lattice": {"kind": "square", "shape": ["infinite", 4], "periodic": [False, True]},
+                "spectrum.q_over_pi": [[0.3, 0.3]],
+            },
+            r"nearest allowed is \[0.3, 0.5\]",
+        ),
+    ],
+)
+def test_what_needs_a_length_is_refused_by_name(changes, words):
     with pytest.raises(mpsrixs.InputError, match=words):
-        read_job(free(0.0, 0.1, 1.0, 0.5), {key: value})
+        read_job(free(0.0, 0.1, 1.0, 0.5), changes)
 
 
-def test_plan_names_the_first_length(job_file):
-    job = free(0.0, 0.1, 1.0, None)
+def test_a_ground_state_says_which_doping_it_holds():
+    job = free(0.001, 0.5, 1.0, 0.5) | {"solver": {"max_bond": 12, "accuracy": 0.5}}
+    with pytest.warns(UserWarning, match="the nearest that a short unit cell holds is 0,"):
+        assert mpsrixs.ground_state(job).hole_doping == 0
+
+
+def test_a_strip_keeps_the_paths_of_its_incomplete_cells():
+    paths = [{"sites": [[0, 0, 2]], "absorb": "n(0)"}]
+    spectrum = {"kind": "custom", "paths": paths, "eta": 1.0, "omega": [0.0], "q_over_pi": [[0, 0]]}
+    job = {"lattice": {"kind": "cuo2", "shape": ["infinite", 2]}, "spectrum": spectrum}
+    problem = Problem(read_job(job | {"model": {"U": 4.0, "hole_doping": 0.0}}))
+    ((placed,),) = (channel.amplitudes for channel in problem.model.operators()[1])
+    assert sorted(path.position[1] for path in placed) == [-0.5, 0.5, 1.5]
+
+
+def test_levels_need_a_length():
+    with pytest.raises(mpsrixs.InputError, match="needs a finite lattice"):
+        mpsrixs.levels(free(0.0, 0.1, 1.0, 0.5))
+
+
+def test_plan_counts_the_paths_that_the_run_takes(monkeypatch):
+    seen, estimate = [], UniformBackend.estimate
+    monkeypatch.setattr(
+        UniformBackend, "estimate", lambda *given: seen.append(given[1]) or estimate(*given)
+    )
+    mpsrixs.plan(ROOT / "tests/reference/infinite_two_spinon.toml")
+    assert [len(scattering.group) for scattering in seen] == [1]
+
+
+def test_plan_names_the_unit_cell(job_file):
+    job = free(0.13, 0.02, 1.0, None)
     del job["model"]["electrons"]
     done = cli("plan", job_file(job))
-    assert (
-        done.returncode == 0 and "infinite; first" in done.stdout and "accuracy 0.1" in done.stdout
-    )
+    assert done.returncode == 0 and "infinite, at the doping 0.130435" in done.stdout
+    assert "23 cell(s)" in done.stdout and "accuracy 0.02" in done.stdout
     assert Problem(read_job(job)).job.spectrum.q_resolution_over_pi == 0.05

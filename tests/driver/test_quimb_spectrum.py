@@ -208,7 +208,8 @@ def held(value):
 
 
 @pytest.mark.usefixtures("sweeping")
-def test_all_that_crosses_between_the_stages_of_a_job_is_quimbs(monkeypatch):
+@pytest.mark.parametrize("symmetry", ["auto", "abelian"])
+def test_all_that_crosses_between_the_stages_of_a_job_is_quimbs(symmetry, monkeypatch):
     taken, given, execute = {}, {}, _local.execute
 
     def watched(environment, task, key, state_key, *inputs):
@@ -219,12 +220,13 @@ def test_all_that_crosses_between_the_stages_of_a_job_is_quimbs(monkeypatch):
 
     for runner in (_local, _threads):
         monkeypatch.setattr(runner, "execute", watched)
-    solver = {"backend": "mps", "core_sum": "centre"}
+    solver = {"backend": "mps", "core_sum": "centre", "symmetry": symmetry}
     assert mpsrixs.run(chain(4, [2, 2], channels=["spin-flip"], solver=solver)).converged == 1
-    state, operator = qtn.MatrixProductState, qtn.MatrixProductOperator
-    assert set().union(*taken.values(), *given.values()) == {state, operator}
+    state = qtn.MatrixProductState
+    kinds = {state, qtn.MatrixProductOperator} if symmetry == "abelian" else {state}
+    assert set().union(*taken.values(), *given.values()) == kinds
     for stage in ("manifold", "intermediate", "sum", "launch", "evolve", "probes"):
-        assert taken[f"mps-{stage}"] == {state, operator} and given[f"mps-{stage}"] == {state}
+        assert taken[f"mps-{stage}"] == kinds and given[f"mps-{stage}"] == {state}
 
 
 @pytest.mark.parametrize("seed", [0, 1])

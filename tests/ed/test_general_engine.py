@@ -159,7 +159,6 @@ def test_the_sum_rule_of_the_spectral_function(make, weight):
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 def test_photoemission_of_free_electrons_on_the_infinite_chain():
     omega, width = np.linspace(-3, 3, 13), np.pi * 0.4 / np.sqrt(8 * np.log(2))
     keys = {"q_over_pi": [[0.3]], "q_resolution_over_pi": 0.4, "eta": 1.0, "omega": omega.tolist()}

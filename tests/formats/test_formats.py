@@ -78,9 +78,7 @@ def test_an_interrupted_checkpoint_opens_whole_and_resumes(backend, tmp_path):
     assert error(result.dataset().intensity, expected()) < LIMITS[backend]
 
 
-@pytest.mark.parametrize(
-    "name", ["ion", "large-ion", "thermal", "large-thermal", "phonon", "infinite"]
-)
+@pytest.mark.parametrize("name", ["ion", "large-ion", "thermal", "large-thermal", "phonon"])
 def test_every_route_resumes_a_checkpoint_of_the_release(name, tmp_path, request, monkeypatch):
     if name.startswith("large"):
         request.getfixturevalue("as_if_large")
@@ -97,6 +95,18 @@ def test_every_route_resumes_a_checkpoint_of_the_release(name, tmp_path, request
         assert result.converged == 1
         assert error(result.intensity, released.intensity) < max(1e-9, result.error_estimate / 10)
     assert len(steps[tmp_path]) < 0.75 * len(steps[None])
+
+
+def test_an_infinite_lattice_of_the_release_opens_whole_and_runs_again(tmp_path, caplog):
+    shutil.unpack_archive(V1 / "infinite-checkpoint.zip", tmp_path)
+    stored = {path.stem for path in tmp_path.glob("*.npz")}
+    assert all(Store(tmp_path, 0).load(piece) is not MISSING for piece in stored)
+    released = mpsrixs.load(V1 / "infinite.nc")
+    result = mpsrixs.run(tomllib.loads(released.job), checkpoint=tmp_path)
+    assert "the run begins anew" in caplog.text and result.converged == 1
+    assert stored < {path.stem for path in tmp_path.glob("*.npz")}
+    assert {"length", "length_error", "centre_doping"} < set(result.attrs)
+    assert error(result.intensity, released.intensity) < released.error_estimate
 
 
 def test_a_class_with_no_pinned_name_cannot_name_a_piece():

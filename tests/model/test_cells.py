@@ -213,7 +213,7 @@ def term(sites, operator):
         ({"model.spin": None}, "model.spin is missing"),
         ({"model.electrons": 6}, "no meaning for model.kind = 'spin'"),
         ({"spectrum.channels": ["charge"]}, "a spin model has none"),
-        ({"lattice.rungs": "infinite", "lattice.periodic": None}, "Give a length"),
+        ({"lattice.rungs": "infinite"}, "lattice.periodic does not go"),
         ({"lattice": {"kind": "kagome", "shape": [2]}}, "must be 2 whole"),
         ({"lattice": {"kind": "cell", "shape": [2]}}, "needs lattice.axes and lattice.positions"),
         (

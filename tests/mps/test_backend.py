@@ -60,6 +60,7 @@ def test_whole_state_msbicg_owns_up_to_truncation():
     assert result.residual.min() > 1e-2
 
 
+@pytest.mark.slow
 def test_a_cap_on_the_bond_exits_3_and_says_what_to_raise(job_file, tmp_path):
     job = job_file(chain(6, [2, 2], **FLIP))
     done = cli(

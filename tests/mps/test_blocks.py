@@ -8,26 +8,17 @@ from oracle import fock
 from mpsrixs.model._operator import Operator
 from mpsrixs.model._sites import HUBBARD
 from mpsrixs.model._symmetry import Symmetry, System
+from mpsrixs.mps.blocks import _local
 from mpsrixs.mps.blocks._environment import Environment, overlap
+from mpsrixs.mps.blocks._legs import NO_LEG, joined, key_of, negated
 from mpsrixs.mps.blocks._local import LocalOperator, local_diagonal
 from mpsrixs.mps.blocks._mpo import shifted
 from mpsrixs.mps.blocks._regular import acted_on, mean_square, regular_form
 from mpsrixs.mps.blocks._spectrum import diagonalize
 from mpsrixs.mps.blocks._state import MultiTargetMps, emitted, random_state, recentred
 from mpsrixs.mps.blocks._sweep import fit
-from mpsrixs.mps.blocks._tensor import (
-    NO_LEG,
-    Bond,
-    Terms,
-    as_left,
-    joined,
-    key_of,
-    negated,
-    product,
-    regroup,
-    reshaped,
-    zeros,
-)
+from mpsrixs.mps.blocks._team import together
+from mpsrixs.mps.blocks._tensor import Bond, Terms, as_left, product, regroup, reshaped, zeros
 from mpsrixs.mps.blocks._truncate import Truncation, isometry, leading_states
 from mpsrixs.mps.chains import _mpo_builder
 from mpsrixs.mps.chains._lattice_chain import LatticeChain
@@ -40,6 +31,8 @@ from mpsrixs.mps.on_quimb._convert import (
     to_quimb,
 )
 from mpsrixs.operators import c, cdag, n
+from mpsrixs.runtime._local import LocalRunner
+from mpsrixs.runtime._task import RunResources, Task
 
 SITES = 5
 SEEDS = range(4)
@@ -365,7 +358,7 @@ def test_operators_on_one_site_carry_their_strings(site):
         family = MultiTargetMps(x, 2, np.array([x[2].data, x[2].data.conj()]))
         mpo = build_mpo(ours, SITES)
         assert vector(_algebra.gated(mpo, to_quimb(x))) == pytest.approx(theirs @ vector(x))
-        image = family_to_quimb(emitted(*mpo.factors(), family))
+        image = family_to_quimb(emitted(mpo, family))
         # A copy has no blocks at hand, as after a journey to a worker.
         for found, member in zip(
             family_blocks(image.copy()).members(), family.members(), strict=True
@@ -373,7 +366,7 @@ def test_operators_on_one_site_carry_their_strings(site):
             assert vector(found) == pytest.approx(theirs @ vector(member))
     absent, x = build_mpo(c(site, "up"), SITES), random_mps(0, (0, 2))
     assert _algebra.gated(absent, to_quimb(x)) is None
-    assert emitted(*absent.factors(), MultiTargetMps.of(x)) is None
+    assert emitted(absent, MultiTargetMps.of(x)) is None
 
 
 @pytest.mark.parametrize("electrons", [(2, 2), (3, 2), (3, 3), (1, 2)])
@@ -403,3 +396,29 @@ def test_eigenvectors_stay_orthonormal_beside_an_entry_that_is_rounding(entry):
     states = states.reshape(3, 3)
     np.testing.assert_allclose(states.conj().T @ states, np.eye(3), atol=1e-14)
     np.testing.assert_allclose(states * weights @ states.conj().T, matrix, atol=1e-14)
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+@pytest.mark.parametrize(("site", "width"), [(0, 2), (2, 1), (2, 2)])
+def test_idle_threads_share_the_products_with_one_vector(site, width, threads, monkeypatch):
+    operator, state = operators(site)[0], recentred(random_mps(width), 0, SITES - 1)
+    state = recentred(state, SITES - 1, site)
+    environment = Environment(state, build_mpo(operator + operator.dagger(), SITES), state)
+    local, teams = LocalOperator(environment, site, width), []
+    x = filled(local.tensor(np.zeros(local.size)), np.random.default_rng(site), complex)
+    twin = np.array([local(unit) for unit in np.eye(local.size)]).T
+    monkeypatch.setattr(_local, "_ENTRIES_FOR_A_THREAD", 1)
+    monkeypatch.setattr(
+        _local, "together", lambda parts: teams.append(len(parts)) or together(parts)
+    )
+
+    def task(context):
+        diagonal = twin.diagonal().real.copy()
+        return local.evolved(x, 0.4, 1e-10).data, local.lowest(x.data, [], diagonal, 3.0, 1e-9)[0]
+
+    ((evolved, energy),) = LocalRunner(RunResources("run", threads, 2**30)).compute(
+        [Task("t", task)]
+    )
+    assert teams == [threads if site else 1] * 2
+    assert evolved == pytest.approx(scipy.linalg.expm(-0.4j * twin) @ x.data, abs=1e-8)
+    assert energy == pytest.approx(np.linalg.eigvalsh(twin)[0], abs=1e-9)

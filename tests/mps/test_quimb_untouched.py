@@ -11,8 +11,9 @@ import pytest
 import quimb.tensor as qtn
 from helpers import ROOT
 
+from mpsrixs.mps.blocks._legs import key_of
 from mpsrixs.mps.blocks._state import MultiTargetMps, legs_of, random_state
-from mpsrixs.mps.blocks._tensor import as_left, key_of
+from mpsrixs.mps.blocks._tensor import as_left
 from mpsrixs.mps.on_quimb._algebra import overlap
 from mpsrixs.mps.on_quimb._convert import (
     family_blocks,

@@ -12,10 +12,11 @@ import mpsrixs
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._read import read_job
 from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.blocks._legs import key_of
 from mpsrixs.mps.blocks._state import random_state
-from mpsrixs.mps.blocks._tensor import key_of
 from mpsrixs.mps.ground import _search
 from mpsrixs.mps.resolvent import _correction_vector as _resolvent
+from mpsrixs.operators import n
 
 HARD = sorted(path.stem for path in (REFERENCE / "hard").glob("*.toml"))
 # These have tests of their own, in test_deceptive.py.
@@ -78,11 +79,12 @@ def test_a_loose_tolerance_reaches_the_estimate(by_sweeps, request):
 
 
 @pytest.mark.usefixtures("sweeping")
-def test_the_estimate_sees_bases_that_fail_to_grow(monkeypatch):
+@pytest.mark.parametrize("symmetry", ["auto", "abelian"])
+def test_bases_that_fail_to_grow_are_reported(symmetry, monkeypatch):
     monkeypatch.setattr("mpsrixs.mps.blocks._mpo.Mpo.crossing_terms", lambda *_, **__: None)
-    result, expected = hard("t_prime_only", max_bond=70)
-    assert 0.05 < error(result.intensity, expected["intensity"]) < 4 * result.error_estimate
-    assert result.converged == 0
+    result, expected = hard("t_prime_only", max_bond=70, symmetry=symmetry)
+    assert error(result.intensity, expected["intensity"]) > 0.05
+    assert result.converged == 0 and "truncation does not explain" in result.problems
 
 
 @pytest.mark.usefixtures("sweeping")
@@ -224,3 +226,14 @@ def test_periodic_lattices(lattice, q):
     result = mpsrixs.run(job)
     assert result.converged == 1
     assert error(result.intensity, Oracle(job).rixs()[0]) < 1e-2
+
+
+@pytest.mark.slow
+def test_two_holes_take_one_end_each_although_a_small_bond_pairs_them():
+    """Paired at one end they cannot get below -64.89, at any bond dimension."""
+    model = {"t_rung": 0.84, "t_prime": -0.3, "U": 8.0, "V": -1.25, "electrons": [15, 15]}
+    job = {"lattice": {"kind": "ladder", "rungs": 16}, "model": model}
+    with pytest.warns(UserWarning, match="may be degenerate"):
+        state = mpsrixs.ground_state(job | {"solver": {"max_bond": 82, "symmetry": "abelian"}})
+    assert state.energy < -64.92
+    assert state.expect(n(0) + n(1)) == pytest.approx(state.expect(n(30) + n(31)), abs=0.05)

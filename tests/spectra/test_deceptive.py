@@ -47,6 +47,11 @@ def test_a_large_manifold_on_mps():
     assert check(large_degeneracy(1, long=False), "mps", 1e-2).ground_degeneracy == 20
 
 
+@pytest.mark.slow
+def test_noise_that_a_free_spin_absorbs_is_no_failed_solve():
+    check(large_degeneracy(7, long=True), "mps", 1e-2)
+
+
 def test_a_soft_mode_traps_a_bipolaron():
     job, expected = reference("hard/soft_phonons")
     result = mpsrixs.run(job)

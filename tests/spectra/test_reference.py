@@ -5,11 +5,11 @@ from helpers import REFERENCE, error, reference
 
 import mpsrixs
 
-LARGE = ("betts12D", "chain12", "infinite_free")
+LARGE = ("betts12D", "chain12", "infinite_free", "infinite_xx", "infinite_two_spinon")
 SMALL = sorted(
     path.stem
     for path in REFERENCE.glob("*.toml")
-    if path.stem not in LARGE and "multiplet" not in path.stem
+    if path.stem not in LARGE and not path.stem.startswith(("multiplet", "speed"))
 )
 
 

@@ -85,6 +85,8 @@ class PhononCutoffs:
         self.energy_bound, self._wells = math.inf, np.zeros((1, sites))
         if further:
             self._find_wells(hamiltonians, electrons, up, job.model.kind != "t-J")
+        if cluster.home:  # the energy of a short ring is no bound for an infinite lattice
+            self.energy_bound = math.inf
 
     def _find_wells(
         self, models: Iterable[Operator], electrons: int, up: int | None, double_occupancy: bool

@@ -9,6 +9,7 @@ from functools import partial
 from typing import ClassVar
 
 from mpsrixs.job import _lattices, _resolve
+from mpsrixs.job._infinite import Filling, ring, span
 from mpsrixs.job._resolve import Twist
 from mpsrixs.job._tables import Job, Model
 from mpsrixs.job._terms import cell_term, custom_paths, further_terms
@@ -25,7 +26,7 @@ from mpsrixs.model._sites import HUBBARD, T_J, Spaces, spin_space
 from mpsrixs.model._symmetry import System, analyse
 from mpsrixs.spectra.kinds._table import KINDS
 from mpsrixs.spectra.paths._centres import bulk_centres
-from mpsrixs.spectra.paths._momentum import CoreSum, gaussian_width
+from mpsrixs.spectra.paths._momentum import CoreSum, LatticeSum, gaussian_width
 from mpsrixs.spectra.paths._process import Channel, ScatteringPath, Setup
 from mpsrixs.spectra.paths._reduction import Paths
 
@@ -61,24 +62,31 @@ class LatticeModel(ABC):
     required: ClassVar[tuple[str, ...]]
     space: Spaces
 
-    def __init__(self, job: Job, offsets: tuple[float, ...], every_term: bool) -> None:
-        """`offsets` place the centres, if the lattice stands for an infinite one."""
+    def __init__(self, job: Job, filling: Filling | None, every_term: bool) -> None:
+        """Only an infinite lattice has a `filling`."""
+        hoppings = job.model.t, job.model.t_prime, job.model.t_rung
+        if filling:
+            self.cluster = ring(job.lattice, span(job), filling.cells, *hoppings)
+            held = job.model.model_copy(update={"hole_doping": filling.doping})
+            job = job.model_copy(update={"model": held})
+        else:
+            self.cluster = _lattices.cluster_of(job.lattice, *hoppings)
         self.job, model, spectrum = job, job.model, job.spectrum
-        self.cluster = _lattices.cluster_of(job.lattice, model.t, model.t_prime, model.t_rung)
         self.channels = _resolve.channels_of(spectrum)
         self.momenta = _resolve.momenta_of(spectrum, self.cluster)
         self.twists = _resolve.twists(model, self.cluster)
         # The first twist of a grid is often zero, and so cheaper than the others.
         self._typical_twist = self.twists[min(1, len(self.twists) - 1)]
         self._electrons, self._up = _resolve.filling(model, self.cluster)
-        self._offsets, self._every_term, self.cutoffs = offsets, every_term, None
+        self._every_term, self.cutoffs = every_term, None
         if model.phonons and model.phonons.max_quanta is None:
             self.cutoffs = PhononCutoffs(job, self.cluster, map(self.hamiltonian, self.twists))
         in_hamiltonian = [model.extra or Operator(), *(p.potential for p in spectrum.paths or [])]
         in_hamiltonian += [term.operator for term in model.terms or []]
         self._turns_spins = any(up for each in in_hamiltonian for up, _ in by_charge(each))
         # A plain Hubbard site splits into two, with half the states each.
-        self._splits = self._turns_spins and isinstance(self, Hubbard) and not model.phonons
+        plain = isinstance(self, Hubbard) and not (model.phonons or filling)
+        self._splits = self._turns_spins and plain
         self._systems: dict[Twist, System] = {}
         self._built: dict[Twist, tuple[Operator, list[Channel]]] = {}
         self._paths: dict[tuple[Twist, bool], Paths] = {}
@@ -102,7 +110,6 @@ class LatticeModel(ABC):
         model, spectrum = self.job.model, self.job.spectrum
         return Setup(
             cluster=self.cluster,
-            infinite=bool(self._offsets),
             hamiltonian=hamiltonian,
             extra=model.extra,
             terms=[cell_term(term, self.cluster) for term in model.terms or []],
@@ -125,7 +132,7 @@ class LatticeModel(ABC):
             channels = [build(setup, name) for name in self.channels]
             h, axis = h if self._every_term else self._acting(h, channels), self.cluster.open_axis()
             # On a torus every site is the centre, and the exact sum costs no more.
-            if self.job.solver.core_sum == "centre" and axis is not None and not self._offsets:
+            if self.job.solver.core_sum == "centre" and axis is not None and not self.cluster.home:
                 centres = partial(bulk_centres, self.cluster, axis, h, self.space)
                 channels = [replace(c, centres=list(map(centres, c.amplitudes))) for c in channels]
             if shift := self.cutoffs.shift if self.cutoffs else 0.0:
@@ -161,14 +168,17 @@ class LatticeModel(ABC):
         counts = [] if isinstance(self, Spins) else [self.as_in_system(n(i)) for i in sites]
         return Observables({"S": spin}, {"Sz": spin[2]}, ["n"] if counts else [], counts)
 
-    def _core_sum(self) -> CoreSum:
+    def _core_sum(self, mirrored: bool) -> CoreSum | LatticeSum:
         solver, periods = self.job.solver, self.cluster.periods
+        width = gaussian_width(self.job.spectrum.q_resolution_over_pi or 0)
+        if self.cluster.home:  # a path that removes an electron has the position -r
+            step = self.cluster.tiling.cell.axes[0]
+            return LatticeSum(-step if mirrored else step, periods, width)
         return CoreSum(
             axis=self.cluster.open_axis() or 0,
-            width=gaussian_width(self.job.spectrum.q_resolution_over_pi or 0),
+            width=width,
             period=float(periods[0, 0]) if len(periods) else 0.0,
             negligible=(solver.accuracy or (1e-2 if solver.backend == "mps" else 1e-5)) / 100,
-            offsets=self._offsets,
         )
 
     @property
@@ -183,7 +193,7 @@ class LatticeModel(ABC):
                 c if c.mirrored == mirrored else Channel([]) for c in self.operators(twist)[1]
             ]
             channels = [_rewritten(channel, self.as_in_system) for channel in channels]
-            self._paths[key] = Paths(channels, self.momenta, self._core_sum())
+            self._paths[key] = Paths(channels, self.momenta, self._core_sum(mirrored))
         return self._paths[key]
 
 
@@ -222,8 +232,8 @@ class TJ(LatticeModel):
 class Spins(LatticeModel):
     keys, required = ("spin", *_OF_EXCHANGE), ("spin",)
 
-    def __init__(self, job: Job, offsets: tuple[float, ...], every_term: bool) -> None:
-        super().__init__(job, offsets, every_term)
+    def __init__(self, job: Job, filling: Filling | None, every_term: bool) -> None:
+        super().__init__(job, filling, every_term)
         spaces = tuple(map(spin_space, _resolve.twice_spins(job.model, self.cluster)))
         self.space = spaces if len(set(spaces)) > 1 else spaces[0]
 

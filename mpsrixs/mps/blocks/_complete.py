@@ -5,17 +5,9 @@ from functools import cache, lru_cache
 
 import numpy as np
 
+from mpsrixs.mps.blocks._legs import NO_LEG, Leg, negated, steps_from, unpacked
 from mpsrixs.mps.blocks._state import Mps
-from mpsrixs.mps.blocks._tensor import (
-    NO_LEG,
-    Bond,
-    Leg,
-    Tensor,
-    negated,
-    sectors_of,
-    unpacked,
-    zeros,
-)
+from mpsrixs.mps.blocks._tensor import Bond, Tensor, sectors_of, zeros
 from mpsrixs.mps.blocks._truncate import Truncation, from_columns
 
 _TOO_MANY = 10**6
@@ -27,12 +19,19 @@ def middle(sites: int) -> int:
 
 
 def _with_sum(key: int) -> tuple[int, ...]:
-    """Return a key's charges and their sum, which has its own limits without double occupancy."""
+    """Return the charges packed in `key`, followed by their sum.
+
+    The sum has a range of its own where double occupancy is forbidden, so it is checked too.
+    """
     return *unpacked(key), sum(unpacked(key))
 
 
 class ChargeSector:
-    """The Hilbert space of a chain at one total charge: which charges each bond can have."""
+    """The Hilbert space of a chain at one total charge: which charges each bond can have.
+
+    `legs[site]` lists the packed charges of a site's states, and `total` is the packed total
+    charge.
+    """
 
     def __init__(self, legs: tuple[Leg, ...], total: int) -> None:
         self.legs, self.total = legs, total
@@ -55,17 +54,21 @@ class ChargeSector:
         found, counts = Counter({0 if rightwards else self.total: 1}), [1]
         for site in range(len(self.legs))[:: 1 if rightwards else -1]:
             before, found = found, Counter()
+            leg = self.legs[site] if rightwards else negated(self.legs[site])
             for key, count in before.items():
-                for step in self.legs[site] if rightwards else negated(self.legs[site]):
-                    if self.allows(site + rightwards, key + step):
-                        found[key + step] += count
+                for reached in steps_from(key, leg):
+                    if self.allows(site + rightwards, reached):
+                        found[reached] += count
             counts.append(found.total())
             if counts[-1] > _TOO_MANY:
                 break
         return counts
 
     def block_states(self, bond: int, before: bool) -> int:
-        """Count the basis states left (`before`) or right of a bond. Counting stops past 10^6."""
+        """Count the states of the sites left (if `before`) or right of a bond, in this sector.
+
+        A bond of this dimension holds a complete basis of those sites. Counting stops past 10^6.
+        """
         counts = self._counts[before]
         return counts[min(bond if before else len(self.legs) - bond, len(counts) - 1)]
 
@@ -75,14 +78,20 @@ class ChargeSector:
 
     @property
     def complete_bond(self) -> int:
-        """Return the bond dimension at which the middle two-site tensor spans the whole sector."""
+        """Return the bond dimension at which the middle two-site tensor spans the whole sector.
+
+        A run with this bond dimension needs no truncation.
+        """
         inner = middle(len(self.legs)) + 1
         return max(
             self.block_states(inner, True), self.block_states(inner + len(self.legs) % 2, False), 1
         )
 
     def sizes(self, pair: Tensor, bond: int, rightwards: bool) -> dict[int, int]:
-        """Return {charge key: dimension} of a two-site tensor's allowed row or column sectors."""
+        """Return {packed charge: dimension} of the rows (if `rightwards`) or columns of `pair`.
+
+        Only the charges that this sector allows on `bond` are listed.
+        """
         keys, sizes = sectors_of(pair.rows if rightwards else pair.columns)
         found = zip(keys.tolist(), sizes.tolist(), strict=True)
         return {key: size for key, size in found if self.allows(bond, key)}
@@ -90,7 +99,12 @@ class ChargeSector:
     def complete_isometry(
         self, pair: Tensor, bond: int, rightwards: bool, limits: Truncation
     ) -> Tensor | None:
-        """Return the identity that splits `pair` and keeps a complete block basis, if that fits."""
+        """Return the isometry that splits the two-site tensor `pair` at `bond` with no truncation.
+
+        It keeps a complete basis of the sites left (if `rightwards`) or right of the bond. The
+        result is None if that basis exceeds `limits.max_bond`, or if the indices of `pair` do not
+        span it.
+        """
         size = self.block_states(bond, rightwards)
         if size > limits.max_bond:
             return None
@@ -102,7 +116,10 @@ class ChargeSector:
         return from_columns(pair, rightwards, identities)
 
     def complete_bases(self) -> Mps:
-        """Return an MPS whose two middle tensors are zero, with complete bases on either side."""
+        """Return an MPS whose two middle tensors are zero, with complete bases on either side.
+
+        In these bases, the effective Hamiltonian of the two middle sites is H in the whole sector.
+        """
 
         def side(edge: Bond, sites: range, rightwards: bool) -> tuple[Mps, Bond]:
             tensors = []

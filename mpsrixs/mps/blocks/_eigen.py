@@ -18,7 +18,10 @@ _MOST_SHIFTS = 60  # QL iterations for one eigenvalue; two or three are usual
 
 @inner
 def _reflect(matrix: Array, n: int, first: int, left: Array, right: Array) -> None:
-    """Add the outer product of two vectors to matrix[first:, first:], a flat n x n array."""
+    """Add the outer product of two vectors to the rows and columns from `first` on.
+
+    `matrix` is a flat n x n array. This rank-one update is a step of a Householder reflection.
+    """
     for i in range(first, n):
         add_block(left[i], right, matrix, (first, 0), (i * n + first, 0), (1, n - first))
 
@@ -74,7 +77,10 @@ def _tridiagonal(a: Array, n: int) -> tuple[Array, Array, Array]:
 
 @inner
 def _rotate_to_diagonal(diagonal: Array, off_diagonal: Array, rows: Array, epsilon: float) -> None:
-    """Diagonalize a tridiagonal matrix in place by implicit QL, and rotate `rows` with it."""
+    """Diagonalize a tridiagonal matrix in place by implicit QL, and rotate `rows` with it.
+
+    Off-diagonal entries of at most `epsilon` count as zero.
+    """
     n, width = rows.shape
     for low in range(n):
         for shifts in range(_MOST_SHIFTS + 1):

@@ -7,15 +7,10 @@ import numpy as np
 
 from mpsrixs.krylov._space import Array
 from mpsrixs.mps.blocks import _kernels
-from mpsrixs.mps.blocks._mpo import Mpo, identity_mpo
+from mpsrixs.mps.blocks._legs import NO_LEG, negated
+from mpsrixs.mps.blocks._mpo import Ends, Mpo, identity_mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, legs_of
-from mpsrixs.mps.blocks._tensor import NO_LEG, Tensor, Terms, common_type, negated, reshaped, zeros
-
-
-def _edge(*shape: Any) -> Tensor:
-    tensor = zeros(*shape, np.float64)  # type: ignore[call-arg]
-    tensor.data[:] = 1
-    return tensor
+from mpsrixs.mps.blocks._tensor import Tensor, Terms, common_type, eye, reshaped
 
 
 class Environment:
@@ -23,12 +18,30 @@ class Environment:
 
     A caller that replaces a tensor in the list `bra` or `ket` must call `forget` with its site.
     Instances with the same ket and MPO may share a `memo`, to reuse work where their bras agree.
+    The environments beyond the two `ends` are by default the MPO's own, or else identities.
+    With no MPO, they are those of the overlap.
     """
 
-    def __init__(self, bra: Mps, mpo: Mpo, ket: Mps, memo: dict[Any, Tensor] | None = None) -> None:
+    def __init__(
+        self,
+        bra: Mps,
+        mpo: Mpo | None,
+        ket: Mps,
+        memo: dict[Any, Tensor] | None = None,
+        ends: Ends | None = None,
+    ) -> None:
+        legs = legs_of(ket)
+        mpo = mpo.on(legs) if mpo else identity_mpo(legs, legs_of(bra))
         self.bra, self.mpo, self.ket, self._memo = bra, mpo, ket, memo
-        self._lefts = [_edge(bra[0].left, negated(mpo.channels[0]), ket[0].left, NO_LEG)]
-        self._rights = [_edge(ket[-1].right, mpo.channels[-1], bra[-1].right, NO_LEG)]
+        left, right = (
+            ends
+            or mpo.ends
+            or (
+                eye(bra[0].left, negated(mpo.channels[0]), ket[0].left),
+                eye(ket[-1].right, mpo.channels[-1], bra[-1].right),
+            )
+        )
+        self._lefts, self._rights = [left], [right]
         self._halves: dict[tuple[int, bool], Tensor] = {}
 
     def forget(self, site: int) -> None:
@@ -47,7 +60,8 @@ class Environment:
         else:
             ket = self.ket[site]
             kind = terms.promoted(behind.data.dtype, ket.data.dtype, bra.data.dtype)
-            operands = behind.packed(kind), ket.packed(kind), terms.packed(kind), bra.packed(kind)
+            factors = terms.packed(kind, (behind if rightwards else ket).top_spin)
+            operands = behind.packed(kind), ket.packed(kind), factors, bra.packed(kind)
             packed = _kernels.grown(*operands, rightwards)
         return Tensor(packed, negated(terms.column_leg) if rightwards else terms.row_leg, NO_LEG)
 
@@ -55,7 +69,8 @@ class Environment:
         if self._memo is None:
             known.append(self._grown(known[-1], site, rightwards))
             return
-        key = id(known[-1]) if len(known) > 1 else 0, rightwards, self.bra[site].digest
+        behind = id(known[-1]) if len(known) > 1 else 0
+        key = behind, rightwards, self.bra[site].digest, self.mpo.sites[site]
         if key not in self._memo:
             self._memo[key] = self._grown(known[-1], site, rightwards)
         known.append(self._memo[key])
@@ -73,14 +88,22 @@ class Environment:
         return self._rights[len(self.bra) - 1 - site]
 
     def acted(self, site: int, ket: Tensor, terms: Terms, rightwards: bool) -> Tensor:
-        """Contract the left (if `rightwards`) or right environment with `ket` and MPO `terms`."""
+        """Contract the left (if `rightwards`) or right environment with `ket` and MPO `terms`.
+
+        `ket` is a tensor for `site`, and `terms` is that site's MPO tensor, or a part of it, as a
+        sparse map. The bra's indices stay open.
+        """
         behind = self.left(site) if rightwards else self.right(site)
         kind = terms.promoted(behind.data.dtype, ket.data.dtype)
-        operands = behind.packed(kind), ket.packed(kind), terms.packed(kind)
+        factors = terms.packed(kind, (behind if rightwards else ket).top_spin)
+        operands = behind.packed(kind), ket.packed(kind), factors
         return Tensor(_kernels.acted(*operands, rightwards), terms.row_leg, terms.column_leg)
 
     def half(self, site: int, rightwards: bool) -> Tensor:
-        """Contract a site's ket and MPO with its left (if `rightwards`) or right environment."""
+        """Contract a site's ket and MPO with its left (if `rightwards`) or right environment.
+
+        The result is cached, since both the next environment and `projected` are made from it.
+        """
         if (site, rightwards) not in self._halves:
             terms = self.mpo.terms(site, 1, rightwards)
             self._halves[site, rightwards] = self.acted(site, self.ket[site], terms, rightwards)
@@ -97,21 +120,28 @@ class Environment:
         O keeps the charges, and is `mpo` on the sites from `first` on.
         """
         sites, last = slice(first, first + len(mpo.legs)), len(mpo.legs) - 1
-        window = Environment(self.bra[sites], mpo, self.ket[sites])
-        window._lefts, window._rights = [self.left(first)], [self.right(first + last)]
+        ends = self.left(first), self.right(first + last)
+        window = Environment(self.bra[sites], mpo, self.ket[sites], ends=ends)
         return complex(np.vdot(window.bra[last].data, window.applied(last, window.ket[last]).data))
 
     def projected(self, site: int) -> Tensor:
-        """Return MPO |ket> projected on the bra's bases, as a tensor of `site` and `site + 1`."""
+        """Return MPO |ket> projected on the bra's bases, as a tensor of `site` and `site + 1`.
+
+        It is the two-site tensor with which the bra best approximates MPO |ket>, as a variational
+        fit needs.
+        """
         return self.half(site, True) @ self.half(site + 1, False)
 
 
 def overlaps(bras: Sequence[MultiTargetMps], ket: Mps, mpo: Mpo | None = None) -> Array:
-    """Return <k| MPO |ket> for every state k of every multi-target MPS in `bras`, in order."""
+    """Return <k| MPO |ket> for every state k of every multi-target MPS in `bras`, in order.
+
+    With no `mpo`, these are the plain overlaps <k|ket>.
+    """
     memo: dict[Any, Tensor] | None = {} if len(bras) > 1 else None
     values = []
     for family in bras:
-        around = Environment(family.tensors, mpo or identity_mpo(legs_of(ket)), ket, memo)
+        around = Environment(family.tensors, mpo, ket, memo)
         centre = family.tensors[family.site]
         local = reshaped(
             around.half(family.site, True) @ around.right(family.site),
@@ -133,9 +163,7 @@ def matrix_in(families: Sequence[MultiTargetMps], mpo: Mpo | None = None) -> Arr
             [overlaps(families, member, mpo) for family in families for member in family.members()]
         ).T
     (family,) = families
-    around = Environment(
-        family.tensors, mpo or identity_mpo(legs_of(family.tensors)), family.tensors
-    )
+    around = Environment(family.tensors, mpo, family.tensors)
     site, centre = family.site, family.tensors[family.site]
     images = [around.applied(site, centre.with_data(data)).data for data in family.centres]
     return np.asarray(family.centres.conj() @ np.array(images).T)

@@ -16,8 +16,9 @@ import numpy as np
 from mpsrixs.krylov._space import Array
 from mpsrixs.mps.blocks._complete import sector_of
 from mpsrixs.mps.blocks._environment import Environment
+from mpsrixs.mps.blocks._legs import Leg, unpacked
 from mpsrixs.mps.blocks._state import total_charge
-from mpsrixs.mps.blocks._tensor import Leg, Tensor, sectors_of, unpacked
+from mpsrixs.mps.blocks._tensor import Tensor, sectors_of
 from mpsrixs.mps.blocks._truncate import Basis, Truncation, from_columns, leading_states
 
 _PROBE_CHARGES = 1.6  # a charge sector is probed if each charge is within this of its mean
@@ -25,7 +26,10 @@ _PROBE_CHARGES = 1.6  # a charge sector is probed if each charge is within this 
 
 @cache
 def _expansion_share(legs: tuple[Leg, ...]) -> float:
-    """Return the share of the bond dimension that is set aside for subspace expansion."""
+    """Return the share of the bond dimension that is set aside for subspace expansion.
+
+    `legs[site]` lists the charges of a site's states, which are all zero for a phonon.
+    """
     charged = [any(leg) for leg in legs]
     # With uncharged (phonon) tensors between the sites, every hop skips a tensor and needs room.
     return 0.30 if any(charged) and not all(charged) else 0.15
@@ -42,10 +46,16 @@ class Expansion:
     def basis(
         self, site: int, pairs: Sequence[Tensor], rightwards: bool, limits: Truncation
     ) -> Tensor:
-        """Return the isometry that splits two-site tensors: truncated, then expanded by H."""
+        """Return the isometry that splits the two-site tensors `pairs` of `site` and `site + 1`.
+
+        It is the left factor if `rightwards`, and else the right one. It keeps the leading states
+        of their reduced density matrix, and adds those to which the terms of H across the bond lead
+        (subspace expansion).
+        """
         state, mpo, pair = self.environment.ket, self.environment.mpo, pairs[0]
-        sector, bond = sector_of(mpo.legs, total_charge(state)), site + 1
-        if whole := sector.complete_isometry(pair, bond, rightwards, limits):
+        # An infinite line allows any charge on a bond, and no basis of it is complete.
+        sector, bond = None if mpo.ends else sector_of(mpo.legs, total_charge(state)), site + 1
+        if whole := sector and sector.complete_isometry(pair, bond, rightwards, limits):
             return whole
         site += not rightwards
         terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=False)
@@ -57,15 +67,19 @@ class Expansion:
             terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=True)
         if (terms and room) or self.probes:
             keys = sectors_of(own.side)[0].tolist()
-            allowed = np.array([sector.allows(bond, key) for key in keys])
+            allowed = np.array([not sector or sector.allows(bond, key) for key in keys])
         if terms and room:
             roots = own.tensor(rightwards, np.sqrt(np.abs(own.weights / own.weights.sum())))
             acted = self.environment.acted(site, roots, terms, rightwards)
             wanted = acted if rightwards else acted.adjoint()
             basis = basis.widened(wanted, allowed, room, max(limits.cutoff, 1e-14))
-        if self.probes and (
-            lowest := self._lowest_states(
-                site, pair, sector.sizes(pair, bond, rightwards), own, rightwards
+        if (
+            self.probes
+            and sector
+            and (
+                lowest := self._lowest_states(
+                    site, pair, sector.sizes(pair, bond, rightwards), own, rightwards
+                )
             )
         ):
             wanted = from_columns(pair, rightwards, lowest)
@@ -77,7 +91,12 @@ class Expansion:
     def _lowest_states(
         self, site: int, pair: Tensor, sectors: dict[int, int], own: Basis, rightwards: bool
     ) -> dict[int, Array]:
-        """Return the block Hamiltonian's ground state in each charge sector near the mean."""
+        """Return the ground state of the sites on one side of a bond, for several charges.
+
+        That block is `site` and all sites left (if `rightwards`) or right of it. The charges are
+        those of `sectors` within `_PROBE_CHARGES` of the mean in the density matrix `own`. With
+        these states in the basis, DMRG can change the number of electrons in the block.
+        """
         charges = list(map(unpacked, sectors_of(own.side)[0].tolist()))
         mean = np.average(np.repeat(charges, own.counts, axis=0), 0, own.weights)
         near = {

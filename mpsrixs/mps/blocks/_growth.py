@@ -13,10 +13,11 @@ import numpy as np
 from mpsrixs.krylov._space import Array
 from mpsrixs.mps.blocks._complete import sector_of
 from mpsrixs.mps.blocks._environment import overlaps
+from mpsrixs.mps.blocks._legs import NO_LEG, negated, unpacked
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, recentred
 from mpsrixs.mps.blocks._sweep import Sweep
-from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, negated, unpacked, zeros
+from mpsrixs.mps.blocks._tensor import Bond, zeros
 from mpsrixs.mps.blocks._truncate import Truncation, from_columns
 
 _MOST_FILLINGS = 81  # of one block, nearest to the given density
@@ -29,7 +30,10 @@ class LowStates:
     states: MultiTargetMps
 
     def lowest(self, avoid: Sequence[Mps], penalty: float, bond: int) -> Mps:
-        """Return the ground state of H + penalty sum_k |avoid_k><avoid_k| within these states."""
+        """Return the ground state of H + penalty sum_k |avoid_k><avoid_k| within these states.
+
+        It is compressed to the bond dimension `bond`, and serves as a start for DMRG.
+        """
         h = np.diag(self.energies)
         for other in avoid:
             amplitudes = overlaps([self.states], other)
@@ -42,9 +46,11 @@ class LowStates:
 def grow(
     mpo: Mpo, total: int, density: Array, kept: int, rightwards: bool, noise: float
 ) -> LowStates:
-    """Return approximate low eigenstates, from a growing block with `kept` states per filling.
+    """Return approximate low eigenstates of `mpo` with the charge `total`, as starts for DMRG.
 
-    Fillings near density[site, charge] are preferred. Random `noise` in H lifts degeneracies.
+    A block grows site by site, from the left end if `rightwards`, and keeps up to `kept` of its
+    lowest states at each filling. Fillings near density[site, charge] are preferred. Random entries
+    of size `noise` in the block's Hamiltonian lift degeneracies.
     """
     sites, rng = len(density), np.random.default_rng(kept)
     filled = np.vstack([0 * density[0], np.cumsum(density, axis=0)])

@@ -3,30 +3,22 @@
 import numpy as np
 
 from mpsrixs.krylov._space import Array
-from mpsrixs.mps.blocks._kernels import run_moves, run_products
-from mpsrixs.mps.blocks._plans import Plan
 from mpsrixs.mps.blocks._simd import add_block
+from mpsrixs.mps.blocks._team import Factors, Plans, apply
 from mpsrixs.runtime._jit import inner, kernel
 
-Plans = tuple[Plan, Plan, Plan, Plan]
-Factors = tuple[Array, Array, Array, Array]  # left environment, MPO, right environment, ones
 _EXHAUSTED = 1e-14
 _LARGEST_BASIS, _RESTART_WITH, _MOST_STEPS = 24, 6, 100
-
-
-@kernel
-def apply(plans: Plans, factors: Factors, x: Array) -> Array:
-    x = run_moves(plans[1], factors[1], run_products(plans[0], factors[0], x))
-    return run_moves(plans[3], factors[3], run_products(plans[2], x, factors[2]))
 
 
 @inner
 def _krylov_weights(
     alphas: list[float], betas: list[float], time: complex
 ) -> tuple[Array, float, float]:
-    """Return c(time), |c_last(time)| and its mean since t = 0, for c(t) = exp(-i T t) e_1.
+    """Return c(time), |c_last(time)|, and the mean of |c_last(t)| over 0 < t <= time.
 
-    T is the Lanczos tridiagonal matrix. The last entry of c measures the error of the exponential.
+    Here c(t) = exp(-i T t) e_1, and T is the Lanczos tridiagonal matrix of `alphas` and `betas`.
+    The last entry of c measures the error of the exponential.
     """
     steps = len(alphas)
     matrix = np.zeros((steps, steps))
@@ -63,7 +55,8 @@ def _norm(x: Array) -> float:
 def exponential(plans: Plans, factors: Factors, x: Array, time: complex, rtol: float) -> Array:
     """Return exp(-i H time) x = |x| V exp(-i T time) e_1, with Lanczos vectors V and T = V^+ H V.
 
-    The relative error is about rtol (Hochbruck and Lubich, SIAM J. Numer. Anal. 34, 1911).
+    The relative error is about rtol (Hochbruck and Lubich, SIAM J. Numer. Anal. 34, 1911). `plans`
+    and `factors` are the index tables and the tensors of the effective Hamiltonian H.
     """
     size = _norm(x)
     vectors, alphas, betas = [_axpy(1 / size + 0j, x, np.zeros_like(x))], [0.0][:0], [0.0][:0]
@@ -119,7 +112,11 @@ def _orthonormalized(x: Array, rows: Array, out: Array) -> bool:
 
 @inner
 def _restart(basis: Array, images: Array, ritz: Array, earlier: Array) -> int:
-    """Restart Davidson from the lowest Ritz vectors and the previous one; return their number."""
+    """Shrink Davidson's `basis`, and H times it (`images`), in place; return the new size.
+
+    It keeps the lowest Ritz vectors, whose coefficients are the columns of `ritz`, and the lowest
+    one of the step before, whose coefficients are `earlier`.
+    """
     keep = np.empty((_RESTART_WITH + 1, len(basis)), basis.dtype)
     for k in range(len(basis)):
         for j in range(_RESTART_WITH):
@@ -139,9 +136,12 @@ def davidson(
 ) -> tuple[float, Array]:
     """Return the lowest eigenvalue and eigenvector of H + sum_k |avoid_k><avoid_k|, from guess x.
 
-    Davidson's method (J. Comput. Phys. 17, 87) extends its basis by r / (max(diagonal - E, 0) +
-    floor) until the residual has |r| <= atol, where limits = (floor, atol). Unlike Lanczos, it does
-    not slow down when a few states lie far above the rest, as at large U.
+    Davidson's method (J. Comput. Phys. 17, 87) extends its basis by
+    r / (max(diagonal - E, 0) + floor) until the residual has |r| <= atol, where limits is
+    (floor, atol). Unlike Lanczos, it does not slow down when a few states lie far above the rest,
+    as at large U.
+
+    `plans` and `factors` are the index tables and the tensors of H, and `diagonal` is its diagonal.
     """
     floor, atol = limits[0], limits[1]
     basis = np.empty((_LARGEST_BASIS, len(x)), x.dtype)

@@ -10,17 +10,19 @@ from mpsrixs.mps.blocks._plans import (
     Plan,
     Side,
     lay_out,
+    opposite,
     plan_moves,
     plan_products,
     with_leg,
 )
 from mpsrixs.mps.blocks._simd import add_block, multiply_blocks
-from mpsrixs.runtime._jit import inner, kernel
+from mpsrixs.runtime._jit import brief_kernel, inner, kernel
 
 Array = Any
 Packed = tuple[Side, Side, Array]  # a tensor's rows, columns and data
-PackedTerms = tuple[Array, Array, Array, Array]  # indices, factors, and the two new legs
-_BLAS_ABOVE = 48  # BLAS multiplies two blocks if all three dimensions exceed this
+# Indices, factors, the two new legs, and the number of factors for each row of the indices.
+PackedTerms = tuple[Array, Array, Array, Array, int]
+_BLAS_ABOVE = 96  # BLAS multiplies two blocks if all three dimensions exceed this
 
 
 @inner
@@ -46,7 +48,7 @@ def run_products(plan: Plan, x: Array, y: Array) -> Array:
     return out
 
 
-@kernel
+@brief_kernel
 def adjoint(tensor: Packed) -> Packed:
     rows, columns, x = tensor
     table, out = lay_out(rows, columns)[0], np.empty(len(x), x.dtype)
@@ -58,9 +60,13 @@ def adjoint(tensor: Packed) -> Packed:
     return columns, rows, out
 
 
-@kernel
+@brief_kernel
 def copy_blocks(x: Array, old: Array, new: Array, factors: Array, transposed: bool) -> Array:
-    """Copy charge block old[k] of x, times factors[k], to new[k]. See `site_blocks` for these."""
+    """Return the flat data x with its charge block old[k], times factors[k], moved to new[k].
+
+    `old` and `new` are tables of blocks from `site_blocks`. Each block is also `transposed` if that
+    is set. This applies a symmetry to an MPS tensor.
+    """
     out = np.empty(len(x), x.dtype)
     for k in range(len(old)):
         height, width = old[k, 4], old[k, 5]
@@ -76,7 +82,7 @@ def times(x: Packed, y: Packed) -> Packed:
     return x[0], y[1], run_products(plan_products(x[0], x[1], y[0], y[1]), x[2], y[2])
 
 
-@kernel
+@brief_kernel
 def product(x: Packed, y: Packed, conjugated: int) -> Array:
     """Multiply two block-diagonal matrices, and return the product's entries, block after block.
 
@@ -85,15 +91,19 @@ def product(x: Packed, y: Packed, conjugated: int) -> Array:
     return times(adjoint(x) if conjugated == 1 else x, adjoint(y) if conjugated == 2 else y)[2]
 
 
-@kernel
+@brief_kernel
 def regroup(x: Packed, terms: PackedTerms) -> Packed:
     rows, columns = with_leg(x[0], terms[2]), with_leg(x[1], terms[3])
-    return rows, columns, run_moves(plan_moves(x[0], x[1], rows, columns, terms[0]), terms[1], x[2])
+    plan = plan_moves(x[0], x[1], rows, columns, terms[0], terms[4])
+    return rows, columns, run_moves(plan, terms[1], x[2])
 
 
 @inner
 def gathered(x: Packed, in_rows: bool) -> Packed:
-    """Reshape a tensor that has one small index, so that this index is in its rows or columns."""
+    """Reshape a tensor so that its only small index is in its rows (if `in_rows`) or columns.
+
+    A small index is a physical index or an MPO channel, as opposed to an MPS bond.
+    """
     side = x[1] if in_rows else x[0]
     count = side[COUNTS, 1]
     if count == 1 and side[LEG, 0] == 0:
@@ -102,18 +112,22 @@ def gathered(x: Packed, in_rows: bool) -> Packed:
     factors, none = np.empty(count, x[2].dtype), np.zeros(1, np.int64)
     for k in range(count):
         indices[k, 1 if in_rows else 0] = indices[k, 2 if in_rows else 3] = k
-        leg[k], factors[k] = -side[LEG, k], 1
-    return regroup(x, (indices, factors, leg if in_rows else none, none if in_rows else leg))
+        leg[k], factors[k] = opposite(side[LEG, k]), 1
+    legs = (leg, none) if in_rows else (none, leg)
+    return regroup(x, (indices, factors, legs[0], legs[1], np.int64(1)))
 
 
-@kernel
+@brief_kernel
 def joined_sites(first: Packed, second: Packed) -> Packed:
     return times(gathered(first, True), gathered(second, False))
 
 
 @kernel
 def acted(behind: Packed, ket: Packed, terms: PackedTerms, rightwards: bool) -> Packed:
-    """Contract an environment with the next site's ket tensor, and then with its MPO tensor."""
+    """Contract an environment with the next site's ket tensor, and then with its MPO tensor.
+
+    `behind` is the left environment if `rightwards`, and else the right one.
+    """
     first, second = (behind, ket) if rightwards else (ket, behind)
     return regroup(joined_sites(first, second), terms)
 
@@ -128,5 +142,8 @@ def closed(half: Packed, bra: Packed, rightwards: bool) -> Packed:
 
 @kernel
 def grown(behind: Packed, ket: Packed, terms: PackedTerms, bra: Packed, rightwards: bool) -> Packed:
-    """Extend an environment by one site, given that site's ket, MPO and bra tensors."""
+    """Extend an environment by one site, given that site's ket, MPO and bra tensors.
+
+    `behind` is the left environment if `rightwards`, and else the right one.
+    """
     return closed(acted(behind, ket, terms, rightwards), bra, rightwards)

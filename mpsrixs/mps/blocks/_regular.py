@@ -11,14 +11,18 @@ from opt_einsum import contract
 
 from mpsrixs.krylov._space import Array
 from mpsrixs.krylov._svd import svd
+from mpsrixs.mps.blocks._legs import NO_LEG, Leg
 from mpsrixs.mps.blocks._mpo import Mpo
-from mpsrixs.mps.blocks._tensor import NO_LEG, Leg
 
 _ROUNDING = 1e-13
 
 
 def _orthonormal(rows: Array, keys: Sequence[int], floor: float) -> tuple[Array, Array, Leg]:
-    """Factor rows = coefficients @ orthonormal basis by an SVD per charge; also return its keys."""
+    """Factor rows = coefficients @ basis, with orthonormal basis rows, by an SVD per charge.
+
+    `keys` gives each row's packed charge, and singular values up to `floor` are dropped. Return the
+    coefficients, the basis, and the charge of each basis row.
+    """
     coefficients, basis, leg = [np.zeros((len(rows), 0))], [rows[:0]], []
     for key in sorted(set(keys)):
         chosen = np.equal(keys, key)
@@ -52,7 +56,12 @@ def _with_waiting_channel(mpo: Mpo) -> Mpo:
 
 
 def regular_form(mpo: Mpo) -> Mpo:
-    """Return the same MPO, with each bond ordered as 1 (x) H_R, all A_k (x) B_k, H_L (x) 1."""
+    """Return the same MPO, with each bond ordered as 1 (x) H_R, all A_k (x) B_k, H_L (x) 1.
+
+    H_L and H_R are the terms wholly left and right of the bond, and the A_k (x) B_k cross it. A
+    user's MPO is brought to this form because subspace expansion, the sum of two MPOs and the
+    estimate of energy scales must tell those parts apart.
+    """
     mpo = _with_waiting_channel(mpo)
     floor = _ROUNDING * float(np.linalg.norm(mpo.tensors[-1])) / len(mpo.legs[-1]) ** 0.5
     carried, channels = np.ones((1, 1)), [NO_LEG]

@@ -53,7 +53,8 @@ def _resolved(
 def ground_error(state: Mps, excess: Mpo, gap: float, limits: Truncation) -> float:
     """Estimate the error of a normalized ground state psi as |(H - E - i gap)^-1 (H - E) psi|.
 
-    `excess` is the MPO of H - E, with E = <psi|H|psi>.
+    `excess` is the MPO of H - E, with E = <psi|H|psi>, and `gap` is the distance to the next level.
+    The residual is compressed to a somewhat larger bond dimension than that of `limits`.
     """
     variance = overlap(state, state, excess.squared).real - _ROUNDING * excess.bound**2
     norm, last = max(variance, 0) ** 0.5, len(state) - 1
@@ -63,7 +64,10 @@ def ground_error(state: Mps, excess: Mpo, gap: float, limits: Truncation) -> flo
 def residual_norms(
     families: list[MultiTargetMps], coefficients: Array, b: Mps, mpo: Mpo, shifts: Array
 ) -> tuple[Array, Array]:
-    """Return |b - (H - z) x(z)| and |x(z)| for every shift z, from <H^2> with no truncation."""
+    """Return |b - (H - z) x(z)| and |x(z)| for every shift z, from <H^2> with no truncation.
+
+    Here H is `mpo`, and x(z) = sum_k coefficients[k, z] |k> over all states k of `families`.
+    """
 
     def mean(operator: Mpo | None) -> Array:
         matrix = matrix_in(families, operator)
@@ -89,8 +93,9 @@ def solution_error(
 ) -> float:
     """Estimate a correction vector's error |x - (H - z)^-1 b| at the z with the largest residual.
 
-    `norms` come from `residual_norms`. Outside the `window` of sites, only the residual's norm
-    counts.
+    Here H is `mpo`, and x(z) = sum_k coefficients[k, z] |k> over all states k of `families`.
+    `norms` come from `residual_norms`. Outside the `window` (first site, last site), only the
+    residual's norm counts.
     """
     residuals, sizes = norms
     worst = int(np.argmax(residuals))

@@ -21,6 +21,13 @@ _ROWS = 4  # this many rows of a product are held in registers
 _FAST = ["contract"]
 
 
+def _has_avx512() -> bool:
+    """A complex tile has twice the sums of a real one. Only AVX-512 has room for wide ones."""
+    from llvmlite import binding
+
+    return bool(binding.get_host_cpu_features().get("avx512f"))
+
+
 class _Vectors:
     """Emits instructions on vectors of consecutive entries. A complex entry is two floats."""
 
@@ -29,7 +36,7 @@ class _Vectors:
         self.float = context.get_value_type(getattr(array.dtype, "underlying_float", array.dtype))
         self.pitch, self.index = 1 + self.complex, partial(context.get_constant, types.intp)
         self.data = lambda value: context.make_array(array)(context, builder, value).data
-        longest = (256 if self.complex else 512) // array.dtype.bitwidth
+        longest = (512 if _has_avx512() or not self.complex else 256) // array.dtype.bitwidth
         self.lengths = [2**k for k in reversed(range(longest.bit_length()))]
 
     def at(self, data: Any, row: Any, stride: Any, column: Any) -> Any:
@@ -72,7 +79,10 @@ class _Vectors:
 
 
 def _tile(v: _Vectors, blocks: Any, sizes: Any, row: Any, column: Any, length: int) -> None:
-    """Emit the code for _ROWS rows and `length` columns of the product out = a b."""
+    """Emit the LLVM code for one tile of the matrix product out = a b.
+
+    The tile starts at (`row`, `column`), and has `_ROWS` rows and `length` columns.
+    """
     builder, (a, b, out), (m, k, n) = v.builder, blocks, sizes
     # Past the last row, that row is computed again.
     last = builder.sub(m, v.index(1))
@@ -93,7 +103,10 @@ def _tile(v: _Vectors, blocks: Any, sizes: Any, row: Any, column: Any, length: i
 
 @intrinsic
 def multiply_blocks(typing: Any, x: Any, y: Any, out: Any, places: Any, sizes: Any) -> Any:
-    """Set out[m, n] = x[m, k] y[k, n]. The blocks start at `places`, and `sizes` is (m, k, n)."""
+    """Set out[m, n] = x[m, k] y[k, n] for one block of each of three flat arrays.
+
+    `places` holds the offsets of the blocks in x, y and out, and `sizes` is (m, k, n).
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         v = _Vectors(context, builder, x)
@@ -125,7 +138,11 @@ def multiply_blocks(typing: Any, x: Any, y: Any, out: Any, places: Any, sizes: A
 def add_block(
     typing: Any, factor: Any, x: Any, out: Any, source: Any, target: Any, shape: Any
 ) -> Any:
-    """Add factor x to out on one block. `source` and `target` are its (start, stride) in each."""
+    """Add `factor` times a block of the flat array x to a block of the flat array `out`.
+
+    `source` and `target` are the (start, row stride) in x and in `out`, and `shape` is the (height,
+    width) of both blocks.
+    """
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         v = _Vectors(context, builder, x)

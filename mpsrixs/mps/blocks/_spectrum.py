@@ -11,7 +11,7 @@ import numpy as np
 from mpsrixs.mps.blocks._eigen import eigenvectors
 from mpsrixs.mps.blocks._kernels import Packed
 from mpsrixs.mps.blocks._plans import COUNTS, FUSED, SIZES, Side, fuse
-from mpsrixs.runtime._jit import kernel
+from mpsrixs.runtime._jit import brief_kernel, kernel
 
 Array = Any
 _NO_WEIGHT = 1e-290  # a smaller trace counts as zero, since 1 / trace could overflow
@@ -49,9 +49,13 @@ def diagonalize(side: Side, density: Array, fixed: Array, resolution: float) -> 
     return weights, states
 
 
-@kernel
+@brief_kernel
 def share_out(weights: Array, counts: Array, edge: float, room: int) -> Array:
-    """Count the weights >= `edge` in each charge sector, up to `room` in all; ties come last."""
+    """Return how many states each charge sector keeps: those whose weight is at least `edge`.
+
+    `weights` lists counts[sector] eigenvalues for one sector after another. At most `room` states
+    are kept in all, and those exactly at `edge` are taken last.
+    """
     kept = np.zeros(len(counts), np.int64)
     for ties in (False, True):
         first = 0
@@ -64,7 +68,7 @@ def share_out(weights: Array, counts: Array, edge: float, room: int) -> Array:
     return kept
 
 
-@kernel
+@brief_kernel
 def choose_kept(
     weights: Array, ordered: Array, counts: Array, max_bond: int, cutoff: float, floor: float
 ) -> tuple[Array, int, float]:
@@ -87,9 +91,13 @@ def choose_kept(
     return share_out(weights, counts, ordered[-room], room), room, lost / total
 
 
-@kernel
+@brief_kernel
 def last_columns(side: Side, states: Array, counts: Array, kept: Array, scales: Array) -> Packed:
-    """Return the MPS tensor made of each charge sector's last `kept` eigenvectors, scaled."""
+    """Return the MPS tensor made of the last kept[sector] eigenvectors of each charge sector.
+
+    These are the density matrix's eigenvectors of largest weight, out of counts[sector] in
+    `states`. Each is multiplied by its entry of `scales`.
+    """
     keys, dims = np.empty((2, len(kept)), np.int64)
     size = sectors = 0
     for f in range(len(kept)):

@@ -10,18 +10,16 @@ import numpy as np
 
 from mpsrixs.krylov._space import Array
 from mpsrixs.mps.blocks._kernels import copy_blocks
+from mpsrixs.mps.blocks._legs import NO_LEG, Leg, negated, steps_from, unpacked
+from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._tensor import (
-    NO_LEG,
     Bond,
-    Leg,
     Tensor,
-    Terms,
     as_left,
     as_right,
     leg_of,
     product,
     regroup,
-    unpacked,
     zeros,
 )
 from mpsrixs.mps.blocks._truncate import Truncation, isometry
@@ -90,44 +88,21 @@ def recentred(state: Mps, source: int, target: int, limits: Truncation | None = 
     return state
 
 
-def particles(state: Mps) -> Array:
-    """Return the expectation value of the particle number (all charges summed) on each site."""
-    state, means = recentred(state, len(state) - 1, 0), []
-    for site in range(len(state)):
-        state = recentred(state, max(site - 1, 0), site)
-        centre = as_left(state[site])
-        weights = [
-            (np.linalg.norm(block) ** 2, sum(unpacked(centre.row_leg[index])))
-            for _, index, _, block in centre.blocks()
-        ]
-        weight, count = np.transpose(weights)
-        means.append(weight @ count / weight.sum())
-    return np.array(means)
-
-
-def emitted(
-    gates: Sequence[Array], charges: Sequence[int], family: MultiTargetMps
-) -> MultiTargetMps | None:
-    """Apply a product of one-site operators to a family of MPS; return None if that gives zero.
-
-    `gates[site]` is the matrix [out, in]. `charges[bond]` is what the gates left of that bond add.
-    """
+def emitted(product: Mpo, family: MultiTargetMps) -> MultiTargetMps | None:
+    """Apply a product of one-site operators to a family of MPS; return None if that gives zero."""
+    sites = product.on(legs_of(family.tensors)).sites
+    gates = [site.gate() for site in sites]
 
     def gated(site: int, tensor: Tensor) -> Tensor:
-        tensor, gate, (before, after) = as_left(tensor), gates[site], charges[site : site + 2]
-        leg = tensor.row_leg
-        if not np.array_equal(gate, np.eye(len(gate))):
-            new, old = np.nonzero(gate)
-            within = tuple(charge + before - after for charge in leg)
-            indices = np.column_stack([old, 0 * old, new, 0 * new])
-            tensor = regroup(tensor, Terms(indices, gate[new, old], within, NO_LEG))
+        tensor, (before,), (after,) = as_left(tensor), sites[site].left, sites[site].right
+        tensor = regroup(tensor, gate) if (gate := gates[site]) else tensor
         if not (before or after):
             return tensor
         left, right = (
             Bond(x.keys + shift, x.dims)
             for x, shift in ((tensor.left, before), (tensor.right, after))
         )
-        return Tensor.between(left, leg, right, NO_LEG, tensor.data)
+        return Tensor.between(left, sites[site].out, right, NO_LEG, tensor.data)
 
     tensors = [gated(*each) for each in enumerate(family.tensors)]
     centre = family.tensors[family.site]
@@ -136,33 +111,54 @@ def emitted(
     return MultiTargetMps(tensors, family.site, centres) if all(map(np.any, parts)) else None
 
 
-def _keys_near(legs: Sequence[Leg], filled: Array, total: int, spread: int) -> list[set[int]]:
-    """Return the charge keys that each bond of a random MPS with charge `total` may have.
+def even_density(legs: Sequence[Leg], total: int) -> Array:
+    """Return density[site, charge] with every site filled to the same fraction."""
+    charges = [np.array([unpacked(key) for key in leg]) for leg in legs]
+    low, high = (np.array([edge(c, axis=0) for c in charges]) for edge in (np.min, np.max))
+    degree = (unpacked(total) - low.sum(axis=0)) / np.maximum((high - low).sum(axis=0), 1)
+    return np.asarray(low + degree * (high - low))
 
-    They lie within 1 + `spread` steps of filled[site, charge], the mean charge up to that site.
+
+def _keys_near(
+    legs: Sequence[Leg], filled: Array, total: int, spread: int, edge: int
+) -> list[set[int]]:
+    """Return the packed charges that each bond of a random MPS with charge `total` may have.
+
+    They lie less than 1 + `spread` steps from filled[site, charge], the mean charge up to that
+    site. A step is the largest spacing between the charges of one site's states. The sum of the
+    charges is held as near, or the first sweep could gather at one end what belongs at both.
     """
     values = [np.unique(column) for leg in legs for column in np.array([*map(unpacked, leg)]).T]
     reach = (1 + spread) * max(np.diff(column).max(initial=1) for column in values)
-    bonds = [{0}]
+    bonds = [{edge}]
     for leg, mean in zip(legs, filled, strict=True):
-        reached = {key + step for key in bonds[-1] for step in leg}
-        bonds.append({key for key in reached if np.abs(unpacked(key) - mean).max() < reach})
-    bonds[-1] &= {total}
+        reached = {new for key in bonds[-1] for new in steps_from(key, leg)}
+        offsets = {key: unpacked(key - edge) - mean for key in reached}
+        bonds.append(
+            {key for key, x in offsets.items() if max(*abs(x), abs(x.sum())) < reach - 1e-4}
+        )
+    bonds[-1] &= {edge + total}
     for site in reversed(range(len(legs))):
-        bonds[site] &= {key - step for key in bonds[site + 1] for step in legs[site]}
+        bonds[site] &= {
+            new for key in bonds[site + 1] for new in steps_from(key, negated(legs[site]))
+        }
     return bonds
 
 
 def random_state(
-    legs: Sequence[Leg], total: int, density: Array, seed: int, spread: int = 0
+    legs: Sequence[Leg], total: int, density: Array, seed: int, spread: int = 0, edge: int = 0
 ) -> Mps:
-    """Return a random MPS, not in canonical form, that follows density[site, charge].
+    """Return a random MPS with the packed charge `total`, as a start for DMRG.
 
-    Each bond has the charge sectors next to the cumulative density, and `spread` more on each side.
+    Each bond has the charge sectors next to the cumulative sum of density[site, charge], and
+    `spread` more on each side. The first bond has the key `edge`. The state is not in canonical
+    form.
     """
     rng, filled = np.random.default_rng(seed), np.round(np.cumsum(density, axis=0), 6)
     filled = np.pad(filled, [(0, 0), (len(unpacked(0)) - filled.shape[1], 0)])
-    widening = (_keys_near(legs, filled, total, spread + more) for more in range(len(legs) + 1))
+    widening = (
+        _keys_near(legs, filled, total, spread + more, edge) for more in range(sum(map(len, legs)))
+    )
     keys = next(bonds for bonds in widening if bonds[0])
     bonds = [
         Bond.of(dict.fromkeys(each, 2 if 0 < bond < len(legs) else 1))

@@ -5,20 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from mpsrixs.mps.blocks._complete import ChargeSector
 from mpsrixs.mps.blocks._environment import Environment
 from mpsrixs.mps.blocks._expansion import Expansion
-from mpsrixs.mps.blocks._mpo import Mpo, identity_mpo
+from mpsrixs.mps.blocks._legs import NO_LEG, negated
+from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, legs_of
-from mpsrixs.mps.blocks._tensor import (
-    NO_LEG,
-    Bond,
-    Tensor,
-    negated,
-    pair_of,
-    product,
-    reshaped,
-    zeros,
-)
+from mpsrixs.mps.blocks._tensor import Bond, Tensor, pair_of, product, reshaped, zeros
 from mpsrixs.mps.blocks._truncate import Truncation, isometry
 
 # (c, O, psi) stands for c O |psi>, where None is the identity.
@@ -40,7 +33,7 @@ class Sweep:
 
         With no MPO they are those of the overlap. With no ket, it is the swept state itself.
         """
-        environment = Environment(self.state, mpo or identity_mpo(self.legs), ket or self.state)
+        environment = Environment(self.state, mpo, ket or self.state)
         self._environments.append(environment)
         return environment
 
@@ -82,6 +75,7 @@ def fit(
     rtol: float,
     passes: int = 7,
     window: tuple[int, int] | None = None,
+    sector: ChargeSector | None = None,
 ) -> Mps | None:
     """Return the MPS that minimizes |psi - sum_k c_k O_k psi_k|, or None if the sum is zero.
 
@@ -90,13 +84,16 @@ def fit(
     orthogonality centre ends on site 0. If truncation may be why the sum is zero,
     `limits.discarded` is positive. Outside a `window` (first site, last site) the first summand's
     tensors are kept, and the centres of the summands and of the result are then on the window's
-    first site.
+    first site. The result has the legs and the charge of the first term, or those of a `sector`.
     """
     _, mpo, first = summands[0]
     low, high = window or (0, len(first) - 1)
     start, end = first[low].left, first[high].right
+    legs = mpo.on(legs_of(first)).out_legs if mpo else legs_of(first)
     end = Bond(end.keys + (mpo.channels[-1][0] if mpo else 0), end.dims)
-    inside = [zeros(start, leg, end, NO_LEG, float) for leg in legs_of(first[low : high + 1])]
+    if sector:
+        legs, end = sector.legs, Bond.of({sector.total: 1})
+    inside = [zeros(start, leg, end, NO_LEG, float) for leg in legs[low : high + 1]]
     seeding = Truncation(limits.max_bond, min(1e-14, limits.cutoff))
     sweep = Sweep([*first[:low], *inside, *first[high + 1 :]], limits)
     weights = [weight if weight.imag else weight.real for weight, _, _ in summands]

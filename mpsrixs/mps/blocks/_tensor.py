@@ -1,53 +1,25 @@
-"""Block-sparse tensors that conserve U(1) charges (Singh et al., PRB 83, 115125).
+"""Block-sparse tensors that conserve charges (Singh et al., PRB 83, 115125), or the total spin.
 
 A tensor has two bond indices and some small indices (physical, or MPO channels), called legs. It is
 stored as the matrix [(left bond, row leg), (column leg, right bond)], which is block-diagonal in
 the charge. A contraction is then one matrix product for each charge, and `regroup` moves small
-indices between rows and columns. A "key" is a tuple of charges, packed into one integer.
+indices between rows and columns. `_legs.py` explains the quantum numbers.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cache, lru_cache, reduce
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from mpsrixs.krylov._space import Array, IndexArray, real_if_possible
 from mpsrixs.mps.blocks import _kernels, _plans
+from mpsrixs.mps.blocks._legs import NO_LEG, Leg, negated
 from mpsrixs.mps.blocks._plans import COUNTS, DIMS, FUSED, KEYS, SIZES, Side
 from mpsrixs.runtime._codec import record, register_type
-
-Leg = tuple[int, ...]  # for each value of a small index, the charge key that it adds to its bond
-_BASE, _MOST_CHARGES = 2**16, 3
-NO_LEG: Leg = (0,)
-
-
-def key_of(charge: Iterable[int]) -> int:
-    """Pack a tuple of charges into one integer, such that key(a + b) = key(a) + key(b)."""
-    return reduce(lambda key, part: key * _BASE + int(part), charge, 0)
-
-
-@lru_cache(maxsize=_BASE)
-def unpacked(key: int, count: int = _MOST_CHARGES) -> tuple[int, ...]:
-    """Return the tuple of `count` charges that `key_of` packed into one integer."""
-    if not count:
-        return ()
-    rest, last = divmod(int(key) + _BASE // 2, _BASE)
-    return *unpacked(rest, count - 1), last - _BASE // 2
-
-
-@cache
-def joined(*legs: Leg) -> Leg:
-    """Fuse small indices into one, whose charges are the sums. The last index runs fastest."""
-    return reduce(lambda first, second: tuple(a + b for a in first for b in second), legs)
-
-
-@cache
-def negated(leg: Leg) -> Leg:
-    return tuple(-charge for charge in leg)
 
 
 @record("Bond")
@@ -67,7 +39,10 @@ class Bond:
         return Bond(side[KEYS, : side[COUNTS, 0]], side[DIMS, : side[COUNTS, 0]])
 
     def fused(self, leg: Leg) -> Side:
-        """Return the index table of this bond combined with a small index of charges `leg`."""
+        """Return the index table of this bond fused with a physical or MPO index of charges `leg`.
+
+        The table lays out the rows or the columns of a block-sparse tensor.
+        """
         return _plans.fuse(self.keys, self.dims, np.array(leg, dtype=np.int64))
 
 
@@ -77,7 +52,11 @@ def sectors_of(side: Side) -> tuple[IndexArray, IndexArray]:
 
 
 class Tensor:
-    """A block-diagonal matrix [(left bond, row leg), (column leg, right bond)], stored flat."""
+    """A tensor that conserves charge, stored as a block-diagonal matrix in one flat array.
+
+    The matrix is [(left bond, row leg), (column leg, right bond)], where a leg is a physical index
+    or an MPO channel.
+    """
 
     __slots__ = ("_digest", "column_leg", "columns", "data", "row_leg", "rows")
 
@@ -105,6 +84,11 @@ class Tensor:
     def right(self) -> Bond:
         return Bond.within(self.columns)
 
+    @property
+    def top_spin(self) -> int:
+        """Return twice the largest spin on the left bond."""
+        return self.rows.item(COUNTS, 3)  # type: ignore[no-any-return]
+
     def packed(self, dtype: Any) -> _kernels.Packed:
         return self.rows, self.columns, self.data.astype(dtype, copy=False)
 
@@ -129,12 +113,16 @@ class Tensor:
     def table(self) -> IndexArray:
         """List the charge blocks as (left key, row-leg index, right key, start, height, width).
 
-        The list is sorted by row-leg index and then by key. The tensor must have no column leg.
+        A key is the packed charge of a bond sector, and the start is an offset into `data`. The
+        list is sorted by row-leg index and then by key. The tensor must have no column leg.
         """
         return _plans.site_blocks(self.rows, self.columns)
 
     def blocks(self) -> Iterator[tuple[int, int, int, Array]]:
-        """Yield (left key, row-leg index, right key, block) of a tensor with no column leg."""
+        """Yield (left key, row-leg index, right key, block) of a tensor with no column leg.
+
+        A key is the packed charge of a bond sector, and each block is a view of `data`.
+        """
         for left, a, right, start, height, width in self.table().tolist():
             yield left, a, right, self.data[start : start + height * width].reshape(height, width)
 
@@ -153,22 +141,36 @@ class Terms:
 
     Row k of `indices` is (a, b, a', b'), and means out[a', b'] += factors[k] x[a, b]. Here a is the
     row leg's index and b the column leg's. `row_leg` and `column_leg` are those of the result.
+    With SU(2) the factors are [k, 2 j], for the spin j of the tensor's left bond. `longer` then
+    makes the same map with a longer table, for when a larger spin turns up.
     """
 
-    def __init__(self, indices: Array, factors: Array, row_leg: Leg, column_leg: Leg) -> None:
-        self.indices = np.ascontiguousarray(indices, dtype=np.int64).reshape(-1, 4)
+    def __init__(
+        self,
+        indices: Array,
+        factors: Array,
+        row_leg: Leg,
+        column_leg: Leg,
+        longer: Callable[[], Terms] | None = None,
+    ) -> None:
+        self._indices = np.ascontiguousarray(indices, dtype=np.int64).reshape(-1, 4)
         self._factors = real_if_possible(np.asarray(factors, dtype=complex))
-        self.row_leg, self.column_leg = row_leg, column_leg
-        self.legs = np.array(row_leg, dtype=np.int64), np.array(column_leg, dtype=np.int64)
+        self._spins = self._factors.shape[1] if longer else 1
+        self.row_leg, self.column_leg, self._longer = row_leg, column_leg, longer and cache(longer)
         self._packed: dict[Any, _kernels.PackedTerms] = {}
 
     def promoted(self, *dtypes: Any) -> Any:
         """Return the dtype that results from applying this map to arrays of these dtypes."""
         return common_type(self._factors.dtype, *dtypes)
 
-    def packed(self, dtype: Any) -> _kernels.PackedTerms:
+    def packed(self, dtype: Any, top_spin: int = 0) -> _kernels.PackedTerms:
+        """Return the map as the kernels take it, for left bonds with 2 j up to `top_spin`."""
+        if self._longer and top_spin >= self._spins:
+            return self._longer().packed(dtype, top_spin)
         if dtype not in self._packed:
-            self._packed[dtype] = self.indices, self._factors.astype(dtype), *self.legs
+            rows, columns = (np.array(leg, np.int64) for leg in (self.row_leg, self.column_leg))
+            factors = self._factors.astype(dtype).ravel()
+            self._packed[dtype] = self._indices, factors, rows, columns, self._spins
         return self._packed[dtype]
 
 
@@ -180,15 +182,18 @@ def common_type(*dtypes: Any) -> Any:
 
 
 def regroup(tensor: Tensor, terms: Terms) -> Tensor:
-    """Apply a sparse linear map to a tensor's small indices, leaving its bonds as they are."""
+    """Apply a sparse linear map to a tensor's physical and MPO indices, but not to its bonds."""
     kind = terms.promoted(tensor.data.dtype)
-    packed = _kernels.regroup(tensor.packed(kind), terms.packed(kind))
+    packed = _kernels.regroup(tensor.packed(kind), terms.packed(kind, tensor.top_spin))
     return Tensor(packed, terms.row_leg, terms.column_leg)
 
 
 @cache
 def crossing(row_leg: Leg, column_leg: Leg, rows: Leg, columns: Leg) -> Terms:
-    """Return the map that reshapes the small indices (row_leg, column_leg) to (rows, columns)."""
+    """Return the sparse map that moves physical or MPO indices between a tensor's rows and columns.
+
+    It reshapes the indices (row_leg, column_leg) to (rows, columns), each given by its charges.
+    """
     indices = [
         (*divmod(k, len(column_leg)), *divmod(k, len(columns)))
         for k in range(len(rows) * len(columns))
@@ -237,3 +242,23 @@ def zeros(left: Bond, row_leg: Leg, right: Bond, column_leg: Leg, dtype: Any) ->
     rows, columns = left.fused(row_leg), right.fused(column_leg)
     data = np.zeros(_plans.lay_out(rows, columns)[1], dtype=dtype)
     return Tensor((rows, columns, data), row_leg, column_leg)
+
+
+def eye(left: Bond, leg: Leg = NO_LEG, right: Bond | None = None) -> Tensor:
+    """Return the identity on a bond, or between two whose charges differ by that of `leg`.
+
+    As an environment, it closes the end of an MPS, where `leg` is the MPO's bond index.
+    """
+    tensor = zeros(left, leg, right or left, NO_LEG, float)
+    for _, matrix in tensor.matrices():
+        np.fill_diagonal(matrix, 1)
+    return tensor
+
+
+def with_charge(tensor: Tensor, charge: int) -> Tensor:
+    """Return the same MPS tensor, with `charge` added to the charge labels of both its bonds.
+
+    A bond is labelled by the charge to its left, so this moves a tensor to where that is larger.
+    """
+    left, right = (Bond(bond.keys + charge, bond.dims) for bond in (tensor.left, tensor.right))
+    return Tensor.between(left, tensor.row_leg, right, tensor.column_leg, tensor.data)

@@ -10,9 +10,10 @@ import numpy as np
 
 from mpsrixs.krylov._space import Array, IndexArray, RealArray
 from mpsrixs.krylov._svd import svd
+from mpsrixs.mps.blocks._legs import NO_LEG, Leg
 from mpsrixs.mps.blocks._plans import Side
 from mpsrixs.mps.blocks._spectrum import choose_kept, diagonalize, last_columns, share_out
-from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, common_type, product, sectors_of
+from mpsrixs.mps.blocks._tensor import Bond, Tensor, common_type, product, sectors_of
 from mpsrixs.runtime._codec import record
 
 # A density matrix squares the singular values, so below this cutoff only an SVD resolves them.
@@ -57,17 +58,21 @@ class Basis:
     kept: IndexArray  # [sector]: so many of its last columns are kept
 
     def tensor(self, rightwards: bool, scales: RealArray | None = None) -> Tensor:
-        """Return the MPS tensor whose new bond lists the kept states, each times its scale."""
+        """Return the MPS tensor whose new bond lists the kept eigenvectors, each times its scale.
+
+        The new bond is its right one if `rightwards`. With no `scales`, the tensor is an isometry.
+        """
         scales = np.ones(len(self.weights)) if scales is None else scales
         packed = last_columns(self.side, self.states, self.counts, self.kept, scales)
         columns = Tensor(packed, self.leg, NO_LEG)
         return columns if rightwards else columns.adjoint()
 
     def widened(self, wanted: Tensor, allowed: Array, room: int, floor: float) -> "Basis":
-        """Keep up to `room` more states: the leading ones of Q wanted wanted^+ Q.
+        """Return this basis with up to `room` more states kept, for subspace expansion.
 
-        Q projects on the discarded states of the `allowed` charge sectors, so `states` must be a
-        complete basis. An added state must have an eigenvalue of at least `floor`.
+        They are the leading eigenvectors of Q W W^+ Q with eigenvalues of at least `floor`, where
+        the columns of W = `wanted` are the vectors to be spanned. Q projects on the discarded
+        states of the `allowed` charge sectors, so `states` must be a complete basis.
         """
         states = Tensor((self.side, self.side, self.states), self.leg, self.leg)
         outside = product(states, wanted, 1)
@@ -124,9 +129,10 @@ def _epsilon(dtype: Any) -> float:
 def leading_states(
     tensors: Sequence[Tensor], rightwards: bool, limits: Truncation, complete: bool = False
 ) -> Basis:
-    """Diagonalize and truncate rho = sum_k T_k T_k^+ (or T_k^+ T_k, if not `rightwards`).
+    """Diagonalize the reduced density matrix of some tensors T_k, and choose the states to keep.
 
-    With `complete`, the result has the null vectors of rho too. `limits` records the truncation.
+    It is rho = sum_k T_k T_k^+ if `rightwards`, and else sum_k T_k^+ T_k. With `complete`, the
+    result has the null vectors of rho too. `limits` bounds the truncation, and records it.
     """
     first = tensors[0]
     epsilon = _epsilon(common_type(*{tensor.data.dtype for tensor in tensors}))
@@ -149,9 +155,9 @@ def leading_states(
 
 
 def from_columns(like: Tensor, rightwards: bool, columns: Mapping[int, Array]) -> Tensor:
-    """Return the MPS tensor whose new bond lists the vectors columns[key][:, k].
+    """Return the MPS tensor whose new bond lists the vectors columns[packed charge][:, k].
 
-    These are states of the rows of `like` if `rightwards`, and otherwise of its columns.
+    Their entries run over the rows of the tensor `like` if `rightwards`, and else over its columns.
     """
     bond = Bond.of({key: block.shape[1] for key, block in columns.items()}).fused(NO_LEG)
     data = np.concatenate([columns[key].ravel() for key in sorted(columns)])
@@ -161,5 +167,8 @@ def from_columns(like: Tensor, rightwards: bool, columns: Mapping[int, Array]) -
 
 
 def isometry(tensors: Sequence[Tensor], rightwards: bool, limits: Truncation) -> Tensor:
-    """Return the left (if `rightwards`) or right isometry that best spans all the tensors."""
+    """Return the left (if `rightwards`) or right isometry that best spans all the tensors.
+
+    It holds the leading eigenvectors of their summed density matrices, truncated to `limits`.
+    """
     return leading_states(tensors, rightwards, limits).tensor(rightwards)

@@ -16,8 +16,9 @@ from mpsrixs.model._lattice import Permutation
 from mpsrixs.model._operator import Operator, from_products, is_real, same, terms_of
 from mpsrixs.model._sites import MODES, LocalSpace, charge_added
 from mpsrixs.model._symmetry import System
+from mpsrixs.mps.blocks._legs import key_of
 from mpsrixs.mps.blocks._state import Mps, total_charge
-from mpsrixs.mps.blocks._tensor import as_left, key_of
+from mpsrixs.mps.blocks._tensor import as_left
 
 _SAMPLES = 48  # configurations drawn from each state
 _MOST_MOVES = 12  # elements used of each group; omitting some cannot give a false proof
@@ -45,7 +46,11 @@ def _keeps(move: _Move, hamiltonian: Operator, names: list[_Name]) -> bool:
 
 
 def _moves(system: System, names: list[_Name], partners: dict[int, int]) -> list[_Move]:
-    """List the symmetries of H to try: spatial ones, spin inversion and time reversal."""
+    """List the symmetries of H to try: spatial ones, spin inversion and time reversal.
+
+    `names` lists each mode as (mode, lattice site) along the MPS, and `partners` maps a mode to
+    that of opposite spin.
+    """
     numbers, modes = {name: m for m, name in enumerate(names)}, np.arange(len(names))
     ones = np.ones(len(names))
 
@@ -104,7 +109,9 @@ class SymmetryAction:
     """The matrices D(g) in g |b> = sum_a |a> D(g)[a, b], for some MPS and each symmetry g.
 
     D is a least-squares fit to amplitudes of configurations drawn by perfect sampling (Ferris and
-    Vidal, PRB 85, 165146). So g may be any permutation of the sites, and needs no MPO.
+    Vidal, PRB 85, 165146). So g may be any permutation of the sites, and needs no MPO. The matrices
+    show whether symmetry makes the states degenerate, and whether one is missing from their
+    multiplet.
     """
 
     def __init__(
@@ -147,7 +154,11 @@ class SymmetryAction:
 
     @property
     def irreducible(self) -> bool:
-        """Apply Schur's lemma: only multiples of 1 may be Hermitian and fixed by all symmetries."""
+        """Tell whether the states form an irreducible representation, and so are degenerate.
+
+        By Schur's lemma, they do if the only Hermitian matrices that every symmetry leaves
+        unchanged are multiples of the identity.
+        """
         if not self._matrices or self.outside > 1e-2:
             return False
         units = np.eye(self._count**2).reshape(-1, self._count, self._count)

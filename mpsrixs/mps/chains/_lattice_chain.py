@@ -1,6 +1,6 @@
 """A lattice model of spins, or of electrons and any phonons, with its sites along an MPS."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -25,9 +25,9 @@ from mpsrixs.model._operator import (
 )
 from mpsrixs.model._sites import HUBBARD, NUMBER, LocalSpace, Spaces, inverted
 from mpsrixs.model._symmetry import Symmetry, System, identity
+from mpsrixs.mps.blocks._legs import Leg, key_of, unpacked
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, total_charge, transformed
-from mpsrixs.mps.blocks._tensor import Leg, key_of, unpacked
 from mpsrixs.mps.chains._chain import Chain, OperatorFacts, SymmetryProof
 from mpsrixs.mps.chains._degeneracy import SymmetryAction
 from mpsrixs.mps.chains._mpo_builder import build_mpo, leg_of_space
@@ -71,7 +71,7 @@ class LatticeChain(Chain):
 
     @cached_property
     def _positions(self) -> dict[tuple[int, int], int]:
-        """Return the MPS position of each (mode, lattice site)."""
+        """Return the MPS position of each (mode, lattice site); a mode is a spin or a phonon."""
         tensors = enumerate(zip(self.spaces, self.owners, strict=True))
         return {(mode, site): k for k, (space, site) in tensors for mode in space.modes}
 
@@ -96,7 +96,7 @@ class LatticeChain(Chain):
     def _charge(self, key: int) -> tuple[int, ...]:
         return unpacked(key, len(self.spaces[0].charges[0]))
 
-    def _in_line(self, operator: Operator | None = None) -> Operator:
+    def in_line(self, operator: Operator | None = None) -> Operator:
         """Return an operator, by default H, with its lattice sites replaced by MPS positions."""
         terms = terms_of(self.system.hamiltonian if operator is None else operator).items()
         return from_products(
@@ -105,20 +105,26 @@ class LatticeChain(Chain):
         )
 
     def mpo_of(self, operator: Operator | None = None) -> Mpo:
-        return build_mpo(self._in_line(operator), self.spaces)
+        return build_mpo(self.in_line(operator), self.spaces)
 
-    def local_mpo(self, operator: Operator) -> tuple[int, Mpo]:
-        """Return the first position that an even operator acts on, and its MPO up to the last."""
-        positions = support(in_line := self._in_line(operator)) or [0]
+    def local_mpo(
+        self, operator: Operator, build: Callable[..., Mpo] = build_mpo
+    ) -> tuple[int, Mpo]:
+        """Return the first MPS position that an operator acts on, and its MPO up to the last one.
+
+        The operator must be even in the fermions, so that no Jordan-Wigner string leaves that
+        range.
+        """
+        positions = support(in_line := self.in_line(operator)) or [0]
         first, last = positions[0], positions[-1]
         from_first = relabel(in_line, range(-first, self.sites - first))
-        return first, build_mpo(from_first, self.spaces[first : last + 1])
+        return first, build(from_first, self.spaces[first : last + 1])
 
     def facts(self, operator: Operator) -> OperatorFacts:
         quanta = max(self.system.capacities)
         sizes = [a * quanta ** (len(term) / 2) for term, a in terms_of(operator).items()]
         return OperatorFacts(
-            support(self._in_line(operator)),
+            support(self.in_line(operator)),
             float(np.linalg.norm(sizes)),
             key_of(added_charge(operator)),
             is_real(operator),
@@ -136,7 +142,7 @@ class LatticeChain(Chain):
         wanted = system.spin_inversion and not system.spin_rotation and len(system.sectors()) > 1
         return identity(self.system.sites, flip=True) if wanted else None
 
-    def symmetries(self) -> list[Symmetry]:
+    def symmetries(self, sectors: Sequence[int] = ()) -> list[Symmetry]:
         # On a folded ring, the reversal of the line is the translation by half of the ring.
         reversal = Symmetry(tuple(self.line[-1 - k] for k in np.argsort(self.line)))
         known = reversal in (*self.system.point_group, *self.system.abelian)
@@ -167,7 +173,11 @@ class LatticeChain(Chain):
         return transformed(family, mirror, on_site, charge)
 
     def _survives_projection(self, operator: Operator) -> bool:
-        """Tell whether an operator is unaffected by the t-J constraint and the phonon cutoff."""
+        """Tell whether an operator is unaffected by the t-J constraint and the phonon cutoff.
+
+        `conserves` takes its commutators in the unrestricted Hilbert space, so it needs this as
+        well.
+        """
         if has_phonons(operator) or self.system.of_spins or not self._no_double_occupancy:
             return not has_phonons(operator)
         up, down = self.system.spaces[0].modes[:2]
@@ -186,9 +196,12 @@ class LatticeChain(Chain):
         return all(map(self._survives_projection, [*parts, *(path[3] for path in paths)]))
 
     def likely_density(self, total: int) -> Array:
-        """Return the Hartree density[position, spin] on Hubbard sites, and else a uniform one."""
+        """Guess the ground state's density[position, spin] at the charge `total`, to start DMRG.
+
+        It is the Hartree mean-field density on Hubbard sites, and else a uniform one.
+        """
         if self.space != HUBBARD:
-            return self.even_density(total)
+            return super().likely_density(total)
         h = relabel(self.system.hamiltonian, np.argsort(self.line).tolist())
         density = np.zeros((self.sites, 2))
         density[[any(leg) for leg in self.legs]] = hartree_density(
@@ -203,10 +216,11 @@ class LatticeChain(Chain):
 @record("PhononChain")
 @dataclass(frozen=True)
 class PhononChain(LatticeChain):
-    """A chain with a separate MPS tensor for each phonon, on its site's side nearer to an end.
+    """A chain in which each site's phonon has an MPS tensor of its own, next to the electrons'.
 
-    With d phonon states, two neighbouring tensors then have 4 d physical states and not (4 d)^2. A
-    chain of even length also keeps its mirror symmetry.
+    With d phonon states, two neighbouring tensors then have 4 d physical states and not (4 d)^2.
+    The phonon lies on the side towards the nearer end, so that a chain of even length keeps its
+    mirror symmetry.
     """
 
     ladder: LocalSpace

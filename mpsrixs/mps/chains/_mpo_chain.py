@@ -7,9 +7,9 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Array
+from mpsrixs.mps.blocks._legs import Leg
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._regular import acted_on, mean_square
-from mpsrixs.mps.blocks._tensor import Leg
 from mpsrixs.mps.chains._chain import Chain, OperatorFacts
 from mpsrixs.runtime._codec import record
 

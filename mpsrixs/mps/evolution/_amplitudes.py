@@ -9,6 +9,9 @@ import numpy as np
 from opt_einsum import contract
 
 from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.model._operator import IDENTITY, added_charge
+from mpsrixs.model._tensor_operators import coupled
+from mpsrixs.mps._budget import map_bound
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.evolution._sum import Probes, as_real_as_possible
 from mpsrixs.mps.resolvent._scattered import EmittedFamily, ExcitationReport
@@ -23,26 +26,30 @@ _TRUSTED_ZERO = 1e-5  # a sum that vanishes is believed if the images are right 
 def _conserved(chain: Chain, scattering: Scattering, images: Any, weights: Array) -> bool:
     """Tell whether sum_(t, g) weights[t, g] g O1 R O2 g^-1 commutes with H, as Sz(q = 0) does.
 
-    Such an operator keeps a ground state within the ground manifold, so it has no inelastic
-    spectrum.
+    Here t counts the paths in `images`, g the symmetries, and R is the resolvent, which must be a
+    plain number (a `Pole`). Such an operator keeps a ground state within the ground manifold, so it
+    has no inelastic spectrum.
     """
     by_pole: dict[Pole, list[Any]] = {}
     for (e, k), row in zip(images, weights, strict=True):
         path = scattering.excitations[e]
         if not isinstance(path.potential, Pole):
             return False
+        emit, absorb = path.emissions[k], path.absorb
+        if path.ranks:  # if one component commutes with H, all do
+            emit, absorb = IDENTITY, coupled(emit, absorb, path.ranks[k], path.ranks[k] % 2)
         by_pole.setdefault(path.potential, []).extend(
-            (weight, g, path.emissions[k], path.absorb)
+            (weight, g, emit, absorb)
             for g, weight in zip(scattering.group, row.tolist(), strict=True)
         )
     return all(map(chain.conserves, by_pole.values()))
 
 
 class Amplitudes:
-    """One ket; and in a centre-site sum, a bra for each q.
+    """The weights and errors of the maps that share one final state |F>, and so one evolution.
 
-    Each is sum_(t, g) weights[t, g] g image_t, over the images t that are not zero and the
-    symmetries g.
+    There is one ket and, in a centre-site sum, a bra for each momentum. Each is
+    sum_(t, g) weights[t, g] g image_t, over the nonzero images O1 x(z) and the symmetries g.
     """
 
     def __init__(
@@ -70,6 +77,12 @@ class Amplitudes:
             self.ket = as_real_as_possible(self.ket, self.group)
         self.real = chain.real and all(o.real for o in self.families)
         self.members = self.families[0].members if alive else []  # in the final sector
+        # Whether no final state lies below the ground state. SU(2) has searched every total spin.
+        path, k = scattering.excitations[first.images[0][0]], first.images[0][1]
+        neutral = path.ranks and not sum(
+            added_charge(path.absorb) + added_charge(path.emissions[k])
+        )
+        self.positive = bool(self.members or neutral)
         self._eigenvalues = np.array(
             [[ensemble.batches[m].character.get(g, 0) for g in self.group] for m in self.members]
         ).reshape(-1, len(self.group))
@@ -93,7 +106,11 @@ class Amplitudes:
 
     @cached_property
     def sums(self) -> list[Split]:
-        """Return the overlaps of the ket, and of each bra, with the ground states."""
+        """Return the overlaps of the ket, and of each bra, with the ground states.
+
+        They give the elastic line. Each comes with the norm that its state would have if no paths
+        cancelled.
+        """
         images = np.array([family.elastic for family in self.families])
         found = [
             contract("tg,mg,tmz->mz", weights, self._eigenvalues, images)
@@ -105,10 +122,11 @@ class Amplitudes:
 
     @cached_property
     def gains(self) -> RealArray:
-        """Return the factor by which |F(w_in)> is multiplied while it evolves, [omega_in].
+        """Return the factor by which the final state is scaled while it evolves, [omega_in].
 
-        All tolerances are shares of the largest state. If each spectrum is held to its own peak,
-        the weak states are raised to that size, and so are treated as well as the strong ones.
+        Tolerances are relative to the largest state. If the accuracy refers to each spectrum's own
+        peak, the weak states are scaled up to that size, and so are computed as accurately as the
+        strong ones. Otherwise all factors are 1.
         """
         weights = np.zeros(len(self.grids.shifts))
         for family, row in zip(self.families, self.ket, strict=True):
@@ -117,12 +135,12 @@ class Amplitudes:
         return np.sqrt(peaks.max() / peaks) if peaks.all() else np.ones(len(peaks))
 
     def _bounds(self, k: int, peak: RealArray, ground_error: float) -> dict[str, RealArray]:
-        """Bound what the errors of the ground and intermediate states do to one amplitude's map.
+        """Bound the errors that the ground and intermediate states cause in the map number k.
 
-        If |F> is wrong by a vector of norm d, then <F|L|F> is wrong by at most 2 d sqrt(<F|L|F>
-        |L|) + d^2 |L|, where |L| = 1 / (pi eta).
+        `peak` is the height of its spectra, [omega_in], and `ground_error` is the norm of the
+        ground state's error. The result is empty if the map is known to be zero.
         """
-        line = 1 / (np.pi * float(self.grids.frequencies.imag.min()))
+        eta = float(self.grids.frequencies.imag.min())
         errors = {
             "ground state": ground_error * self.scales[k],
             "intermediate state": self.errors[k],
@@ -131,12 +149,15 @@ class Amplitudes:
             self.conserved[k] or max(errors.values()) <= _TRUSTED_ZERO * self.scales[k]
         ):
             return {}
-        return {name: 2 * d * (peak * line) ** 0.5 + d**2 * line for name, d in errors.items()}
+        return {name: map_bound(d, peak, eta) for name, d in errors.items()}
 
     def with_bounds(
         self, spectra: Sequence[PartialSpectrum], ground_error: float
     ) -> list[PartialSpectrum]:
-        """Add to each map the bounds for the errors of the ground and intermediate states."""
+        """Add to each map the bounds for the errors of the ground and intermediate states.
+
+        `ground_error` is the norm of the error of the normalized ground state.
+        """
         peaks = (reference_peaks(each.intensity, self.grids.by_spectrum) for each in spectra)
         return [
             replace(each, bounds=each.bounds | self._bounds(k, peak, ground_error))
@@ -144,10 +165,11 @@ class Amplitudes:
         ]
 
     def visible_share(self, spectra: Sequence[PartialSpectrum]) -> float | None:
-        """Return the norm that the map's peak stands for, over the norm with no cancellation.
+        """Return sqrt(pi eta peak) of the maps, over the norm of |F> if no paths cancelled.
 
-        It is small where the paths cancel, or a weak spectrum is held to its own peak. None
-        says that the map is exact.
+        It is small where the paths cancel, or where the accuracy refers to a weak spectrum's own
+        peak, and the next refinement then tightens its tolerances. None means that the maps are
+        exact.
         """
         if not (self.sizes.any() and any(each.bounds for each in spectra)):
             return None
@@ -156,9 +178,10 @@ class Amplitudes:
         return float((np.pi * self.grids.frequencies.imag.min() * peak) ** 0.5 / self.sizes.max())
 
     def expanded(self, weights: Sequence[Array]) -> tuple[Probes, list[Array]]:
-        """Expand some sums over paths in probes: the images and ground states under each symmetry.
+        """Write some sums over paths, each given by weights[image, symmetry], in a set of probes.
 
-        Return the probes, and each sum's inelastic part as coefficients [probe, omega_in].
+        The probes are the images O1 x(z) and the ground states, moved by the symmetries. Return
+        them, and each sum's inelastic part as coefficients [probe, omega_in].
         """
         stack = np.array(weights)
         wanted = [
@@ -181,9 +204,10 @@ class Amplitudes:
         ), coefficients
 
     def reduced_bras(self) -> Array:
-        """Return the bras, with their spin-inverted parts folded in if the ket is even or odd.
+        """Return the weights [bra, image, symmetry], with spin-flipped terms merged if possible.
 
-        Then <flip a|L|ket> = +-<a|L|ket>, so half of the overlaps are not needed.
+        If the ket is even or odd under the flip of all spins, then <flip a|L|ket> = +-<a|L|ket>, so
+        half of the overlaps are not needed.
         """
         group, bras = self.group, np.array(self.bras)
         flipped = [k for k, g in enumerate(group) if g.flip]

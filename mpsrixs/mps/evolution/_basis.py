@@ -30,7 +30,8 @@ def _sums(
 ) -> tuple[list[Task], Array, Array]:
     """Expand the final states of all incident energies in a few states |F_k>.
 
-    Return the tasks that form them, the expansion coefficients, and the norm that is left out.
+    Return the tasks that form the |F_k>, the coefficients [k, omega_in], and the norm that the
+    expansion misses at each omega_in.
     """
     largest = np.abs(images.ket).max()
     rows = np.flatnonzero(np.abs(images.ket).max(axis=1) > 1e-12 * largest)
@@ -60,9 +61,11 @@ def _sums(
 def evolved_basis(
     runner: Runner, budget: Budget, sources: tuple[Task, ...], amplitudes: Amplitudes, floor: float
 ) -> EvolvedBasis | None:
-    """Return the vectors to evolve, or None if the inelastic part's norm is below `floor`.
+    """Return a few orthonormal MPS that span the inelastic final states of all incident energies.
 
-    The runner keeps them, for the caller to release.
+    Only these are evolved in time. The result is None if the inelastic norm is below `floor`.
+    `sources` are the tasks for H, the ground manifold and the images. The runner keeps the MPS in
+    memory until the caller releases them.
     """
     sums, coefficients, left_out = _sums(budget, sources, amplitudes)
     if not sums:

@@ -62,9 +62,10 @@ def leak(
 ) -> float:
     """Return TDVP's projection error |(1 - P) H psi| / |psi|, which no shorter time step reduces.
 
-    P = sum_i L_i R_(i+1) - sum_i L_(i+1) R_(i+1) projects on two-site variations. L_i projects on
-    the basis left of site i after a pass, and R_i on the basis right of site i before it. The error
-    is computed as <H^2> - |P H psi|^2, so it shows whether subspace expansion has worked.
+    Here psi is the state of `source` after subspace expansion, so the error shows whether the
+    expansion has worked. P = sum_i L_i R_(i+1) - sum_i L_(i+1) R_(i+1) projects on two-site
+    variations. L_i projects on the basis left of site i after a pass, and R_i on the basis right of
+    site i before it. The squared error is computed as <H^2> - |P H psi|^2.
     """
     mpo, sites = h.minus(manifold.energies[member]), h.chain.sites
     before = tdvp.expanded(converted(to_blocks(source.state), np.complex128), mpo)

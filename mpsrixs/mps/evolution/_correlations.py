@@ -10,11 +10,12 @@ from mpsrixs.runtime._task import Task
 
 
 class Correlations:
-    """The time series <a| exp(-i H t) |b>, collected in rounds of one segment of time steps.
+    """The time series <a| exp(-i H t) |b> of the evolved states, collected round by round.
 
-    Stopping a vector of relative size s at time t leaves an error of s times the envelope. So a
-    weak vector starts `delay(ln(1 / s))` rounds later, and all stop in the same round. If
-    `doubled`, both a and b are evolved, and only one of (a, b) and (b, a) is supplied.
+    A round advances each state by one segment of time steps. Stopping a state of relative norm s at
+    the time t leaves an error of s times the line shape's envelope at t. So a weak state starts
+    `delay(ln(1 / s))` rounds later, and all stop in the same round. If `doubled`, both a and b are
+    evolved, and only one of (a, b) and (b, a) is supplied.
     """
 
     def __init__(
@@ -46,7 +47,7 @@ class Correlations:
         return max(0, self._rounds - int(self._delays[vector]))
 
     def extend(self, vector: int, block: Array) -> None:
-        """Append block[time, bra] to the time series that have this vector as their ket."""
+        """Append block[time, bra] to the time series whose ket is the state number `vector`."""
         if not self._doubled:
             self._parts[None, vector].append(block)
         for other, values in enumerate(block.T if self._doubled else []):
@@ -67,3 +68,11 @@ class Correlations:
             for index in [(slice(None), ket)] if bra is None else [(bra, ket), (ket, bra)]:
                 whole[:end, *index], last[start:end, *index] = values, values[start:]
         return whole, last
+
+    def by_length(self) -> dict[int, Array]:
+        """Return a mask [bra, ket] of the series that have each length."""
+        lengths = np.zeros((len(self.heads),) * 2, int)
+        for (bra, ket), parts in self._parts.items():
+            for index in [(slice(None), ket)] if bra is None else [(bra, ket), (ket, bra)]:
+                lengths[index] = sum(map(len, parts))
+        return {n: lengths == n for n in np.unique(lengths[lengths > 0]).tolist()}

@@ -16,25 +16,31 @@ class Duration:
     tolerance: float  # about where the envelope will be when the evolution stops
 
     def rounds(self, samples: int, exponent: float) -> int:
-        """Count the further rounds in which the envelope falls by the factor exp(-exponent)."""
+        """Count the further segments of time steps over which the envelope falls by exp(-exponent).
+
+        The envelope is the line shape's damping of the correlation function, of which `samples`
+        times are known so far.
+        """
         now = samples * self.step
         more = self.envelope.time(self.envelope.exponent(now) + exponent) - now
         return max(1, math.ceil(more / (SEGMENT * self.step * self.sides)))
 
     def delay(self, weakness: float) -> float:
-        """Return the rounds that a vector of relative size exp(-weakness) can do without.
+        """Return the segments of time steps that a state of relative norm exp(-weakness) saves.
 
-        For a Lorentzian, that is the time weakness / eta.
+        A weak state can stop earlier for the same error in the map. For a Lorentzian line shape,
+        the time saved is weakness / eta.
         """
         last = -math.log(self.tolerance)
         saved = self.envelope.time(last) - self.envelope.time(max(last - weakness, 0.0))
         return (saved + max(weakness - last, 0.0) / self.eta) / (SEGMENT * self.step)
 
     def stretch(self, samples: int) -> int:
-        """Count the last samples of a series that add about as much as all later ones would.
+        """Count the last times of a series of `samples` that add about as much as all later ones.
 
-        Over them a Lorentzian's envelope halves. A Gaussian's falls to a quarter, since its mean
-        rate so far is half of its present one.
+        What they add to the spectrum estimates the error of stopping the evolution. Over them a
+        Lorentzian's envelope halves. A Gaussian's falls to a quarter, since its mean decay rate so
+        far is half of its present one.
         """
         time = samples * self.step
         rate = max(self.eta, self.envelope.exponent(time) / time)

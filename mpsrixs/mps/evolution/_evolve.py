@@ -4,10 +4,8 @@ import cmath
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
-from mpsrixs.krylov._lanczos import begin, extend
-from mpsrixs.krylov._space import Array, ArraySpace
+from mpsrixs.krylov._space import Array
 from mpsrixs.mps.blocks._environment import overlap, overlaps
 from mpsrixs.mps.blocks._local import LocalOperator
 from mpsrixs.mps.blocks._state import MultiTargetMps, conjugated, recentred
@@ -60,20 +58,20 @@ def initial_state(
     passes: int,
     limits: Truncation,
 ) -> InitialState:
-    """Form the MPS sum_k mixing[k] states[k], and estimate its spectrum by two-site Lanczos."""
+    """Form the MPS sum_k mixing[k] states[k], and estimate its spectrum by two-site Lanczos.
+
+    It is a start for the time evolution, whose step is chosen from that spectrum. Energies are
+    measured from the ground state number `member`.
+    """
     summands: list[Summand] = [
         (w, None, to_blocks(s)) for w, s in zip(mixing.tolist(), states, strict=True) if s and w
     ]
     state = fit(summands, limits.fresh(), 0, passes)
     assert state
-    site, space = (len(state) - 1) // 2, ArraySpace()
+    site = (len(state) - 1) // 2
     sweep = Sweep(recentred(state, 0, site), limits.fresh())
     h = LocalOperator(sweep.against(hamiltonian.minus(manifold.energies[member])), site, 2)
-    run = begin(space, h.flatten(sweep.pair(site)), 1)
-    while len(run.alphas) < 40 and not run.exhausted:
-        extend(space, h, run)
-    energies, vectors = scipy.linalg.eigh_tridiagonal(run.alphas, run.betas[:-1])
-    return InitialState(to_quimb(state), np.array([energies, vectors[0] ** 2]))
+    return InitialState(to_quimb(state), h.levels(sweep.pair(site)))
 
 
 def evolve(
@@ -86,7 +84,11 @@ def evolve(
     tdvp: Tdvp,
     start: int,
 ) -> TimeSegment:
-    """Take SEGMENT TDVP steps of i d/dt psi = (H - E_G) psi, after `start` earlier steps."""
+    """Take SEGMENT TDVP steps of i d/dt psi = (H - E_G) psi, after `start` earlier steps.
+
+    The evolution continues from the last state of `before`, and E_G is the energy of the ground
+    state number `member`.
+    """
     excess, state = h.minus(manifold.energies[member]), to_blocks(before.state)
     states = context.remember("states", lambda: [state if start else tdvp.prepared(state, excess)])
     limits = tdvp.advance(context.state, excess, lambda k: context.tick("time steps", start + k))
@@ -106,7 +108,9 @@ def ground_start(context: Context, manifold: Manifold, *, member: int) -> Initia
 def drift(context: Context, segment: TimeSegment, *, step: complex) -> complex:
     """Measure the energy offset e that TDVP gives the ground state: <G|G(t)> = exp(-i e t).
 
-    The evolution is under H - E_G, so e would be 0 without truncation.
+    The evolution is under H - E_G, so e would be 0 without truncation. `segment` is the evolved
+    ground state, with the time step `step`. Later steps subtract e, which would otherwise shift and
+    damp the spectrum.
     """
     first, last = to_blocks(segment.states[0]), to_blocks(segment.state)
     return 1j * cmath.log(overlap(first, last) / overlap(first, first)) / (SEGMENT * step)
@@ -147,7 +151,10 @@ def image_probes(
 
 
 def probed_start(context: Context, probes: list[QuimbMps], initial: InitialState) -> Array:
-    """Return <probe|b> for fixed bras, before b is filtered or evolved."""
+    """Return <probe|b> for each fixed bra, where b is the `initial` state of an evolution.
+
+    Taken before any imaginary-time filter, these overlaps give the total weight of a spectrum.
+    """
     return overlaps(list(map(family_blocks, probes)), to_blocks(initial.state))
 
 

@@ -17,8 +17,7 @@ from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.blocks._complete import middle
 from mpsrixs.mps.blocks._environment import Environment
 from mpsrixs.mps.blocks._local import LocalOperator
-from mpsrixs.mps.blocks._mpo import identity_mpo
-from mpsrixs.mps.blocks._state import Mps, total_charge
+from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
 from mpsrixs.mps.evolution._sum import Probes
 from mpsrixs.mps.ground._manifold import Manifold
@@ -32,7 +31,7 @@ from mpsrixs.spectra._spectra import PartialSpectrum
 @record("UncutSums")
 @dataclass(frozen=True)
 class ExactSums:
-    """The final state and its bras, as coefficients of the states in `Probes`.
+    """The final state and its bras in a run with no truncation, as sums of the states in `probes`.
 
     The ket comes first. If there is no bra, the spectrum is that of the ket with itself.
     """
@@ -44,7 +43,10 @@ class ExactSums:
 
 
 def _common_basis(basis: Array, sums: list[Array], rtol: float) -> tuple[Array, list[Array]]:
-    """Return a few orthonormal rows that span every basis @ sums[k], and the sums in them."""
+    """Return a few orthonormal rows that span the columns of every basis @ sums[k], to `rtol`.
+
+    They are the starting block of block Lanczos. Also return each sum's coefficients in them.
+    """
     scaled = np.hstack([part / (np.abs(part).max() or 1) for part in sums])
     flat = scaled if np.iscomplexobj(basis) else np.hstack([scaled.real, scaled.imag])
     directions = svd(flat)[0]
@@ -63,15 +65,19 @@ def exact_spectra(
     frequencies: Array,
     voigt: Voigt | None = None,
 ) -> list[PartialSpectrum] | None:
-    """Return Re <bra|L(w)|ket> for each bra, or None if the ket is zero."""
+    """Return Re <bra|L(w)|ket> for each bra, or None if the ket is zero.
+
+    This is for a bond dimension that truncates nothing, where block Lanczos on the whole sector
+    replaces the time evolution.
+    """
     families = sums.probes.families(hamiltonian, manifold, scattered)
     chain, states = hamiltonian.chain, [x for family in families for x in family.members()]
-    bases, site = chain.sector(total_charge(states[0])).complete_bases(), middle(chain.sites)
+    bases, site = chain.common_sector(states[0]).complete_bases(), middle(chain.sites)
     excess = hamiltonian.minus(manifold.energies[sums.member])
     h = LocalOperator(Environment(bases, excess, bases), site, 2)
 
     def flat(state: Mps) -> Array:
-        return h.flatten(Environment(bases, identity_mpo(chain.legs), state).projected(site))
+        return h.flatten(Environment(bases, None, state).projected(site))
 
     basis, factor = np.linalg.qr(real_if_possible(np.array(list(map(flat, states)))).T)
     parts = [factor @ part for part in sums.coefficients]

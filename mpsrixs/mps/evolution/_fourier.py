@@ -24,7 +24,8 @@ _LEAST_SPEEDUP = 1.4  # the filter is used only if it lengthens the time step by
 class Band:
     """The Nyquist band [low, low + 2 pi / step) of a correlation function sampled every `step`.
 
-    An imaginary-time filter has multiplied the spectrum by exp(-tilt E).
+    It is the range of energies E that the samples tell apart. `tilt` is the imaginary time for
+    which the states were evolved first, which multiplies the spectrum by exp(-tilt E).
     """
 
     low: float
@@ -37,7 +38,7 @@ class Band:
 
 
 def _rounded_up(period: float, refinement: int) -> float:
-    """Round a bandwidth up to a power of 1.1, so that noise in it changes no checkpoint key.
+    """Round a bandwidth up to a power of 1.1, so that noise in it renames no checkpointed task.
 
     Odd refinements use half-integer powers, so that successive ones have different aliasing errors.
     """
@@ -50,8 +51,9 @@ def choose_band(
 ) -> tuple[Band, float]:
     """Choose the range of energies that the time step must resolve (the Nyquist band).
 
-    It covers all but `tolerance` of the spectral weights at the given energies. The share that lies
-    outside, and so is aliased, is returned too.
+    `energies` and `weights` approximate the spectrum of the state to be evolved. The band covers
+    all but about `tolerance` of that weight, with a step of at most `longest_step`. The share that
+    lies outside, and so is aliased, is returned too.
     """
     order = np.argsort(energies)
     below = np.cumsum(weights[order]) / weights.sum()
@@ -75,12 +77,18 @@ def focused_band(
     steps: tuple[float, float],
     refinement: int,
 ) -> tuple[Band, float] | None:
-    """Return a narrow Nyquist band with an imaginary-time filter, and its error; or None.
+    """Return a narrow Nyquist band, which allows a longer time step, and its relative error.
 
-    The band covers the `frequencies` omega + i eta, but not the highest of the `energies`, all >=
-    0. Their weight is aliased, damped by exp(-tilt period), and their Lorentzian tails are lost.
-    `steps` holds the time step without a filter, and the longest allowed. None means no worthwhile
-    gain.
+    `energies` (all >= 0) and `weights` approximate the spectrum of the state to be evolved. The
+    band covers the `frequencies` omega + i eta asked for, but not the highest energies. An
+    evolution for the imaginary time `tilt` (the filter) first multiplies the spectrum by
+    exp(-tilt E). Weight above the band is then aliased into it only with the factor
+    exp(-tilt period), where period = 2 pi / step is the band's width. The error is that weight plus
+    its lost Lorentzian tails.
+
+    `steps` holds the time step without a filter, and the longest allowed. The result is None if no
+    filter gives a step `_LEAST_SPEEDUP` times as long within `tolerance`, or if the frequencies
+    start so far above zero that it would amplify the weight below them.
     """
     eta, shares = float(frequencies.imag.max()), weights / weights.sum()
     top = max(float(frequencies.real.max()), 0.0)
@@ -106,7 +114,9 @@ def fourier_weights(band: Band, line: LineShape, samples: int) -> Array:
 
     g_n = (1 / period) int dE L(E - omega) exp(tilt E + i E n step) over the Nyquist band, with
     tapered edges, L the line shape, and g_0 halved. Unlike the plain transform
-    exp(i omega t - eta t) step / 2 pi, this gives no periodic copies of the spectrum.
+    exp(i omega t - eta t) step / 2 pi, this gives no periodic copies of the spectrum. C is the
+    correlation function at `samples` times, period = 2 pi / step is the band's width, and
+    exp(tilt E) undoes the imaginary-time filter.
     """
     frequencies = line.frequencies
     points = int(max(16 * band.period / frequencies.imag.min(), 4 * samples, 512))

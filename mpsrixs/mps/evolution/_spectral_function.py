@@ -4,7 +4,8 @@
 
 This is the time-dependent DMRG way to a spectral function (White and Feiguin, PRL 93, 076401). The
 evolution goes on until its last stretch no longer changes the map. A Gaussian resolution adds the
-factor exp(-sigma^2 t^2 / 2), with which that happens sooner.
+factor exp(-sigma^2 t^2 / 2), with which that happens sooner. So it does where linear prediction
+proves itself, and then supplies the later times.
 """
 
 import math
@@ -21,6 +22,7 @@ from mpsrixs.mps.evolution._basis import EvolvedBasis, evolved_basis
 from mpsrixs.mps.evolution._correlations import Correlations
 from mpsrixs.mps.evolution._duration import Duration
 from mpsrixs.mps.evolution._fourier import SHARPNESS, Band, broadened, fourier_weights
+from mpsrixs.mps.evolution._prediction import transformed
 from mpsrixs.mps.evolution._stepping import Stepping
 from mpsrixs.mps.evolution._tdvp import SEGMENT, Tdvp
 from mpsrixs.runtime._local import Runner
@@ -28,6 +30,7 @@ from mpsrixs.runtime._task import Task
 from mpsrixs.spectra._spectra import PartialSpectrum, largest_of, reference_peaks
 
 _TAPER_SAMPLES = 48  # the edges of the band ring for so many steps, whatever eta is
+_FAR = 8.0  # a prediction goes on until the envelope has fallen by exp(-this) more
 _BATCH = 50  # segments in one graph of tasks, which runners walk by recursion
 
 
@@ -61,10 +64,11 @@ class Evolution:
         return tasks
 
     def _probes(self, initial_states: list[Task]) -> tuple[Task | None, list[Array]]:
-        """Return the task for the fixed bras that the evolved states are overlapped with.
+        """Return the task for the fixed bras (probes) that the evolved states are overlapped with.
 
-        Also return each amplitude's coefficients in them. A real ket that is its own bra needs
-        none, since its states at t1 and t2 give the correlation at t1 + t2.
+        In a centre-site sum, also return each map's bra as coefficients [probe, omega_in]. The task
+        is None for a real ket that is its own bra, since its states at t1 and t2 give the
+        correlation at t1 + t2.
         """
         images = self.amplitudes
         if not images.centre:
@@ -77,7 +81,10 @@ class Evolution:
         ]
 
     def _total_weights(self, basis: EvolvedBasis) -> Array:
-        """Return Re <bra|ket> as [bra, omega_in], from vectors that have not been filtered."""
+        """Return Re <bra|ket>, the integral of each inelastic spectrum, as [bra, omega_in].
+
+        The states of `basis` must not yet have been evolved in imaginary time.
+        """
         if not self.amplitudes.centre:
             return np.asarray(np.linalg.norm(basis.ket, axis=0)[None] ** 2 + basis.left_out**2)
         probes, bras = self._probes(basis.initial_states)
@@ -89,9 +96,9 @@ class Evolution:
         return np.array([(bra.conj() * overlaps).real.sum(axis=0) for bra in bras])
 
     def _peaks(self, maps: Array) -> Array:
-        """Return the height that each error counts against, as [bra, omega_in, 1].
+        """Return the peak height by which each spectrum's error is divided, as [bra, omega_in, 1].
 
-        Both these and the maps include the gains.
+        Both `maps` and the result are scaled by the square of `Amplitudes.gains`.
         """
         boost = self.amplitudes.gains[:, None] ** 2
         peaks = reference_peaks(maps / boost, self.amplitudes.grids.by_spectrum)
@@ -100,7 +107,11 @@ class Evolution:
     def _advance(
         self, series: Correlations, integrators: list[Tdvp], probes: Task | None, rounds: int
     ) -> None:
-        """Evolve the vectors that have started by `rounds` segments; collect correlations."""
+        """Evolve the states by `rounds` segments of time steps, and add their overlaps to `series`.
+
+        A weak state waits until `series` starts it. The overlaps are with the fixed bras `probes`,
+        or among the evolved states if that is None.
+        """
         wanted, places, reports, heads = [], [], [], series.heads
         before = [head for head in heads if head.stage == "mps-evolve"]
         for _ in range(rounds):
@@ -132,13 +143,38 @@ class Evolution:
             self.details = largest_of(self.details, report)
             del self.details["lost"]
 
+    def _predicted(
+        self, series: Correlations, whole: Array, last: Array, band: Band, ket: Array
+    ) -> tuple[Array, Array, Array]:
+        """Continue a ket's correlations with itself, where that errs less than stopping would.
+
+        `whole` and `last` are those of `Correlations.padded`. Return what this adds to the map,
+        the part of the last stretch that it takes care of, and its own error.
+        """
+        times = band.step * np.arange(
+            len(whole) + math.ceil(self.line.envelope.time(_FAR) / band.step)
+        )
+        fourier = fourier_weights(band, self.line, len(times))
+        decay = np.exp(-np.array(list(map(self.line.envelope.exponent, times))))
+        found = np.zeros((3, ket.shape[1], len(fourier)))
+        for length, pairs in series.by_length().items():
+            own, late = (
+                np.sum(ket.conj() * (x[:length] * pairs @ ket), axis=1).T for x in (whole, last)
+            )
+            known, tail = (2 * (x @ fourier[:, :length].T).real for x in (own, late))
+            spectra, errors = transformed(own, fourier, decay)
+            better = errors.max(axis=1) < np.abs(tail).max(axis=1)
+            found += np.array([spectra - known, tail, errors]) * better[:, None]
+        return found[0], found[1], found[2]
+
     def _maps(
         self, basis: EvolvedBasis, band: Band, tdvp: Tdvp, elastic: Array, floors: Array
     ) -> tuple[Array, Array, Correlations]:
-        """Evolve until the last stretch of time, about as large as all later ones, is negligible.
+        """Evolve in time until the latest steps change the maps by less than the tail tolerance.
 
-        Return the maps, what that stretch added to them, and the correlations. For the error of the
-        vectors that have not started, each map counts as at least `floors` high.
+        Return the maps, the estimated error of stopping there, and the correlation functions. The
+        tolerance refers to the peaks with the `elastic` lines included. The error also covers the
+        weak states that have not been evolved, for which each map counts as at least `floors` high.
         """
         probes, bras = self._probes(basis.initial_states)
         # Only a real state, or one that is its own bra, gives the negative times for free.
@@ -170,6 +206,9 @@ class Evolution:
                 )
                 for part in (whole, last)
             )
+            if not bras:  # a centre-site sum has echoes from the ends, which nothing foretells
+                later, covered, doubt = self._predicted(series, whole, last, band, basis.ket)
+                maps, tail = maps + later, np.abs(tail - covered) + doubt
             # The vectors that have not started are missing: only among themselves, if doubled.
             waiting = np.linalg.norm(basis.ket[series.moving // len(signs) :], axis=0)
             waiting /= basis.weight**0.5
@@ -183,7 +222,11 @@ class Evolution:
             rounds = duration.rounds(len(whole), 0.5 * min(math.log(excess), 3))
 
     def spectra(self, floor: float, elastic: Array) -> list[PartialSpectrum] | None:
-        """Return the inelastic map of each amplitude, as `FinalState.spectral_function` does."""
+        """Return each bra's inelastic map, or None if the ket's inelastic norm is below `floor`.
+
+        `elastic` holds the elastic lines [bra, omega_in, omega] that the caller will add. They
+        count towards the peak to which the tolerances refer.
+        """
         try:
             return self._spectra(floor, elastic)
         finally:

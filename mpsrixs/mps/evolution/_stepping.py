@@ -10,16 +10,14 @@ from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.evolution import _checks, _evolve
 from mpsrixs.mps.evolution._amplitudes import Amplitudes
+from mpsrixs.mps.evolution._band import band_for, filter_for
 from mpsrixs.mps.evolution._basis import EvolvedBasis
-from mpsrixs.mps.evolution._fourier import Band, choose_band, focused_band
+from mpsrixs.mps.evolution._fourier import Band
 from mpsrixs.mps.evolution._tdvp import SEGMENT, Tdvp
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Task
 
-_MOST_SUBSTEPS, _MOST_FILTER_SUBSTEPS = 16, 3
-_FILTERED_STEP_GAIN = 5  # a filtered state allows time steps so many times as long
-_SHORTEST_TO_FILTER = 3  # segments within 1 / eta; a shorter evolution does not repay the filter
-_FILTER_STEP = 1.5  # imaginary step * largest term of H; longer ones magnify truncation errors
+_MOST_SUBSTEPS = 16
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,10 @@ class Stepping:
 
     @property
     def _sides(self) -> int:
-        """Count the evolved states in <bra|ket(t)>: 1 for a centre-site sum, otherwise both."""
+        """Count the states in <bra|ket> that the imaginary-time filter acts on.
+
+        The bras of a centre-site sum stay fixed, so there it is only the ket.
+        """
         return 1 if self.amplitudes.centre else 2
 
     def _task(self, stage: str, function: Any, source: Task, tdvp: Tdvp, **more: Any) -> Task:
@@ -48,40 +49,25 @@ class Stepping:
         return self._task("mps-evolve", _evolve.evolve, source, tdvp, start=start)
 
     def band(self, basis: EvolvedBasis) -> tuple[Band, float]:
-        """Choose the Nyquist band (time step and filter). Also return its aliasing error."""
-        budget, hopping = self.budget, self.chain.hopping
-        frequencies = self.amplitudes.grids.frequencies
+        """Choose the time step and the imaginary-time filter, from the spectra of `basis`.
+
+        Return them as a Nyquist band, with its aliasing error.
+        """
         shares = np.linalg.norm(basis.ket, axis=1) ** 2
-        energies, weights = np.hstack(
-            [x * [[1], [share]] for x, share in zip(basis.levels, shares, strict=True)]
-        )
-        tolerance = budget.correlation_tolerance / 2
-        longest = budget.longest_step(hopping, self.eta)
-        whole = choose_band(energies, weights, tolerance, longest, budget.refinement)
-        segments = 1 / (self.eta * SEGMENT * whole[0].step * self._sides)
-        # In a sector with no ground state, energies can be negative.
-        if segments < _SHORTEST_TO_FILTER or not self.amplitudes.members:
-            return whole
-        steps = whole[0].step, budget.longest_step(hopping / _FILTERED_STEP_GAIN, self.eta)
-        focused = focused_band(energies, weights, frequencies, tolerance, steps, budget.refinement)
-        affordable = focused and self._filter(focused[0]).substeps <= _MOST_FILTER_SUBSTEPS
-        return focused if focused and affordable else whole
-
-    def _tdvp(self, step: complex, substeps: int) -> Tdvp:
-        budget = self.budget
-        return Tdvp(
-            self.chain.hopping, step, substeps, budget.limits(), budget.correlation_tolerance
-        )
-
-    def _filter(self, band: Band) -> Tdvp:
-        step = band.tilt / SEGMENT / self._sides
-        return self._tdvp(-1j * step, math.ceil(step * self.chain.scale / _FILTER_STEP))
+        levels = np.hstack([x * [[1], [w]] for x, w in zip(basis.levels, shares, strict=True)])
+        frequencies, positive = self.amplitudes.grids.frequencies, self.amplitudes.positive
+        return band_for(levels, frequencies, self.budget, self.chain, self._sides, positive)
 
     def filtered(self, basis: EvolvedBasis, band: Band) -> tuple[EvolvedBasis, float]:
-        """Apply the imaginary-time filter to each vector. Also return its time-step error."""
+        """Evolve each state of `basis` in imaginary time, to damp the energies above `band`.
+
+        Return the new basis, and the time-step error of that evolution. Nothing is done if the band
+        has no filter.
+        """
         if not band.tilt:
             return basis, 0.0
-        tdvp, error = self._checked(basis.initial_states[0], self._filter(band), 1)
+        cooling = filter_for(band, self.budget, self.chain, self._sides)
+        tdvp, error = self._checked(basis.initial_states[0], cooling, 1)
         tasks = []
         for vector, own in zip(
             basis.initial_states, self.for_each(tdvp, basis.initial_states), strict=True
@@ -92,11 +78,21 @@ class Stepping:
         return replace(basis, initial_states=tasks), error
 
     def integrator(self, vector: Task, band: Band) -> tuple[Tdvp, float]:
-        """Return the real-time TDVP integrator, and its error in a correlation at t = 1 / eta."""
-        return self._checked(vector, self._tdvp(band.step, 1), 1 / (self.eta * SEGMENT * band.step))
+        """Return the real-time TDVP integrator, and its error in a correlation at t = 1 / eta.
+
+        The error is that of the time step, relative to the correlation at t = 0, and is measured on
+        the state that the task `vector` gives.
+        """
+        tdvp = Tdvp.within(self.budget, self.chain.hopping, band.step)
+        return self._checked(vector, tdvp, 1 / (self.eta * SEGMENT * band.step))
 
     def _checked(self, vector: Task, tdvp: Tdvp, segments: float) -> tuple[Tdvp, float]:
-        """Halve the TDVP substep until the error after `segments` is small; return both."""
+        """Halve the TDVP substep until the time-step error is within half of `tdvp.tolerance`.
+
+        Return the integrator and that error, which is measured on the state `vector` over one
+        segment and scaled to `segments` of them. Halving also stops if the error grows, or at
+        `_MOST_SUBSTEPS`.
+        """
         tdvp = replace(tdvp, limits=vector.settings["limits"])
         best = tdvp, math.inf
         while True:

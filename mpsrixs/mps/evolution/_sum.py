@@ -19,17 +19,18 @@ from mpsrixs.mps.blocks._sweep import Summand, fit
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
 from mpsrixs.mps.ground._manifold import Manifold
-from mpsrixs.mps.on_quimb._convert import QuimbMps, family_blocks, to_blocks, to_quimb
+from mpsrixs.mps.on_quimb._convert import QuimbMps, family_blocks, to_quimb
 from mpsrixs.mps.resolvent._scattered import EmittedFamily, ScatteredStates
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
 
 
 def as_real_as_possible(weights: Array, group: Sequence[Symmetry]) -> Array:
-    """Give the part of a sum in each symmetry sector a phase that makes it real, if one does.
+    """Rephase the weights[image, symmetry] of a final state, to make them real where possible.
 
-    The sectors do not interfere, so no spectrum changes. With a mirror, exp(i q r) becomes cos +
-    sin, and one real state serves in place of two.
+    The part in each symmetry sector of `group` gets its own phase. The sectors do not interfere, so
+    no spectrum changes. With a mirror, exp(i q r) becomes cos + sin, and one real state is evolved
+    in place of two.
     """
     table = characters(group).real
     sectors = weights @ table.T
@@ -40,10 +41,12 @@ def as_real_as_possible(weights: Array, group: Sequence[Symmetry]) -> Array:
 def incident_modes(
     families: Sequence[EmittedFamily], weights: Array, gains: Array, rtol: float
 ) -> tuple[Array, Array, Array]:
-    """Return the functions f_k(omega_in), as rows, by an SVD of all the images' coefficients.
+    """Return a few functions f_k(omega_in) that span how all images depend on the incident energy.
 
-    Also return their relative singular values, and the norm that they leave out at each omega_in.
-    Each image is first multiplied by gains[omega_in].
+    They are rows, from an SVD of the images' inelastic coefficients that is truncated at the
+    relative error `rtol`. Each image is first scaled by the norm of its row of `weights` and by
+    gains[omega_in]. Also return the relative singular values, and the norm left out at each
+    omega_in.
     """
     stacked = np.vstack(
         [
@@ -72,9 +75,9 @@ def _inelastic(summands: list[Summand], grounds: list[Mps]) -> list[Summand]:
 class PathSum:
     """One basis state |F_k> of the final states of all incident energies, as a recipe.
 
-    |F_k> = sum_z incident_mode[z] sum_(p, s) weights[p, s] group[s] O1_p x_p(z), where p counts the
-    paths that were solved, x_p(z) is the correction vector at the incident energy z, and the
-    symmetries in `group` move a path to the other core-hole sites.
+    |F_k> = sum_z conj(incident_mode[z]) sum_(p, s) weights[p, s] group[s] O1_p x_p(z), where p
+    counts the paths that were solved, x_p(z) is the correction vector at the incident energy z, and
+    the symmetries in `group` move a path to the other core-hole sites.
     """
 
     emissions: list[int]  # which of its excitation's images each t is
@@ -94,9 +97,12 @@ def summed_state(
     limits: Truncation,
     passes: int,
 ) -> QuimbMps | None:
-    """Return the inelastic part (1 - |G><G|) |F_k>, or None if it is zero."""
+    """Return the inelastic part (1 - |G><G|) |F_k>, or None if it is zero.
+
+    |F_k> is the sum over core holes that `paths` describes, fitted to one MPS within `limits` by
+    `passes` one-way sweeps.
+    """
     limits, weights = limits.fresh(), paths.weights
-    grounds = [to_blocks(manifold.states[k]) for k in paths.members]
     projected: list[tuple[int, Mps]] = []
     for t, (states, k) in enumerate(zip(scattered, paths.emissions, strict=True)):
         families, along = (
@@ -106,6 +112,8 @@ def summed_state(
         along = along.real if paths.real else along
         for family, part in zip(families, np.split(along, len(families)), strict=True):
             projected.append((t, family.mixed(part)))
+    sector = h.chain.common_sector(projected[0][1])
+    grounds = list(manifold.beside(h.chain, projected[0][1]).values())
     # The weights have rank 2 at most, so the long sum is made once or twice, not for each g.
     left, values, right = svd(weights)
     summands: list[Summand] = []
@@ -117,7 +125,7 @@ def summed_state(
             for t, state in projected
             if abs(factors[t]) > 1e-12 * values[0]
         ]
-        if part_sum := fit(_inelastic(terms, grounds), limits, 0, passes):
+        if part_sum := fit(_inelastic(terms, grounds), limits, 0, passes, sector=sector):
             moved = (
                 h.chain.moved(g, MultiTargetMps.of(part_sum)).members()[0] for g in paths.group
             )
@@ -126,7 +134,9 @@ def summed_state(
                 for w, state in zip(right[k].tolist(), moved, strict=True)
                 if abs(w) > 1e-12
             ]
-    total = fit(_inelastic(summands, grounds), limits, 0, passes) if summands else None
+    total = (
+        fit(_inelastic(summands, grounds), limits, 0, passes, sector=sector) if summands else None
+    )
     return total and to_quimb(total)
 
 
@@ -143,7 +153,7 @@ def gram_matrix(context: Context, *states: QuimbMps | None) -> Array:
 @record("Probes")
 @dataclass(frozen=True)
 class Probes:
-    """The fixed states from which bras are made in the centre-site approximation.
+    """The fixed states in which a centre-site sum's bras, or untruncated sums, are expanded.
 
     They are the scattered states O1 x(z), followed by the ground states, each moved by symmetries.
     """
@@ -162,5 +172,5 @@ class Probes:
             for g in wanted
             for family in states.images[k].blocks
         ]
-        ground = [family_blocks(manifold.states[k]) for k in self.members]
+        ground = list(map(MultiTargetMps.of, manifold.beside(h.chain, images[0].tensors).values()))
         return images + [h.chain.moved(g, state) for g in self.ground_moves for state in ground]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.mps._budget import local_exponential
+from mpsrixs.mps._budget import Budget, local_exponential
 from mpsrixs.mps.blocks._environment import Environment
 from mpsrixs.mps.blocks._expansion import Expansion
 from mpsrixs.mps.blocks._local import LocalOperator
@@ -41,6 +41,10 @@ class Tdvp:
     tolerance: float
     drift: complex = 0.0  # the spurious complex energy that truncation gives the ground state
 
+    @staticmethod
+    def within(budget: Budget, hopping: float, step: complex, substeps: int = 1) -> "Tdvp":
+        return Tdvp(hopping, step, substeps, budget.limits(), budget.correlation_tolerance)
+
     def backward(self) -> "Tdvp":
         return replace(self, step=-self.step, drift=self.drift.conjugate())
 
@@ -59,7 +63,10 @@ class Tdvp:
         return sweep.state
 
     def prepared(self, state: Mps, excess: Mpo) -> Mps:
-        """Expand an initial state's bases, and convert it to complex64 or complex128."""
+        """Prepare a state for TDVP: enlarge its bases by subspace expansion, and make it complex.
+
+        Single precision is chosen if the tolerance lies well above its rounding error.
+        """
         rounding = 1e-7 * excess.bound / self.hopping
         single = self.tolerance > max(_SINGLE_ABOVE, 10 * rounding)
         return converted(self.expanded(state, excess), np.complex64 if single else np.complex128)
@@ -76,12 +83,22 @@ class Tdvp:
                 sweep.put(reached, LocalOperator(h, reached, 1).evolved(centre, -time, rtol))
         sweep.put(reached, centre.with_data(centre.data * cmath.exp(1j * self.drift * time)))
 
+    def passed(self, state: Mps, excess: Mpo, rightwards: bool) -> Mps:
+        """Return a state evolved by step / substeps, in one TDVP pass along the chain.
+
+        The pass moves the orthogonality centre from one end to the other.
+        """
+        sweep, h = self._sweep(state, excess, self.limits.fresh())
+        self._pass(sweep, h, rightwards)
+        return sweep.state
+
     def advance(
         self, saved: dict[str, Any], excess: Mpo, note: Callable[[int], None]
     ) -> Truncation:
         """Evolve, appending each step's MPS to saved["states"], until SEGMENT steps are done.
 
-        Whenever `note(steps done)` is called, `saved` holds what is needed to resume.
+        Whenever `note(steps done)` is called, `saved` holds what is needed to resume. The result
+        records the weight that truncation discarded.
         """
         states, limits = saved["states"], saved.setdefault("limits", self.limits.fresh())
         sweep, h = self._sweep(states[-1], excess, limits)

@@ -13,10 +13,10 @@ from mpsrixs.krylov._space import Array
 from mpsrixs.mps.blocks._environment import overlap
 from mpsrixs.mps.blocks._expansion import Expansion
 from mpsrixs.mps.blocks._local import LocalOperator, local_diagonal
+from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, recentred, scaled
 from mpsrixs.mps.blocks._sweep import Sweep, bonds
 from mpsrixs.mps.blocks._truncate import Truncation
-from mpsrixs.mps.chains._hamiltonian import Hamiltonian
 from mpsrixs.runtime._codec import record
 
 PENALTY = 4.0
@@ -38,7 +38,8 @@ class Optimized:
 
 @dataclass(frozen=True)
 class Dmrg:
-    h: Hamiltonian
+    mpo: Mpo
+    hopping: float
     limits: Truncation
     settled: float  # the run has converged once a sweep lowers the energy by less than this
     atol: float  # the residual allowed in a two-site eigenvector
@@ -55,8 +56,12 @@ class Dmrg:
         seed: int,
         discarded: float,
     ) -> tuple[float, Array]:
-        """Solve the two-site eigenproblem, as accurately as the last discarded weight warrants."""
-        hopping = self.h.chain.hopping
+        """Return the lowest eigenpair of the two-site Hamiltonian `h`, with a penalty on `avoid`.
+
+        The allowed residual grows as the square root of `discarded`, the weight that the last
+        truncation lost, since the next truncation would undo a finer solve.
+        """
+        hopping = self.hopping
         atol = max(self.atol, _USEFUL_RESIDUAL * hopping * discarded**0.5)
         avoid = [(PENALTY * hopping) ** 0.5 * other for other in avoid]
 
@@ -71,27 +76,32 @@ class Dmrg:
                 return other
         return energy, vector
 
-    def _sweep(self, state: Mps, seed: int) -> tuple[float, float, Sweep]:
-        """Sweep right and back. Return the energy, its rise by truncation, and the `Sweep`."""
+    def swept(
+        self, state: Mps, route: Sequence[tuple[int, bool]], seed: int = 0
+    ) -> tuple[float, float, Sweep]:
+        """Make one two-site DMRG update at each (first of two sites, rightwards) of `route`.
+
+        The route starts at the orthogonality centre. Return the last update's energy, how far
+        truncation has raised it above the lowest on the route, and the `Sweep` with the new state.
+        """
         sweep = Sweep(state, self.limits.fresh())
-        environment = sweep.against(self.h.blocks)
-        sweep.expansion = Expansion(environment, self.h.chain.hopping, self.explore)
+        environment = sweep.against(self.mpo)
+        sweep.expansion = Expansion(environment, self.hopping, self.explore)
         others = [sweep.against(None, other) for other in self.avoid]
         lowest, discarded = np.inf, 0.0
-        for rightwards in (True, False):
-            for site in bonds(len(state), rightwards):
-                h = LocalOperator(environment, site, 2)
-                energy, vector = self._lowest(
-                    h,
-                    local_diagonal(environment, site),
-                    h.flatten(sweep.pair(site)),
-                    [h.flatten(other.projected(site)) for other in others],
-                    2 * (seed * len(state) + site) + rightwards,
-                    discarded,
-                )
-                lowest, before = min(lowest, energy), sweep.limits.lost
-                sweep.split(site, [h.tensor(vector)], rightwards)
-                discarded = sweep.limits.lost - before
+        for site, rightwards in route:
+            h = LocalOperator(environment, site, 2)
+            energy, vector = self._lowest(
+                h,
+                local_diagonal(environment, site),
+                h.flatten(sweep.pair(site)),
+                [h.flatten(other.projected(site)) for other in others],
+                2 * (seed * len(state) + site) + rightwards,
+                discarded,
+            )
+            lowest, before = min(lowest, energy), sweep.limits.lost
+            sweep.split(site, [h.tensor(vector)], rightwards)
+            discarded = sweep.limits.lost - before
         return energy, energy - lowest, sweep
 
     def run(
@@ -101,10 +111,16 @@ class Dmrg:
         done: int = 0,
         energy: float = np.inf,
     ) -> Optimized:
-        """Sweep until the energy converges. `note(done, energy, state)` can save a checkpoint."""
+        """Sweep from `state` until the energy converges, or `MOST_SWEEPS` sweeps are done.
+
+        Between sweeps, `note(done, energy, state)` can save a checkpoint. Passing that number of
+        sweeps `done`, `energy` and `state` back in resumes the run.
+        """
+        sites = len(state)
+        there_and_back = [(i, way) for way in (True, False) for i in bonds(sites, way)]
         while True:
             before, done = energy, done + 1
-            energy, cost, sweep = self._sweep(state, done)
+            energy, cost, sweep = self.swept(state, there_and_back, done)
             above = energy - self.rival
             state, settled = sweep.state, before - energy < max(self.settled, cost, above / 100)
             if settled or done >= MOST_SWEEPS:
@@ -115,7 +131,7 @@ class Dmrg:
         state = recentred(recentred(state, 0, last, limits), last, 0, limits)
         state = scaled(state, 1 / float(np.linalg.norm(state[0].data)))
         return Optimized(
-            overlap(state, state, self.h.blocks).real,
+            overlap(state, state, self.mpo).real,
             state,
             max(sweep.limits.discarded, limits.discarded),
             bool(settled),

@@ -1,6 +1,6 @@
 """Nearly degenerate doublets |a> +- g |a>, where g is a mirror or spin inversion.
 
-An example is a pair of holes bound to either end of a ladder. The symmetry-broken state |a> needs
+An example is a pair of holes that is bound to either end. The symmetry-broken state |a> needs
 half the bond dimension of either eigenstate.
 """
 
@@ -23,13 +23,14 @@ _BROKEN = 0.01  # a state with |<psi|g|psi>| below this is already symmetry-brok
 def broken_state(
     h: Hamiltonian, pair: Sequence[Mps], bond: int
 ) -> tuple[Mps, Symmetry, float] | None:
-    """Recognize two nearly degenerate states as a doublet of a broken symmetry g of H.
+    """Test whether two nearly degenerate states are the doublet |a> +- g |a> of a symmetry g of H.
 
-    If they span |a> +- g |a>, return the symmetry-broken state a, g, and the energy splitting.
+    If so, return the symmetry-broken state a, g, and the energy splitting; else None. The state a
+    needs about half the bond dimension of either eigenstate, and is held to `bond`.
     """
     chain, families = h.chain, [MultiTargetMps.of(state) for state in pair]
     # Spin inversion comes first, since it leaves each core hole on its site.
-    for g in sorted(chain.symmetries()[1:]):
+    for g in sorted(chain.symmetries(list(map(total_charge, pair)))[1:]):
         images = [chain.moved(g, family).members()[0] for family in families]
         if len(set(map(total_charge, [*pair, *images]))) > 1:
             continue

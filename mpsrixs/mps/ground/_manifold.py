@@ -5,20 +5,21 @@ It is searched for once. Each refinement then optimizes its states at its own bo
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
-from mpsrixs.krylov._space import Array
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.blocks._complete import ChargeSector
+from mpsrixs.mps.blocks._legs import unpacked
 from mpsrixs.mps.blocks._residual import ground_error
-from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, particles, total_charge
-from mpsrixs.mps.blocks._tensor import unpacked
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, legs_of, total_charge
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._chain import Chain
-from mpsrixs.mps.chains._hamiltonian import Hamiltonian
+from mpsrixs.mps.chains._hamiltonian import Hamiltonian, build_hamiltonian
+from mpsrixs.mps.chains._su2_chain import Su2Chain
 from mpsrixs.mps.ground._dmrg import MOST_SWEEPS, Dmrg
 from mpsrixs.mps.ground._doublet import broken_state
 from mpsrixs.mps.ground._search import NEAR, LevelSearch
@@ -47,7 +48,7 @@ class GroundSearch:
 @record("GroundCheck", shortfalls="problems")
 @dataclass(frozen=True)
 class GroundCheck:
-    """How well the ground states of one refinement solve H |G> = E_G |G>."""
+    """The energy of one refinement's ground states, and their error from the residual (H - E) G."""
 
     energy: float
     error: float  # an estimate of the distance from the true manifold, for the worst member
@@ -69,8 +70,16 @@ class Manifold:
     check: GroundCheck
     image: QuimbMps | None = None  # the other state of a doublet
 
-    def members_with(self, charge: int) -> list[int]:
-        return [k for k, state in enumerate(self.states) if _charge(state) == charge]
+    @cached_property
+    def _within(self) -> dict[ChargeSector, dict[int, Mps]]:
+        return {}
+
+    def beside(self, chain: Chain, state: Mps) -> dict[int, Mps]:
+        """Return the ground states that lie in the sector of another state, by their numbers."""
+        if (sector := chain.common_sector(state)) not in self._within:
+            found = (chain.within(sector, to_blocks(each)) for each in self.states)
+            self._within[sector] = {k: each for k, each in enumerate(found) if each}
+        return self._within[sector]
 
 
 def _charge(state: QuimbMps) -> int:
@@ -82,7 +91,10 @@ def _moved(chain: Chain, g: Symmetry, state: QuimbMps) -> QuimbMps:
 
 
 def _multiplets(h: Hamiltonian, states: list[QuimbMps], ladder: Any) -> Iterator[QuimbMps]:
-    """Yield the other states of the spin multiplets, orthonormal, by repeated S+ or S-."""
+    """Yield the other members of the spin multiplets of `states`, orthonormalized.
+
+    They come from repeated use of `ladder`, which is the total S+ or S-.
+    """
     operator = h.operator(ladder)
     limits = Truncation(2 * max(state.max_bond() for state in states) + 2, 1e-14)
     while moved := list(filter(None, (applied(operator, state) for state in states))):
@@ -95,14 +107,14 @@ def _multiplets(h: Hamiltonian, states: list[QuimbMps], ladder: Any) -> Iterator
 
 
 def _characters(chain: Chain, states: Sequence[QuimbMps]) -> list[Character]:
-    """Return each state's eigenvalues under the mirror and spin inversion.
+    """Return each state's eigenvalues under the chain's mirror and the flip of all spins.
 
     A symmetry is used only if every state that it keeps in its own sector is even or odd under it.
     """
     found: list[Character] = [{chain.symmetries()[0]: 1 + 0j} for _ in states]
     if len(set(map(_charge, states))) < len(states):  # states of one sector mix under a symmetry
         return found
-    for g in chain.symmetries():
+    for g in chain.symmetries(list(map(_charge, states))):
         values = {
             k: overlap(state, image).real
             for k, state in enumerate(states)
@@ -127,7 +139,15 @@ def _summary(
     members: list[Any] = [
         (unpacked(_charge(state)), character, {}) for state, character in characters
     ]
-    return Ensemble.of_manifold(energy, members, shortfalls, details)
+    summary = Ensemble.of_manifold(energy, members, shortfalls, details)
+    if not isinstance(chain, Su2Chain):
+        return summary
+    counts = [chain.multiplicity(_charge(state)) for state in states]
+    batches = [
+        replace(batch, weight=count / sum(counts), multiplet=True)
+        for batch, count in zip(summary.batches, counts, strict=True)
+    ]
+    return replace(summary, batches=batches, degeneracy=sum(counts))
 
 
 def find_ground(
@@ -138,19 +158,27 @@ def find_ground(
     polish_bond: float,
     start_from: str,
 ) -> GroundSearch:
-    """Search the charge sectors that no symmetry relates, and get the others' states by symmetry.
+    """Find all degenerate ground states: by DMRG in some sectors, and by symmetry in the others.
 
-    A state that a checkpoint holds under the stage `start_from` is the first start of DMRG.
+    The bond dimension grows up to `max_bond`, but past `polish_bond` only to tell levels apart. A
+    state that a checkpoint holds under the stage `start_from` is the first start of DMRG.
+    If multiplets turn out not to serve, the result holds states with abelian charges.
     """
     chain = h.chain
 
     def stored() -> list[Mps]:
         states = (state for piece in context.stored(start_from) for state in states_within(piece))
-        return [state for state in states if len(state) == chain.sites]
+        return [state for state in states if legs_of(state) == chain.legs]
 
     starts = Starts(h, context.remember("starts", stored))
-    search = LevelSearch(context, h, accuracy, max_bond, starts, polish_bond)
+    search = LevelSearch(context, h, accuracy, max_bond, starts, polish_bond * chain.bond_share)
     levels = search.run(chain.ground_sectors())
+    if isinstance(chain, Su2Chain):
+        # Levels of unknown order may form a doublet, which with SU(2) only singlets can.
+        doubtful = any(chain.multiplicity(total_charge(x.state)) > 1 for x in search.undecided)
+        if doubtful or not chain.serves([level.state for level in levels]):
+            h = build_hamiltonian(context, chain.abelian)
+            return find_ground(context, h, accuracy, max_bond, polish_bond, start_from)
     lowest, states = levels[0], [to_quimb(level.state) for level in levels]
     states += [x for ladder in chain.ladder_operators() for x in _multiplets(h, states, ladder)]
     if g := chain.inversion():
@@ -178,7 +206,11 @@ def find_ground(
 
 
 def adopt_ground(context: Context, h: Hamiltonian, state: Mps, accuracy: float) -> GroundSearch:
-    """Take the user's state as the only ground state. DMRG finds the gap that its check needs."""
+    """Take the user's state as the only ground state, in place of a search.
+
+    A short DMRG run finds the gap to the next level, which the estimate of the state's error needs.
+    A shortfall is reported if that level lies clearly below the given state.
+    """
     given = compressed(to_quimb(state), Truncation(2**30, 1e-24))
     given = summed([overlap(given, given).real ** -0.5], [given])
     image = applied(h.mpo, given)
@@ -191,14 +223,28 @@ def adopt_ground(context: Context, h: Hamiltonian, state: Mps, accuracy: float) 
     )
 
 
+def expanded_for_quimb(chain: Su2Chain, singlet: QuimbMps, max_bond: int | None) -> QuimbMps:
+    """Return a singlet in the basis of each site's Sz, with `max_bond` states on a bond at most."""
+    limits = Truncation(max_bond or 2**30, 1e-24)
+    state = compressed(to_quimb(chain.top_member(to_blocks(singlet))), limits)
+    return summed([overlap(state, state).real ** -0.5], [state])
+
+
 def _asymmetry(chain: Chain, state: QuimbMps, character: Character) -> float:
-    """Return the norm of the part of a state that has the wrong eigenvalue under a symmetry."""
+    """Return the norm of the part of a state that has the wrong eigenvalue under a symmetry.
+
+    `character` gives the right eigenvalue of each symmetry, and the largest such norm is returned.
+    It is one measure of a ground state's error.
+    """
     values = (overlap(state, _moved(chain, g, state)) * chi for g, chi in [*character.items()][1:])
     return max([0.0, *((1 - value.real) / 2 - 1e-13 for value in values)]) ** 0.5
 
 
 def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Budget) -> Manifold:
-    """Optimize each ground state at the budget's bond dimension, and estimate its error from H."""
+    """Optimize each state of `ground` by DMRG at the bond dimension of one refinement.
+
+    The result also has an estimate of the states' error, mainly from the residual (H - E) |G>.
+    """
     chain, wanted = h.chain, budget.amplitude_tolerance
     gap, rounding = max(ground.gap, 1e-6 * chain.hopping), 1e-14 * h.blocks.bound
     # Twice an exact bond holds any state. DMRG would fill more with bases that no state needs.
@@ -214,7 +260,9 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Bu
         others = [*states[:k], *states[k + 1 :], *nearby]
         avoid = [to_blocks(x) for x in others if _charge(x) == _charge(states[k])]
         settled, atol = max(gap * wanted**2 / 10, rounding), max(gap * wanted / 10, rounding)
-        found = Dmrg(h, limits, settled, atol, avoid).run(to_blocks(states[k]))
+        found = Dmrg(h.blocks, h.chain.hopping, limits, settled, atol, avoid).run(
+            to_blocks(states[k])
+        )
         state = to_quimb(found.state)
         phase = overlap(state, states[k])  # eigenvectors come with arbitrary signs
         state = summed([phase / abs(phase) if phase else 1], [state])
@@ -239,9 +287,3 @@ def ground_at(context: Context, h: Hamiltonian, ground: GroundSearch, budget: Bu
     shared = overlap(states[0], image).real if image else 0.0
     check = GroundCheck(min(energies), max(errors), shortfalls, shared)
     return Manifold(energies, states, check, image)
-
-
-def ground_density(context: Context, h: Hamiltonian, ground: GroundSearch) -> Array:
-    """Return the electrons on each site along the line, averaged over the manifold."""
-    density = np.mean([particles(to_blocks(state)) for state in ground.states], axis=0)
-    return np.asarray(density[[any(leg) for leg in h.chain.legs]])

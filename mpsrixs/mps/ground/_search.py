@@ -15,12 +15,21 @@ import scipy.linalg
 
 from mpsrixs._errors import InputError
 from mpsrixs.mps.blocks._environment import matrix_in, overlap
-from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, bond_dimension, scaled, total_charge
+from mpsrixs.mps.blocks._state import (
+    Mps,
+    MultiTargetMps,
+    bond_dimension,
+    recentred,
+    scaled,
+    total_charge,
+)
 from mpsrixs.mps.blocks._sweep import Summand, fit
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._chain import SymmetryProof
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
+from mpsrixs.mps.chains._su2_chain import Su2Chain
 from mpsrixs.mps.ground._dmrg import MOST_SWEEPS, PENALTY, Dmrg, Optimized
+from mpsrixs.mps.ground._spins import Sample, SpinScreen
 from mpsrixs.mps.ground._starts import Starts, explores
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._ensemble import DEGENERATE
@@ -29,13 +38,21 @@ from mpsrixs.spectra._shortfalls import Cause, Shortfall
 MOST_STATES = 32  # in one sector
 _FIRST_BOND, _GROWTH = 20, 1.6
 _START_BOND = 100  # the largest at which a search for further members begins
+# Of the hopping. A bond at which the energy is further off can rank two local minima wrongly, as it
+# does the holes of a ladder with an attractive V: paired at one end, or one at each.
+_MISLEADING = 0.05
 _GAP_BOND = 256  # a small gap raises the bond dimension no further than this,
 _COMPLETE_GAP_BOND = 1024  # or than this, if that holds every state and so settles the matter
+# A gap that has last changed by less than this multiple of itself seems to have a limit above 0.
+# One that is only truncation error changes by 3 to 20 times itself.
+_STEADY = 1.5
 _UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as none at that bond
 NEAR = 1e-3  # of the hopping: a level this close to the lowest is refined along with it
 _GAP_OVER_NOISE = 8
 _MOST_REPLACEMENTS = 8
 _MOST_SECTORS, _SCREENING_BOND = 20, 16  # more sectors are first screened, at that bond dimension
+_SCREENING_MULTIPLETS = 12
+_ROUGH = 1 / 30  # of the hopping: the change of energy at which such a run stops
 _FAR = 1.5  # in units of the hopping; well above the error of such a run
 # A sector is done after so many starts in a row have ended above its lowest level. One that is
 # degenerate, or has caught a start in a local minimum, needs the second number.
@@ -49,6 +66,7 @@ class Candidate:
     found: Optimized
     noise: float  # how far a larger bond may lower its energy
     turn: int = 0  # the start that found it
+    earlier: tuple[float, ...] = ()  # its energies at the bond dimensions before, the latest first
 
     @property
     def energy(self) -> float:
@@ -60,7 +78,11 @@ class Candidate:
 
 
 class LevelSearch:
-    """Keeps the lowest levels of each sector, and improves them until `run` can decide."""
+    """The search by DMRG for the degenerate ground states among several charge sectors.
+
+    It keeps the lowest levels of each sector, and adds starts, bond dimension and sweeps until it
+    can tell which of them are degenerate with the lowest.
+    """
 
     def __init__(
         self,
@@ -71,9 +93,10 @@ class LevelSearch:
         starts: Starts,
         polish_bond: float = np.inf,
     ) -> None:
-        """Prepare the search.
+        """Prepare the search, which takes its initial states from `starts`.
 
-        Above `polish_bond`, the bond dimension grows only if levels cannot yet be told apart.
+        `accuracy` is that of the maps, and sets the allowed error of the energies. Above
+        `polish_bond`, the bond dimension grows only if levels cannot yet be told apart.
         """
         self.polish_bond = polish_bond
         self.context, self.h, self.accuracy = context, h, accuracy
@@ -82,7 +105,7 @@ class LevelSearch:
         self.tie = DEGENERATE * chain.scale
         self.noise_allowed = max(10 * accuracy**2, 1e-10) * chain.hopping
         self.settled = self.noise_allowed / 100  # where the sweeps stop
-        self.bonds = [min(_FIRST_BOND, max_bond)]  # all so far
+        self.bonds = [min(round(_FIRST_BOND * chain.bond_share), max_bond)]  # all so far
         self.levels: dict[int, list[Candidate]] = {}
         self.shortfalls: list[Shortfall] = []
         self.undecided: list[Candidate] = []  # levels of unknown order
@@ -92,6 +115,9 @@ class LevelSearch:
         self._turns: Counter[int] = Counter()
         self._proven: tuple[list[Candidate], SymmetryProof] | None = None
         self._rugged: set[int] = set()
+        self._by_spin = isinstance(chain, Su2Chain)
+        self._first = 0  # the place among `bonds` at which new starts begin
+        self._falls: list[float] = []  # of the lowest energy, at each step of the bond
 
     def _optimize(
         self,
@@ -102,9 +128,10 @@ class LevelSearch:
         explore: bool = False,
         settled: float = 0.0,
     ) -> Candidate:
-        """Run DMRG from `start`, orthogonal to the states in `avoid`.
+        """Run DMRG from `start` at the bond dimension `bond`, with a penalty on the states `avoid`.
 
-        `before` is the energy that the state had at the previous bond dimension, unless it is new.
+        `before` is the state's energy from its previous run, unless it is new. `explore` adds
+        random local guesses, and `settled` overrides the change of energy at which the sweeps stop.
         """
         context, chain = self.context, self.chain
         settled = settled or self.settled
@@ -112,7 +139,8 @@ class LevelSearch:
         # A level that lies `gap` higher, mixed in, costs residual^2 / gap of energy.
         gap = min(chain.hopping, settled / self.accuracy**2)
         atol = 0.1 * (settled * gap / chain.sites) ** 0.5
-        dmrg = Dmrg(self.h, Truncation(bond, cutoff), settled, atol, avoid, explore)
+        limits = Truncation(bond, cutoff)
+        dmrg = Dmrg(self.h.blocks, self.h.chain.hopping, limits, settled, atol, avoid, explore)
         if avoid and any(self.levels.values()):
             dmrg = replace(dmrg, rival=self.lowest.energy)
 
@@ -129,45 +157,74 @@ class LevelSearch:
             return found
 
         self._runs += 1
-        found = context.remember(f"run {self._runs}", compute)
+        kind = "multiplet " * self._by_spin + "repeated " * bool(self._first)
+        found = context.remember(f"{kind}run {self._runs}", compute)
         return self._candidate(found, abs(before - found.energy))
 
     def _candidate(self, found: Optimized, noise: float) -> Candidate:
-        """Make a candidate of a DMRG result, with an estimate of the error of its energy.
+        """Attach to a DMRG result an estimate of the error of its energy.
 
-        That is its last change, or less if the sweeps discarded little weight.
+        The estimate is `noise`, the energy's change since the previous run, or less if the sweeps
+        discarded little weight.
         """
         from_weight = 30 * self.chain.sites * found.discarded * self.chain.scale
         return Candidate(found, min(noise, from_weight))
 
     def level_beside(self, state: Mps) -> float:
-        """Estimate the lowest energy in a state's sector, among the states orthogonal to it."""
+        """Estimate the lowest energy in a state's sector, among the states orthogonal to it.
+
+        This gives the gap above a ground state that the user supplied.
+        """
         start = self.starts(total_charge(state), 1, self.bonds[0], [], 0)
         limits = Truncation(2 * self.bonds[0], 1e-9)
-        return (
-            Dmrg(
-                self.h, limits, 1e-3 * self.chain.hopping, 1e-3 * self.chain.hopping, [state], True
-            )
-            .run(start)
-            .energy
-        )
+        loose = 1e-3 * self.chain.hopping
+        dmrg = Dmrg(self.h.blocks, self.chain.hopping, limits, loose, loose, [state], True)
+        return dmrg.run(start).energy
+
+    def _short_run(self, sector: int, turn: int, bond: int) -> Candidate:
+        start = self.starts(sector, turn, bond := min(bond, self.max_bond), [], 0)
+        return self._optimize(start, bond, [], settled=_ROUGH * self.chain.hopping)
+
+    def _spin_sample(self, sector: int) -> Sample:
+        """Estimate the lowest energy of one total spin by short DMRG runs at the bonds D and 2 D.
+
+        The error is 3 (|E(D) - E(2 D)| + the change of energy at which the sweeps stop).
+        """
+        rough = _ROUGH * self.chain.hopping
+        first = self._short_run(sector, 0, _SCREENING_MULTIPLETS)
+        bond = min(2 * _SCREENING_MULTIPLETS, self.max_bond)
+        energy = self._optimize(first.state, bond, [], settled=rough).energy
+        return Sample(energy, 3 * (abs(first.energy - energy) + rough))
 
     def _screened(self, sectors: Sequence[int]) -> list[int]:
-        """If there are many sectors, drop those that a quick DMRG run finds far too high."""
+        """Return the charge sectors that are worth a full search.
+
+        If there are over `_MOST_SECTORS`, a low-accuracy DMRG run in each drops those that lie
+        `_FAR` times the hopping or more above the lowest.
+        """
         if len(sectors) <= _MOST_SECTORS:
             return list(sectors)
-        energies, bond = {}, min(_SCREENING_BOND, self.max_bond)
-        for sector in sectors:
-            start = self.starts(sector, 2, bond, [], 0)
-            energies[sector] = self._optimize(
-                start, bond, [], settled=self.chain.hopping / 30
-            ).energy
+        energies = {s: self._short_run(s, 2, _SCREENING_BOND).energy for s in sectors}
         return [
             s for s in sectors if energies[s] < min(energies.values()) + _FAR * self.chain.hopping
         ]
 
-    def _add_level(self, sector: int) -> None:
-        """Run DMRG from a new start in a sector, orthogonal to the low levels known there."""
+    def _partner(self) -> Mps | None:
+        """Return an image of the lowest state under a symmetry, if one lies outside those known."""
+        state = self.lowest.state
+        levels = self.levels[sector := total_charge(state)]
+        for g in self.chain.symmetries([sector])[1:]:
+            (image,) = self.chain.moved(g, MultiTargetMps.of(state)).members()
+            known = (abs(overlap(level.state, image)) ** 2 for level in levels)
+            if total_charge(image) == sector and sum(known) < 0.5:
+                return recentred(image, len(image) - 1, 0)
+        return None
+
+    def _add_level(self, sector: int, start: Mps | None = None) -> None:
+        """Run DMRG from a new start in a sector, orthogonal to the low levels known there.
+
+        A `start` that is given is taken to be good already, and keeps the whole bond dimension.
+        """
         levels, turn = self.levels[sector], self._turns[sector]
         self._turns[sector] += 1
         if (tied := sum(map(self._close, levels))) > MOST_STATES:
@@ -180,10 +237,15 @@ class LevelSearch:
         kept = [level for k, level in enumerate(levels) if k == 0 or self._near(level)]
         lower, others = [level.state for level in kept], levels[len(kept) :]
         # At too small a bond, a member of a manifold can lie above a level that is less entangled.
-        bonds = self.bonds[bisect(self.bonds, _START_BOND) - 1 if tied > 1 else 0 :]
+        bonds = self.bonds[bisect(self.bonds, _START_BOND) - 1 if tied > 1 else self._first :]
         known = [*(level.state for level in levels), *self._dismissed[sector]]
-        start = self.starts(sector, turn, bonds[0], known, len(levels))
-        new = self._optimize(start, bonds[0], lower, explore=explores(turn))
+        if start:
+            new = self._optimize(start, (bonds := bonds[-1:])[0], lower)
+        else:
+            start = self.starts(sector, turn, bonds[0], known, len(levels))
+            new = self._optimize(start, bonds[0], lower, explore=explores(turn))
+        if len(bonds) == 1 < len(self.bonds):  # it has no earlier energy, but the lowest has one
+            new = replace(new, noise=min(new.noise, self.lowest.noise))
         for bond in bonds[1:]:
             if self._near(new):
                 new = self._optimize(new.state, bond, lower, new.energy)
@@ -230,9 +292,10 @@ class LevelSearch:
             self.levels[sector] = mixed
 
     def _refine(self, grown: bool) -> None:
-        """Run DMRG again on the candidates.
+        """Run DMRG again on the levels found so far, to lower the errors of their energies.
 
-        If the bond dimension has `grown`, only the low ones are run; otherwise all, more tightly.
+        If the bond dimension has just `grown`, only those near the lowest are run. Otherwise the
+        tolerance of the sweeps has been tightened, and all are.
         """
         close = {id(x) for each in self.levels.values() for x in each if self._near(x)}
         for sector, levels in self.levels.items():
@@ -244,7 +307,8 @@ class LevelSearch:
                     bond = self.bonds[-1] if id(level) in close else own
                     new = self._optimize(level.state, bond, lower, level.energy)
                     new = self._candidate(new.found, max(new.noise, 0 if grown else level.noise))
-                    level = replace(new, turn=level.turn)
+                    earlier = (level.energy, *level.earlier) if grown else level.earlier
+                    level = replace(new, turn=level.turn, earlier=earlier)
                 better.append(level)
             self._diagonalize(sector, better)
 
@@ -253,8 +317,24 @@ class LevelSearch:
         return min((x for each in self.levels.values() for x in each), key=lambda x: x.energy)
 
     def _blur(self, level: Candidate) -> float:
-        """Return the uncertainty of a level's distance from the lowest."""
-        return 2 * max(level.noise, self.lowest.noise) + 3 * self.settled
+        """Return the uncertainty of the energy difference between a level and the lowest one."""
+        noise = min(max(level.noise, self.lowest.noise), self._change_of_gap(level))
+        return 2 * noise + 3 * self.settled
+
+    def _change_of_gap(self, level: Candidate) -> float:
+        """Return how much the gap to another total spin changes with the bond, or else infinity.
+
+        Levels that differ only in how distant spins are coupled share most of their truncation
+        error. One small change could be chance. So with the changes d of the gap and f of the
+        lowest energy at the last two steps, the result is max(d_last, d_before f_last / f_before).
+        """
+        lowest = self.lowest
+        other_spin = self._by_spin and total_charge(level.state) != total_charge(lowest.state)
+        if not other_spin or min(len(level.earlier), len(lowest.earlier)) < 2:
+            return np.inf
+        own, low = (np.diff([x.energy, *x.earlier[:2]]) for x in (level, lowest))
+        last, before = np.abs(own - low)
+        return float(max(last, before * low[0] / low[1])) if min(low) > 0 else np.inf
 
     def _close(self, level: Candidate) -> bool:
         blur = self._blur(level)
@@ -264,7 +344,11 @@ class LevelSearch:
         return self._close(level) or level.energy - self.lowest.energy < NEAR * self.chain.hopping
 
     def close(self) -> list[Candidate]:
-        """Return the levels that cannot be told from the lowest."""
+        """Return the levels whose energy equals the lowest within its uncertainty.
+
+        They are the candidates for the ground manifold, and include any within the tolerance for
+        degeneracy.
+        """
         return [level for each in self.levels.values() for level in each if self._close(level)]
 
     def _proof(self, levels: list[Candidate]) -> SymmetryProof:
@@ -273,7 +357,10 @@ class LevelSearch:
         return self._proven[1]
 
     def gap(self) -> float:
-        """Return the distance to the next level in a sector of the ground state."""
+        """Return the energy from the ground manifold to the next level found in one of its sectors.
+
+        It is at most `PENALTY` times the hopping, since the search sees no level higher than that.
+        """
         above = [
             level.energy - self.lowest.energy
             for each in self.levels.values()
@@ -282,10 +369,26 @@ class LevelSearch:
         ]
         return min([*above, PENALTY * self.chain.hopping])
 
-    def _unfinished(self, sure: bool) -> int | None:
-        """Return a sector that needs another start, because too few in a row have ended higher.
+    def _start_again(self, at_the_end: bool) -> bool:
+        """Repeat all starts at a larger bond, once it is known that the first one could mislead."""
+        misleading = [fall > _MISLEADING * self.chain.hopping for fall in self._falls]
+        capped = self.bonds[-1] > _START_BOND
+        if self._first or not any(misleading) or (misleading[-1] and not (at_the_end or capped)):
+            return False
+        self._first = min(
+            len(misleading) - misleading[::-1].index(True), bisect(self.bonds, _START_BOND) - 1
+        )
+        self._turns.clear()
+        for sector, levels in self.levels.items():
+            self.levels[sector] = [replace(level, turn=0) for level in levels]
+        return True
 
-        Until it is `sure` that the close levels are degenerate, more of them would not help.
+    def _unfinished(self, sure: bool) -> int | None:
+        """Return a charge sector that needs DMRG from another start, or None if all are done.
+
+        A sector is done once several starts in a row have found no new lowest or degenerate level.
+        One with several candidates for the ground manifold is skipped until it is `sure` that they
+        are degenerate, since more of them would not help.
         """
         for sector, levels in self.levels.items():
             turns = [level.turn for level in levels if level is levels[0] or self._close(level)]
@@ -293,13 +396,22 @@ class LevelSearch:
                 continue
             misses = self._turns[sector] - 1 - max(turns, default=0)
             rugged = len(turns) > 1 or sector in self._rugged
-            if misses < (_MISSES_IF_RUGGED if rugged else _MISSES):
+            needed = _MISSES_IF_RUGGED if rugged else _MISSES
+            # All total spins share their local minima, so one sector shows whether there are any.
+            if self._by_spin and levels and not self._rugged and levels[0] is not self.lowest:
+                needed = needed if sure and self._close(levels[0]) else 1
+            if misses < needed:
                 return sector
         return None
 
     def run(self, sectors: Sequence[int]) -> list[Candidate]:
-        """Return the ground states of these sectors, the lowest first."""
-        sectors = self._screened(sectors)
+        """Return the degenerate ground states among these charge sectors, the lowest first.
+
+        If a small gap cannot be told from a degeneracy, only the lowest state is returned, and
+        `shortfalls` records the doubt.
+        """
+        spins = SpinScreen(sectors, self._spin_sample) if self._by_spin else None
+        sectors = spins.likely() if spins else self._screened(sectors)
         self.levels = {sector: [] for sector in sectors}
         if (whole := max(self.chain.sector(s).complete_bond for s in sectors)) <= 64:
             self.bonds = [min(max(whole, _FIRST_BOND), self.max_bond)]
@@ -311,7 +423,12 @@ class LevelSearch:
                 continue
             close, gap = self.close(), self.gap()
             noise, blur = max(x.noise for x in close), max(map(self._blur, close))
-            may_grow = self.bonds[-1] < min(self.max_bond, gap_bond)
+            # A gap that has nearly ceased to shrink will soon be resolved.
+            steady = any(
+                self._change_of_gap(x) < _STEADY * (x.energy - self.lowest.energy) for x in close
+            )
+            top = _COMPLETE_GAP_BOND / _GROWTH if steady else gap_bond
+            may_grow = self.bonds[-1] < min(self.max_bond, max(top, gap_bond))
             sure = (
                 len(close) == 1
                 or blur <= max(self.tie, 0 if may_grow else _UNRESOLVED * self.chain.hopping)
@@ -320,6 +437,12 @@ class LevelSearch:
             if (sector := self._unfinished(sure)) is not None:
                 self._add_level(sector)
                 continue
+            if spins and (sure or exhausted):
+                lowest = [total_charge(level.state) for level in (close if sure else [self.lowest])]
+                found = {sector: each[0].energy for sector, each in self.levels.items()}
+                if new := [s for s in spins.possible(lowest, found) if s not in found]:
+                    self.levels |= {sector: [] for sector in new}
+                    continue
             if sure:  # errors of energy must be small beside the gap, or levels mix
                 allowed = min(self.noise_allowed, gap * self.accuracy if may_grow else np.inf)
                 if self.bonds[-1] >= self.polish_bond:
@@ -335,24 +458,34 @@ class LevelSearch:
                 self.settled = max(settled / 3, self.tie / 10)
             elif not (sure or exhausted):
                 exhausted = True  # a doubt about the gap must not hide a lower state
-                for sector in sectors:
+                for sector in self.levels:
                     for _ in range(_MISSES):
                         self._add_level(sector)
                 continue
             elif self._proof(close).outside > 0.1 and searched_for_partner < _MOST_REPLACEMENTS:
                 searched_for_partner += 1
-                self._add_level(total_charge(self.lowest.state))
+                self._add_level(total_charge(self.lowest.state), self._partner())
+                continue
+            elif self._start_again(at_the_end=True):
                 continue
             else:
                 break
             self._refine(grow)
+            if grow:
+                self._falls.append(self.lowest.noise)
+                self._start_again(at_the_end=False)
         self._judge(close, sure, blur, self._proof(close))
         return sorted(close, key=lambda level: level.energy) if sure else [self.lowest]
 
     def _judge(
         self, close: list[Candidate], sure: bool, blur: float, action: SymmetryProof
     ) -> None:
-        """Record the shortfalls: an unresolved gap, a missing partner, or sweeps that ran out."""
+        """Record the shortfalls: an unresolved gap, a missing partner, or sweeps that ran out.
+
+        `close` are the candidates for the ground manifold, and `sure` says that they are known to
+        be degenerate. `blur` is the uncertainty of their energy differences, and `action` tells
+        whether a symmetry leads out of their span.
+        """
         if not sure:
             gap = sorted(level.energy for level in close)[1] - self.lowest.energy
             self.undecided = close

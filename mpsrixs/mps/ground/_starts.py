@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.mps.blocks._growth import LowStates, grow
-from mpsrixs.mps.blocks._state import Mps, random_state, total_charge
+from mpsrixs.mps.blocks._state import Mps, even_density, random_state, total_charge
 from mpsrixs.mps.blocks._sweep import fit
 from mpsrixs.mps.blocks._tensor import Tensor
 from mpsrixs.mps.blocks._truncate import Truncation
@@ -16,7 +16,10 @@ from mpsrixs.mps.ground._dmrg import PENALTY
 
 
 def explores(turn: int) -> bool:
-    """Tell whether DMRG's start number `turn` is given or random, and so needs wider search."""
+    """Tell whether DMRG's start number `turn` is a given or a random state, and not a grown one.
+
+    DMRG then also tries random local guesses and other fillings, to escape local minima.
+    """
     return turn == 0 or turn % 3 == 1
 
 
@@ -41,7 +44,7 @@ class Starts:
         if turn == 0 and (given := [x for x in self.given if total_charge(x) == sector]):
             return given[0]
         if explores(turn):
-            density = chain.even_density(sector) if turn else chain.likely_density(sector)
+            density = even_density(chain.legs, sector) if turn else chain.likely_density(sector)
             guess = random_state(chain.legs, sector, density, turn, spread=min(turn, 1))
             state = fit([(1, None, guess)], Truncation(bond, 1e-14), np.inf)
             assert state
@@ -60,7 +63,10 @@ class Starts:
 
 
 def states_within(stored: Any) -> Iterator[Mps]:
-    """Yield every MPS in a stored task result or checkpoint, in reverse order of storage."""
+    """Yield every MPS in a stored task result or checkpoint, in reverse order of storage.
+
+    They are candidates for the first start of DMRG.
+    """
     if isinstance(stored, list) and stored and all(isinstance(item, Tensor) for item in stored):
         yield stored
     elif isinstance(stored, list | tuple):

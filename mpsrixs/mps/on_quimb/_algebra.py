@@ -54,7 +54,10 @@ def overlap(bra: QuimbMps, ket: QuimbMps) -> complex:
 
 @_one_at_a_time
 def applied(operator: QuimbMpo, state: QuimbMps) -> QuimbMps | None:
-    """Return operator |state>, without truncation. The MPS may hold several target states."""
+    """Return operator |state>, without truncation, or None if no charge block is left.
+
+    The state may be a family of MPS that share all tensors but one.
+    """
     network = operator.apply(state, fuse_multibonds=False)
     if not all(getattr(array, "num_blocks", 1) for array in network.arrays):
         return None
@@ -63,7 +66,10 @@ def applied(operator: QuimbMpo, state: QuimbMps) -> QuimbMps | None:
 
 @_one_at_a_time
 def gated(product: Mpo, state: QuimbMps) -> Mps | None:
-    """Apply a product of one-site operators, and return the blocks. Identities are skipped."""
+    """Apply a product of one-site operators, given as an MPO of bond dimension 1, to a quimb MPS.
+
+    Return the result as the sweeps' block-sparse tensors, or None if no charge block is left.
+    """
     network = state.copy()
     for site, ((matrix,),) in enumerate(product.tensors):
         if not np.array_equal(matrix, np.eye(len(matrix))):

@@ -2,8 +2,11 @@
 
 symmray names a charge by a "label", a number or a pair. The blocks pack it into one integer "key".
 A family of states is one MPS whose centre tensor has the further index MEMBER.
+A state with SU(2) is an MPS in the basis of coupling paths, in which quimb can add, compress and
+overlap it like any other. No MPO of quimb's can act on it.
 """
 
+import threading
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -18,9 +21,10 @@ from quimb.tensor import Tensor as QuimbTensor
 from quimb.tensor import rand_uuid
 
 from mpsrixs.krylov._space import Array, real_if_possible
+from mpsrixs.mps.blocks._legs import NO_LEG, Leg, key_of, keys_of, unpacked
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, legs_of
-from mpsrixs.mps.blocks._tensor import NO_LEG, Bond, Leg, Tensor, as_left, key_of, unpacked, zeros
+from mpsrixs.mps.blocks._tensor import Bond, Tensor, as_left, zeros
 from mpsrixs.mps.on_quimb._symmray import BlockSparseMpo, BlockSparseMps
 from mpsrixs.runtime._codec import register_type
 
@@ -28,13 +32,14 @@ QuimbMps = Any
 QuimbMpo = Any
 Labels = Sequence[Sequence[Any]]  # symmray's charge of each state of each site; None if dense
 MEMBER = "member"
+_BUILDING = threading.RLock()
 _ARRAYS = {1: symmray.U1Array, 2: symmray.U1U1Array}  # by the number of charges
 
 
 @cache
 def _charges(legs: tuple[Leg, ...]) -> int:
-    """Return the number of conserved charges: 0, 1 or 2."""
-    keys = {key for leg in legs for key in leg}
+    """Count the conserved charges of these sites: 2 as for (N_up, N_down), 1, or 0 if dense."""
+    keys = {key for leg in legs for key in keys_of(leg)}
     return next(n for n in range(3) if all(key_of(unpacked(key, n)) == key for key in keys))
 
 
@@ -45,7 +50,7 @@ def _label(key: int, charges: int) -> Any:
 
 @cache
 def labels_of(legs: tuple[Leg, ...]) -> Labels:
-    return [[_label(key, _charges(legs)) for key in leg] for leg in legs]
+    return [[_label(key, _charges(legs)) for key in keys_of(leg)] for leg in legs]
 
 
 def _places(labels: Sequence[Any]) -> dict[Any, list[int]]:
@@ -54,7 +59,7 @@ def _places(labels: Sequence[Any]) -> dict[Any, list[int]]:
 
 @cache
 def _physical_index(leg: Leg, charges: int) -> Any:
-    labels = [_label(key, charges) for key in leg]
+    labels = [_label(key, charges) for key in keys_of(leg)]
     order = tuple((label, labels[:k].count(label)) for k, label in enumerate(labels))
     return symmray.BlockIndex(linearmap=order)
 
@@ -71,13 +76,23 @@ def _bond_index(bond: Bond, charges: int, dual: bool) -> Any:
 
 @cache
 def _grouped(leg: Leg) -> bool:
-    """Return whether states of equal charge are neighbours, so that one view can span them."""
-    return len(list(groupby(leg))) == len(set(leg))
+    """Tell whether a site's states of equal charge are adjacent in `leg`, its list of charges.
+
+    Only then can symmray's blocks share their memory with the sweeps' tensors.
+    """
+    keys = keys_of(leg)
+    # With SU(2), a block can lack some of the states of its charge.
+    return len(keys if keys != leg else list(groupby(keys))) == len(set(keys))
 
 
 def _sparse_blocks(tensor: Tensor, data: Array, charges: int, axes: list[int]) -> dict[Any, Array]:
-    """Return symmray's blocks of data[member, entry]. They are views if the leg is `_grouped`."""
-    states = [_label(key, charges) for key in tensor.row_leg]
+    """Return an MPS tensor's entries as symmray's dictionary {charge labels: block}.
+
+    data[member, entry] has the flat entries for each state of a family, laid out as in `tensor`.
+    `axes` picks from [left, right, physical, member], and `charges` counts the conserved charges.
+    The blocks are views of `data` if the site's states of equal charge are adjacent.
+    """
+    states = [_label(key, charges) for key in keys_of(tensor.row_leg)]
     keys = [0, *tensor.left.keys.tolist(), *tensor.right.keys.tolist()]
     label, table = {key: _label(key, charges) for key in keys}, tensor.table().tolist()
     if axes == [0, 1, 2] and len(set(states)) == len(states):  # the usual case, kept fast
@@ -86,22 +101,30 @@ def _sparse_blocks(tensor: Tensor, data: Array, charges: int, axes: list[int]) -
             (label[left], label[right], states[s]): flat[at : at + m * n].reshape(m, n, 1)
             for left, s, right, at, m, n in table
         }
-    starts: dict[tuple[Any, int, int], list[int]] = {}
+    starts: dict[tuple[Any, int, int], dict[int, int]] = {}
     for left, s, right, at, m, n in table:
         sector = itemgetter(*axes)((label[left], label[right], states[s], label[0]))
-        starts.setdefault((sector, m, n), []).append(at)
+        starts.setdefault((sector, m, n), {})[s] = at
     blocks, dropped = {}, tuple(slice(None) if axis in axes else 0 for axis in range(4))
     for (sector, m, n), own in starts.items():
+        alike = _places(states)[states[min(own)]]
         if _grouped(tensor.row_leg):
-            entries = data[:, own[0] : own[-1] + m * n]
+            entries = data[:, own[alike[0]] : own[alike[-1]] + m * n]
         else:
-            entries = np.hstack([data[:, at : at + m * n] for at in own])
-        blocks[sector] = entries.reshape(-1, len(own), m, n).transpose(2, 3, 1, 0)[dropped]
+            absent = np.zeros((len(data), m * n), data.dtype)
+            entries = np.hstack(
+                [data[:, own[s] :][:, : m * n] if s in own else absent for s in alike]
+            )
+        blocks[sector] = entries.reshape(-1, len(alike), m, n).transpose(2, 3, 1, 0)[dropped]
     return blocks
 
 
 def _site_array(tensor: Tensor, data: Array, charges: int, axes: list[int]) -> Any:
-    """Return data[member, entry] as an array with some of [left, right, physical, member]."""
+    """Return an MPS tensor as the array that quimb holds: a symmray array, or a dense one.
+
+    data[member, entry] has the flat entries for each state of a family, laid out as in `tensor`.
+    `axes` picks from [left, right, physical, member], and `charges` counts the conserved charges.
+    """
     blocks = _sparse_blocks(tensor, data, charges, axes)
     if not charges:
         return blocks.popitem()[1]
@@ -118,23 +141,41 @@ def _axes(site: int, sites: int) -> list[int]:
 
 
 class BlockViewMps(BlockSparseMps):
-    """A quimb MPS whose arrays began as views of charge blocks, which makes it quick to read.
+    """A quimb MPS whose arrays share their memory with the block-sparse tensors of the sweeps.
 
-    A write into an array reaches the blocks, since they share their memory. Any other change
-    replaces one of the objects that `_parts` lists, and the state is then read from its arrays.
+    Converting it back to those tensors therefore needs no copy, and a write into an array changes
+    both. Once an array, index or tag has been replaced, the tensors are out of date, and the
+    conversion builds new ones from quimb's arrays.
+
+    Making those arrays takes as long as a sweep over small bonds, so it waits for their first use.
     """
 
+    _source: tuple[MultiTargetMps, bool] | None = None  # the arguments of `of`, until that use
     legs: tuple[Leg, ...] = ()  # the charges of each site's states; symmray forgets unused ones
-    _shared: tuple[MultiTargetMps, list[Any]] | None = None
+    # The sweeps' tensors, the objects that were made from them, and the entries of any copies.
+    _shared: tuple[MultiTargetMps, list[Any], list[bytes]] | None = None
 
     @classmethod
     def of(cls, family: MultiTargetMps, with_members: bool) -> "BlockViewMps":
-        """Wrap block-sparse tensors as a quimb MPS, without copying their entries."""
-        legs = legs_of(family.tensors)
+        """Wrap block-sparse tensors as a quimb MPS, without copying their entries.
+
+        If `with_members` is set, the centre tensor has a further index over the states of the
+        family.
+        """
+        network: BlockViewMps = cls.__new__(cls)
+        network.legs, network._source = legs_of(family.tensors), (family, with_members)
+        return network
+
+    def __getattr__(self, name: str) -> Any:
+        with _BUILDING:
+            if source := self._source:
+                self._build(*source)
+        return object.__getattribute__(self, name)
+
+    def _build(self, family: MultiTargetMps, with_members: bool) -> None:
+        legs, given = self.legs, dict(vars(self))
         # The constructor would transpose every array, which takes as long as making it.
-        network: BlockViewMps = cls.new(
-            L=len(legs), cyclic=False, site_ind_id="k{}", site_tag_id="I{}"
-        )
+        network = self.new(L=len(legs), cyclic=False, site_ind_id="k{}", site_tag_id="I{}")
         network.legs, charges, bonds = legs, _charges(legs), [rand_uuid() for _ in legs]
         for k, tensor in enumerate(family.tensors):
             axes, data = _axes(k, len(legs)), tensor.data[None]
@@ -143,9 +184,15 @@ class BlockViewMps(BlockSparseMps):
             names = itemgetter(*axes)((bonds[k - 1], bonds[k], f"k{k}", MEMBER))
             array = _site_array(tensor, data, charges, axes)
             network.add_tensor(QuimbTensor(array, names, f"I{k}"), virtual=True)
-        if all(map(_grouped, legs)):
-            network._shared = family, network._parts()
-        return network
+        network._shared = family, network._parts(), network._copied()
+        for number, tensor in network.tensor_map.items():
+            tensor.remove_owner(network)
+            tensor.add_owner(self, number)
+        self.__dict__.update(vars(network) | given | {"_source": None})
+
+    def _copied(self) -> list[bytes]:
+        arrays = (self[k].data for k, leg in enumerate(self.legs) if not _grouped(leg))
+        return [block.tobytes() for array in arrays for block in array.blocks.values()]
 
     def _parts(self) -> list[Any]:
         parts = [self.exponent]
@@ -157,14 +204,23 @@ class BlockViewMps(BlockSparseMps):
         return parts
 
     def shared_blocks(self) -> MultiTargetMps | None:
-        """Return the blocks that this state is a view of, or None if it no longer is."""
-        if not self._shared:
+        """Return the sweeps' block-sparse tensors that share their memory with this quimb state.
+
+        The result is None if there are none, or if an array, index or tag has since been replaced.
+        """
+        if (source := self._source) and len(vars(self)) == 2:  # nothing has looked at it
+            return source[0]
+        if not (now := self._parts()) or not self._shared:
             return None
-        (family, before), now = self._shared, self._parts()
-        if len(now) != len(before) or not all(map(is_, now, before)):
+        family, before, copied = self._shared
+        if len(now) != len(before) or not all(map(is_, now, before)) or copied != self._copied():
             return None
         # A tensor remembers a digest of its entries, which a write would make stale.
         return replace(family, tensors=[x.with_data(x.data) for x in family.tensors])
+
+    @property
+    def has_members(self) -> bool:
+        return source[1] if (source := self._source) else MEMBER in self.ind_map
 
     def copy(self, virtual: bool = False, deep: bool = False) -> Any:
         copied = super().copy(virtual=virtual)
@@ -172,7 +228,10 @@ class BlockViewMps(BlockSparseMps):
         return deepcopy(copied) if deep else copied
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
-        """Pickle either the blocks or the arrays, since a pickle cannot share their memory."""
+        """Pickle the sweeps' tensors if they are up to date, and else quimb's arrays.
+
+        A pickle of both would no longer share their memory.
+        """
         if self.shared_blocks():
             return _rebuilt, tuple(_packed(self).values())
         return object.__reduce_ex__(self.copy(), protocol)
@@ -189,7 +248,7 @@ def family_to_quimb(family: MultiTargetMps) -> QuimbMps:
 
 
 def _key(array: Any, label: Any, dual: bool) -> int:
-    """Convert symmray's charge label of an index to the integer that names a block.
+    """Convert symmray's charge label to the sweeps' packed integer, negated on a `dual` index.
 
     The sweeps make no use of a cyclic symmetry such as Z2, whose labels all become 0.
     """
@@ -200,7 +259,10 @@ def _key(array: Any, label: Any, dual: bool) -> int:
 
 
 def _blocks(tensor: Any, inds: Sequence[str | None]) -> Iterator[tuple[list[Any], Array]]:
-    """Yield each block's labels and entries, with an axis of length 1 for an index of None."""
+    """Yield the charge labels and the entries of each block of a quimb tensor, ordered as `inds`.
+
+    An index of None gives an axis of length 1, and a dense tensor is a single block.
+    """
     data, order = tensor.data, [tensor.inds.index(name) for name in inds if name]
     places = [tensor.inds.index(name) if name else -1 for name in inds]
     new_axes = tuple(slice(None) if name else None for name in inds)
@@ -211,7 +273,12 @@ def _blocks(tensor: Any, inds: Sequence[str | None]) -> Iterator[tuple[list[Any]
 
 
 class _Reader:
-    """Reads any MPS or MPO, whichever way its bonds point and whichever sites carry its charge."""
+    """The charge blocks of an open quimb MPS or MPO, relabelled as the sweeps need them.
+
+    Each bond is labelled by the total charge to its left, whichever way quimb's bonds point and
+    whichever sites carry the charge. `outer[site]` names a site's indices other than its bonds, and
+    `labels[site]` lists symmray's charge of each physical state.
+    """
 
     def __init__(self, network: Any, outer: list[list[str | None]], labels: Labels) -> None:
         names = [None, *(network.bond(k, k + 1) for k in range(network.L - 1)), None]
@@ -243,14 +310,26 @@ class _Reader:
             self.sizes.append(sizes)
 
     def site(self, k: int) -> Iterator[tuple[tuple[int, int], tuple[int, int], list[Any], Array]]:
-        """Yield each block's place on its two bonds, its other labels, and its entries."""
+        """Yield each block of quimb's tensor k, and where it belongs in the sweeps' tensor.
+
+        An item is (left place, right place, labels of the physical indices, entries). A place is a
+        bond sector's key (its charges, packed into one integer) and an offset within that sector.
+        The offset is needed because several of symmray's labels can share a key, as those of Z2 do.
+        """
         for (left, right, *outer), block in self.blocks[k]:
             if left in self.places[k] and right in self.places[k + 1]:
                 yield self.places[k][left], self.places[k + 1][right], outer, block
 
 
-def read_family(network: QuimbMps, labels: Labels) -> MultiTargetMps | None:
-    """Return the blocks of any MPS, or None if it has none and so is zero."""
+def read_family(
+    network: QuimbMps, labels: Labels, legs: Sequence[Leg] = ()
+) -> MultiTargetMps | None:
+    """Copy an open quimb MPS, dense or block-sparse, into the block-sparse tensors of the sweeps.
+
+    `labels[site]` lists symmray's charge of each physical state, or None for each if dense. An
+    index `MEMBER` counts the states of a family. The result is None if a bond has no charge sector
+    left, so that the state is zero. A state with SU(2) needs its `legs`, which symmray forgets.
+    """
     sites = range(network.L)
     extra = [MEMBER if MEMBER in network[k].inds else None for k in sites]
     reader = _Reader(network, [[network.site_ind(k), extra[k]] for k in sites], labels)
@@ -260,14 +339,15 @@ def read_family(network: QuimbMps, labels: Labels) -> MultiTargetMps | None:
     for k in sites:
         count, states = network[k].ind_size(MEMBER) if extra[k] else 1, _places(labels[k])
         members = [
-            zeros(bonds[k], reader.legs[k], bonds[k + 1], NO_LEG, reader.dtype)
+            zeros(bonds[k], (legs or reader.legs)[k], bonds[k + 1], NO_LEG, reader.dtype)
             for _ in range(count)
         ]
         for m, member in enumerate(members):
             views = {(key, s): view for key, s, _, view in member.blocks()}
             for (key, i), (_, j), (label, _), block in reader.site(k):
                 for n, s in enumerate(states[label]):
-                    views[key, s][i : i + len(block), j : j + block.shape[1]] = block[:, :, n, m]
+                    if (view := views.get((key, s))) is not None:
+                        view[i : i + len(block), j : j + block.shape[1]] = block[:, :, n, m]
         tensors.append(members)
     site = extra.index(MEMBER) if any(extra) else 0
     return MultiTargetMps(
@@ -276,7 +356,10 @@ def read_family(network: QuimbMps, labels: Labels) -> MultiTargetMps | None:
 
 
 def family_blocks(network: QuimbMps) -> MultiTargetMps:
-    """Return the present blocks of a state or family from `to_quimb`. They may be views of it."""
+    """Convert a quimb state from `to_quimb` or `family_to_quimb` back to the sweeps' tensors.
+
+    Any changes to the state are included, and the result may share its memory.
+    """
     if family := network.shared_blocks():
         return family
     network = network.copy()
@@ -284,7 +367,9 @@ def family_blocks(network: QuimbMps) -> MultiTargetMps:
         network.contract_tags_(tag)
     if network.num_tensors != network.L:
         raise ValueError("A gate joins several sites of this state, so it is not an MPS.")
-    if not (family := read_family(network.fuse_multibonds_(), labels_of(network.legs))):
+    if not (
+        family := read_family(network.fuse_multibonds_(), labels_of(network.legs), network.legs)
+    ):
         raise ValueError("This state is zero, so it has no blocks.")
     return family
 
@@ -294,15 +379,23 @@ def to_blocks(network: QuimbMps) -> Mps:
 
 
 def restored(network: QuimbMps, like: QuimbMps) -> QuimbMps | None:
-    """Put back the empty blocks that quimb drops, so that each site has the states of `like`."""
-    family = read_family(network, labels_of(like.legs))
+    """Return the result of a quimb operation with the same physical states as the MPS `like`.
+
+    quimb drops empty charge blocks, and with them the states that they stand for. The result is
+    None if no blocks are left, so that the state is zero.
+    """
+    family = read_family(network, labels_of(like.legs), like.legs)
     if family and MEMBER in network.ind_map:
         return family_to_quimb(family)
     return family and to_quimb(family.tensors)
 
 
 def site_operator(matrix: Array, legs: tuple[Leg, ...], site: int, added: int) -> Any:
-    """Return an operator of one site, which adds the charge `added`, as the array [out, in]."""
+    """Return a one-site operator, matrix[out, in], as an array that quimb can apply at `site`.
+
+    `legs[site]` lists the packed charges of that site's states, and `added` is the charge that the
+    operator adds.
+    """
     if not (charges := _charges(legs)):
         return matrix
     labels = labels_of(legs)[site]
@@ -326,7 +419,11 @@ def mpo_to_quimb(mpo: Mpo) -> QuimbMpo:
 
 
 def read_mpo(network: QuimbMpo, labels: Labels) -> Mpo | None:
-    """Return the blocks of any MPO, or None if it has none and so is zero."""
+    """Convert an open quimb MPO, dense or block-sparse, to the `Mpo` that the sweeps use.
+
+    `labels[site]` lists symmray's charge of each physical state, or None for each if dense. The
+    result is None if a bond has no charge sector left, so that the operator is zero.
+    """
     outer = [[network.upper_ind(k), network.lower_ind(k)] for k in range(network.L)]
     reader = _Reader(network, outer, labels)
     if not all(reader.sizes):
@@ -348,7 +445,7 @@ def read_mpo(network: QuimbMpo, labels: Labels) -> Mpo | None:
 
 def _packed(network: QuimbMps) -> dict[str, Any]:
     family = family_blocks(network)
-    if MEMBER not in network.ind_map:
+    if not network.has_members:
         return {"tensors": family.tensors}
     return {"tensors": family.tensors, "site": family.site, "centres": family.centres}
 

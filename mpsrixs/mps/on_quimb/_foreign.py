@@ -24,9 +24,10 @@ def entries(network: Any) -> Array:
 
 
 def checked(name: str, network: Any, like: Any = None, state: bool = False) -> Any:
-    """Check an MPO or MPS, and return a copy in double precision.
+    """Check a user's quimb MPO, or MPS if `state` is set, and return a copy in double precision.
 
-    `like` is the pair (name, network) of another one, whose sites it must match.
+    An `InputError` calls it by `name`. `like` is the pair (name, network) of another one, whose
+    sites it must match.
     """
     kind = MatrixProductState if state else MatrixProductOperator
     if not isinstance(network, kind):
@@ -72,7 +73,11 @@ def checked(name: str, network: Any, like: Any = None, state: bool = False) -> A
 
 
 def common_labels(networks: Mapping[str, Any]) -> Labels:
-    """List the charges of each site's states. A single network omits those on which it is zero."""
+    """List symmray's charge of each physical state, as [site][state], from all the user's networks.
+
+    One MPS or MPO alone may omit the states on which it is zero. The keys of `networks` name them
+    in error messages.
+    """
     found, length = [], next(iter(networks.values())).L
     for site in range(length):
         sizes: dict[Any, int] = {}

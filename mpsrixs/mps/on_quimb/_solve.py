@@ -49,7 +49,11 @@ def solve_on_states(
     max_matvecs: int | None,
     max_bond: int | None,
 ) -> ShiftedSolution[State]:
-    """Solve (A - s I) x = b for every shift s, with whole states as the solver's vectors."""
+    """Solve (A - s I) x = b for every shift s by a Krylov method, for a quimb MPO A and MPS b.
+
+    Each Krylov vector is an MPS, truncated to `max_bond`. The reported residuals are recomputed
+    with no truncation.
+    """
     A = checked("A", A)
     b = checked("b", b, ("A", A), state=True)
     A.site_tag_id = b.site_tag_id

@@ -37,7 +37,10 @@ def despite_bad_cache(function: Callable[..., Any], *arguments: Any, **options: 
 
 
 def with_entries(network: Any, change: Callable[[Any], Any]) -> Any:
-    """Return a copy with a function applied to every block. The indices keep their directions."""
+    """Return a copy of a quimb network with the function `change` applied to each block of entries.
+
+    The indices keep their directions.
+    """
     network = network.copy()
     for tensor in network:
         if hasattr(data := tensor.data, "blocks"):

@@ -30,7 +30,11 @@ autoray.register_function("symmray", "allclose", _allclose)
 
 
 def _relabelled(array: Any, axis: int, dual: bool, added: Any) -> Any:
-    """Give a bond the direction `dual`, and shift its labels so that the array gains a charge."""
+    """Return a symmray array with its total charge raised by `added`, and the same entries.
+
+    The charge labels of the bond `axis` are shifted to match, and it gets the direction `dual`.
+    This aligns the tensors of two networks before they are added.
+    """
     symmetry, old = array.symmetry, array.indices[axis]
     labels = {
         charge: symmetry.sign(symmetry.combine(symmetry.sign(charge, old.dual), added), dual)
@@ -47,7 +51,10 @@ def _relabelled(array: Any, axis: int, dual: bool, added: Any) -> Any:
 
 
 def _direct_sum(x: Any, y: Any, bonds: dict[int, dict[Any, int]]) -> Any:
-    """Return the direct sum over the axes in `bonds`, which gives the new size of each sector."""
+    """Return the direct sum of two symmray arrays over their bonds, as a tensor of a sum of MPS.
+
+    `bonds[axis]` gives the new size of each charge sector on that axis.
+    """
     indices = []
     for axis, (first, second) in enumerate(zip(x.indices, y.indices, strict=True)):
         sizes = bonds.get(axis, first.chargemap | second.chargemap)
@@ -72,9 +79,10 @@ def _sum(
     inplace: bool = False,
     **options: Any,
 ) -> Any:
-    """Return a + b, or a - b, exactly. The arguments are those of `tensor_network_ag_sum`.
+    """Return a + b, or a - b if `negate` is set, for two quimb MPS or two MPOs.
 
-    That function pads each array by itself, but on symmray arrays both terms decide the new blocks.
+    It replaces quimb's `tensor_network_ag_sum`, and takes the same arguments. That function pads
+    each array by itself, but on symmray arrays both terms decide the new blocks.
     """
     if a.cyclic or a.backend != "symmray" or a[0].data.fermionic:
         return tensor_network_ag_sum(a, b, site_tags, negate, compress, inplace, **options)
@@ -117,7 +125,10 @@ def _sum(
 
 
 class _Summable:
-    """The operators + and -. Python prefers them to quimb's even if only the right term is ours."""
+    """A mixin that gives quimb MPS and MPOs a + and a - that work on symmray arrays.
+
+    Python prefers these to quimb's own even if only the right-hand term has the mixin.
+    """
 
     __add__ = partialmethod(_sum)
     __sub__ = partialmethod(_sum, negate=True)

@@ -89,10 +89,10 @@ class LocalResolvent:
         note: Callable[[int], None],
         saved: dict[str, Any],
     ) -> Solved:
-        """Update the MPS `bases` at each (first of two sites, rightwards) of `route`.
+        """Solve for the correction vectors by a sweep that starts from the bond bases of `bases`.
 
-        The route starts at the orthogonality centre. Whenever `note(matvecs)` is called, `saved`
-        holds what is needed to resume.
+        `route` lists each update as (first of two sites, rightwards), from the orthogonality centre
+        on. Whenever `note(matvecs)` is called, `saved` holds what is needed to resume.
         """
         done, state, matvecs, worst = saved.get("sweep", (0, bases, 0, 0.0))
         sweep = Sweep(state, limits)
@@ -134,7 +134,11 @@ def round_trip(site: int, first: int, last: int) -> list[tuple[int, bool]]:
 def on_whole_states(
     b: Mps, mpo: Mpo, shifts: Array, rtol: float, limits: Truncation, monitor: Monitor
 ) -> Solved:
-    """Solve (H - z) x = b by MSBiCG on quimb MPS. It fails if truncation discards much weight."""
+    """Solve (H - z) x = b for all shifts z by multi-shift BiCG, with an MPS for each Krylov vector.
+
+    Each vector is truncated to `limits`, and the solver fails to converge if that discards much
+    weight.
+    """
     space, start = QuimbSpace(limits.max_bond, limits.cutoff**0.5 / 10), to_quimb(b)
     solution = hermitian_msbicg(
         space,

@@ -8,9 +8,11 @@ import numpy as np
 from mpsrixs.krylov._space import Array, ComplexArray
 from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.blocks._environment import matrix_in, overlap, overlaps
+from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._state import MultiTargetMps, emitted, recentred, total_charge
 from mpsrixs.mps.blocks._sweep import fit
 from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
 from mpsrixs.mps.ground._manifold import Manifold
 from mpsrixs.mps.on_quimb._algebra import applied, compressed, gated
@@ -86,9 +88,13 @@ class ScatteredStates:
 
 
 def _split_elastic(
-    image: EmittedStates, manifold: Manifold, uncancelled: float
+    image: EmittedStates, chain: Chain, manifold: Manifold, uncancelled: float
 ) -> EmittedFamily | None:
-    """Split an image into its parts along the ground states and the rest; None if it is zero."""
+    """Split an image O1 x(z) into its overlaps with the ground states and its inelastic rest.
+
+    The result is None if its norm is only rounding error beside `uncancelled`, the norm expected
+    from the sizes of O1 and x.
+    """
     families, coefficients = image.blocks, image.coefficients
     if not families:
         return None
@@ -96,15 +102,15 @@ def _split_elastic(
     size = np.einsum("kz,kz->z", coefficients.conj(), gram @ coefficients).real.max()
     if size <= (ANNIHILATED * uncancelled) ** 2:
         return None
-    members = manifold.members_with(total_charge(families[0].tensors))
-    elastic = np.array([overlaps(families, to_blocks(manifold.states[k])) for k in members])
+    members = manifold.beside(chain, families[0].tensors)
+    elastic = np.array([overlaps(families, ground) for ground in members.values()])
     elastic = elastic.reshape(len(members), len(gram))
     gram = gram - elastic.T @ elastic.conj()
     values, vectors = np.linalg.eigh(gram)
     inelastic = np.sqrt(np.maximum(values, 0))[:, None] * vectors.conj().T @ coefficients
     real = not np.iscomplexobj(gram)
     return EmittedFamily(
-        members, coefficients, elastic.conj() @ coefficients, inelastic, float(size) ** 0.5, real
+        [*members], coefficients, elastic.conj() @ coefficients, inelastic, float(size) ** 0.5, real
     )
 
 
@@ -134,15 +140,19 @@ class _MpsStates:
         return sorted({site for each in acting for site in self.facts(each).support})
 
     def _gains(self) -> Array:
-        """Return the typical size of O1 O2 for each emission, or 0 if its final sector is empty."""
-        absorb, sector = self.facts(self.path.absorb), self.h.chain.sector
-        inside = total_charge(to_blocks(self.ground)) + absorb.charge
+        """Return the typical size of O1 O2 for each emission operator O1.
+
+        It tells how much a path magnifies an error of the ground state, and is 0 if the
+        intermediate or the final charge sector has no states.
+        """
+        absorb, reached = self.path.absorb, self.h.chain.reached
+        total = total_charge(to_blocks(self.ground))
         return np.array(
             [
                 0.0
-                if sector(inside).empty or sector(inside + o.charge).empty
-                else absorb.size * o.size
-                for o in map(self.facts, self.path.emissions)
+                if reached(total, [absorb]).empty or reached(total, [absorb, emit], rank).empty
+                else self.facts(absorb).size * self.facts(emit).size
+                for emit, rank in self.path.decays
             ]
         )
 
@@ -152,15 +162,24 @@ class _MpsStates:
     def _absorbed(
         self, operator: Any, ground: QuimbMps, limits: Truncation
     ) -> MultiTargetMps | None:
-        """Return O2 |G>, with its orthogonality centre where O2 or the core hole acts."""
+        """Return O2 |G>, with its orthogonality centre where O2 or the core hole acts.
+
+        O2 is `operator`, and the result is None if it annihilates the state.
+        """
         near = self._support(operator) or self._support(self.path.potential) or [0]
-        site, mpo = near[len(near) // 2], self.h.chain.mpo_of(operator)
+        site, blocks = near[len(near) // 2], to_blocks(ground)
+        mpo = self.h.chain.acting(operator, blocks, site)
         width, floor = max(map(len, mpo.channels)), ANNIHILATED * self.facts(operator).size
-        if width > 1 and width * ground.max_bond() > _LARGEST_PRODUCT:
-            b = fit([(1, mpo, to_blocks(ground))], limits, limits.cutoff)
-        elif width == 1 and set(self._support(operator)) <= {site}:
+        if width == 1 and set(self._support(operator)) <= {site}:
             # An operator of the centre's site alone leaves the ground state's bases as they are.
-            b = gated(mpo, ground)
+            if self.path.ranks is None:
+                b = gated(mpo, ground)
+            else:
+                b = family.tensors if (family := emitted(mpo, MultiTargetMps.of(blocks))) else None
+        elif self.path.ranks is not None or (
+            width > 1 and width * ground.max_bond() > _LARGEST_PRODUCT
+        ):
+            b = fit([(1, mpo, blocks)], limits, limits.cutoff)
         else:
             product = compressed(applied(mpo_to_quimb(mpo), ground), limits, floor)
             b = product and to_blocks(product)
@@ -169,8 +188,7 @@ class _MpsStates:
         return MultiTargetMps.of(recentred(b, 0, site), site)
 
     def multiply(self, b: MultiTargetMps, factors: Array) -> CheckedSolution:
-        sizes = np.linalg.norm(b.centres) * np.abs(factors)
-        return CheckedSolution(Solved([b], factors[None], 0), 0 * sizes, sizes, 0.0, {})
+        return CheckedSolution.multiple(b, factors)
 
     def resolve(self, potential: Any, b: MultiTargetMps, shifts: Array) -> CheckedSolution:
         chain, budget = self.h.chain, self.budget
@@ -185,10 +203,9 @@ class _MpsStates:
         rtol = self.tolerance or budget.amplitude_tolerance
         return equation.in_sweeps(self.method, rtol, touched, self.manifold.check.error)
 
-    def _emitted(self, operator: Any, x: Solved, limits: Truncation) -> EmittedStates:
-        mpo = self.h.chain.mpo_of(operator)
-        if max(map(len, mpo.channels)) == 1:  # a product keeps the members' common bases
-            images = (emitted(*mpo.factors(), family) for family in x.families)
+    def _emitted(self, mpo: Mpo, x: Solved, limits: Truncation) -> EmittedStates:
+        if mpo.is_product:  # a product keeps the members' common bases
+            images = (emitted(mpo, family) for family in x.families)
             states = [image and family_to_quimb(image) for image in images]
             alive = np.repeat(list(map(bool, states)), [len(f.centres) for f in x.families])
         else:
@@ -202,34 +219,20 @@ class _MpsStates:
         return EmittedStates(list(filter(None, states)), x.coefficients[alive.astype(bool)])
 
     def emit(self, b: MultiTargetMps, x: CheckedSolution) -> ScatteredStates:
-        size, largest, gamma = (
-            float(np.linalg.norm(b.centres)),
-            float(x.sizes.max()),
-            self.shifts.imag,
-        )
+        size, largest = float(np.linalg.norm(b.centres)), float(x.sizes.max())
         error = x.error + self._absorbing.lost**0.5 * largest
         images, emissions = [], []
-        for operator, gain in zip(self.path.emissions, self._gains(), strict=True):
+        for (operator, rank), gain in zip(self.path.decays, self._gains(), strict=True):
             limits, scale = self.budget.limits(), self.facts(operator).size
-            images.append(self._emitted(operator, x.solved, limits))
-            family = _split_elastic(images[-1], self.manifold, scale * largest)
-            lost = scale * (error + limits.discarded**0.5 * largest)
+            mpo = self.h.chain.acting(operator, b.tensors, b.site, rank)
+            images.append(self._emitted(mpo, x.solved, limits))
+            family = _split_elastic(images[-1], self.h.chain, self.manifold, scale * largest)
+            # With no final states to reach, the image is zero whatever the error of x.
+            lost = scale * (error + limits.discarded**0.5 * largest) if gain else 0.0
             emissions.append(Emission(family, lost, gain * largest / size))
-        absorption = overlaps(x.solved.families, b.tensors).conj() @ x.solved.coefficients
-        # The exact x has Im <b|x> = Gamma |x|^2, which bounds the XAS by the error of |x|.
         wrong = error + self.manifold.check.error * x.sizes
-        absorption_error = gamma * wrong * (2 * x.sizes + wrong)
-        if x.solved.matvecs:
-            absorption_error += np.abs(absorption.imag - gamma * x.sizes**2)
-        shortfalls = x.shortfalls(size, self.method, max(self.tolerance or 0, self.budget.accuracy))
-        report = SolveReport(
-            absorption,
-            x.residuals / size,
-            x.solved.matvecs,
-            shortfalls,
-            x.details,
-            absorption_error,
-        )
+        allowed = max(self.tolerance or 0, self.budget.accuracy)
+        report = x.report(b, self.shifts, wrong, self.method, allowed)
         image = self.manifold.image
         if image and (other := self._absorbed(self.path.absorb, image, self.budget.limits())):
             cross = overlaps(x.solved.families, other.tensors).conj() @ x.solved.coefficients

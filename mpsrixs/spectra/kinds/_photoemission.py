@@ -13,7 +13,7 @@ CHANNELS = ("removal", "addition")
 def photoemission(setup: Setup, channel: str) -> Channel:
     cluster, removes = setup.cluster, channel == "removal"
     operator, sign = (c, -1) if removes else (cdag, 1)
-    sites = cluster.core_sites if setup.infinite else range(cluster.sites)
+    sites = cluster.home or range(cluster.sites)
     # If nothing tells up from down, one spin counts twice.
     alike = setup.unpolarized and identity(cluster.sites, flip=True).keeps(setup.hamiltonian)
     root = ((1 + alike) / len(sites)) ** 0.5 * IDENTITY

@@ -1,4 +1,4 @@
-"""The sum over the core holes' positions: exact or from the centre site, at a resolution in q."""
+"""The sum over the core holes' positions: exact, from the centre site, or without end."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -8,12 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.spectra._line_shape import SIGMA
+from mpsrixs.spectra._scattering import Wave
 from mpsrixs.spectra.paths._process import Position
 
 
 def gaussian_width(resolution_over_pi: float) -> float:
     """Return s, the standard deviation in q, from the full width."""
-    return math.pi * resolution_over_pi / math.sqrt(8 * math.log(2))
+    return math.pi * resolution_over_pi * SIGMA
 
 
 class Term(NamedTuple):
@@ -31,8 +33,6 @@ class CoreSum:
     width: float = 0.0  # s, along the first axis
     period: float = 0.0  # of a ring
     negligible: float = 1e-8  # the share of the Gaussian that may be left out
-    # If the lattice stands for an infinite one: how far from the middle each of its centres lies.
-    offsets: tuple[float, ...] = ()
 
     def terms(
         self, positions: RealArray, momenta: RealArray, centres: Mapping[Position, float]
@@ -41,24 +41,12 @@ class CoreSum:
 
         `centres` says how many core sites each centre stands for. With none, the sum is exact.
         """
-        sites = np.unique(positions, axis=0)
-        stand_ins = list(centres.items())
-        if self.offsets:
-            stand_ins = [(tuple(c), len(sites) / len(self.offsets)) for c in self._centres(sites)]
-        if stand_ins:
-            yield from self._from_centres(positions, stand_ins, momenta)
+        if centres:
+            yield from self._from_centres(positions, list(centres.items()), momenta)
             return
         windows = self._windows(positions[:, 0])
         for k, q in enumerate(momenta):
             yield from (Term(k, window * np.exp(1j * np.pi * positions @ q)) for window in windows)
-
-    def absorbing(self, positions: RealArray) -> RealArray:
-        """Return the weight of each path in the XAS."""
-        if not (self.offsets and len(positions)):
-            return np.ones(len(positions))
-        sites = np.unique(positions, axis=0)
-        chosen = [np.all(positions == centre, axis=1) for centre in self._centres(sites)]
-        return np.asarray(len(sites) * np.mean(chosen, axis=0))
 
     def _windows(self, x: RealArray) -> list[Array]:
         """Return the few u(x) with sum u(x) u(x')* = exp(-s^2 (x - x')^2 / 2).
@@ -82,11 +70,6 @@ class CoreSum:
         needed = np.cumsum(weights) > max(self.negligible, 1e-13) * len(places)
         return list((modes[place_of][:, needed] * np.sqrt(weights[needed])).T)
 
-    def _centres(self, sites: RealArray) -> list[RealArray]:
-        along = np.eye(sites.shape[1])[0]
-        targets = (sites.mean(axis=0) - offset * along for offset in self.offsets)
-        return [sites[np.argmin(np.round(np.linalg.norm(sites - r, axis=1), 9))] for r in targets]
-
     def _from_centres(
         self, positions: RealArray, centres: list[tuple[Position, float]], momenta: RealArray
     ) -> Iterator[Term]:
@@ -103,5 +86,46 @@ class CoreSum:
             for k, q in enumerate(momenta):
                 waves = np.cos(np.pi * steps @ q)
                 yield Term(k, ket, window * waves)
-                if not self.offsets:  # with no window, since an echo returns to within it
-                    yield Term(k, ket, outer * waves, edge=True)
+                # This one has no window, since an echo returns to within it.
+                yield Term(k, ket, outer * waves, edge=True)
+
+
+@dataclass(frozen=True)
+class LatticeSum:
+    """The sum over the cells of an infinite lattice, which the representation has to carry out."""
+
+    step: RealArray  # what a path's position gains from one cell to the next
+    periods: RealArray  # round a cylinder, [vector, axis]
+    width: float  # s, along the direction in which q may vary
+
+    @property
+    def _direction(self) -> RealArray:
+        along = self.step - self.step @ np.linalg.pinv(self.periods) @ self.periods
+        return np.asarray(along / np.linalg.norm(along))
+
+    def scatterers(self, positions: RealArray, momenta: RealArray) -> tuple[RealArray, RealArray]:
+        """Group the paths of a cell, since each group costs a time evolution of its own.
+
+        Return the groups' positions, and each path's factor in them as [scatterer, path]. Paths
+        abreast of each other belong together if every q gives them the same relative sign, as
+        q_y = pi does the two sites of a rung.
+        """
+        found, factors, free = [], [], np.ones(len(positions), bool)
+        for position in np.unique(positions, axis=0):
+            steps = positions - position
+            phases = np.exp(1j * np.pi * steps @ momenta.T)
+            signs = np.sign(phases[:, 0].real)
+            misfit = np.abs(phases - signs[:, None]).max(axis=1) + np.abs(steps @ self._direction)
+            if (joined := free & (misfit < 1e-12)).any():
+                found.append(position)
+                factors.append(signs * joined)
+                free &= ~joined
+        return np.array(found), np.array(factors)
+
+    def waves(self, positions: RealArray, momenta: RealArray) -> Iterator[Wave]:
+        """Yield the wave of each q / pi. `positions` is [scatterer, axis]."""
+        scaled = self.width * self._direction
+        for q in np.pi * momenta:
+            yield Wave(
+                positions @ q, float(self.step @ q), positions @ scaled, float(self.step @ scaled)
+            )

@@ -39,7 +39,6 @@ class Setup:
     """What a spectroscopy may build its operators from."""
 
     cluster: Cluster
-    infinite: bool  # if so, its core sites are all that the resolution in q reaches
     hamiltonian: Operator
     extra: Operator | None  # with `terms`, the part of H that the cluster's bonds do not list
     terms: list[CellTerm]

@@ -2,10 +2,17 @@
 
 If g A g^-1 = phase A' for two paths, and the initial state has g |G> = chi |G>, then
 A' |G> = g A |G> / (phase chi). So one path of each orbit is solved, and g gives the others.
+
+Rotations of the spins reduce them further, if the initial state is a whole multiplet. Each path is
+then split into tensor operators of rank K. By the Wigner-Eckart theorem these do not interfere,
+and all components of one have the same spectrum. So c_up R c+_up and c_down R c+_down need one
+solve, and give the spin-conserved channel as K = 0 and the spin-flip channel as K = 1.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -21,13 +28,17 @@ from mpsrixs.model._operator import (
 )
 from mpsrixs.model._sites import Charge, inverted
 from mpsrixs.model._symmetry import Character, Symmetry, subgroup
+from mpsrixs.model._tensor_operators import added_spin, by_rank, is_scalar
+from mpsrixs.model._wigner import clebsch_gordan, couplings
 from mpsrixs.spectra._scattering import Amplitude, Excitation, Pole, Scattering
-from mpsrixs.spectra.paths._momentum import CoreSum, Term
+from mpsrixs.spectra.paths._momentum import CoreSum, LatticeSum, Term
 from mpsrixs.spectra.paths._plan import SymmetryReducedPlan
 from mpsrixs.spectra.paths._process import Channel, Position, ScatteringPath
 
-_Path = tuple[int, int, int]  # absorb, potential and emit, as places in the table of operators
-_Sum = list[tuple[_Path, complex, tuple[float, ...] | None]]
+# Absorb, potential and emit, as places in the table of operators; then 2 K, if split by rank.
+_Path = tuple[int, ...]
+_Entry = tuple[_Path, complex, Position | None]
+_Sum = list[_Entry]
 # For each path: the image that is computed in its place, and the weight of each symmetry on that.
 _Images = dict[tuple[int, ...], tuple[tuple[int, int], Array]]
 
@@ -102,16 +113,23 @@ def _weights(
 class Paths:
     """The paths of all channels, split so that each leads to one particle-number sector."""
 
-    def __init__(self, channels: Sequence[Channel], momenta: Array, core_sum: CoreSum) -> None:
+    def __init__(
+        self,
+        channels: Sequence[Channel],
+        momenta: Array,
+        core_sum: CoreSum | LatticeSum,
+        ranked: bool = False,
+    ) -> None:
+        self._given, self._ranked = channels, ranked
         self._table, self._momenta, self._core_sum = _Operators(), momenta, core_sum
         self._channels = len(channels)
         self._sums: list[tuple[int, _Sum, dict[Position, float]]] = []
         for index, channel in enumerate(channels):
             for k, steps in enumerate(channel.amplitudes):
-                # Final states with different particle numbers cannot interfere.
+                # Final states with different particle numbers, or ranks, cannot interfere.
                 sectors: dict[Charge, _Sum] = {}
-                for entry in self._split(steps):
-                    sectors.setdefault(self._charge(entry[0]), []).append(entry)
+                for charge, entry in self._split(steps):
+                    sectors.setdefault((*charge, *entry[0][3:]), []).append(entry)
                 centres = channel.centres[k] if channel.centres else {}
                 self._sums += [(index, entries, centres) for entries in sectors.values()]
         self._absorbing = list(map(self._absorption, channels))
@@ -129,36 +147,60 @@ class Paths:
         self._plans: dict[Hashable, SymmetryReducedPlan] = {}
         self._moved: dict[tuple[Symmetry, int, bool], tuple[complex, int]] = {}
 
+    @cached_property
+    def by_rank(self) -> "Paths":
+        return Paths(self._given, self._momenta, self._core_sum, ranked=True)
+
+    @property
+    def keeps_spin(self) -> bool:
+        """Tell whether H' - H is the same for every direction of the spins, on every path."""
+        potentials = (self._table.items[place] for place in {solve[1] for solve in self._solves})
+        return all(isinstance(each, Pole) or is_scalar(each) for each in potentials)
+
     def _positions(self, entries: _Sum) -> Array:
         origin = np.zeros(self._momenta.shape[1])
         return np.array([position or origin for _, _, position in entries])
 
-    def _absorption(self, channel: Channel) -> list[tuple[tuple[int, int], float]]:
+    def _absorption(self, channel: Channel) -> list[tuple[_Path, float]]:
         """Return each solve of a channel's XAS, and its weight."""
         entries = self._split([replace(s, emit=IDENTITY) for s in channel.absorption or []])
-        shares = self._core_sum.absorbing(self._positions(entries))
+        return [(path[:2], abs(factor) ** 2) for _, (path, factor, _) in entries]
+
+    def _parts(self, operator: Operator) -> list[tuple[Charge, complex, int]]:
+        """Return the charge, the factor and the place of each part of an operator."""
         return [
-            (path[:2], share * abs(factor) ** 2)
-            for (path, factor, _), share in zip(entries, shares, strict=True)
+            (charge, *self._table.scaled(each))
+            for charge, part in by_charge(operator).items()
+            for each in (by_rank(part) if self._ranked else [part])
         ]
 
-    def _split(self, steps: Sequence[ScatteringPath]) -> _Sum:
-        entries: _Sum = []
+    def _ranks(self, *parts: tuple[Charge, complex, int]) -> list[tuple[tuple[int, ...], float]]:
+        """Return each rank in the product of two parts, and its Clebsch-Gordan coefficient."""
+        if not self._ranked:
+            return [((), 1.0)]
+        (a, m), (b, n) = (
+            (added_spin(self._table.operator(k)), up - down) for (up, down), _, k in parts
+        )
+        return [((K,), x) for K in couplings(a, b) if (x := clebsch_gordan(a, m, b, n, K))]
+
+    def _split(self, steps: Sequence[ScatteringPath]) -> Iterator[tuple[Charge, _Entry]]:
+        """Yield the parts of some paths, each with the charge that it adds."""
         for step in steps:
             potential = self._table.place(step.potential)
-            for before, absorb in map(self._table.scaled, by_charge(step.absorb).values()):
-                for after, emit in map(self._table.scaled, by_charge(step.emit).values()):
-                    entries.append(((absorb, potential, emit), before * after, step.position))
-        return entries
+            for first, second in product(self._parts(step.absorb), self._parts(step.emit)):
+                charge = tuple(a + b for a, b in zip(first[0], second[0], strict=True))
+                for rank, share in self._ranks(second, first):
+                    path = first[2], potential, second[2], *rank
+                    yield charge, (path, share * first[1] * second[1], step.position)
 
     def _charge(self, path: _Path) -> Charge:
-        first, second = (added_charge(self._table.operator(place)) for place in path[::2])
+        first, second = (added_charge(self._table.operator(place)) for place in path[:3:2])
         return tuple(a + b for a, b in zip(first, second, strict=True))
 
     def _move(self, g: Symmetry, path: tuple[int, ...]) -> tuple[complex, tuple[int, ...]]:
         """Return the phase and the path that g A g^-1 equals."""
         phase, places = 1 + 0j, []
-        for role, place in enumerate(path):
+        for role, place in enumerate(path[:3]):
             key, item = (g, place, role == 1), self._table.items[place]
             if key not in self._moved:
                 if isinstance(item, Pole):
@@ -169,7 +211,7 @@ class Paths:
                     self._moved[key] = self._table.scaled(g.moved(item), add=False)
             phase *= self._moved[key][0]
             places.append(self._moved[key][1])
-        return phase, tuple(places)
+        return phase, (*places, *path[3:])
 
     def _permuting(self, members: Sequence[Symmetry]) -> tuple[Symmetry, ...]:
         """Return the symmetries that map the set of paths onto itself."""
@@ -185,8 +227,8 @@ class Paths:
         """Return the sum of paths A' for which A g = g A'."""
         moved = [self._move(g, path) for path, _, _ in entries]
         return [
-            ((a, b, c), phase * weight, position)
-            for (phase, (a, b, c)), (_, weight, position) in zip(moved, entries, strict=True)
+            (path, phase * weight, position)
+            for (phase, path), (_, weight, position) in zip(moved, entries, strict=True)
         ]
 
     def reduced(
@@ -208,7 +250,7 @@ class Paths:
             if solve not in solve_of:
                 solve_of |= {self._move(g, solve)[1]: len(solves) for g in group}
                 solves.append(solve)
-        emissions: list[list[Operator]] = [[] for _ in solves]
+        emissions: list[list[_Path]] = [[] for _ in solves]
         images: _Images = {}
         for path in self._paths:
             if path not in images and path[:2] in solves:
@@ -220,7 +262,7 @@ class Paths:
                         moved, ((e, len(emissions[e])), np.zeros(len(group), dtype=complex))
                     )
                     entry[1][k] = 1 / (phase * character[g] * repeats)
-                emissions[e].append(self._table.operator(path[2]))
+                emissions[e].append(path)
 
         amplitudes: list[Amplitude] = []
         places, edges, crosses = [], set[int](), set[int]()
@@ -230,7 +272,15 @@ class Paths:
             rows = tuple(dict.fromkeys(images[path][0] for each in sums for path, _, _ in each))
             used[channel, [e for e, _ in rows]] = True
             spreads = [_spread(each, images, rows) for each in sums]
-            for term in self._core_sum.terms(self._positions(entries), self._momenta, centres):
+            positions = self._positions(entries)
+            if isinstance(self._core_sum, LatticeSum):
+                scatterers, factors = self._core_sum.scatterers(positions, self._momenta)
+                weights = np.hstack(list(map(spreads[0], factors)))
+                for q, wave in enumerate(self._core_sum.waves(scatterers, self._momenta)):
+                    places.append((channel, q))
+                    amplitudes.append(Amplitude(rows, weights, wave=wave))
+                continue
+            for term in self._core_sum.terms(positions, self._momenta, centres):
                 for ket, bra, cross in _weights(term, spreads):
                     places.append((channel, term.q))
                     edges |= {len(amplitudes)} if term.edge else set()
@@ -244,8 +294,13 @@ class Paths:
                     absorption[channel, solve_of[moved]] += weight / (1 + len(swaps))
         group += tuple(g.after(h) for g in swaps for h in group)
         excitations = tuple(
-            Excitation(self._table.operator(absorb), self._table.items[potential], tuple(emitted))
-            for (absorb, potential), emitted in zip(solves, emissions, strict=True)
+            Excitation(
+                self._table.operator(absorb),
+                self._table.items[potential],
+                tuple(self._table.operator(path[2]) for path in paths),
+                tuple(path[3] for path in paths) if self._ranked else None,
+            )
+            for (absorb, potential), paths in zip(solves, emissions, strict=True)
         )
         return SymmetryReducedPlan(
             Scattering(0, group, excitations, tuple(amplitudes)),

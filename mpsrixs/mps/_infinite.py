@@ -1,0 +1,143 @@
+"""Uniform matrix product states as the backend of an infinite lattice."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from mpsrixs._errors import InputError
+from mpsrixs.krylov._space import ComplexArray
+from mpsrixs.model._operator import Operator
+from mpsrixs.model._symmetry import System
+from mpsrixs.mps._budget import Budget, Lessons, bond_ladder
+from mpsrixs.mps._cost import described
+from mpsrixs.mps._refinement import BondDimension
+from mpsrixs.mps.uniform._precedents import Precedents
+from mpsrixs.mps.uniform._search import Precedent, find_ground, manifold_means, scout
+from mpsrixs.mps.uniform._supercell import Supercell
+from mpsrixs.mps.window._cost import WindowCost
+from mpsrixs.runtime._local import Runner
+from mpsrixs.runtime._resources import GIB
+from mpsrixs.runtime._store import Store
+from mpsrixs.runtime._task import Task
+from mpsrixs.spectra._backend import Estimate, SolverOptions
+from mpsrixs.spectra._convergence import Refinement, Setting
+from mpsrixs.spectra._ensemble import Ensemble
+from mpsrixs.spectra._formula import kramers_heisenberg
+from mpsrixs.spectra._scattering import Grids, Scattering
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
+from mpsrixs.spectra._spectra import Spectra
+
+GROUND_STAGE = "uniform-ground"
+_STAGES_OF_PIECES = "mps-ground", "mps-ground-5"  # in checkpoints of earlier releases
+_BOND_FOR_A_THREAD = 25
+_ENERGY_SHARE = 1e-2  # of accuracy * hopping: the error of a site's energy, in a state for itself
+
+
+class UniformBackend:
+    def __init__(self, system: System, grids: Grids, options: SolverOptions) -> None:
+        self.system, self.grids, self.options = system, grids, options
+        self._cell, self._lessons = Supercell.smallest(system, not options.abelian), Lessons()
+        ladder = bond_ladder(options.max_bond, self._cell.chain.bond_share)
+        self._bonds = sorted(set(ladder))  # two equal ones would agree
+        self._precedents, self._grounds = Precedents(), list[Task]()
+
+    def refusal(self, memory: int) -> str | None:
+        if not self._cell.terms:
+            return "No term of H can act here, so the mps backend has no ground state to find."
+        return None
+
+    def estimate(self, scattering: Scattering, memory: int) -> Estimate:
+        cost = WindowCost(self._cell, self.grids, scattering, self.options.accuracy)
+        bond, least, refusal = (
+            min(self._bonds[-1], cost.bond),
+            cost.bytes(max(self._bonds[:2])),
+            None,
+        )
+        if least > memory:
+            refusal = (
+                f"The mps backend needs {least / GIB:.3g} GiB of memory at least, and "
+                f"{memory / GIB:.3g} GiB is the limit. Raise solver.memory_limit or spectrum.eta."
+            )
+        sizes = {
+            "unit cell": f"{self._cell.cells} cell(s) of the lattice, unless its order needs more",
+            **described(self.options.abelian, bond, self._bonds[-1]),
+        }
+        timeline, parallel = cost.timeline(self._bonds), bond / (bond + 60)
+        return Estimate(min(cost.bytes(bond), memory), timeline, sizes, refusal, parallel)
+
+    def refinements(self) -> list[Refinement]:
+        return [BondDimension(self._bonds, replace(self.options, method="msbicg"))]
+
+    def tasks_at_once(self, setting: Setting, memory: int) -> int:
+        return max(2, self._bonds[setting.refinement] // _BOND_FOR_A_THREAD)
+
+    def adopt(self, store: Store) -> str | None:
+        if store.names(GROUND_STAGE) or not any(map(store.names, _STAGES_OF_PIECES)):
+            return None
+        return (
+            f"The checkpoint in {store.folder} holds the finite pieces by which an earlier release "
+            "imitated an infinite lattice. A uniform state is far quicker than finishing those, so "
+            "the run begins anew. Nothing is deleted."
+        )
+
+    def follow(self, earlier: dict[str, object]) -> None:
+        self._precedents = earlier.setdefault(GROUND_STAGE, self._precedents)  # type: ignore[assignment]
+
+    def _budget(self, refinement: int) -> Budget:
+        return Budget(refinement, self._bonds[refinement], self.options.accuracy)
+
+    def initial_states(self, setting: Setting) -> Task:
+        """Return the ground manifold at a refinement's bond, grown from that at the one before."""
+        while (k := len(self._grounds)) <= setting.refinement:
+            earlier = self._grounds[-1].part("rivals") if k else self._scouting
+            start = Precedent(self._precedents.nearest(self.system, self._bonds[k]))
+            settings = {"budget": self._budget(k), "precedent": start}
+            self._grounds.append(Task(GROUND_STAGE, find_ground, (earlier,), settings))
+        return self._grounds[setting.refinement]
+
+    @cached_property
+    def _scouting(self) -> Task:
+        return Task("uniform-scout", scout, (), {"smallest": self._cell})
+
+    def ground_manifold(self, runner: Runner) -> Ensemble:
+        allowed = _ENERGY_SHARE * self.options.accuracy * self._cell.chain.hopping
+        for refinement in range(len(self._bonds)):
+            states = self.initial_states(Setting(refinement))
+            found: Ensemble = runner.compute([states.part("summary")], keep=[states])[0]
+            if (error := found.details["ground_energy_error"]) <= allowed and refinement:
+                return found
+        stop = Shortfall(Cause.ENERGY_AT_CAP, error, allowed, self._bonds[-1])
+        return replace(found, shortfalls=[*found.shortfalls, stop])
+
+    def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
+        task = Task("uniform-means", manifold_means, (self._grounds[-1],), {"operators": operators})
+        return np.asarray(runner.compute([task])[0])
+
+    def spectra(
+        self,
+        runner: Runner,
+        setting: Setting,
+        states: Task,
+        ensemble: Ensemble,
+        scatterings: Sequence[Scattering],
+    ) -> Iterator[Spectra]:
+        from mpsrixs.mps.window._representation import WindowRepresentation
+
+        budget = self._budget(setting.refinement)
+        check, rivals = runner.compute([states.part("check"), states.part("rivals")])
+        self._precedents.add(self.system, budget.bond, [each.state for each in rivals])
+        cost = WindowCost(check.cell, self.grids, scatterings[0], self.options.accuracy)
+        if setting.refinement and cost.bytes(budget.bond) > runner.environment.memory:
+            raise InputError(
+                f"Memory stopped the bond dimension at {self._bonds[setting.refinement - 1]}. "
+                "Raise solver.memory_limit."
+            )
+        for scattering in scatterings:
+            shared = self.grids, self.options, budget, states, check, self._lessons
+            windows = WindowRepresentation(runner, *shared)
+            (found,) = kramers_heisenberg(windows, [scattering], self.grids)
+            found.note([], {"bond_dimension": budget.bond, "length": 0} | windows.details)
+            found.truncated = found.first_order = True
+            yield found
