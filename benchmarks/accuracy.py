@@ -172,7 +172,9 @@ def bond_dimension() -> Iterator[Row]:
     exact = mpsrixs.run(data | {"solver": {"backend": "ed", "accuracy": 1e-8}})["xas"].values[0]
     problem = Problem(read_job(data))
     backend, environment = (
-        MpsBackend.of(problem.system(), problem.grids(), SolverOptions(1e-4)),
+        MpsBackend.of(
+            problem.system(), problem.grids(), SolverOptions(1e-4, abelian="quimb needs it")
+        ),
         RunResources("", 1, 2**32),
     )
     h, task = (

@@ -1,17 +1,24 @@
 """Matrix product states."""
 
+import json
+import os
 import tempfile
 from collections.abc import Iterator
+from unittest.mock import patch
 
 import numpy as np
-from measure import Row, job, planned, process
+from measure import ROOT, Row, job, planned, process
+from release import installed_release
+
+from mpsrixs.spectra._spectra import share_of_peak
 
 CHAIN, LADDER = "benchmarks/chain32.toml", "benchmarks/speed_ladder.toml"
 _BLOCK2_BOND = 64
+_COMPILING = {"lattice.core_sites": [15], "spectrum.eta": 2.0}
 
 
 def chain32() -> Iterator[Row]:
-    process(job(CHAIN, {"lattice.core_sites": [15], "spectrum.eta": 2.0}))  # to compile kernels
+    process(job(CHAIN, _COMPILING))
     result, seconds, memory = process(job(CHAIN), threads=1)
     yield Row(
         "32 sites, 100 by 100, one core (s)",
@@ -54,14 +61,47 @@ def _against_block2(result, seconds: float) -> Iterator[Row]:
         yield Row(f"speed-up over block2, final state by {name}", ratio, low=50, note=note)
 
 
+def _speed(name: str, data: dict, gain: float) -> Iterator[Row]:
+    """Yield the gains over the release and from a second thread, and return the result."""
+    release = installed_release()
+    for code in (release, None):
+        process(job(CHAIN, _COMPILING), code=code)
+    ways = ({"threads": 1, "code": release}, {"threads": 1}, {"threads": 2})
+    runs = [[process(data, **way) for way in ways] for _ in range(2)]
+    before, one, two = (min(run[k][1] for run in runs) for k in range(len(ways)))
+    note = f"{before:.1f} s, {one:.1f} s"
+    yield Row(f"{name}, the release's time over ours, one core", before / one, gain, note=note)
+    yield Row(f"{name}, one thread over two", one / two, low=1.6, note=f"{two:.1f} s")
+    yield planned(name, data, 1, one)
+    return runs[0][1][0]
+
+
 def chain_threads() -> Iterator[Row]:
+    yield from _speed("32 sites", job(CHAIN), 2)
     small = job(CHAIN, {"lattice.sites": 6, "model.electrons": [3, 3]})
-    process(job(CHAIN, {"lattice.core_sites": [15], "spectrum.eta": 2.0}))  # to compile kernels
-    for name, data in (("6 sites", small), ("32 sites", job(CHAIN))):
-        one = process(data, threads=1)[1]
-        yield planned(name, data, 1, one)
-    two = process(data, threads=2)[1]
-    yield Row("32 sites, one thread over two", one / two, low=1.6, note=f"{two:.1f} s")
+    yield planned("6 sites", small, 1, process(small, threads=1)[1])
+
+
+def plain_ladder() -> Iterator[Row]:
+    path = ROOT / "tests/reference/speed_plain_ladder.toml"
+    result = yield from _speed("the ladder of 6 rungs", job(path), 3)
+    expected = np.array(json.loads(path.with_suffix(".json").read_text())["intensity"])
+    error = share_of_peak(result.intensity.values - expected, expected)
+    yield Row("its error over the peak", error, high=0.02)
+
+
+def first_run() -> Iterator[Row]:
+    """What the same job takes more if no kernel has been compiled yet."""
+    extra = []
+    for code in (installed_release(), None):
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            patch.dict(os.environ, NUMBA_CACHE_DIR=folder),
+        ):
+            cold, warm = (process(job(CHAIN), threads=1, code=code)[1] for _ in range(2))
+        extra.append(cold - warm)
+    note = "{:.0f} s, {:.0f} s".format(*extra)
+    yield Row("compilation, over the release's", extra[1] / extra[0], high=1, note=note)
 
 
 def _long_job(name: str, data: dict, minutes: float) -> Iterator[Row]:
@@ -73,18 +113,17 @@ def _long_job(name: str, data: dict, minutes: float) -> Iterator[Row]:
     yield planned(name, data, 2, seconds)
 
 
-def infinite_chain() -> Iterator[Row]:
-    data = job("examples/gallery/two_spinon.toml")
-    yield from _long_job("the infinite chain at eta = 20 meV", data, 10)
-
-
 def ladder16() -> Iterator[Row]:
-    yield from _long_job("the doped ladder of 16 rungs", job(LADDER), 10)
+    yield from _long_job("the doped ladder of 16 rungs", job(LADDER), 20)
 
 
 def ladder32() -> Iterator[Row]:
     data = job(LADDER, {"lattice.rungs": 32, "model.electrons": [30, 30]})
     yield from _long_job("the doped ladder of 32 rungs", data, 60)
+
+
+def infinite_ladder() -> Iterator[Row]:
+    yield from _long_job("the infinite doped ladder", job("benchmarks/infinite_ladder.toml"), 60)
 
 
 def chain_energies() -> Iterator[Row]:

@@ -18,16 +18,15 @@ from mpsrixs.job._read import read_job
 from mpsrixs.mps.blocks._environment import overlap
 from mpsrixs.mps.blocks._sweep import fit
 from mpsrixs.mps.blocks._truncate import Truncation
-from mpsrixs.mps.chains._hamiltonian import Hamiltonian
+from mpsrixs.mps.chains._hamiltonian import build_hamiltonian
 from mpsrixs.mps.evolution._tdvp import Tdvp
 from mpsrixs.mps.ground._dmrg import Dmrg
 from mpsrixs.mps.ground._starts import Starts
-from mpsrixs.mps.on_quimb._convert import mpo_to_quimb
 from mpsrixs.operators import S
 from mpsrixs.runtime._resources import single_threaded_blas
 
 SAMPLES = 4  # of <v|v(t)> / <v|v>, evenly spaced
-BONDS = (20, 30, 45, 68, 101, 152, 228)
+BONDS = (13, 20, 30, 45, 68, 101, 152, 228)
 _PATIENCE = 4  # a peer is left once it takes so many times as long as we do
 Run = tuple[np.ndarray, float]  # the samples, and the seconds
 
@@ -69,17 +68,26 @@ LADDER = Case(16, 2, 30, U=8.0, t=1.0, time=4.0, error=2e-2, t_rung=0.84, t_prim
 
 
 @cache
-def _our_start(case: Case, bond: int) -> tuple:
+def _our_ground(case: Case) -> tuple:
+    """Return H, and the lowest state from a few starts, as the start for every bond dimension."""
     chain_of = {"lattice.sites": case.sites, "model.t": case.t, "model.U": case.U}
     data = job("benchmarks/speed_ladder.toml")
     if case.legs == 1:
         data = job("benchmarks/chain32.toml", chain_of | {"model.electrons": [case.sites // 2] * 2})
     chain = choose_plan(Problem(read_job(data)), 2**34).terms()[0].backend.chain
-    h, limits = Hamiltonian(mpo_to_quimb(chain.mpo_of()), chain), Truncation(bond, 1e-10)
-    start = Starts(h, [])(chain.ground_sectors()[0], 0, bond, [], 0)
-    ground = Dmrg(h, limits, 1e-6, 1e-5).run(start)
-    vector = fit([(1, chain.mpo_of(S(case.centre, "z")), ground.state)], limits.fresh(), 0, 3)
-    return vector, h.minus(ground.energy)
+    h = build_hamiltonian(None, chain)
+    dmrg = Dmrg(h.blocks, chain.hopping, Truncation(60, 1e-10), 1e-5, 1e-4, explore=True)
+    starts = (Starts(h, [])(chain.ground_sectors()[0], turn, 60, [], 0) for turn in range(4))
+    return h, min(map(dmrg.run, starts), key=lambda found: found.energy).state
+
+
+@cache
+def _our_start(case: Case, bond: int) -> tuple:
+    (h, start), limits = _our_ground(case), Truncation(bond, 1e-10)
+    ground = Dmrg(h.blocks, h.chain.hopping, limits, 1e-6, 1e-5).run(start)
+    print(f"our ground state, bond {bond}: {ground.energy:.4f}", flush=True)
+    spin = h.chain.acting(S(case.centre, "+"), ground.state, case.centre)  # it stands for all three
+    return fit([(1, spin, ground.state)], limits.fresh(), 0, 3), h.minus(ground.energy)
 
 
 def ours(case: Case, bond: int, passes: int) -> Run:
@@ -119,10 +127,12 @@ class Block2:
 
     def _start(self, bond: int) -> tuple:
         driver, case = self.driver, self.case
-        filling = [case.electrons / case.sites] * case.sites
-        ground = driver.get_random_mps(tag=f"g{bond}", bond_dim=bond, occs=filling)
+        filling = np.ones(case.sites)  # the ground state has a hole at each end
+        filling[[0, 1, -2, -1]] -= (case.sites - case.electrons) / 4
+        ground = driver.get_random_mps(tag=f"g{bond}", bond_dim=bond, occs=list(filling))
         settings = {"bond_dims": [bond], "noises": [1e-4] * 8 + [0], "thrds": [1e-7], "tol": 1e-5}
         energy = driver.dmrg(self._mpo(0), ground, n_sweeps=20, iprint=0, **settings).real
+        print(f"block2's ground state, bond {bond}: {energy:.4f}", flush=True)
         terms = driver.expr_builder()
         for pair, sign in [("(C+D)2", 1)] if self.su2 else [("cd", 1), ("CD", -1)]:
             terms.add_term(pair, [case.centre] * 2, sign)
@@ -224,19 +234,20 @@ def _compared(name: str, case: Case, passes: tuple[int, ...]) -> Iterator[Row]:
         return {f"{label} in {SAMPLES * n} passes": partial(run, passes=n) for n in counts}
 
     ours(case, BONDS[0], 2)  # this compiles the kernels
-    exact = ours(case, 152 if case.legs == 1 else 342, 2 * passes[-1])[0]
+    exact = ours(case, 101 if case.legs == 1 else 228, 2 * passes[-1])[0]
     seconds, note = _fastest(case, exact, ways(partial(ours, case)), np.inf)
     yield Row(f"{name}, one vector to {case.error:g} (s)", seconds, note=note)
 
-    def row(peer: str, tried: dict) -> Row:
+    def row(peer: str, tried: dict, least: float = 1) -> Row:
         theirs, note = _fastest(case, exact, tried, _PATIENCE * seconds)
-        return Row(f"{name}, {peer} over ours", theirs / seconds, low=1, note=note)
+        return Row(f"{name}, {peer} over ours", theirs / seconds, low=least, note=note)
 
     for su2 in (False, True):
         with tempfile.TemporaryDirectory() as scratch:
             peer = Block2(case, su2, scratch)
             targeted = ways(partial(peer, "rk4"), "RK4", (4 * passes[-1],))
-            yield row("block2" + " with SU(2)" * su2, ways(partial(peer, "tdvp")) | targeted)
+            tried = ways(partial(peer, "tdvp")) | targeted
+            yield row("block2" + " with SU(2)" * su2, tried, 3 if su2 and case is LADDER else 1)
     gates = ways(partial(tenpy, case, "TEBD"), "TEBD", (24, 48)) if case.legs == 1 else {}
     yield row("TeNPy", ways(partial(tenpy, case, "TDVP")) | gates)
 

@@ -169,7 +169,7 @@ def heisenberg_chain() -> Iterator[Row]:
     result = mpsrixs.run(data)
     note = (
         f"S.S = {result.ground_energy + 0.25:.6f} +- {result.ground_energy_error:.0e}, from "
-        f"{result.length} sites in {time.perf_counter() - started:.0f} s"
+        f"bond dimension {result.bond_dimension} in {time.perf_counter() - started:.0f} s"
     )
     gap = abs(result.ground_energy + np.log(2))
     yield Row("infinite Heisenberg chain, from 1/4 - ln 2", gap, high=1e-3, note=note)

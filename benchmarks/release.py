@@ -31,7 +31,6 @@ _JOBS = {
     "ED, MnO6": ("benchmarks/mno6.toml", {}, 3),
     "MPS, 6 sites": (_CHAIN, _SIX, 5),
     "MPS, 32 sites": (_CHAIN, {}, 2),
-    "MPS, infinite": ("tests/reference/infinite_free.toml", {"solver.accuracy": 0.1}, 2),
 }
 # The best of some runs within one process. Each has another zeta, so that nothing is reused.
 _IN_PROCESS = """

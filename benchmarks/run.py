@@ -15,6 +15,8 @@ import evolution
 import exact
 import files
 import fits
+import infinite
+import infinite_peer
 import ions
 import large
 import models
@@ -38,8 +40,12 @@ BENCHMARKS = {
             exact.planned_memory,
         ),
         *(chains.chain32, chains.chain_energies, chains.centre_site, chains.workers),
-        *(chains.chain_threads, chains.infinite_chain, chains.ladder16, chains.ladder32),
+        *(chains.chain_threads, chains.plain_ladder, chains.first_run),
+        *(chains.ladder16, chains.ladder32, chains.infinite_ladder),
         evolution.evolution,
+        *(infinite.infinite_chain, infinite.infinite_energies, infinite.infinite_gaps),
+        *(infinite.infinite_holes, infinite.infinite_fit, infinite.infinite_release),
+        *(infinite.random_infinite, infinite_peer.infinite_tenpy),
         *(cells.built_in_and_cell, cells.kitaev18, cells.heisenberg24, trust.random_cells),
         *(models.tj20, models.tj20_product, models.holstein24, models.heisenberg_chain),
         *(models.sampled8, models.warm12, models.warm12_hubbard),
@@ -49,6 +55,7 @@ BENCHMARKS = {
         whose.quimb_steps,
         *(release.against_release, release.ions_against_release),
         *(trust.random_jobs, trust.random_models, trust.random_deceptive, trust.crosschecks),
+        *(trust.random_abelian, trust.random_spins),
         *(
             accuracy.mps_references,
             accuracy.doped14,

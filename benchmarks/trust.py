@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -17,7 +18,8 @@ from measure import OUTPUT, ROOT, Row, job
 
 import mpsrixs
 from mpsrixs.driver._run import run_job
-from mpsrixs.job._read import read_job
+from mpsrixs.job._read import read_job, with_changes
+from mpsrixs.operators import S
 
 sys.path.append(str(ROOT / "tests"))
 from cell_oracle import CellOracle, random_cell_job
@@ -27,6 +29,7 @@ from random_jobs import dense_answer, map_error, random_job, random_model_job
 ACCURACY = 1e-2
 _FLOOR = 1e-10  # of the plot
 _PATIENCE = 300  # seconds; a job that takes longer, or is refused, counts as not converged
+_SYMMETRY = ContextVar("symmetry", default="auto")
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Trial:
     energy_error: float  # over eta
     truncated: bool
     seconds: float
+    su2: bool = False
 
 
 def _trial(seed: int, data: dict, intensity, xas, degeneracy, energy) -> Trial:
@@ -50,7 +54,8 @@ def _trial(seed: int, data: dict, intensity, xas, degeneracy, energy) -> Trial:
             raise TimeoutError
 
     try:
-        result = run_job(read_job(data), progress=watch).dataset()
+        changes = {"solver.symmetry": _SYMMETRY.get()}
+        result = run_job(read_job(with_changes(data, changes)), progress=watch).dataset()
     except (mpsrixs.InputError, TimeoutError):
         return Trial(
             seed, False, np.inf, np.nan, False, np.nan, False, time.perf_counter() - started
@@ -69,6 +74,7 @@ def _trial(seed: int, data: dict, intensity, xas, degeneracy, energy) -> Trial:
         else abs(float(result.ground_energy) - energy) / data["spectrum"]["eta"],
         any(v > 1e-10 for k, v in result.attrs.items() if k.startswith("discarded")),
         time.perf_counter() - started,
+        result.attrs.get("symmetry") == "SU(2)",
     )
 
 
@@ -224,6 +230,44 @@ def random_models() -> Iterator[Row]:
     yield from _rows({name: _drawn(*group) for name, group in MODEL_GROUPS.items()})
 
 
+def random_abelian() -> Iterator[Row]:
+    """The MPS jobs of `random_jobs` and `random_models` again, with SU(2) turned off."""
+    groups = {name: x for name, x in (GROUPS | MODEL_GROUPS).items() if "on ED" not in name}
+    before = _SYMMETRY.set("abelian")
+    trials = {f"abelian, {name}": _drawn(*group) for name, group in groups.items()}
+    _SYMMETRY.reset(before)
+    yield from _rows(trials)
+
+
+def _near_a_ferromagnet(seed: int) -> dict:
+    """Draw a frustrated magnet, or a few holes at a small J, whose total spin could be any."""
+    rng = np.random.default_rng(seed)
+    if seed % 3 == 0:
+        lattice = {"kind": "square", "shape": [rng.integers(4, 6), 3], "periodic": [False, True]}
+        if rng.random() < 0.5:
+            lattice = {"kind": "chain", "sites": rng.choice([12, 14]), "periodic": True}
+        model = {"kind": "spin", "spin": 0.5, "J": -1.0, "J_prime": rng.uniform(0.2, 0.6)}
+    elif seed % 3 == 1:
+        lattice = {"kind": "square", "shape": [[3, 3], [5, 2], [4, 2]][seed // 3 % 3]}
+        model = {"kind": "t-J", "J": rng.uniform(0, 0.12), "t_prime": rng.choice([0, 0.3, -0.3])}
+        model["electrons"] = np.prod(lattice["shape"]) - rng.integers(1, 4)
+    else:
+        bonds = {(i, j): rng.uniform(-1, 0.7) for i in range(8) for j in (i + 1, i + 2) if j < 8}
+        terms = (J * S(i, a) * S(j, a) for (i, j), J in bonds.items() for a in "xyz")
+        lattice = {"kind": "chain", "sites": 8}
+        model = {"kind": "spin", "spin": 1.5, "J": 0.01, "extra": sum(terms)}
+    return {"lattice": lattice, "model": model}
+
+
+def random_spins() -> Iterator[Row]:
+    """With SU(2) each total spin is searched apart, so the right one could be missed."""
+    wrong = 0
+    for data in map(_near_a_ferromagnet, range(45)):
+        a, b = (mpsrixs.ground_state(data | {"solver": {"backend": x}}) for x in ("mps", "ed"))
+        wrong += a.degeneracy != b.degeneracy or abs(a.energy - b.energy) > 1e-3
+    yield Row("45 jobs near a ferromagnet, the share with ED's ground state", 1 - wrong / 45, low=1)
+
+
 def random_deceptive() -> Iterator[Row]:
     """Unlike sites with the centre sum, terms among phonons, oxygen edges, large degeneracies."""
     routes = {"ED": ("ed", False, 16), "MPS": ("mps", False, 8), "long MPS": ("mps", True, 8)}
@@ -260,6 +304,7 @@ def _rows(
             low=None if "max_bond" in name else share,
             note=(
                 f"{len(converged)} of {len(trials)}; {sum(t.truncated for t in trials)} truncated, "
+                f"{sum(t.su2 for t in trials)} with SU(2), "
                 f"{sum(np.isnan(t.error) for t in trials)} stopped"
             ),
         )

@@ -18,7 +18,7 @@ BOND, TERMS = 68, 16  # as in the last level of the job, whose sums have a term 
 
 
 def quimb_steps() -> Iterator[Row]:
-    data = job("benchmarks/chain32.toml", {"solver.max_bond": BOND})
+    data = job("benchmarks/chain32.toml", {"solver.max_bond": BOND, "solver.symmetry": "abelian"})
     ground, hamiltonian = mpsrixs.quimb_ground_state(data)
     chain = choose_plan(Problem(read_job(data)), 2**34).terms()[0].backend.chain
     spins = (mpo_to_quimb(chain.mpo_of(S(j, "z"))) for j in range(TERMS))

@@ -1,0 +1,89 @@
+"""S(q, w) of the Heisenberg chain by TeNPy, at its quickest settings that reach our true error.
+
+It gets a segment of its own infinite ground state with Sz conserved, one spin in the middle, and
+TEBD on both the bra and the ket, which cancels the errors of the ends and of the energy. An open
+chain of the same length is far worse. It also gets our linear prediction and Fourier transform,
+which are not timed. Its time is that of DMRG, evolution and overlaps alone, and ours is that of the
+whole process, with its error estimate.
+"""
+
+import itertools
+import time
+from collections.abc import Iterator
+
+import numpy as np
+from measure import Row, job, process
+
+from mpsrixs.mps.evolution._prediction import predicted
+from mpsrixs.runtime._resources import single_threaded_blas
+from mpsrixs.spectra.paths._momentum import gaussian_width
+
+_ETA, _RESOLUTION, _SAMPLE, _LONGEST = 0.05, 0.05, 0.8, 64.0
+_FEWEST = 16  # samples for a prediction
+_PATIENCE = 4  # a setting is left once it has taken this multiple of our time
+_SPECTRUM = {"model.spin": 0.5, "spectrum.eta": _ETA, "spectrum.q_resolution_over_pi": _RESOLUTION}
+# Sites, bond dimension, and TEBD's order and steps for each sample.
+_SETTINGS = list(itertools.product((128, 96), (32, 48, 64), ((2, 2), (4, 1))))
+
+
+def _correlations(sites: int, bond: int, order: int, steps: int) -> Iterator[tuple]:
+    """After each sample, yield <Sz_j(t) Sz_centre> so far as [time, j], and the seconds spent."""
+    from tenpy.algorithms import dmrg, tebd
+    from tenpy.models.spins import SpinChain
+    from tenpy.networks.mps import MPS, MPSEnvironment
+
+    started = time.perf_counter()
+    model = SpinChain({"L": 2, "S": 0.5, "conserve": "Sz", "bc_MPS": "infinite"})
+    ground = MPS.from_lat_product_state(model.lat, [["up"], ["down"]])
+    limits = {"chi_max": bond, "svd_min": 1e-6}
+    options = {"trunc_params": limits, "max_E_err": 1e-7, "max_S_err": 1e-3, "mixer": False}
+    dmrg.TwoSiteDMRGEngine(ground, model, options).run()
+    bra, model = ground.extract_segment(0, sites - 1), model.extract_segment(0, sites - 1)
+    ket, model.H_bond[0] = bra.copy(), None  # that bond leads out of the segment
+    ket.apply_local_op(sites // 2, "Sz", unitary=False)
+    options = {"order": order, "dt": _SAMPLE / steps, "N_steps": steps, "trunc_params": limits}
+    engines = [
+        tebd.TEBDEngine(each, model, options | {"max_trunc_err": 1.0}) for each in (bra, ket)
+    ]
+    rows, seconds = [], 0.0
+    for _ in range(round(_LONGEST / _SAMPLE) + 1):
+        rows.append(MPSEnvironment(bra, ket).expectation_value("Sz"))
+        seconds += time.perf_counter() - started
+        yield np.array(rows), seconds
+        started = time.perf_counter()
+        for engine in engines:
+            engine.run()
+
+
+def _spectrum(rows: np.ndarray, momenta: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    x = np.arange(rows.shape[1]) - rows.shape[1] // 2
+    waves = np.cos(np.pi * np.outer(momenta, x)) * np.exp(
+        -((gaussian_width(_RESOLUTION) * x) ** 2) / 2
+    )
+    length = round(10 / _ETA / _SAMPLE)
+    series = np.vstack([predicted(row[None], length) for row in waves @ rows.T])
+    series[:, 0] /= 2
+    phases = np.exp(1j * np.outer(_SAMPLE * np.arange(length), omega + 1j * _ETA))
+    return (series @ phases).real * _SAMPLE / np.pi
+
+
+def infinite_tenpy() -> Iterator[Row]:
+    data = job("examples/gallery/haldane.toml", _SPECTRUM)
+    exact = process(data | {"solver": {"accuracy": 1.2e-2}})[0].intensity.values[0, :, 0]
+    result, ours, _ = process(data | {"solver": {"accuracy": 5e-2}}, threads=1)
+    allowed = np.abs(result.intensity.values[0, :, 0] - exact).max() / exact.max()
+    best = _PATIENCE * ours
+    note = f"had not reached it after {best:.0f} s, so the ratio is higher"
+    for sites, bond, (order, steps) in _SETTINGS:
+        with single_threaded_blas:
+            for rows, seconds in _correlations(sites, bond, order, steps):
+                if seconds > best:
+                    break
+                if len(rows) < _FEWEST or len(rows) % 2:
+                    continue
+                found = _spectrum(rows, result.qx_over_pi.values, result.omega.values)
+                if np.abs(found - exact).max() <= allowed * exact.max():
+                    best = seconds
+                    note = f"{best:.0f} s on {sites} sites, at bond {bond} and order {order}"
+    note = f"error {allowed:.1e}; ours {ours:.0f} s; TeNPy {note}"
+    yield Row("speed-up over TeNPy, S(q, w) of the Heisenberg chain", best / ours, low=1, note=note)
