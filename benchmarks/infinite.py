@@ -20,6 +20,7 @@ from fit_cases import noisy, off_by, pulls
 
 TWO_SPINON = "tests/reference/infinite_two_spinon.toml"
 _RANDOM_JOBS = {"free_fermions": 30, "uncoupled_clusters": 14, "long_chain": 6}
+_RANDOM_WARM_JOBS = {"warm_fermions": 10, "warm_clusters": 6}
 
 
 def _compile() -> None:
@@ -122,8 +123,20 @@ def infinite_fit() -> Iterator[Row]:
     yield Row("it converged", int(fit.converged), low=1)
 
 
-def random_infinite() -> Iterator[Row]:
-    for family, count in _RANDOM_JOBS.items():
+def warm_infinite() -> Iterator[Row]:
+    _compile()
+    yield from _timed("the Heisenberg chain at T = J / 4", job("benchmarks/warm_chain.toml"), 600)
+    changes = {"model.temperature": 0.125, "spectrum.eta": 0.04, "solver.accuracy": 0.05}
+    changes["spectrum.omega.start"] = -0.45
+    yield from _timed("the two-spinon continuum at T = J / 2", job(TWO_SPINON, changes), 3600)
+
+
+def random_infinite_warm() -> Iterator[Row]:
+    yield from random_infinite(_RANDOM_WARM_JOBS)
+
+
+def random_infinite(families: dict[str, int] = _RANDOM_JOBS) -> Iterator[Row]:
+    for family, count in families.items():
         errors = []
         for case in (infinite_jobs.case(family, seed) for seed in range(count)):
             if (result := mpsrixs.run(case.job)).converged:

@@ -42,7 +42,7 @@ def _axes(rng: np.random.Generator, eta: float, low: float, high: float) -> dict
     }
 
 
-def free_fermions(rng: np.random.Generator) -> Case:
+def free_fermions(rng: np.random.Generator, temperature: float = 0.0) -> Case:
     """A metal or a band insulator, with one to three sites in its cell and perhaps a flux."""
     sites = int(rng.integers(1, 4))
     positions = [round(j + rng.uniform(0, 0.4), 2) for j in range(sites)]
@@ -63,12 +63,16 @@ def free_fermions(rng: np.random.Generator) -> Case:
         for cells, i, j, t in hops
     ]
     model = {"U": 0.0, "onsite": onsite, "hole_doping": 1 - electrons / sites, "terms": terms}
-    exact = infinite_oracle.FreeFermions(sites, positions, onsite, hops, electrons)
+    model["temperature"] = temperature
+    exact = infinite_oracle.FreeFermions(
+        sites, positions, onsite, hops, electrons, 720, temperature
+    )
     kind, eta = (
         rng.choice(["rixs", "structure-factor", "photoemission"]),
         round(rng.uniform(0.3, 0.6), 2),
     )
-    spectrum = {"kind": str(kind), **_axes(rng, eta, -3.0 if kind == "photoemission" else 0.0, 4.0)}
+    low = -3.0 if kind == "photoemission" or temperature else 0.0
+    spectrum = {"kind": str(kind), **_axes(rng, eta, low, 4.0)}
     channels = {"rixs": ["spin-flip", "spin-conserved"], "structure-factor": ["charge", "xx", "zz"]}
     channel = str(rng.choice(channels.get(kind, ["removal", "addition"])))
     if kind == "rixs":
@@ -100,7 +104,7 @@ def _couplings(rng: np.random.Generator) -> tuple[np.ndarray, str]:
     return J, " + ".join(parts)
 
 
-def uncoupled_clusters(rng: np.random.Generator) -> Case:
+def uncoupled_clusters(rng: np.random.Generator, temperature: float = 0.0) -> Case:
     """Clusters of two to four spins, in a field that singles out one state of each."""
     while True:
         spins = rng.choice([0.5, 0.5, 1.0], rng.integers(2, 5)).tolist()
@@ -121,13 +125,14 @@ def uncoupled_clusters(rng: np.random.Generator) -> Case:
     spectrum = {
         "kind": "structure-factor",
         "channels": ["xyz"[axis] * 2],
-        **_axes(rng, 0.1, 0.0, 4.0),
+        **_axes(rng, 0.1, -2.0 if temperature else 0.0, 4.0),
     }
-    job = {"lattice": _cell(2, positions), "model": {"kind": "spin", "spin": spins, "terms": terms}}
+    model = {"kind": "spin", "spin": spins, "terms": terms, "temperature": temperature}
+    job = {"lattice": _cell(2, positions), "model": model}
     probes = [s[axis] for s in S]
     return Case(
         job | {"spectrum": spectrum},
-        lambda: infinite_oracle.uncoupled(spectrum, h, probes, positions),
+        lambda: infinite_oracle.uncoupled(spectrum, h, probes, positions, temperature),
     )
 
 
@@ -172,7 +177,18 @@ def long_chain(rng: np.random.Generator) -> Case:
     return Case(job, lambda: mpsrixs.run(with_changes(job, finite)).intensity.values[0])
 
 
-FAMILIES = {family.__name__: family for family in (free_fermions, uncoupled_clusters, long_chain)}
+def warm_fermions(rng: np.random.Generator) -> Case:
+    return free_fermions(rng, float(rng.choice([0.3, 0.6, 2])))
+
+
+def warm_clusters(rng: np.random.Generator) -> Case:
+    return uncoupled_clusters(rng, float(rng.choice([0.002, 0.1, 0.5, 2])))
+
+
+FAMILIES = {
+    family.__name__: family
+    for family in (free_fermions, uncoupled_clusters, long_chain, warm_fermions, warm_clusters)
+}
 
 
 def case(family: str, seed: int) -> Case:

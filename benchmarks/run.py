@@ -46,6 +46,7 @@ BENCHMARKS = {
         *(infinite.infinite_chain, infinite.infinite_energies, infinite.infinite_gaps),
         *(infinite.infinite_holes, infinite.infinite_fit, infinite.infinite_release),
         *(infinite.random_infinite, infinite_peer.infinite_tenpy),
+        *(infinite.warm_infinite, infinite.random_infinite_warm, infinite_peer.warm_tenpy),
         *(cells.built_in_and_cell, cells.kitaev18, cells.heisenberg24, trust.random_cells),
         *(models.tj20, models.tj20_product, models.holstein24, models.heisenberg_chain),
         *(models.sampled8, models.warm12, models.warm12_hubbard),
@@ -55,7 +56,7 @@ BENCHMARKS = {
         whose.quimb_steps,
         *(release.against_release, release.ions_against_release),
         *(trust.random_jobs, trust.random_models, trust.random_deceptive, trust.crosschecks),
-        *(trust.random_abelian, trust.random_spins),
+        *(trust.random_abelian, trust.random_spins, trust.random_warm),
         *(
             accuracy.mps_references,
             accuracy.doped14,

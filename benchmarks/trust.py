@@ -24,7 +24,7 @@ from mpsrixs.operators import S
 sys.path.append(str(ROOT / "tests"))
 from cell_oracle import CellOracle, random_cell_job
 from deceptive_jobs import KINDS, on_backend
-from random_jobs import dense_answer, map_error, random_job, random_model_job
+from random_jobs import dense_answer, map_error, random_job, random_model_job, random_warm_job
 
 ACCURACY = 1e-2
 _FLOOR = 1e-10  # of the plot
@@ -78,11 +78,11 @@ def _trial(seed: int, data: dict, intensity, xas, degeneracy, energy) -> Trial:
     )
 
 
-def _against_ed(seed: int, data: dict) -> Trial | None:
+def _against_ed(seed: int, data: dict, accuracy: float = 1e-5) -> Trial | None:
     try:
         solver = {
             "backend": "ed",
-            "accuracy": 1e-5,
+            "accuracy": accuracy,
             "core_sum": data["solver"].get("core_sum", "exact"),
         }
         exact = mpsrixs.run(data | {"solver": solver})
@@ -106,6 +106,36 @@ def small_models(seed: int, backend: str = "mps") -> Trial:
     data, products = random_model_job(seed, (2, 3, 4, 4, 5), backend)
     oracle, intensity, xas = dense_answer(data, products)
     return _trial(seed, data, intensity, xas, oracle.degeneracy, oracle.energy)
+
+
+def small_warm(seed: int) -> Trial:
+    data, products = random_warm_job(seed)
+    oracle, intensity, xas = dense_answer(data, products)
+    return _trial(seed, data, intensity, xas, None, oracle.energy)
+
+
+def truncated_warm(seed: int) -> Trial | None:
+    """Draw a chain of spins, t-J or Hubbard sites whose purified state no bond holds whole."""
+    rng, kind = np.random.default_rng(seed), ("spin", "t-J", "hubbard")[seed % 3]
+    sites = {"spin": 11, "t-J": 8, "hubbard": 6}[kind] + int(rng.integers(2))
+    spectrum = {"kind": "structure-factor", "channels": [str(rng.choice(["xx", "zz"]))]}
+    model = {"kind": kind, "temperature": float(rng.choice([0.02, 0.25, 0.5, 2]))}
+    if kind == "spin":
+        field = {"sites": [[0]], "operator": f"{rng.choice([0, 0.4])}*S(0,z)"}
+        model |= {"spin": 0.5, "J": 1.0, "J_prime": rng.choice([0, 0.3]), "terms": [field]}
+    else:
+        model |= {"J": rng.uniform(0.3, 1)} if kind == "t-J" else {"U": rng.uniform(2, 8)}
+        model["electrons"] = sites - int(rng.integers(1, 3))
+        spectrum = [
+            {"kind": "structure-factor", "channels": ["charge"]},
+            {"kind": "photoemission", "channels": ["removal"]},
+            {"kind": "rixs", "channels": ["spin-flip"], "core_potential": 3.0, "gamma": 1.0}
+            | {"omega_in": [-1.0]},
+        ][rng.integers(3)]
+    spectrum |= {"q_over_pi": [[rng.uniform(0.2, 1)]], "eta": rng.uniform(0.4, 0.7)}
+    spectrum["omega"] = np.linspace(-4, 6, 51)
+    data = {"lattice": {"kind": "chain", "sites": sites}, "model": model, "spectrum": spectrum}
+    return _against_ed(seed, data | {"solver": {"backend": "mps"}}, 2e-3)
 
 
 def capped_models(seed: int) -> Trial | None:
@@ -228,6 +258,15 @@ def random_jobs() -> Iterator[Row]:
 def random_models() -> Iterator[Row]:
     """t-J sites, phonons, photoemission and temperature."""
     yield from _rows({name: _drawn(*group) for name, group in MODEL_GROUPS.items()})
+
+
+def random_warm() -> Iterator[Row]:
+    """A temperature on MPS."""
+    groups = {
+        "warm, 2 to 4 sites, against the dense oracle": _drawn(small_warm, 0, 60),
+        "warm, 6 to 12 sites, against ED": _drawn(truncated_warm, 0, 12),
+    }
+    yield from _rows(groups, share=0.9)
 
 
 def random_abelian() -> Iterator[Row]:

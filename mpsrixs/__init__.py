@@ -13,6 +13,7 @@ from mpsrixs._version import __version__
 
 if TYPE_CHECKING:
     from mpsrixs.driver._any_mpo import quimb_spectrum
+    from mpsrixs.driver._fisher import fisher_information
     from mpsrixs.driver._ground_state import ground_state
     from mpsrixs.driver._levels import levels
     from mpsrixs.driver._outline import plan
@@ -61,6 +62,7 @@ __all__ = [
     "Widths",
     "__version__",
     "broaden",
+    "fisher_information",
     "fit",
     "fit_scale",
     "ground_state",
@@ -80,6 +82,7 @@ __all__ = [
 # Imported on first use, so that the command line starts quickly.
 _HOMES = {
     "broaden": "measured._compare",
+    "fisher_information": "driver._fisher",
     "fit": "fitting._fit",
     "fit_scale": "measured._compare",
     "ground_state": "driver._ground_state",

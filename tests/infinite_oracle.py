@@ -35,7 +35,7 @@ class FreeFermions:
     The cell has the `length`, and its sites the `positions` and the energies `onsite`.
     """
 
-    def __init__(self, length, positions, onsite, hops, electrons, points=720):
+    def __init__(self, length, positions, onsite, hops, electrons, points=720, temperature=0):
         self.length, self.positions = length, np.array(positions, float)
         self.k = 2 * np.pi * (np.arange(points) + 0.5) / points / length
         h = np.zeros((points, len(positions), len(positions)), complex)
@@ -44,6 +44,12 @@ class FreeFermions:
         self.bands, self.waves = np.linalg.eigh(h + h.conj().mT + np.diag(onsite))
         ranks = np.argsort(np.argsort(self.bands, axis=None)).reshape(self.bands.shape)
         self.filled = np.clip(electrons / 2 * points - ranks, 0, 1)
+        if temperature:
+            low, high = self.bands.min() - 40 * temperature, self.bands.max() + 40 * temperature
+            for _ in range(60):
+                mu = (low + high) / 2
+                self.filled = (1 - np.tanh((self.bands - mu) / (2 * temperature))) / 2
+                low, high = (mu, high) if 2 * self.filled.sum() < electrons * points else (low, mu)
         self.energy = 2 * np.sum(self.filled * self.bands) / points / len(positions)
 
     def _transfers(self, q, width, transfers):
@@ -102,12 +108,39 @@ def spin_matrices(spins):
     return found
 
 
-def uncoupled(spectrum, h, probes, positions):
-    """Return the inelastic structure factor [q, 1, omega] of clusters that do not interact."""
+def uncoupled(spectrum, h, probes, positions, temperature=0):
+    """Return the structure factor [q, 1, omega] of separate clusters, without its Bragg peaks."""
     momenta, _, omega, width = _axes(spectrum)
     energies, states = np.linalg.eigh(h)
-    elements = np.array([states.conj().T @ probe @ states[:, 0] for probe in probes])[:, 1:]
+    p = np.exp((energies[0] - energies) / (temperature or 1e-9))
+    p /= p.sum()
+    elements = np.array([states.conj().T @ probe @ states for probe in probes])
+    elements -= np.einsum("igg,g->i", elements, p)[:, None, None] * np.eye(len(p))
     apart = np.subtract.outer(positions, positions)
     phases = np.exp(-1j * momenta[:, None, None] * apart - (width * apart) ** 2 / 2)
-    weights = np.einsum("if,qij,jf->qf", elements.conj(), phases, elements).real / len(positions)
-    return (weights @ _lorentzian(energies[1:] - energies[0], omega, spectrum["eta"]))[:, None]
+    weights = np.einsum("ifg,qij,jfg->qfg", elements.conj(), phases, elements).real * p
+    lines = _lorentzian(energies[:, None] - energies, omega, spectrum["eta"])
+    return np.tensordot(weights, lines, 2)[:, None] / len(positions)
+
+
+def _heisenberg_free_energy(beta, field):
+    """Solve the two integral equations of the quantum transfer matrix's Bethe ansatz."""
+    x = np.fft.fftfreq(2**13) * 400
+    k = 2 * np.pi * np.fft.fftfreq(len(x), step := x[1])
+    kernel, up, down = (np.exp(shift * k - np.logaddexp(0, abs(k))) for shift in (0, 1, -1))
+    source = 1 / np.cosh(np.clip(np.pi * x, -300, 300))
+    logs = np.full((2, len(x)), np.log(2), complex)
+    for _ in range(120):
+        a, b = np.fft.fft(logs)
+        coupled = np.fft.ifft([kernel * a - up * b, kernel * b - down * a])
+        logs = np.log1p(np.exp(beta * ([[field / 2], [-field / 2]] - np.pi / 2 * source) + coupled))
+    return 0.25 - np.log(2) - step * (logs.sum(axis=0) @ source).real / (2 * beta)
+
+
+def heisenberg_thermodynamics(temperature):
+    """Return the energy and the susceptibility of a site of the spin-1/2 chain with J = 1."""
+    beta, small, f = 1 / temperature, 5e-3, _heisenberg_free_energy
+    energy = ((beta + small) * f(beta + small, 0) - (beta - small) * f(beta - small, 0)) / (
+        2 * small
+    )
+    return energy, 2 * (f(beta, 0) - f(beta, small)) / small**2

@@ -146,6 +146,18 @@ def random_model_job(seed, sizes=(2, 3, 4, 4, 5, 6), backend="mps", with_phonons
     return job | {"solver": {"backend": backend}}, products
 
 
+def random_warm_job(seed, sizes=(2, 3, 3, 4), with_phonons=(2,)):
+    """Any of the two kinds on MPS at a temperature, where the elastic line stays."""
+    rng = np.random.default_rng([seed, 2])
+    job, products = random_job(seed, sizes)
+    if rng.random() < 0.5:
+        job, products = random_model_job(seed, sizes, with_phonons=with_phonons)
+    unit = (job["spectrum"]["omega"][-1] - job["spectrum"]["omega"][0]) / 10
+    job["model"]["temperature"] = unit * float(rng.choice([3e-3, 0.1, 0.5, 0.5, 3]))
+    job["spectrum"] |= {"elastic": True, "omega": (unit * np.linspace(-5, 9, 57)).tolist()}
+    return job, products
+
+
 def _sites(lattice):
     return lattice.get("sites") or 2 * lattice.get("rungs", 0) or len(lattice["positions"])
 

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from ed_backend.ensembles._sampling import NEGLIGIBLE, SAMPLES, draws_needed, evenly
+from ed_backend.ensembles._sampling import SAMPLES, draws_needed, evenly
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.model._operator import largest
 from mpsrixs.model._sites import Charge
@@ -13,6 +13,7 @@ from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._ensemble import (
     DEGENERATE,
+    NEGLIGIBLE,
     SUMMED,
     Ensemble,
     EnsembleStates,

@@ -3,9 +3,15 @@
 import numpy as np
 
 from ed_backend.eigenbasis._levels import Levels
-from ed_backend.ensembles._sampling import NEGLIGIBLE
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._ensemble import Ensemble, EnsembleStates, InitialStates, Thermal, boltzmann
+from mpsrixs.spectra._ensemble import (
+    NEGLIGIBLE,
+    Ensemble,
+    EnsembleStates,
+    InitialStates,
+    Thermal,
+    boltzmann,
+)
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 

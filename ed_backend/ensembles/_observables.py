@@ -5,8 +5,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ed_backend.eigenbasis._levels import Levels
 from ed_backend.engines._engine import UP_DOWN, Engine, electrons_after
 from ed_backend.engines._groups import classes
+from ed_backend.engines.general._engine import General
 from ed_backend.ensembles._ground_states import SectorSearch, SectorState
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Array, ComplexArray, RealArray
@@ -14,7 +16,7 @@ from mpsrixs.model._operator import Operator, by_charge
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._ensemble import EnsembleStates
+from mpsrixs.spectra._ensemble import EnsembleStates, boltzmann
 
 _MOST_IN_A_LEVEL = 4096
 
@@ -51,6 +53,24 @@ def manifold_means(
             # The whole manifold has every symmetry of H.
             known |= {g.moved(operator): complex(mean) for g in system.abelian}
     return np.array([known[operator] for operator in operators])
+
+
+def thermal_sums(
+    context: Context,
+    levels: Levels,
+    engine: General,
+    sector: tuple[Charge, Character],
+    ensemble: tuple[float, float],
+    operators: list[Operator],
+) -> ComplexArray:
+    """Return Tr exp(-(H - E_0) / T) O in one sector, for O = 1 and then for each operator.
+
+    `ensemble` is (E_0, T).
+    """
+    weights = boltzmann(levels.energies - ensemble[0], ensemble[1], levels.tie)
+    density, space = (levels.vectors.conj() * weights) @ levels.vectors.T, engine.sector(*sector)
+    matrices = (engine.transfer(each, space, space).sparse() for each in operators)
+    return np.array([weights.sum(), *(each.multiply(density).sum() for each in matrices)], complex)
 
 
 def _rising(

@@ -16,14 +16,21 @@ from ed_backend.engines._engine import UP_DOWN, Engine
 from ed_backend.engines._space import ThreadedSpace
 from ed_backend.ensembles._ground_states import SectorState
 from ed_backend.ensembles._low_levels import LowLevels, Remainder, white_noise
-from ed_backend.ensembles._sampling import NEGLIGIBLE, SAMPLES, draws_needed, evenly
+from ed_backend.ensembles._sampling import SAMPLES, draws_needed, evenly
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._filter import GaussianFilter, filter_degree
 from mpsrixs.krylov._space import norm
 from mpsrixs.model._symmetry import System
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._ensemble import SUMMED, Ensemble, EnsembleStates, InitialStates, Thermal
+from mpsrixs.spectra._ensemble import (
+    NEGLIGIBLE,
+    SUMMED,
+    Ensemble,
+    EnsembleStates,
+    InitialStates,
+    Thermal,
+)
 
 _BLUR_SHARE = 0.2  # of the accuracy
 _PILOT, _AFFORDABLE, _FROM_ONE_VECTOR = 48, 500, 3  # draws; those from one vector are much alike

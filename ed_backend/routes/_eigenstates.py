@@ -17,9 +17,11 @@ from ed_backend.engines._groups import classes, rotated
 from ed_backend.engines._memory import BASELINE
 from ed_backend.engines.general._engine import General
 from ed_backend.ensembles._eigenstates import choose_states
+from ed_backend.ensembles._observables import thermal_sums
 from ed_backend.ensembles._sampling import SAMPLES
 from ed_backend.routes._route import ThermalRoute
-from mpsrixs.model._operator import added_charge, is_real
+from mpsrixs.krylov._space import ComplexArray
+from mpsrixs.model._operator import Operator, added_charge, is_real
 from mpsrixs.model._sites import Charge, inverted
 from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._codec import record
@@ -142,6 +144,24 @@ class EigenstateRoute(ThermalRoute):
             "target": setting.sampling_target,
         }
         return Task("ed-ensemble", choose_states, tuple(spectra.values()), settings)
+
+    def ground_manifold(self, runner: Runner) -> Ensemble:
+        states = self.initial_states(Setting())
+        found: Ensemble = runner.compute([states.part("summary")], keep=[states])[0]
+        (energy,) = self.means(runner, [self.system.hamiltonian]).real
+        return replace(found, details={"thermal_energy": energy})
+
+    def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
+        (found,) = runner.compute([self.initial_states(Setting()).part("summary")])
+        ensemble, tasks = (found.energy, self.system.temperature), []
+        for sector in itertools.product(self.system.sectors(), itertools.chain(*self._classes)):
+            settings = {"engine": self.engine, "sector": sector, "ensemble": ensemble}
+            basis = self._eigenbasis(self._block(*sector))
+            tasks.append(
+                Task("ed-traces", thermal_sums, (basis,), settings | {"operators": operators})
+            )
+        sums = np.sum(runner.compute(tasks, keep=[*self._leaders.values()]), axis=0)
+        return np.asarray(sums[1:] / sums[0])
 
     def _plan(self, initial: Block, scattering: Scattering) -> DensePlan:
         shifts = len(self.grids.shifts) if self.options.method == "msbicg" else np.inf

@@ -16,7 +16,6 @@ from ed_backend.eigenbasis._operators import Operators
 from ed_backend.eigenbasis._representation import BatchSum, sum_over_levels
 from ed_backend.engines.general._states import Orbitals
 from ed_backend.ensembles._ions import thermal_states
-from ed_backend.ensembles._sampling import with_omitted_states
 from ed_backend.routes._ion_methods import MOST_STATES, Methods
 from ed_backend.routes._route import Route
 from mpsrixs._errors import InputError
@@ -28,7 +27,7 @@ from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Context, Task
 from mpsrixs.spectra._backend import Estimate, SolverOptions
 from mpsrixs.spectra._convergence import Refinement, Setting
-from mpsrixs.spectra._ensemble import Ensemble, Thermal
+from mpsrixs.spectra._ensemble import Ensemble, Thermal, boltzmann, with_omitted_states
 from mpsrixs.spectra._scattering import Excitation, Grids, Scattering
 from mpsrixs.spectra._spectra import Spectra
 
@@ -260,12 +259,24 @@ class IonRoute(Route):
         end = ends[min(int(np.searchsorted(ends, count)), len(ends) - 1)]
         return found.energies[:end], squares[:, :end], means[:, :end], found.tie
 
+    def _weighted(self, runner: Runner, plain: list[Operator]) -> tuple[RealArray, RealArray, int]:
+        """Return the lowest and the thermal energy, some thermal means, and the degeneracy."""
+        count, T = 1, self.system.temperature
+        if T:
+            (ensemble,) = runner.compute([self.initial_states(Setting()).part("summary")])
+            count = ensemble.thermal.summed
+        energies, _, means, tie = self.low_states(runner, count, [], plain)
+        weights = boltzmann(energies - energies[0], T, tie)
+        weights /= weights.sum()
+        both = np.array([energies[0], energies @ weights])
+        return both, means @ weights if plain else means, int(np.sum(energies <= both[0] + tie))
+
     def ground_manifold(self, runner: Runner) -> Ensemble:
-        energies = self.low_states(runner, 1, [], [])[0]
+        (lowest, mean), _, degeneracy = self._weighted(runner, [])
         member = self.space.electrons, {}, {}  # type: ignore[var-annotated]
-        return Ensemble.of_manifold(energies[0], [member] * len(energies), [])
+        return Ensemble.of_manifold(lowest, [member] * degeneracy, [], {"thermal_energy": mean})
 
     def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
         hermitian = [part for o in operators for part in (o + o.dagger(), 1j * (o.dagger() - o))]
-        means = self.low_states(runner, 1, [], hermitian)[2].mean(axis=1)
+        means = self._weighted(runner, hermitian)[1]
         return np.asarray((means[::2] + 1j * means[1::2]) / 2)

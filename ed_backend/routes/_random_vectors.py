@@ -9,7 +9,7 @@ import numpy as np
 from ed_backend.engines._engine import engine_for
 from ed_backend.ensembles._low_levels import find_low_levels
 from ed_backend.ensembles._random_vectors import Request, draw_batch, gather
-from ed_backend.ensembles._sampling import NEGLIGIBLE, SAMPLES, with_omitted_states
+from ed_backend.ensembles._sampling import SAMPLES
 from ed_backend.lanczos._representation import LanczosRepresentation
 from ed_backend.routes._route import ThermalRoute
 from mpsrixs.model._symmetry import System
@@ -18,7 +18,7 @@ from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
 from mpsrixs.spectra._backend import Estimate, SolverOptions
 from mpsrixs.spectra._convergence import Setting
-from mpsrixs.spectra._ensemble import SUMMED, Ensemble
+from mpsrixs.spectra._ensemble import NEGLIGIBLE, SUMMED, Ensemble, with_omitted_states
 from mpsrixs.spectra._formula import kramers_heisenberg
 from mpsrixs.spectra._scattering import Grids, Scattering
 from mpsrixs.spectra._spectra import Spectra

@@ -82,8 +82,9 @@ def written_somewhere(write: Callable[[Path], None], output: Path) -> None:
 def _finish(result: ResultContents, output: Path) -> int:
     written_somewhere(lambda path: write(result, path), output)
     attrs = result.attrs
+    level = "thermal" if "thermal_energy" in attrs else "ground"
     ground = (
-        f"backend {attrs['backend']}, ground energy {attrs['ground_energy']:.9g}, "
+        f"backend {attrs['backend']}, {level} energy {attrs[level + '_energy']:.9g}, "
         if "backend" in attrs
         else ""
     )
@@ -185,7 +186,9 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
         for label, d in differences.items()
         if not d <= accuracy
     ]
-    if exact.attrs["ground_degeneracy"] != other.attrs["ground_degeneracy"]:
+    # At a temperature the map does not depend on which levels count as the lowest.
+    warm = "thermal_energy" in other.attrs
+    if exact.attrs["ground_degeneracy"] != other.attrs["ground_degeneracy"] and not warm:
         problems.append("The backends find different ground degeneracies.")
     print(f"Wrote {output}. {'FAILED' if problems else f'The backends agree within {accuracy:g}.'}")
     print(*problems, sep="\n", end="\n" * bool(problems), file=sys.stderr)

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from mpsrixs.spectra._backend import Timeline
 
 # The stage of a refinement that a step belongs to, by the start of its label.
-_STAGES = {"ground": 0, "intermediate": 1, "sum": 2, "time": 2, "final": 2}
+_STAGES = {"ground": 0, "thermal": 0, "intermediate": 1, "sum": 2, "time": 2, "final": 2}
 _FAST_GAIN, _SLOW_GAIN = 5.0, 1.5  # by which a refinement divides the error; 2.2 is usual
 _PRIOR_SECONDS = 10  # start-up and compiling must not count as the machine's speed
 _OVERRUN = 0.25  # a stage that has outlasted its forecast is given this share more

@@ -20,7 +20,7 @@ from mpsrixs.model._operator import Operator, by_charge
 from mpsrixs.results._messages import describe
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._resources import single_threaded_blas
-from mpsrixs.spectra._backend import Backend, Observing
+from mpsrixs.spectra._backend import Backend, Choosing, Observing
 from mpsrixs.spectra._ensemble import Ensemble
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
@@ -31,9 +31,31 @@ OperatorLike = Operator | str | complex
 _SHOWN_CELLS = 16
 
 
+def _observes(plan: Plan) -> bool:
+    """ED gives thermal means only where it knows all eigenstates."""
+    return isinstance(plan.terms()[0].backend, Observing)
+
+
+def _observing_plan(problem: Problem, memory: int) -> Plan:
+    if _observes(plan := choose_plan(problem, memory)):
+        return plan
+    if problem.job.solver.backend:
+        raise InputError(
+            "This lattice is too large for thermal means by exact diagonalization. Use "
+            "solver.backend = 'mps', or remove the temperature."
+        )
+    return plan_on(problem, "mps", memory)
+
+
+def _energy(found: Ensemble) -> float:
+    return float(found.details.get("thermal_energy", found.energy))
+
+
 def _manifold(plan: Plan, runner: Runner) -> tuple[Observing, Ensemble]:
     backend: Backend = plan.terms()[0].backend
     assert isinstance(backend, Observing)
+    if isinstance(backend, Choosing):
+        backend.choose_ensemble(runner)
     return backend, backend.ground_manifold(runner)
 
 
@@ -44,21 +66,22 @@ def _without_cutoff(plan: Plan, runner: Runner) -> tuple[Observing, Ensemble, li
     change = np.inf
     while cutoffs and phonons and cutoff:
         allowed = plan.accuracy * phonons.frequency / 10
-        if change <= allowed and found.energy <= cutoffs.energy_bound + allowed:
+        if change <= allowed and not found.energy > cutoffs.energy_bound + allowed:
             break
         higher, memory = cutoffs.larger(cutoff), runner.environment.memory
         plan = plan_on(problem.with_cutoff(higher or cutoff), plan.backend.name, memory)
-        if not higher or plan.estimate.refusal:
+        if not higher or plan.estimate.refusal or not _observes(plan):
             stop = Shortfall(Cause.CUTOFF_AT_CAP, change / phonons.frequency, size=cutoff.quanta)
             return backend, found, [stop]
-        before, cutoff, (backend, found) = found.energy, higher, _manifold(plan, runner)
-        change = abs(found.energy - before)
+        before, cutoff, (backend, found) = _energy(found), higher, _manifold(plan, runner)
+        change = abs(_energy(found) - before)
     return backend, found, []
 
 
 class GroundState:
     """What `ground_state` returns. Every mean is over all `degeneracy` states of lowest `energy`.
 
+    At a `temperature` the means are thermal ones, and so is the `energy`.
     `backend` is "ed" or "mps". Unless `converged`, `problems` says what is in doubt.
     On an infinite lattice the `energy` is that of one site, means are over all translations too,
     `hole_doping` is the one that its unit cell holds, and `correlation_length` is in cells. On a
@@ -67,9 +90,9 @@ class GroundState:
 
     def __init__(self, job: JobLike) -> None:
         data, session = job_data(job), Session(None)
-        self._job, self._scope = model_alone(data, "ground_state"), scope_of(data)
+        self._job, self._scope = model_alone(data, "ground_state", warm=True), scope_of(data)
         self._problem, memory = Problem(self._job, every_term=True), session.memory(self._job)
-        plan = choose_plan(self._problem, memory)
+        plan = _observing_plan(self._problem, memory)
         self._runner = session.runner(self._job, memory, None)
         with single_threaded_blas:
             self._backend, found, stops = _without_cutoff(plan, self._runner)
@@ -79,7 +102,8 @@ class GroundState:
                 Shortfall(Cause.DOPING_NOT_HELD, filling.error, filling.doping or 0, filling.cells)
             )
         self.hole_doping: float | None = filling.doping if filling else self._job.model.hole_doping
-        self.energy: float = float(found.energy)
+        self.temperature: float = self._problem.system().temperature
+        self.energy: float = _energy(found)
         self.degeneracy: int = found.degeneracy
         self.correlation_length: float | None = found.details.get("correlation_length")
         self.backend: str = plan.backend.name
@@ -142,7 +166,8 @@ class GroundState:
 def ground_state(job: JobLike) -> GroundState:
     """Find the ground manifold of a job on any lattice, or of ions, on either backend.
 
-    The job needs no [spectrum], and its temperature is ignored. A doubtful state gives a warning.
+    The job needs no [spectrum]. If it states a temperature, this is the thermal ensemble instead.
+    A doubtful state gives a warning.
     """
     state = GroundState(job)
     if not state.converged:

@@ -13,6 +13,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 
+import numpy as np
+
 from mpsrixs.job._problem import Problem
 from mpsrixs.job.models._cutoffs import PhononCutoffs
 from mpsrixs.model._sites import PhononCutoff
@@ -22,6 +24,10 @@ from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 _SLOWEST = 0.8  # the changes are taken to fall at least by this factor
 _PATIENCE = 6  # cutoffs in a row that may fail to bring a new least error
+
+
+def _energy(result: Result) -> float:
+    return float(result.spectra.details.get("thermal_energy", result.ground_energy))
 
 
 @dataclass
@@ -53,7 +59,7 @@ class GrowingCutoff:
         # A change of the energy for each site, over eta, counts as a change of the map.
         unit = self.problem.eta * (1 if self.problem.filling else self.problem.cluster.sites)
         d1, d2 = (
-            max(change_between(a, b), abs(a.ground_energy - b.ground_energy) / unit)
+            max(change_between(a, b), abs(_energy(a) - _energy(b)) / unit)
             for a, b in pairwise(runs[-3:])
         )
         r = min(d2 / d1, _SLOWEST) if d1 else _SLOWEST
@@ -61,7 +67,8 @@ class GrowingCutoff:
         noise = sum(run.share_of_map(run.spectra.error) for run in runs[-2:])
         rest = 2 * d2 * r / (1 - r) if d2 > noise else 0.0
         # Three cutoffs can agree on a plateau. The variational bound does not share that error.
-        excess = (runs[-1].ground_energy - self.cutoffs.energy_bound) / unit
+        # An infinite lattice at a temperature has no ground energy to set beside it.
+        excess = np.nan_to_num(runs[-1].ground_energy - self.cutoffs.energy_bound) / unit
         return ErrorTerm(max(rest, d2 / 2, d1 / 5, excess))
 
     def next(self, history: Sequence[Result]) -> Setting | list[Shortfall]:

@@ -140,7 +140,9 @@ def choose_plan(problem: Problem, memory: int) -> Plan:
     first = plan_on(problem, wanted or "ed", memory)
     refusal, cheap = first.estimate.refusal, first.estimate.timeline.seconds < _AFFORDABLE_SECONDS
     only_choice = problem.system().core or problem.filling
-    if only_choice or (not refusal and (wanted or cheap or problem.cluster.periodic)):
+    # A purified state on a finite lattice has no elastic line that could be removed.
+    inelastic = problem.system().temperature and not problem.job.spectrum.elastic
+    if only_choice or (not refusal and (wanted or cheap or problem.cluster.periodic or inelastic)):
         return first
     other = plan_on(problem, "ed" if wanted == "mps" else "mps", memory)
     if refusal and other.estimate.refusal:

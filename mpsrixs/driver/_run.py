@@ -51,7 +51,7 @@ def run_in(
     """Take a job to its result. `interim` sees each result that a finer one follows."""
     plan = choose_plan(Problem(job), memory := session.memory(job))
     plan.check()
-    runner = session.runner(job, memory, checkpoint)
+    runner = session.runner(job, memory, checkpoint, cools=plan.backend.name == "mps")
     plan = with_edges_placed(plan, runner)
     problem = plan.problem
     job = _with_solver(problem.job, backend=plan.backend.name, accuracy=plan.accuracy)

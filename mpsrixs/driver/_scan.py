@@ -14,7 +14,13 @@ from mpsrixs.driver._edges import incident_axis, with_spectrum
 from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._run import run_in, survey_in
 from mpsrixs.driver._scan_axes import scan_axes, stacked
-from mpsrixs.driver._session import Session, ground_identity, memory_limit, open_session
+from mpsrixs.driver._session import (
+    Session,
+    ground_identity,
+    memory_limit,
+    open_session,
+    without_temperature,
+)
 from mpsrixs.job._problem import edges_wanted
 from mpsrixs.job._read import JobLike, job_data, read_job
 from mpsrixs.job._tables import Job, energies
@@ -60,8 +66,9 @@ def scan_job(
     models = {
         k: fingerprint(repr(sorted(ground_identity(job).items()))) for k, job in sound.items()
     }
-    # So that points with one model share its ground state.
-    order = sorted(sound, key=models.__getitem__)
+    # So that points with one model share its ground state, and those with one H their cooling.
+    cold = {k: repr(sorted(without_temperature(ground_identity(sound[k])).items())) for k in sound}
+    order = sorted(sound, key=lambda k: (cold[k], models[k]))
     limit = memory_limit(sound[order[0]]) if order else None
     lost: list[str] = []
 

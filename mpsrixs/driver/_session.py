@@ -32,6 +32,10 @@ def ground_identity(job: Job) -> dict[str, Any]:
     }
 
 
+def without_temperature(identity: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in identity.items() if "temperature" not in key}
+
+
 def memory_limit(job: Job) -> int | None:
     return None if job.solver.memory_limit is None else int(job.solver.memory_limit * GIB)
 
@@ -52,14 +56,15 @@ class Session:
         free = int(self.cluster.memory()) if self.cluster else free_memory()
         return min(free, memory_limit(job) or free)
 
-    def runner(self, job: Job, memory: int, checkpoint: Path | None) -> Runner:
+    def runner(self, job: Job, memory: int, checkpoint: Path | None, cools: bool = False) -> Runner:
         identity = ground_identity(job)
         store = (
             open_store(checkpoint, job.solver.checkpoint_seconds, identity) if checkpoint else None
         )
         environment = RunResources(self.run, available_threads(), memory, store, self.progress)
-        # The runs of a scan or a fit share their ground state while the model stays the same.
-        last = self._last
+        # The runs of a scan or a fit share their ground state while the model stays the same. On
+        # MPS they share the cooling too, which passes through every higher temperature.
+        last, identity = self._last, without_temperature(identity) if cools else identity
         if last is None or last[0] != identity:
             runner = self.cluster.runner(environment) if self.cluster else LocalRunner(environment)
             self._last = last = identity, runner

@@ -9,12 +9,14 @@ from mpsrixs.driver._phonon_cutoff import GrowingCutoff
 from mpsrixs.driver._plan import Plan, plan_on
 from mpsrixs.driver._session import Session
 from mpsrixs.job._infinite import Filling
+from mpsrixs.job._problem import Problem
 from mpsrixs.job.models._cutoffs import CUTOFF_SHARE
 from mpsrixs.model._sites import PhononCutoff
 from mpsrixs.results._messages import describe
 from mpsrixs.runtime._local import Runner
 from mpsrixs.spectra._average import Contribution, ensemble_average
-from mpsrixs.spectra._backend import Continuing
+from mpsrixs.spectra._backend import Choosing, Continuing
+from mpsrixs.spectra._balance import imbalance
 from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result, Setting, converge
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
@@ -58,7 +60,19 @@ def _terms(
     if store := runner.environment.store:
         for notice in dict.fromkeys(filter(None, [term.backend.adopt(store) for term in terms])):
             _log.warning("%s", notice)
+    for term in terms:
+        if isinstance(term.backend, Choosing):
+            term.backend.choose_ensemble(runner)
     return terms
+
+
+def _check_balance(problem: Problem, result: Result) -> None:
+    """Add to a map's error what it lacks of detailed balance. A centre-site sum can be negative."""
+    if problem.filling or problem.job.solver.core_sum != "centre":
+        spectra = result.spectra
+        missed = imbalance(spectra.intensity, problem.grids().line, problem.system().temperature)
+        spectra.error += missed
+        spectra.details["detailed_balance_error"] = result.share_of_map(missed)
 
 
 def solved(
@@ -91,8 +105,11 @@ def solved(
             if filling.doping is not None:
                 system, asked = problem.system(), problem.job.model.hole_doping or 0.0
                 most = system.norm_bound() / system.sites  # that an electron can cost
-                details["ground_energy_error"] += most * round(abs(filling.doping - asked), 12)
+                if "ground_energy_error" in details:
+                    details["ground_energy_error"] += most * round(abs(filling.doping - asked), 12)
                 details["centre_doping"] = filling.doping
+        if plan.backend.name == "mps" and problem.in_detailed_balance:
+            _check_balance(problem, result)
         return result
 
     def refining(result: Result) -> None:

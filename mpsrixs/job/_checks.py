@@ -148,14 +148,6 @@ def _spin_model(job: Job) -> Iterator[str]:
         yield "spectrum.channels has 'charge', but a spin model has none. Use 'xx', 'yy' or 'zz'."
 
 
-def _temperature(job: Job) -> Iterator[str]:
-    if temperature(job) and _infinite.length_key(job.lattice):
-        yield (
-            "A temperature needs exact diagonalization, which cannot treat an infinite lattice. "
-            "Remove the temperature, or give a length of a dozen sites or fewer."
-        )
-
-
 def _filling(job: Job, cluster: Cluster) -> Iterator[str]:
     faults = list(_infinite.filling_faults(job, cluster)) if cluster.home else []
     if not faults and (job.model.kind == "spin" or not cluster.home):
@@ -249,7 +241,7 @@ def check_job(job: Any) -> list[str]:
     attempt(lambda: _resolution(job))
     attempt(lambda: _hoppings(job))
     attempt(lambda: _spin_model(job))
-    attempt(lambda: _temperature(job))
+    attempt(lambda: temperature(job))
     channels = attempt(lambda: job.spectrum.kind in KINDS and _resolve.channels_of(job.spectrum))
     if infinite:
         attempt(lambda: _infinite.faults(job))

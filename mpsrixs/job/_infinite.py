@@ -12,6 +12,7 @@ from mpsrixs.job._fields import INFINITE, MAX_SITES
 from mpsrixs.job._lattices import cluster_of
 from mpsrixs.job._resolve import twice_spins
 from mpsrixs.job._tables import Job, Lattice
+from mpsrixs.job._units import temperature
 from mpsrixs.job._widths import line_shape
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import support
@@ -180,6 +181,8 @@ def filling_of(job: Job) -> Filling:
     def cost(option: Filling) -> tuple[float, float]:
         """The time grows with the cells, and as the accuracy that is left falls."""
         share = option.error / (job.solver.accuracy or DEFAULT_ACCURACY)
+        if temperature(job):  # a thermal state holds any doping in one cell
+            return max(share, DOPING_SHARE / 50), option.cells
         return max(share, DOPING_SHARE), option.cells / (1 - min(share, DOPING_SHARE)) ** 2
 
     return min(options, key=cost)

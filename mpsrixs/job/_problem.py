@@ -12,6 +12,7 @@ from mpsrixs.job._resolve import Twist
 from mpsrixs.job._tables import Job, energies
 from mpsrixs.job._widths import line_shape
 from mpsrixs.job.models._kinds import MODELS
+from mpsrixs.model._operator import is_real
 from mpsrixs.model._sites import PhononCutoff
 from mpsrixs.model._symmetry import System
 from mpsrixs.spectra._scattering import Grids
@@ -71,3 +72,10 @@ class Problem:
     def shape(self) -> tuple[int, ...]:
         grids = self.grids()
         return len(self.channels), len(self.momenta), len(grids.shifts), len(grids.frequencies)
+
+    @property
+    def in_detailed_balance(self) -> bool:
+        """Tell whether S(q, -w) = exp(-w / T) S(q, w). It takes a real H to make q and -q alike."""
+        warm = self.job.spectrum.kind == "structure-factor" and self.system().temperature
+        hamiltonians = (self.system(twist).hamiltonian for twist in self.model.twists)
+        return bool(warm) and all(map(is_real, hamiltonians))

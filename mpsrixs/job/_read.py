@@ -166,9 +166,15 @@ def as_written(job: JobLike, changes: Mapping[str, Any] | None = None) -> Job:
 
 
 def model_alone(
-    data: Mapping[str, Any], purpose: str, changes: Mapping[str, Any] | None = None
+    data: Mapping[str, Any],
+    purpose: str,
+    changes: Mapping[str, Any] | None = None,
+    warm: bool = False,
 ) -> Job:
-    """Read a job for the sake of its H alone. Its spectrum is replaced by a blank."""
+    """Read a job for the sake of its H alone. Its spectrum is replaced by a blank.
+
+    Only if `warm` does it keep a temperature, and then only one that it states.
+    """
     data = {key: table for key, table in data.items() if str(key).lower() != "spectrum"}
     blank: dict[str, Any] = {}
     if spelling(value_at(data, "model.kind")) == "multiplet":
@@ -176,8 +182,12 @@ def model_alone(
         blank["model.core_hole"] = dict.fromkeys(["F2", "F4", "zeta", "U_dp"], 0.0)
     else:
         blank["spectrum"] = {"kind": "custom", "paths": [{"absorb": 1}], "eta": 1.0, "omega": [0.0]}
-        blank["model.temperature"] = None
         blank |= {"model.phonons.core_coupling": None} if value_at(data, "model.phonons") else {}
+    keys = ("model.temperature", "model.temperature_kelvin")
+    if warm and all(value_at(data, key) is None for key in keys):
+        blank["model.temperature"] = 0.0  # in place of the default of ions
+    elif not warm and "model.core_hole" not in blank:
+        blank["model.temperature"] = None
     data = with_changes(data, blank | dict(changes or {}))
     if value_at(data, "model.twist_grid") is not None:
         raise InputError(f"{purpose} needs one twist. Replace model.twist_grid by twist_over_pi.")

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from enum import IntEnum
 from functools import cache, cached_property
 from itertools import combinations, cycle, islice
 
@@ -29,7 +30,7 @@ ORBITAL_NAMES = (*D_ORBITALS, *(f"L_{name}" for name in D_ORBITALS))
 UP, DOWN, BOSON, MIXED_DOWN, VALENCE, CORE, NAMED = range(7)
 SPIN_UP, SPIN_DOWN, MIXED_SPIN_DOWN = (NAMED + 2 * len(ORBITAL_NAMES) + k for k in range(3))
 MIXED = {DOWN: MIXED_DOWN, SPIN_DOWN: MIXED_SPIN_DOWN}
-MODES = (
+_PHYSICAL = (
     Mode("up", (1, 0), DOWN),
     Mode("down", (0, 1), UP),
     Mode("boson", (0, 0), BOSON, fermionic=False),
@@ -48,6 +49,34 @@ MODES = (
     Mode("down", (0, 1), SPIN_UP, fermionic=False),
     Mode("down", (1, 0), SPIN_UP, fermionic=False),
 )
+_ON_LATTICES = UP, DOWN, BOSON, MIXED_DOWN, SPIN_UP, SPIN_DOWN, MIXED_SPIN_DOWN
+_TAG = 16  # a multiple of 4, so that the charges still give the signs of fermions
+
+
+class Fixed(IntEnum):
+    """The numbers of electrons that are the same in all states of a thermal ensemble."""
+
+    NONE, TOTAL, EACH_SPIN = range(3)
+
+
+def ancilla_mode(mode: int, fixed: Fixed) -> int:
+    """Return the copy of a mode with which a thermal state is purified (`_purification.py`)."""
+    return len(_PHYSICAL) + len(_ON_LATTICES) * fixed + _ON_LATTICES.index(mode)
+
+
+def _ancilla(mode: int, fixed: Fixed) -> Mode:
+    """A `fixed` number is conserved on the ancillas alone, and needs a charge of its own.
+
+    So their particles count `_TAG` more than physical ones. The two charges then hold both numbers,
+    as the digits of one integer would.
+    """
+    own = _PHYSICAL[mode]
+    more = ((0, 0), (sum(own.charge) / 2,) * 2, own.charge)[fixed]
+    charge = tuple(round(x + _TAG * y) for x, y in zip(own.charge, more, strict=True))
+    return replace(own, charge=charge, partner=ancilla_mode(own.partner, fixed))
+
+
+MODES = (*_PHYSICAL, *(_ancilla(mode, fixed) for fixed in Fixed for mode in _ON_LATTICES))
 
 
 def charge_added(changes: Iterable[tuple[int, int]]) -> Charge:

@@ -26,6 +26,7 @@ from mpsrixs.model._operator import (
 )
 from mpsrixs.model._sites import (
     HUBBARD,
+    MIXED,
     SPIN_UP,
     Charge,
     LocalSpace,
@@ -136,6 +137,11 @@ class System:
     def capacities(self) -> list[int]:
         """Return the most particles of one spin on each site: 1, or 2 S for a local spin."""
         return [max(map(max, space.states)) for space in self.spaces]
+
+    def in_its_modes(self, operator: Operator) -> Operator:
+        """Rewrite an operator for these sites, whose two spins may carry the same charge."""
+        mixed = set(MIXED.values()) & set(self.spaces[0].modes)
+        return spins_mixed(operator) if mixed else operator
 
     def total_spin(self, component: str) -> Operator:
         spin = local_spin if self.of_spins else electron_spin

@@ -12,19 +12,21 @@ from mpsrixs.model._symmetry import System
 from mpsrixs.mps._budget import LARGEST_BOND, Budget, Lessons, bond_ladder, polish_bond
 from mpsrixs.mps._cost import Cost, described
 from mpsrixs.mps._infinite import UniformBackend
-from mpsrixs.mps._refinement import BondDimension
+from mpsrixs.mps._refinement import BondDimension, settled_energy
 from mpsrixs.mps.blocks._legs import key_of
 from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.chains._lattice_chain import LatticeChain, chain_of
+from mpsrixs.mps.chains._purified_chain import purified
 from mpsrixs.mps.chains._su2_chain import Su2Chain, why_abelian
+from mpsrixs.mps.thermal._cooling import OMITTED, segments
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
 from mpsrixs.spectra._backend import Estimate, SolverOptions
 from mpsrixs.spectra._convergence import Refinement, Setting
-from mpsrixs.spectra._ensemble import Ensemble
+from mpsrixs.spectra._ensemble import Ensemble, with_omitted_states
 from mpsrixs.spectra._formula import kramers_heisenberg
 from mpsrixs.spectra._scattering import Grids, Scattering
 from mpsrixs.spectra._spectra import DoubletTerms, Spectra
@@ -51,8 +53,8 @@ class MpsBackend:
         options = replace(options, abelian=why_abelian(system) or options.abelian)
         if system.period:
             return UniformBackend(system, grids, options)
-        chain, warm = chain_of(system), bool(system.temperature)
-        return cls(chain if options.abelian else Su2Chain(chain), grids, options, warm=warm)
+        chain, kind = chain_of(system), WarmBackend if system.temperature else cls
+        return kind(chain if options.abelian else Su2Chain(chain), grids, options)
 
     def __init__(
         self,
@@ -60,10 +62,9 @@ class MpsBackend:
         grids: Grids,
         options: SolverOptions,
         ground: Mps | None = None,
-        warm: bool = False,
     ) -> None:
         self.chain, self.grids, self.options = chain, grids, options
-        self._given, self._warm, self._lessons = ground, warm, Lessons()
+        self._given, self._lessons = ground, Lessons()
         self._whole_states = options.method == "msbicg-whole"
         self._searched = chain  # `chain` differs from it if multiplets have turned out not to serve
         self._hamiltonians: dict[Chain, Task] = {}
@@ -82,10 +83,6 @@ class MpsBackend:
             return "The mps backend needs two sites at least."
         if isinstance(plain := self._abelian, LatticeChain) and not plain.system.hamiltonian:
             return "No term of H can act here, so the mps backend has no ground state to find."
-        if self._warm:
-            return (
-                "The mps backend treats only the ground state, and runs only with no temperature."
-            )
         return None
 
     def _bytes(self, bond: int) -> float:
@@ -177,7 +174,7 @@ class MpsBackend:
         return Task(GROUND_STAGE, find_ground, (self.hamiltonian(self._searched),), settings)
 
     def ground_manifold(self, runner: Runner) -> Ensemble:
-        states = self.initial_states(Setting(), for_itself=True)
+        self._shown = states = self.initial_states(Setting(), for_itself=True)
         found: Ensemble = runner.compute([states.part("summary")], keep=[*states.inputs, states])[0]
         self._follow(found)
         return found
@@ -185,7 +182,7 @@ class MpsBackend:
     def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
         from mpsrixs.mps.ground._means import manifold_means
 
-        inputs = self.hamiltonian(), self.initial_states(Setting(), for_itself=True)
+        inputs = self.hamiltonian(), self._shown
         task = Task("mps-means", manifold_means, inputs, {"operators": operators})
         return np.asarray(runner.compute([task])[0])
 
@@ -224,6 +221,12 @@ class MpsBackend:
             return Budget(refinement, max(bond, whole), accuracy, exact=True)
         return Budget(refinement, bond, accuracy, cancellation=self._lessons.cancellation)
 
+    def _manifold(self, runner: Runner, states: Task, budget: Budget) -> Task:
+        """Return the task for the initial states at the bond dimension of one refinement."""
+        from mpsrixs.mps.ground._manifold import ground_at
+
+        return Task("mps-manifold", ground_at, (self.hamiltonian(), states), {"budget": budget})
+
     def spectra(
         self,
         runner: Runner,
@@ -233,11 +236,10 @@ class MpsBackend:
         scatterings: Sequence[Scattering],
     ) -> Iterator[Spectra]:
         from mpsrixs.mps._representation import MpsRepresentation
-        from mpsrixs.mps.ground._manifold import ground_at
 
         self._follow(ensemble)
         budget = self._budget(setting.refinement, ensemble, scatterings, runner.environment.memory)
-        manifold = Task("mps-manifold", ground_at, (self.hamiltonian(), states), {"budget": budget})
+        manifold = self._manifold(runner, states, budget)
         model = self.hamiltonian(), manifold
         (check,) = runner.compute([manifold.part("check")], keep=model)
         shared = self.chain, self.grids, self.options, budget, model, ensemble, check.error
@@ -255,3 +257,91 @@ class MpsBackend:
                 found.doublet = DoubletTerms(check.doublet_overlap, np.array(across))
             yield found
         runner.release([manifold])
+
+
+class WarmBackend(MpsBackend):
+    """The same at a temperature. Its state is purified, unless the ground manifold will do."""
+
+    def __init__(
+        self, chain: LatticeChain | Su2Chain, grids: Grids, options: SolverOptions
+    ) -> None:
+        super().__init__(chain, grids, options)
+        self.system, self._thermal_energy = chain.system, np.nan
+        doubled = purified(chain.abelian if isinstance(chain, Su2Chain) else chain)
+        self._purified: LatticeChain | Su2Chain = doubled if options.abelian else Su2Chain(doubled)
+        self.chain = self._purified
+
+    def adopt(self, store: Store) -> None:
+        return None
+
+    def initial_states(self, setting: Setting, for_itself: bool = False) -> Task:
+        from mpsrixs.mps.thermal._finite import lowest_level, thermal_ensemble
+
+        accuracy, h = self.options.accuracy, self.hamiltonian(self._searched)
+        bond = min(polish_bond(accuracy), self._bonds[-1])
+        lowest = Task("mps-lowest", lowest_level, (h,), {"accuracy": accuracy, "bond": bond})
+        settings = {
+            "line": self._purified,
+            "beta": 1 / self.system.temperature,
+            "allowed": setting.omits_light_states * OMITTED * accuracy / self.system.sites,
+            "budget": Budget(0, self._bonds[0], accuracy),
+            "bond": bond,
+        }
+        return Task("mps-ensemble", thermal_ensemble, (h, lowest), settings)
+
+    def _follow(self, ensemble: Ensemble) -> None:
+        self.chain = self._purified if ensemble.batches[0].purified else self._searched
+        if self.chain is self._searched:
+            super()._follow(ensemble)
+        elif not self.grids.elastic:
+            raise InputError(
+                "spectrum.elastic = false cannot be had on a finite MPS at this temperature, since "
+                "a purified state does not tell its levels apart. Keep the elastic line, or use "
+                "solver.backend = 'ed' or an infinite lattice."
+            )
+
+    def _cooled(self, runner: Runner, budget: Budget) -> Task:
+        """Cool to the temperature. The runner keeps every segment, for a scan's next point."""
+        from mpsrixs.mps.thermal._finite import cool
+
+        beta, line = 1 / self.system.temperature, self._purified
+        cooling = segments("mps-cooling", cool, beta, line, line=line, budget=budget)
+        (self._thermal_energy,) = runner.compute([cooling[-1].part("energy")], keep=cooling)
+        return cooling[-1]
+
+    def _manifold(self, runner: Runner, states: Task, budget: Budget) -> Task:
+        from mpsrixs.mps.thermal._finite import thermal_state
+
+        if self.chain is not self._purified:
+            return super()._manifold(runner, states, budget)
+        inputs = self.hamiltonian(), self._cooled(runner, budget)
+        return Task("mps-thermal", thermal_state, inputs, {"budget": budget})
+
+    def ground_manifold(self, runner: Runner) -> Ensemble:
+        from mpsrixs.mps.thermal._finite import with_state
+
+        if not (found := super().ground_manifold(runner)).batches[0].purified:
+            return found
+        announced, accuracy = self._shown, self.options.accuracy
+
+        def at(refinement: int) -> Ensemble:
+            cooled = self._cooled(runner, Budget(refinement, self._bonds[refinement], accuracy))
+            self._shown = Task("mps-thermal-means", with_state, (announced, cooled), stored=False)
+            return runner.compute([self._shown.part("summary")], keep=[self._shown])[0]  # type: ignore[no-any-return]
+
+        return settled_energy(at, self._bonds, accuracy * self.chain.hopping, self.system.sites)
+
+    def spectra(
+        self,
+        runner: Runner,
+        setting: Setting,
+        states: Task,
+        ensemble: Ensemble,
+        scatterings: Sequence[Scattering],
+    ) -> Iterator[Spectra]:
+        found = super().spectra(runner, setting, states, ensemble, scatterings)
+        for own, scattering in zip(found, scatterings, strict=True):
+            energy = self._thermal_energy if ensemble.batches[0].purified else own.ground_energy
+            own.note([], {"thermal_energy": energy, "omitted_weight": ensemble.omitted})
+            bound = self.system.norm_bound
+            yield with_omitted_states(own, scattering, self.grids, ensemble.omitted, bound)

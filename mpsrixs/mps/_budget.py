@@ -204,6 +204,18 @@ class Budget:
         """
         return min(0.35 / hopping * (self.tolerance / 5e-3) ** 0.2, 0.5 / eta)
 
+    def cooling_step(self, hopping: float, scale: float) -> float:
+        """Return the step in beta = 1 / T, of which each TDVP pass takes a quarter.
+
+        A pass that is long beside 1 / `scale`, the largest term of H, magnifies truncation errors.
+        """
+        return min(0.5 / hopping * (self.tolerance / 5e-3) ** 0.5, 4 / scale * 0.9**self.refinement)
+
+    @property
+    def cooling_tolerance(self) -> float:
+        """The error allowed in all the local exponentials of the cooling."""
+        return max(self.amplitude_tolerance / 10, 1e-7)
+
 
 def local_exponential(correlation_tolerance: float, substeps: int) -> float:
     """Return the relative tolerance of one Lanczos exponential within a TDVP pass.

@@ -1,5 +1,6 @@
 """Uniform matrix product states as the backend of an infinite lattice."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +13,10 @@ from mpsrixs.model._operator import Operator
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps._budget import Budget, Lessons, bond_ladder
 from mpsrixs.mps._cost import described
-from mpsrixs.mps._refinement import BondDimension
+from mpsrixs.mps._refinement import BondDimension, settled_energy
+from mpsrixs.mps.ground._dmrg import PENALTY
+from mpsrixs.mps.thermal._cooling import OMITTED, segments
+from mpsrixs.mps.thermal._uniform import cool, thermal_state
 from mpsrixs.mps.uniform._precedents import Precedents
 from mpsrixs.mps.uniform._search import Precedent, find_ground, manifold_means, scout
 from mpsrixs.mps.uniform._supercell import Supercell
@@ -23,16 +27,16 @@ from mpsrixs.runtime._store import Store
 from mpsrixs.runtime._task import Task
 from mpsrixs.spectra._backend import Estimate, SolverOptions
 from mpsrixs.spectra._convergence import Refinement, Setting
-from mpsrixs.spectra._ensemble import Ensemble
+from mpsrixs.spectra._ensemble import Ensemble, with_omitted_states
 from mpsrixs.spectra._formula import kramers_heisenberg
 from mpsrixs.spectra._scattering import Grids, Scattering
-from mpsrixs.spectra._shortfalls import Cause, Shortfall
 from mpsrixs.spectra._spectra import Spectra
 
 GROUND_STAGE = "uniform-ground"
 _STAGES_OF_PIECES = "mps-ground", "mps-ground-5"  # in checkpoints of earlier releases
 _BOND_FOR_A_THREAD = 25
-_ENERGY_SHARE = 1e-2  # of accuracy * hopping: the error of a site's energy, in a state for itself
+_COHERENT_CELLS, _SPEED = 30, 8  # at the usual resolution in q; of a front, over the hopping
+_LONGEST_GAPPED = 4  # cells; a doping that needs more is taken to leave a metal
 
 
 class UniformBackend:
@@ -42,6 +46,7 @@ class UniformBackend:
         ladder = bond_ladder(options.max_bond, self._cell.chain.bond_share)
         self._bonds = sorted(set(ladder))  # two equal ones would agree
         self._precedents, self._grounds = Precedents(), list[Task]()
+        self._omitted = 0.0  # the weight of the excited states, if the ground state stands for all
 
     def refusal(self, memory: int) -> str | None:
         if not self._cell.terms:
@@ -88,7 +93,37 @@ class UniformBackend:
     def _budget(self, refinement: int) -> Budget:
         return Budget(refinement, self._bonds[refinement], self.options.accuracy)
 
+    def choose_ensemble(self, runner: Runner) -> None:
+        """Take the ground manifold for the thermal state, if the temperature is far below a gap."""
+        from mpsrixs.mps.window._gap import gap_of
+
+        cell, T = self._cell, self.system.temperature
+        if not cell.purified or len(self._bonds) < 2:
+            return
+        # An excitation counts wherever it lies within the coherence length or the light cone.
+        cells = _COHERENT_CELLS + cell.chain.hopping * _SPEED / self.grids.frequencies.imag.min()
+        states = cells**2 * sum(map(len, cell.legs)) / 2
+        least = T * math.log(states / (OMITTED * self.options.accuracy))
+        plain = Supercell.smallest(replace(self.system, temperature=0.0), cell.su2)
+        if least > PENALTY * cell.chain.hopping or plain.cells > _LONGEST_GAPPED:
+            return
+        self._cell = plain
+        task = Task("uniform-gap", gap_of, (self._ground(Setting(1)),), {"budget": self._budget(1)})
+        if (gap := runner.compute([task], keep=[*self._grounds, task])[0]) > least:
+            self._omitted = states * math.exp(-gap / T)
+        else:
+            self._cell = cell
+
     def initial_states(self, setting: Setting) -> Task:
+        if not setting.omits_light_states:
+            self._cell, self._omitted = Supercell.smallest(self.system, self._cell.su2), 0.0
+        if not (cell := self._cell).purified:
+            return self._ground(setting)
+        budget, beta = self._budget(setting.refinement), 1 / self.system.temperature
+        cooling = segments("uniform-cooling", cool, beta, cell.chain, cell=cell, budget=budget)
+        return Task("uniform-thermal", thermal_state, tuple(cooling), {"budget": budget})
+
+    def _ground(self, setting: Setting) -> Task:
         """Return the ground manifold at a refinement's bond, grown from that at the one before."""
         while (k := len(self._grounds)) <= setting.refinement:
             earlier = self._grounds[-1].part("rivals") if k else self._scouting
@@ -102,17 +137,14 @@ class UniformBackend:
         return Task("uniform-scout", scout, (), {"smallest": self._cell})
 
     def ground_manifold(self, runner: Runner) -> Ensemble:
-        allowed = _ENERGY_SHARE * self.options.accuracy * self._cell.chain.hopping
-        for refinement in range(len(self._bonds)):
-            states = self.initial_states(Setting(refinement))
-            found: Ensemble = runner.compute([states.part("summary")], keep=[states])[0]
-            if (error := found.details["ground_energy_error"]) <= allowed and refinement:
-                return found
-        stop = Shortfall(Cause.ENERGY_AT_CAP, error, allowed, self._bonds[-1])
-        return replace(found, shortfalls=[*found.shortfalls, stop])
+        def at(refinement: int) -> Ensemble:
+            self._shown = states = self.initial_states(Setting(refinement))
+            return runner.compute([states.part("summary")], keep=[states])[0]  # type: ignore[no-any-return]
+
+        return settled_energy(at, self._bonds, self.options.accuracy * self._cell.chain.hopping)
 
     def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
-        task = Task("uniform-means", manifold_means, (self._grounds[-1],), {"operators": operators})
+        task = Task("uniform-means", manifold_means, (self._shown,), {"operators": operators})
         return np.asarray(runner.compute([task])[0])
 
     def spectra(
@@ -127,7 +159,8 @@ class UniformBackend:
 
         budget = self._budget(setting.refinement)
         check, rivals = runner.compute([states.part("check"), states.part("rivals")])
-        self._precedents.add(self.system, budget.bond, [each.state for each in rivals])
+        if rivals:
+            self._precedents.add(self.system, budget.bond, [each.state for each in rivals])
         cost = WindowCost(check.cell, self.grids, scatterings[0], self.options.accuracy)
         if setting.refinement and cost.bytes(budget.bond) > runner.environment.memory:
             raise InputError(
@@ -140,4 +173,8 @@ class UniformBackend:
             (found,) = kramers_heisenberg(windows, [scattering], self.grids)
             found.note([], {"bond_dimension": budget.bond, "length": 0} | windows.details)
             found.truncated = found.first_order = True
-            yield found
+            if self.system.temperature:
+                energy = ensemble.details.get("thermal_energy", ensemble.energy)
+                found.note([], {"thermal_energy": energy, "omitted_weight": self._omitted})
+            bound = self.system.norm_bound
+            yield with_omitted_states(found, scattering, self.grids, self._omitted, bound)

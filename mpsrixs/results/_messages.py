@@ -85,7 +85,8 @@ def problems_of(result: Result) -> list[str]:
         ]
         largest = max(result.errors.values(), key=lambda term: term.value, default=None)
         if largest and largest.stage and spectra.details.get("bond_dimension"):
-            missed.append(f"Most of it comes from the {largest.stage}.")
+            initial = "thermal" if "thermal_energy" in spectra.details else "ground"
+            missed.append(f"Most of it comes from the {largest.stage.replace('ground', initial)}.")
         if _misses_its_lines(result):
             missed.append(
                 "A channel's lines may lie outside spectrum.omega, or between its points."

@@ -99,13 +99,16 @@ class Backend(Protocol):
 
 @runtime_checkable
 class Observing(Backend, Protocol):
-    """A backend that shows its ground manifold."""
+    """A backend that shows its ground manifold, or at a temperature its thermal ensemble."""
 
     def ground_manifold(self, runner: Runner) -> Ensemble:
-        """Find the ground states for their own sake. The runner keeps them."""
+        """Find the states for their own sake. The runner keeps them.
+
+        If they are more than the ground manifold, the details hold their mean `thermal_energy`.
+        """
 
     def means(self, runner: Runner, operators: list[Operator]) -> ComplexArray:
-        """Return the mean over the ground manifold of some operators that keep the charges."""
+        """Return the mean over those states of some operators that keep the charges."""
 
 
 @runtime_checkable
@@ -114,6 +117,14 @@ class Continuing(Backend, Protocol):
 
     def follow(self, earlier: dict[str, object]) -> None:
         """Start from what the runs of a fit or a scan have left in `earlier`, and add to it."""
+
+
+@runtime_checkable
+class Choosing(Backend, Protocol):
+    """A backend that must compute something to know which initial states it needs."""
+
+    def choose_ensemble(self, runner: Runner) -> None:
+        """Settle that, before `initial_states` is called."""
 
 
 @runtime_checkable

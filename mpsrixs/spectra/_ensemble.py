@@ -3,20 +3,24 @@
 A ground manifold, a thermal sum, a sample and the levels of an ion are all an `Ensemble`.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from mpsrixs.krylov._space import IndexArray, RealArray
+from mpsrixs.model._operator import Operator
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.runtime._codec import record, retired
+from mpsrixs.spectra._scattering import Grids, Pole, Scattering
 from mpsrixs.spectra._shortfalls import Shortfall
+from mpsrixs.spectra._spectra import Spectra
 
 DEGENERATE = 1e-9  # of the largest term in H: levels this close count as one
+NEGLIGIBLE = 1e-18  # of the weight; what such states add is below rounding
 SUMMED = -1  # in place of the number of a sample, for states that are not drawn at random
 
 
@@ -26,7 +30,7 @@ def boltzmann(excess: RealArray, temperature: float, tie: float) -> RealArray:
         return np.where(excess > tie, np.exp(-np.abs(excess) / temperature), 1.0)
 
 
-@record("InitialStates", "multiplet")
+@record("InitialStates", "multiplet", "purified")
 @dataclass(frozen=True)
 class InitialStates:
     """A batch of states with the same quantum numbers, which so need the same solves.
@@ -42,6 +46,7 @@ class InitialStates:
     sample: int = SUMMED  # which of the independent samples it belongs to
     levels: tuple[IndexArray, RealArray] | None = None  # their numbers, and shares of the weight
     multiplet: bool = False  # whether it is all 2 S + 1 states, of which `electrons` is the top one
+    purified: bool = False  # whether it is a whole thermal ensemble, on sites and their ancillas
 
 
 @record("Thermal")
@@ -68,7 +73,7 @@ class Doublet:
     doubt: Shortfall  # it stands unless both give the same spectra
 
 
-@record("InitialEnsemble")
+@record("InitialEnsemble", "omitted")
 @dataclass(frozen=True)
 class Ensemble:
     batches: list[InitialStates]
@@ -79,6 +84,8 @@ class Ensemble:
     tie: float = 0.0  # levels this close are degenerate
     thermal: Thermal | None = None
     doublet: Doublet | None = None
+    # If a ground manifold stands for a thermal ensemble, a bound on the weight of all other states.
+    omitted: float = 0.0
 
     @staticmethod
     def of_manifold(
@@ -132,3 +139,37 @@ def _from_format_1(
 
 retired("Ensemble", SimpleNamespace)
 retired("GroundSummary", _from_format_1)
+
+
+def with_omitted_states(
+    spectra: Spectra,
+    scattering: Scattering,
+    grids: Grids,
+    weight: float,
+    norm: Callable[[Operator], float],
+) -> Spectra:
+    """Add to the errors the most that states of this weight could give, which were left out.
+
+    Each has |F| <= sum_paths |w| |O1| |O2| / Gamma, and `norm` bounds an operator's norm.
+    """
+    if weight <= NEGLIGIBLE:
+        return spectra
+    paths, gamma = scattering.excitations, grids.shifts.imag
+    absorbed = np.array([norm(path.absorb) for path in paths])
+
+    def gain(e: int, k: int) -> RealArray:
+        pole = paths[e].potential
+        resolvent = np.abs(pole.at(grids.shifts)) if isinstance(pole, Pole) else 1 / gamma
+        return np.asarray(absorbed[e] * resolvent * norm(paths[e].emissions[k]))
+
+    error = spectra.error.copy()
+    for own, amplitude in zip(error, scattering.amplitudes, strict=True):
+        gains = np.array([gain(*image) for image in amplitude.images])
+        bra = amplitude.weights if amplitude.bra is None else amplitude.bra
+        brightest = np.prod(
+            [np.abs(w).sum(axis=1) @ gains for w in (amplitude.weights, bra)], axis=0
+        )
+        own += weight * np.outer(brightest, 1 / (np.pi * grids.frequencies.imag))
+    strengths = np.array([absorbed[e] * absorbed[f] for e, f in scattering.absorptions])
+    xas_error = spectra.absorption_error + weight * np.outer(strengths, 1 / gamma)
+    return replace(spectra, error=error, absorption_error=xas_error)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.krylov._lanczos import begin, extend
-from mpsrixs.krylov._space import Array, ArraySpace
+from mpsrixs.krylov._space import Array, ArraySpace, real_if_possible
 from mpsrixs.mps.blocks._environment import Environment
 from mpsrixs.mps.blocks._iterations import davidson, exponential
 from mpsrixs.mps.blocks._legs import NO_LEG, negated
@@ -129,8 +129,14 @@ class LocalOperator:
         return np.asarray(apply(*self._operands(x)))
 
     def evolved(self, tensor: Tensor, time: complex, rtol: float) -> Tensor:
-        """Return exp(-i H_eff time) applied to a complex tensor, by the Lanczos method."""
-        return self.tensor(self._solved(exponential, self.flatten(tensor), complex(time), rtol))
+        """Return exp(-i H_eff time) applied to a tensor, by the Lanczos method.
+
+        A real tensor stays real in imaginary time, if H is real.
+        """
+        if np.iscomplexobj(x := self.flatten(tensor)):
+            return self.tensor(self._solved(exponential, x, complex(time), rtol))
+        found = self._solved(exponential, x.astype(complex), complex(time), rtol)
+        return self.tensor(real_if_possible(found))
 
     def levels(self, tensor: Tensor) -> Array:
         """Estimate how a tensor's weight is spread over the eigenvalues of H_eff, by Lanczos.

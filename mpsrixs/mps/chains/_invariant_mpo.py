@@ -76,7 +76,7 @@ def _spinors(term: Term) -> tuple[int, list[tuple[_Factor, int]]]:
     for mode, site, kind in sorted(factors, key=lambda factor: (factor[1], -factor[2])):
         m = kind * spin_of_mode(mode)
         modes = (mode, MODES[mode].partner)[:: m or 2]
-        found.append((_Factor(site, abs(m), kind * abs(m), modes, kind), m))
+        found.append((_Factor(site, abs(m), kind * sum(MODES[mode].charge), modes, kind), m))
         sign *= -1 if (kind, m) == (DESTROY, -1) else 1
     return sign, found
 

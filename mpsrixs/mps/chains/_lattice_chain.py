@@ -41,14 +41,30 @@ class LatticeChain(Chain):
     line: Permutation  # the lattice sites, in their order along the MPS
     space: Spaces
 
+    def spaces_on(self, site: int) -> tuple[LocalSpace, ...]:
+        """Return the spaces of a lattice site, of which each has an MPS tensor."""
+        return (self.system.spaces[site],)
+
     @cached_property
     def spaces(self) -> tuple[LocalSpace, ...]:
-        return tuple(self.system.spaces[site] for site in self.line)
+        """The right half of a finite line has each site's in reverse, which keeps its mirror."""
+        half = len(self.line) if self.system.period else len(self.line) // 2
+        own = (self.spaces_on(site)[:: 1 if k < half else -1] for k, site in enumerate(self.line))
+        return sum(own, ())
 
     @cached_property
     def owners(self) -> Permutation:
         """Return the lattice site to which each MPS tensor belongs."""
-        return self.line
+        return tuple(site for site in self.line for _ in self.spaces_on(site))
+
+    @property
+    def generator(self) -> Operator:
+        """Return the operator by which its states evolve in time."""
+        return self.system.hamiltonian
+
+    @property
+    def hops_skip(self) -> bool:
+        return self.sites > len(self.line)
 
     @cached_property
     def legs(self) -> tuple[Leg, ...]:
@@ -78,7 +94,7 @@ class LatticeChain(Chain):
     @cached_property
     def neighbours(self) -> list[set[int]]:
         found: list[set[int]] = [{position} for position in range(self.sites)]
-        for term in terms_of(self.system.hamiltonian):
+        for term in terms_of(self.generator):
             positions = {self._positions[mode, site] for mode, site, _ in term}
             for position in positions:
                 found[position] |= positions
@@ -97,8 +113,8 @@ class LatticeChain(Chain):
         return unpacked(key, len(self.spaces[0].charges[0]))
 
     def in_line(self, operator: Operator | None = None) -> Operator:
-        """Return an operator, by default H, with its lattice sites replaced by MPS positions."""
-        terms = terms_of(self.system.hamiltonian if operator is None else operator).items()
+        """Return an operator, by default the generator, with MPS positions for lattice sites."""
+        terms = terms_of(self.generator if operator is None else operator).items()
         return from_products(
             (a, [(mode, self._positions[mode, site], kind) for mode, site, kind in term])
             for term, a in terms
@@ -219,27 +235,15 @@ class PhononChain(LatticeChain):
     """A chain in which each site's phonon has an MPS tensor of its own, next to the electrons'.
 
     With d phonon states, two neighbouring tensors then have 4 d physical states and not (4 d)^2.
-    The phonon lies on the side towards the nearer end, so that a chain of even length keeps its
-    mirror symmetry.
     """
 
     ladder: LocalSpace
 
-    @property
-    def hops_skip(self) -> bool:
-        return True
-
-    @cached_property
-    def spaces(self) -> tuple[LocalSpace, ...]:
-        left, pair = len(self.line) // 2, (self.ladder, self.system.spaces[0])
-        return pair * left + pair[::-1] * (len(self.line) - left)
-
-    @cached_property
-    def owners(self) -> Permutation:
-        return tuple(site for site in self.line for _ in range(2))
+    def spaces_on(self, site: int) -> tuple[LocalSpace, ...]:
+        return self.ladder, self.system.spaces[site]
 
 
-def chain_of(system: System) -> LatticeChain:
+def chain_of(system: System, line: Permutation = ()) -> LatticeChain:
     if system.phonons:
-        return PhononChain(system, system.folded, system.space, system.phonons.space)
-    return LatticeChain(system, system.folded, system.space)
+        return PhononChain(system, line or system.folded, system.space, system.phonons.space)
+    return LatticeChain(system, line or system.folded, system.space)

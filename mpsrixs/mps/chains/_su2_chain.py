@@ -54,6 +54,10 @@ class Su2Chain(Chain):
         return self.abelian.spaces
 
     @property
+    def generator(self) -> Operator:
+        return self.abelian.generator
+
+    @property
     def bond_share(self) -> float:
         """A multiplet holds some 2.3 states, or 3 to 4 among spins. A spectator takes room too."""
         return 4 / 9 if self.system.of_spins else 2 / 3
@@ -199,6 +203,8 @@ def why_abelian(system: System) -> str | None:
         return "Sz is not conserved"
     if not is_scalar(system.hamiltonian):
         return "H has a field or an anisotropy"
-    return (
-        None if system.up is None or 2 * system.up == system.electrons else "Sz is fixed, and not 0"
-    )
+    if system.up is None:
+        return None
+    if system.temperature:
+        return "Sz is fixed, so that the thermal ensemble lacks the other members of its multiplets"
+    return None if 2 * system.up == system.electrons else "Sz is fixed, and not 0"

@@ -82,7 +82,7 @@ class Amplitudes:
         neutral = path.ranks and not sum(
             added_charge(path.absorb) + added_charge(path.emissions[k])
         )
-        self.positive = bool(self.members or neutral)
+        self.positive = bool(self.members or neutral) and not ensemble.batches[0].purified
         self._eigenvalues = np.array(
             [[ensemble.batches[m].character.get(g, 0) for g in self.group] for m in self.members]
         ).reshape(-1, len(self.group))

@@ -81,14 +81,19 @@ class Tdvp:
             (centre,), reached = sweep.split(site, [pair], rightwards), site + rightwards
             if site != route[-1]:
                 sweep.put(reached, LocalOperator(h, reached, 1).evolved(centre, -time, rtol))
-        sweep.put(reached, centre.with_data(centre.data * cmath.exp(1j * self.drift * time)))
+        if self.drift:
+            phase = cmath.exp(1j * self.drift * time)
+            sweep.put(reached, centre.with_data(centre.data * phase))
 
-    def passed(self, state: Mps, excess: Mpo, rightwards: bool) -> Mps:
+    def passed(
+        self, state: Mps, excess: Mpo, rightwards: bool, limits: Truncation | None = None
+    ) -> Mps:
         """Return a state evolved by step / substeps, in one TDVP pass along the chain.
 
-        The pass moves the orthogonality centre from one end to the other.
+        The pass moves the orthogonality centre from one end to the other. `limits` can be given to
+        record the discarded weight.
         """
-        sweep, h = self._sweep(state, excess, self.limits.fresh())
+        sweep, h = self._sweep(state, excess, limits or self.limits.fresh())
         self._pass(sweep, h, rightwards)
         return sweep.state
 

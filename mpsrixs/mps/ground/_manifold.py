@@ -127,7 +127,7 @@ def _characters(chain: Chain, states: Sequence[QuimbMps]) -> list[Character]:
     return found
 
 
-def _summary(
+def summary_of(
     chain: Chain,
     states: list[QuimbMps],
     energy: float,
@@ -194,7 +194,7 @@ def find_ground(
         if level.energy < lowest.energy + _NEARBY * chain.hopping
         and not any(level is member for member in levels)
     ]
-    summary = _summary(
+    summary = summary_of(
         chain,
         states,
         lowest.energy,
@@ -219,7 +219,7 @@ def adopt_ground(context: Context, h: Hamiltonian, state: Mps, accuracy: float) 
     gap, nearby = search.level_beside(to_blocks(given)) - energy, _NEARBY * h.chain.hopping
     shortfalls = [Shortfall(Cause.NOT_LOWEST, -gap)] if gap < -nearby else []
     return GroundSearch(
-        _summary(h.chain, [given], energy, shortfalls), [given], max(gap, nearby), []
+        summary_of(h.chain, [given], energy, shortfalls), [given], max(gap, nearby), []
     )
 
 

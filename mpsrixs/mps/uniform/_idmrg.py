@@ -72,7 +72,7 @@ def _schmidt_form(
     )
 
 
-def _repeated(cell: Supercell, first: int, tensors: Mps, link: Tensor, atol: float) -> UniformMps:
+def repeated(cell: Supercell, first: int, tensors: Mps, link: Tensor, atol: float) -> UniformMps:
     """Return the uniform MPS that repeats the `tensors` of one supercell.
 
     They begin at the position `first`, which has their orthogonality centre. `link` is the matrix C
@@ -118,7 +118,7 @@ def random_start(
     tensors = recentred([_unit(t) for t in tensors], cell.sites - 1, 0)
     tensors = scaled(tensors, 1 / float(np.linalg.norm(tensors[0].data)))
     link = eye(tensors[0].left)
-    return _repeated(
+    return repeated(
         cell, first, tensors, link.with_data(link.data.astype(tensors[0].data.dtype)), 1e-9
     )
 
@@ -161,6 +161,6 @@ def grown(state: UniformMps, limits: Truncation, steps: int, atol: float) -> Uni
                 )
                 first, ends = first + half, (around.left(half), around.right(half - 1))
                 tensors, link = _exchanged(tensors, middle, link), middle
-        found = _repeated(cell, first, recentred(tensors, half, 0), link, atol)
+        found = repeated(cell, first, recentred(tensors, half, 0), link, atol)
         return replace(found, discarded=sweep.limits.discarded)
     return None

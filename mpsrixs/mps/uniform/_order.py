@@ -20,7 +20,6 @@ from mpsrixs.model._operator import (
     electrons_gained,
     largest,
     modes_of,
-    spins_mixed,
     terms_of,
     total,
 )
@@ -112,8 +111,8 @@ def lasts(orders: Iterable[Array | float]) -> Array:
 
 
 def _spin(cell: Supercell, site: int, axis: str) -> Operator:
-    spin = (local_spin if cell.system.of_spins else electron_spin)(site, axis)
-    return spin if cell.system.up is None else spins_mixed(spin)
+    spin = local_spin if cell.system.of_spins else electron_spin
+    return cell.system.in_its_modes(spin(site, axis))
 
 
 def magnetization(state: UniformMps) -> RealArray:

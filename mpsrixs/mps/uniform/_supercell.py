@@ -9,24 +9,19 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
-from mpsrixs.model._operator import Operator, support, terms_of
-from mpsrixs.model._sites import BOSON, CREATE, DESTROY, LocalSpace
+from mpsrixs.model._operator import Operator, support, terms_of, total
+from mpsrixs.model._sites import BOSON, CREATE, DESTROY
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps.blocks._legs import Leg, key_of, unpacked
 from mpsrixs.mps.blocks._mpo import Ends, Mpo
 from mpsrixs.mps.blocks._section import Section
-from mpsrixs.mps.chains._lattice_chain import LatticeChain, PhononChain
+from mpsrixs.mps.chains._lattice_chain import LatticeChain, chain_of
+from mpsrixs.mps.chains._purified_chain import purified
 from mpsrixs.mps.chains._su2_chain import Su2Chain
 from mpsrixs.runtime._codec import record
 
 # The two channels of H's MPO that `build_mpo` lists last: no term has begun, and one has ended.
 WAITING, DONE = -2, -1
-
-
-class _PhononsFirst(PhononChain):
-    @cached_property
-    def spaces(self) -> tuple[LocalSpace, ...]:
-        return (self.ladder, self.system.spaces[0]) * len(self.line)
 
 
 def translated(operator: Operator, sites: int) -> Operator:
@@ -41,14 +36,18 @@ class Supercell:
     cells: int
     keeps_sz: bool  # if so, Sz is a charge, and zero. Else the state finds its own magnetization.
     su2: bool = False  # whether the state is a singlet, whose bonds hold multiplets
+    purified: bool = False  # whether it is a thermal state, with an ancilla beside each tensor
 
     @staticmethod
     def smallest(system: System, su2: bool = False) -> "Supercell":
         """Return the shortest supercell with two tensors or more, and an even number of fermions.
 
         An odd number would give a sign when one supercell is moved past an operator.
+        A thermal state has the symmetry of the lattice, and one cell with its ancillas serves.
         """
         assert system.period
+        if system.temperature:  # which is left out, so that the cooling to one serves the next
+            return Supercell(replace(system, temperature=0.0), 1, system.up is None, su2, True)
         ring = system.sites // system.period
         cells = 2 * ring // math.gcd(system.electrons, 2 * ring)
         return Supercell(system, max(cells, 1 + (system.period == 1)), system.up is None, su2)
@@ -61,7 +60,7 @@ class Supercell:
     @property
     def width(self) -> int:
         """Count the tensors of one cell."""
-        return self.period * (2 if self.system.phonons else 1)
+        return self.period * (2 if self.system.phonons else 1) * (2 if self.purified else 1)
 
     @property
     def sites(self) -> int:
@@ -116,6 +115,8 @@ class Supercell:
     @cached_property
     def charge(self) -> int:
         electrons = self.system.electrons * self.cells * self.period // self.system.sites
+        if self.purified:  # a site and its ancilla together are always half filled
+            electrons = 2 * self.cells * sum(self.system.capacities[: self.period])
         return self.key(key_of([electrons // 2] * 2))
 
     @cached_property
@@ -144,16 +145,25 @@ class Supercell:
 
     def _bulk(self, cells: range, potential: Operator) -> Mpo:
         cells = range(cells.start - self.margin, cells.stop + self.margin)
-        inside = translated(self.line(len(cells)).system.hamiltonian, cells.start * self.period)
+        inside = translated(self.line(len(cells)).generator, cells.start * self.period)
         return self.operator(inside + potential, cells)
 
     @cached_property
     def _periodic(self) -> Mpo:
         return _periodic(self)
 
+    def _places(self, positions: range) -> list[int]:
+        return [self.margin * self.width + position % self.sites for position in positions]
+
     def hamiltonian(self, positions: range, ends: Ends | None = None) -> Mpo:
-        places = [self.margin * self.width + position % self.sites for position in positions]
-        return Section(self._periodic, places, ends)
+        return Section(self._periodic, self._places(positions), ends)
+
+    def repeating(self, terms: Operator, positions: range) -> Mpo:
+        """Return the sum of a cell's terms over all cells, at some positions."""
+        cells = range(-self.margin, self.cells + self.margin + 1)
+        summed = total(translated(terms, k * self.period) for k in cells)
+        whole = self.operator(summed, range(cells.start, cells.stop + self.margin))
+        return Section(whole, self._places(positions), None)
 
     def with_potential(self, potential: Operator, cells: range, ends: Ends) -> Mpo:
         """Return H + potential on some cells, which must cover the potential."""
@@ -182,7 +192,6 @@ def _line(supercell: Supercell, cells: int) -> LatticeChain | Su2Chain:
     }
     electrons = system.electrons * sites / system.sites
     piece = replace(system, sites=sites, hamiltonian=Operator(terms), electrons=round(electrons))
-    chain = LatticeChain(piece, tuple(range(sites)), system.space)
-    if system.phonons:
-        chain = _PhononsFirst(piece, chain.line, system.space, system.phonons.space)
+    chain = chain_of(piece, tuple(range(sites)))
+    chain = purified(chain) if supercell.purified else chain
     return Su2Chain(chain) if supercell.su2 else chain

@@ -11,16 +11,17 @@ where y is what one supercell adds, and e is its energy. This is solved as a lin
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from mpsrixs.krylov._space import Array, IndexArray
 from mpsrixs.mps.blocks._environment import Environment
 from mpsrixs.mps.blocks._legs import NO_LEG, Leg, keys_of, multiplet, negated, unpacked
-from mpsrixs.mps.blocks._mpo import Mpo, identity_mpo, passing_on
+from mpsrixs.mps.blocks._mpo import Ends, Mpo, identity_mpo, passing_on
 from mpsrixs.mps.blocks._plans import twice_spin
 from mpsrixs.mps.blocks._state import Mps, legs_of
-from mpsrixs.mps.blocks._tensor import Tensor, eye, product, zeros
+from mpsrixs.mps.blocks._tensor import Bond, Tensor, eye, product, zeros
 from mpsrixs.mps.uniform._supercell import DONE, WAITING, Supercell
 
 _RESTART, _MOST_RESTARTS = 80, 4
@@ -50,6 +51,18 @@ def _density(link: Tensor, left: bool) -> Array:
     return product(link, link, 2 if left else 1).data
 
 
+def _closed(bond: Bond, channels: Leg, left: bool, kind: Any = float) -> Tensor:
+    """Return the environment of a half line on which no term of H acts."""
+    edge = zeros(bond, negated(channels) if left else channels, bond, NO_LEG, kind)
+    edge.data[_channel(edge, WAITING if left else DONE)] = eye(bond).data
+    return edge
+
+
+def open_ends(mpo: Mpo, bond: Bond) -> Ends:
+    """Return the environments that leave only those terms of an MPO which lie within it."""
+    return _closed(bond, mpo.channels[0], True), _closed(bond, mpo.channels[-1], False)
+
+
 def half_line(
     cell: Supercell, tensors: Mps, link: Tensor, left: bool, guess: Tensor | None, atol: float
 ) -> tuple[list[Tensor], float]:
@@ -60,11 +73,9 @@ def half_line(
     from scipy.sparse.linalg import LinearOperator, gmres
 
     mpo, bond = cell.hamiltonian(range(cell.sites)), link.left
-    kind = np.result_type(link.data, *mpo.tensors)
-    leg, one = negated(mpo.channels[0]) if left else mpo.channels[0], eye(bond)
-    edge = zeros(bond, leg, bond, NO_LEG, kind)
+    kind, one = np.result_type(link.data, *mpo.tensors), eye(bond)
+    edge = _closed(bond, mpo.channels[0], left, kind)
     summed = _channel(edge, DONE if left else WAITING)
-    edge.data[_channel(edge, WAITING if left else DONE)] = one.data
     for _ in range(math.ceil(cell.margin / cell.cells)):
         edge = _across(tensors, mpo, edge, left)
         edge.data[summed] = 0
@@ -109,8 +120,13 @@ def _spectral_radius(apply: Callable[[Array], Array], size: int) -> float:
         basis.append(rest / np.linalg.norm(rest))
 
 
-def correlation_length(cell: Supercell, lefts: Mps, link: Tensor) -> float:
-    """Return -1 / ln|lambda_2| in cells, from T's second eigenvalue for any one-site operator."""
+def correlation_length(
+    cell: Supercell, lefts: Mps, link: Tensor, of_scalars: bool = False
+) -> float:
+    """Return -1 / ln|lambda_2| in cells, from T's second eigenvalue for any one-site operator.
+
+    With `of_scalars`, only the operators that keep every quantum number count.
+    """
     legs, bond = legs_of(lefts), link.left
     density, one = _density(link, True), eye(bond).data
 
@@ -127,5 +143,5 @@ def correlation_length(cell: Supercell, lefts: Mps, link: Tensor) -> float:
     channels: set[Leg] = {(abs(a - b),) for leg in map(keys_of, legs) for a in leg for b in leg}
     if cell.su2:
         channels = {multiplet(abs(sum(unpacked(key))), abs(twice_spin(key))) for (key,) in channels}
-    second = max(map(radius, channels))
+    second = max(map(radius, [NO_LEG] if of_scalars else channels))
     return math.inf if second >= 1 else -cell.cells / math.log(second) if second > 1e-12 else 0.0

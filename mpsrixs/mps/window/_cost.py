@@ -76,7 +76,7 @@ class WindowCost:
     def _final(self, budget: Budget) -> float:
         chain, eta = self.cell.chain, float(self.grids.frequencies.imag.min())
         # A filter allows steps five times as long, each with twice the work.
-        filtered = self._frozen and chain.hopping > 8 * eta
+        filtered = self._frozen and chain.hopping > 8 * eta and not self.cell.purified
         step = budget.longest_step(chain.hopping, eta) * (2.5 if filtered else 1)
         steps = self.grids.line.envelope.time(_DECAY) / 2 / step + SEGMENT
         return self._vectors * steps * 0.7 * self._window * self._update(budget.bond)

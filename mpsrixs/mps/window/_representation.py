@@ -195,12 +195,10 @@ class WindowRepresentation:
         def maps() -> Maps:
             tasks, expanded = self._vectors(images, sums, member, budget)
             true = self._true_means(work, sums, stacked(expanded, "means"))
-            runs, neutral = (
-                Runs(self.runner, budget, self.manifold, member, reach),
-                not sum(_charge(scattering, sums[0])),
-            )
+            runs = Runs(self.runner, budget, self.manifold, member, reach)
+            positive = not cell.purified and sum(_charge(scattering, sums[0])) == 0
             passes = self.lessons.passes.setdefault(name, {})
-            evolution = Evolution(runs, cell, self.grids, waves, tasks, expanded, neutral, passes)
+            evolution = Evolution(runs, cell, self.grids, waves, tasks, expanded, positive, passes)
             spectra, contrast = whole_spectra(evolution, true, self.check)
             self.lessons.contrasts[name] = min(budget.contrast, tightened(contrast, 2))
             self.runner.release(list(chain(*tasks)))

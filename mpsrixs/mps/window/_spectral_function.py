@@ -53,7 +53,7 @@ class Evolution:
     waves: Waves
     vectors: Sequence[Sequence[Task]]  # [cell, scatterer]
     expanded: Sequence[Sequence[Expanded]]  # their summaries
-    positive: bool  # whether the final states have as many electrons as the ground state
+    positive: bool  # whether no final state lies below the initial one
     passes: PassLengths  # from an earlier refinement; any that is missing is checked, and added
     details: dict[str, Any] = field(default_factory=dict)
     steps: int = 0  # in real time so far, of all vectors together

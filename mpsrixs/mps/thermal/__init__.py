@@ -1,0 +1,1 @@
+"""A temperature: the purified thermal state of a finite or an infinite lattice."""

@@ -1,0 +1,150 @@
+"""The canonical thermal state of a finite lattice, as an ensemble of one purified state."""
+
+import math
+from dataclasses import replace
+from functools import lru_cache
+
+from mpsrixs._errors import InputError
+from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.blocks._environment import overlap
+from mpsrixs.mps.blocks._mpo import Mpo, shifted
+from mpsrixs.mps.blocks._residual import ground_error
+from mpsrixs.mps.blocks._state import Mps
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.chains._hamiltonian import Hamiltonian
+from mpsrixs.mps.chains._lattice_chain import LatticeChain
+from mpsrixs.mps.chains._su2_chain import Su2Chain
+from mpsrixs.mps.ground._gap import gap_above
+from mpsrixs.mps.ground._manifold import (
+    GroundCheck,
+    GroundSearch,
+    Manifold,
+    find_ground,
+    summary_of,
+)
+from mpsrixs.mps.on_quimb._convert import to_quimb
+from mpsrixs.mps.thermal._cooling import (
+    Cooled,
+    compressed,
+    infinite_temperature,
+    normalized,
+    schedule,
+    step_by_step,
+    stepped,
+)
+from mpsrixs.runtime._task import Context
+
+Purified = LatticeChain | Su2Chain
+
+
+@lru_cache(maxsize=4)
+def _physical(chain: Purified) -> Mpo:
+    return chain.mpo_of(chain.system.hamiltonian)
+
+
+def _limits(budget: Budget) -> Truncation:
+    """Twice an exact bond holds any state. Sweeps would fill more with bases that none needs."""
+    return Truncation(min(budget.limits().max_bond, 2 * budget.bond), budget.cutoff / 10)
+
+
+def _hottest(chain: Purified, limits: Truncation) -> Cooled[Mps]:
+    total = (chain.abelian if isinstance(chain, Su2Chain) else chain).ground_sectors()[0]
+    whole = infinite_temperature(chain, chain.legs, total)
+    state, _ = normalized(compressed(whole.state, limits))
+    energy = overlap(state, state, _physical(chain)).real
+    return replace(whole, state=state, lost=limits.lost, energy=energy)
+
+
+def cool(
+    context: Context, *before: Cooled[Mps], steps: list[float], line: Purified, budget: Budget
+) -> Cooled[Mps]:
+    """Take some steps in beta, from where the segment `before` has ended or else from 0."""
+    h = _physical(line)
+
+    def step(cooled: Cooled[Mps], length: float) -> Cooled[Mps]:
+        excess, limits = shifted(h, cooled.energy), _limits(budget)
+        state, log = normalized(stepped(cooled.state, excess, length, line.hopping, budget, limits))
+        log_z, energy = cooled.log_z + log - length * cooled.energy, overlap(state, state, h).real
+        return Cooled(state, cooled.beta + length, cooled.lost + limits.lost, energy, log_z)
+
+    start = before[0] if before else _hottest(line, _limits(budget))
+    return step_by_step(context, start, steps, step)
+
+
+def thermal_state(
+    context: Context, h: Hamiltonian, cooled: Cooled[Mps], budget: Budget
+) -> Manifold:
+    """Return the state at which the cooling has ended, with an estimate of its error.
+
+    That adds the discarded weight and the part that L does not annihilate. `h` holds L.
+    """
+    limits = _limits(budget)
+    state, _ = normalized(compressed(cooled.state, limits))
+    moving = ground_error(state, h.blocks, max(1 / cooled.beta, h.chain.hopping / 10), limits)
+    error = math.hypot((cooled.lost + limits.lost) ** 0.5, moving)
+    return Manifold([0.0], [to_quimb(state)], GroundCheck(math.inf, error, []))
+
+
+def with_state(context: Context, announced: GroundSearch, cooled: Cooled[Mps]) -> GroundSearch:
+    """Complete the result of `thermal_ensemble`, so that it gives means as a ground state does."""
+    summary = replace(announced.summary, details={"thermal_energy": cooled.energy})
+    return replace(announced, summary=summary, states=[to_quimb(cooled.state)])
+
+
+def _excited_weight(
+    context: Context, line: Purified, budget: Budget, beta: float, gap: float, allowed: float
+) -> float:
+    """Bound sum_n exp(-beta (E_n - E_0)) over the excited states, if that can be below `allowed`.
+
+    At any b < beta, that sum is below exp(S), with the entropy S = ln Z + b <H>. From there it
+    falls by exp(-(beta - b) gap) at least. Truncation changes S only at second order.
+    """
+    cooled = _hottest(line, _limits(budget))
+    bound = cooled.log_z - beta * gap
+    for steps in schedule(beta, budget.cooling_step(line.hopping, line.scale)):
+        if bound < math.log(allowed) or (beta - cooled.beta) * gap < -math.log(allowed):
+            break
+        cooled = cool(context, cooled, steps=steps, line=line, budget=budget)
+        bound = min(bound, cooled.log_z + cooled.beta * cooled.energy - (beta - cooled.beta) * gap)
+    return math.exp(min(bound, 0))
+
+
+def lowest_level(
+    context: Context, h: Hamiltonian, accuracy: float, bond: int
+) -> list[GroundSearch]:
+    """Search the ground manifold up to `bond`. One that is too degenerate to list gives nothing."""
+    try:
+        return [find_ground(context, h, accuracy, bond, bond, "")]
+    except InputError:
+        return []
+
+
+def thermal_ensemble(
+    context: Context,
+    h: Hamiltonian,
+    lowest: list[GroundSearch],
+    line: Purified,
+    beta: float,
+    allowed: float,
+    budget: Budget,
+    bond: int,
+) -> GroundSearch:
+    """Return the ground manifold if the other states weigh under `allowed`. Else announce |beta>.
+
+    `budget` is that of the first refinement, and `bond` that of the search.
+    """
+    ground, energy, degeneracy = None, math.nan, 0
+    for ground in lowest:
+        energy, degeneracy = ground.summary.energy, ground.summary.degeneracy
+    if ground and not ground.summary.shortfalls and math.exp(-beta * ground.gap) < allowed:
+        gap = context.remember("gap", lambda: gap_above(context, h, ground, bond))
+        weight = _excited_weight(context, line, budget, beta, gap, allowed * degeneracy)
+        if (weight := weight / degeneracy) <= allowed:
+            return replace(ground, summary=replace(ground.summary, omitted=weight))
+    # H keeps every symmetry, so |beta> has the eigenvalues of |I>.
+    hottest = _hottest(line, Truncation(2**30, 1e-12)).state
+    summary = summary_of(line, [to_quimb(hottest)], energy, [])
+    batches = [replace(summary.batches[0], purified=True)]
+    return GroundSearch(
+        replace(summary, batches=batches, degeneracy=degeneracy, details={}), [], 0, []
+    )

@@ -1,0 +1,161 @@
+"""The grand-canonical thermal state of an infinite lattice, as a uniform purified MPS.
+
+Each step in beta cools a stretch of the uniform state, so long that its ends do not reach its
+middle. The middle cell is then joined to itself. The chemical potential follows from the doping.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from mpsrixs.model._elementary import n
+from mpsrixs.model._operator import Operator, total
+from mpsrixs.model._symmetry import identity
+from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.blocks._environment import Environment, overlap
+from mpsrixs.mps.blocks._legs import NO_LEG
+from mpsrixs.mps.blocks._mpo import Mpo
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, emitted, recentred
+from mpsrixs.mps.blocks._tensor import as_right, eye, product
+from mpsrixs.mps.blocks._truncate import Truncation
+from mpsrixs.mps.thermal._cooling import (
+    Cooled,
+    infinite_temperature,
+    normalized,
+    step_by_step,
+    stepped,
+)
+from mpsrixs.mps.uniform._idmrg import repeated
+from mpsrixs.mps.uniform._search import GroundCheck, UniformGround
+from mpsrixs.mps.uniform._state import UniformMps, polar
+from mpsrixs.mps.uniform._supercell import Supercell, translated
+from mpsrixs.mps.uniform._transfer import correlation_length, open_ends
+from mpsrixs.runtime._task import Context
+from mpsrixs.spectra._ensemble import Ensemble, InitialStates
+
+_FEWEST_CELLS, _MOST_CELLS = 3, 100  # on either side of the middle one, beyond the range of H
+_MOST_SHIFT = 30.0  # of beta mu, in one correction
+_MOST_ITERATIONS = 5000
+
+
+def _electrons(cell: Supercell) -> Operator:
+    return cell.system.in_its_modes(total(map(n, range(cell.period))))
+
+
+def _with_fugacity(cell: Supercell, tensors: Mps, shift: float) -> Mps:
+    """Apply exp(shift N / 2), with the mean N taken out. The result is not in canonical form."""
+    system, gates = cell.system, []
+    for space in cell.chain.spaces[: cell.sites]:
+        counts = np.array(space.fermions) - system.electrons / system.sites
+        counted = any(space.fermions) and space in system.spaces
+        gates.append(np.diag(np.exp(counted * shift * counts / 2))[None, None])
+    copies = len(tensors) // cell.sites
+    fugacity = Mpo(cell.legs * copies, [NO_LEG] * (len(tensors) + 1), gates * copies)
+    found = emitted(fugacity, MultiTargetMps.of(tensors))
+    assert found
+    return found.tensors
+
+
+def _at_its_doping(cell: Supercell, tensors: Mps, tolerance: float) -> tuple[Mps, float]:
+    """Shift beta mu until the middle of a stretch has the job's doping. Also return that shift."""
+    from scipy.optimize import brentq
+
+    if cell.system.of_spins:
+        return tensors, 0.0
+    cells, wanted = len(tensors) // cell.width, cell.system.electrons / cell.system.sites
+    count = cell.operator(translated(_electrons(cell), cells // 2 * cell.period), range(cells))
+
+    def surplus(shift: float) -> float:
+        state = _with_fugacity(cell, tensors, shift)
+        return (overlap(state, state, count) / overlap(state, state)).real / cell.period - wanted
+
+    if abs(first := surplus(0.0)) <= tolerance:  # as within a gap, where mu has no effect
+        return tensors, 0.0
+    shift = -math.copysign(0.01, first)
+    while abs(last := surplus(shift)) > tolerance and last * first > 0 and abs(shift) < _MOST_SHIFT:
+        shift *= 3
+    if last * first < 0:
+        shift = brentq(surplus, 0, shift, xtol=tolerance)
+    state, last_site = _with_fugacity(cell, tensors, shift), len(tensors) - 1
+    return recentred(recentred(state, 0, last_site), last_site, 0), shift
+
+
+def _middle(old: UniformMps, tensors: Mps, limits: Truncation) -> tuple[UniformMps, float]:
+    """Repeat the middle cell of a stretch of `old` that has been cooled. Also return the mismatch.
+
+    The bases of that cell's two bonds differ by a unitary, which is the overlap of the stretch on
+    their left with itself moved by a cell. The mismatch is by how much that overlap is not unitary.
+    """
+    cell, sites = old.cell, old.cell.sites
+    start = len(tensors) // sites // 2 * sites
+    tensors = recentred(normalized(tensors)[0], 0, stop := start + sites, limits)
+    overlaps = Environment([*old.lefts, *tensors[:start]], None, tensors[:stop]).left(stop)
+    link = product(centre := as_right(tensors[stop]), polar(centre), 2)
+    joined, moved = polar(overlaps) @ link, (overlaps @ link).data
+    mismatch = np.linalg.norm(moved / np.linalg.norm(moved) - joined.data)
+    own = recentred([*tensors[start : stop - 1], tensors[stop - 1] @ link], sites - 1, 0)
+    atol = 0.1 * cell.chain.hopping * limits.cutoff**0.5
+    return repeated(cell, 0, own, joined, atol), float(mismatch)
+
+
+def _hottest(cell: Supercell) -> Cooled[UniformMps]:
+    tensors = infinite_temperature(cell.chain, cell.legs, 0).state
+    tensors, _ = normalized(_at_its_doping(cell, tensors, 1e-12)[0])
+    return Cooled(repeated(cell, 0, tensors, eye(tensors[0].left), 1e-9))
+
+
+def cool(
+    context: Context,
+    *before: Cooled[UniformMps],
+    steps: list[float],
+    cell: Supercell,
+    budget: Budget,
+) -> Cooled[UniformMps]:
+    """Take some steps in beta, from where the segment `before` has ended or else from 0."""
+    tolerance = budget.amplitude_tolerance / 10
+
+    def step(cooled: Cooled[UniformMps], length: float) -> Cooled[UniformMps]:
+        old, mu, limits = cooled.state, cooled.chemical_potential, budget.limits()
+        decay = correlation_length(cell, old.lefts, old.links[0], of_scalars=True)
+        half = (
+            cell.margin + _FEWEST_CELLS + math.ceil(min(-decay * math.log(tolerance), _MOST_CELLS))
+        )
+        positions = cell.positions(range(2 * half + 1))
+        terms = cell.terms - mu * _electrons(cell) if mu else cell.terms
+        h = cell.repeating(terms, positions)
+        h.ends = open_ends(h, old.links[0].left)
+        tensors = stepped(old.piece(positions, 0), h, length, cell.chain.hopping, budget, limits)
+        tensors, shift = _at_its_doping(cell, normalized(tensors)[0], tolerance / 10)
+        new, mismatch = _middle(old, tensors, limits)
+        lost = cooled.lost + limits.lost / (2 * half + 1) + mismatch**2
+        energy = new.mean(cell.terms).real / cell.period + cell.constant
+        return Cooled(new, cooled.beta + length, lost, energy, 0.0, mu + shift / length)
+
+    return step_by_step(context, before[0] if before else _hottest(cell), steps, step)
+
+
+def _in_canonical_form(state: UniformMps, tolerance: float) -> UniformMps:
+    """Find A_R and C from A_L, by iterating A_L C = C A_R until C changes by under `tolerance`."""
+    sites, links, rights = state.cell.sites, list(state.links), list(state.rights)
+    for _ in range(_MOST_ITERATIONS):
+        before = links[0].data
+        for site in reversed(range(sites)):
+            rights[site] = polar(centre := as_right(state.lefts[site] @ links[(site + 1) % sites]))
+            links[site] = product(centre, rights[site], 2)
+        if (change := float(np.linalg.norm(links[0].data - before))) < tolerance:
+            break
+    atol = state.cell.chain.hopping * tolerance
+    return replace(UniformMps.solved(state.cell, state.lefts, rights, links, atol), residual=change)
+
+
+def thermal_state(context: Context, *segments: Cooled[UniformMps], budget: Budget) -> UniformGround:
+    """Return the state at which the last segment has ended, with an estimate of its error."""
+    cooled = segments[-1]
+    state = _in_canonical_form(cooled.state, budget.cutoff**0.5 / 100)
+    cell, error = state.cell, cooled.lost**0.5 + state.residual
+    character = {identity(cell.system.sites): 1 + 0j}
+    batch = InitialStates(1.0, cooled.energy, (), character, multiplet=cell.su2, purified=True)
+    details = {"thermal_energy": cooled.energy, "correlation_length": state.correlation_length}
+    check = GroundCheck(cell, state.correlation_length, error, [True], 0)
+    return UniformGround(Ensemble([batch], math.nan, 0, [], details), [state], check, [])
