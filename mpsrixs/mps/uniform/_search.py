@@ -115,7 +115,8 @@ class _Optimizer:
                 continue
             aim = _AIM * max(wider.discarded, cutoff) ** 0.5
             most = _SCOUTING_ITERATIONS if self.scouting else _MOST_ITERATIONS
-            found.append(start := vumps(wider, aim, most, self._note(aim)))
+            allowed = np.inf if self.scouting else _allowed(wider, cutoff) / 3
+            found.append(start := vumps(wider, aim, most, self._note(aim), allowed))
             if self.scouting or start.residual <= _allowed(start, cutoff):
                 break
         # A state that could not grow would agree with itself, and so pass for converged.

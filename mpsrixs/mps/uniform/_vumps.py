@@ -20,6 +20,7 @@ from mpsrixs.mps.blocks._tensor import Tensor, as_left
 from mpsrixs.mps.uniform._state import UniformMps
 
 _INNER = 0.03  # the tolerance of the eigenvectors and environments, over the last residual
+_MOST_ROUNDS = 5
 
 
 def _residual(state: UniformMps, centres: list[Environment], links: list[Environment]) -> float:
@@ -41,18 +42,31 @@ def _lowest(around: Environment, hopping: float, atol: float) -> Tensor:
 
 
 def vumps(
-    state: UniformMps, tolerance: float, most: int, note: Callable[[float], None]
+    state: UniformMps,
+    tolerance: float,
+    most: int,
+    note: Callable[[float], None],
+    allowed: float = np.inf,
 ) -> UniformMps:
-    """Iterate until the residual is within the tolerance, `most` times at most. Return the best."""
+    """Iterate until the residual is within the tolerance, or `most` times. Return the best state.
+
+    A residual above `allowed` gets a few more such rounds, for as long as each lowers the energy.
+    A density wave needs them to slide into its place.
+    """
     cell, hopping, best = state.cell, state.cell.chain.hopping, replace(state, residual=np.inf)
-    for step in range(most + 1):
+    energy = np.inf
+    for step in range(_MOST_ROUNDS * most + 1):
         centres = list(map(state.around_centre, range(cell.sites)))
         links = list(map(state.around_link, range(cell.sites)))
         note(residual := _residual(state, centres, links))
         if residual < best.residual:
             best = replace(state, residual=residual, discarded=best.discarded)
-        if residual <= tolerance or step == most:
+        if residual <= tolerance:
             break
+        if step % most == 0:
+            if step and (best.residual <= allowed or state.energy >= energy):
+                break
+            energy = state.energy
         atol = _INNER * hopping * min(residual, 1e-2)
         lowest = ([_lowest(around, hopping, atol) for around in each] for each in (centres, links))
         state = UniformMps.of_centres(cell, next(lowest), next(lowest), atol, state)
