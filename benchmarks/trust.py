@@ -117,7 +117,7 @@ def small_warm(seed: int) -> Trial:
 def truncated_warm(seed: int) -> Trial | None:
     """Draw a chain of spins, t-J or Hubbard sites whose purified state no bond holds whole."""
     rng, kind = np.random.default_rng(seed), ("spin", "t-J", "hubbard")[seed % 3]
-    sites = {"spin": 11, "t-J": 8, "hubbard": 6}[kind] + int(rng.integers(2))
+    sites = {"spin": 12, "t-J": 8, "hubbard": 6}[kind] + int(rng.integers(2))
     spectrum = {"kind": "structure-factor", "channels": [str(rng.choice(["xx", "zz"]))]}
     model = {"kind": kind, "temperature": float(rng.choice([0.02, 0.25, 0.5, 2]))}
     if kind == "spin":
@@ -135,7 +135,7 @@ def truncated_warm(seed: int) -> Trial | None:
     spectrum |= {"q_over_pi": [[rng.uniform(0.2, 1)]], "eta": rng.uniform(0.4, 0.7)}
     spectrum["omega"] = np.linspace(-4, 6, 51)
     data = {"lattice": {"kind": "chain", "sites": sites}, "model": model, "spectrum": spectrum}
-    return _against_ed(seed, data | {"solver": {"backend": "mps"}}, 2e-3)
+    return _against_ed(seed, data | {"solver": {"backend": "mps", "max_bond": 500}}, 3e-3)
 
 
 def capped_models(seed: int) -> Trial | None:

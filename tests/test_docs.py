@@ -118,6 +118,14 @@ def test_the_gallerys_scripts_at_a_small_size(name, size, tmp_path):
     assert (tmp_path / "small.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
+def test_the_gallerys_warm_chains_at_a_small_size(tmp_path):
+    figures = [tmp_path / "haldane.png", tmp_path / "fisher.png"]
+    script = ROOT / "examples/gallery/warm_chains.py"
+    subprocess.run([sys.executable, script, *figures, "4"], check=True)
+    assert min(figure.stat().st_size for figure in figures) > 10_000
+
+
 @pytest.mark.parametrize("flags", [[], ["--small"]], ids=["stored", "small"])
 @pytest.mark.slow
 def test_the_papers_figures(flags, tmp_path):

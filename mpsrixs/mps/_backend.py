@@ -10,14 +10,14 @@ from mpsrixs.krylov._space import ComplexArray
 from mpsrixs.model._operator import Operator
 from mpsrixs.model._symmetry import System
 from mpsrixs.mps._budget import LARGEST_BOND, Budget, Lessons, bond_ladder, polish_bond
-from mpsrixs.mps._cost import Cost, described
+from mpsrixs.mps._cost import Cost, described, likely_bond
 from mpsrixs.mps._infinite import UniformBackend
 from mpsrixs.mps._refinement import BondDimension, settled_energy
 from mpsrixs.mps.blocks._legs import key_of
 from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.chains._lattice_chain import LatticeChain, chain_of
-from mpsrixs.mps.chains._purified_chain import purified
+from mpsrixs.mps.chains._purified_chain import PurifiedChain, purified
 from mpsrixs.mps.chains._su2_chain import Su2Chain, why_abelian
 from mpsrixs.mps.thermal._cooling import OMITTED, segments
 from mpsrixs.runtime._local import Runner
@@ -36,6 +36,7 @@ GROUND_STAGE, _EARLIER_STAGE = "mps-ground-5", "mps-ground"
 _CHEAP_COMPLETE_BOND = 300  # up to here, one exact run is faster than two truncated ones
 # Steps in time multiply as the largest term over eta, and Lanczos steps far more slowly.
 _WIDE_BAND, _WIDE_BAND_COMPLETE_BOND = 200, 1024
+_WHOLE_OVER_NEEDED, _LARGEST_WHOLE = 20, 6000  # likewise for a purified state
 _BASELINE = 0.4 * GIB
 _BOND_FOR_A_THREAD = 25
 _WHOLE_BOND = 128  # MSBiCG on whole states gets no further than this unless asked to
@@ -93,8 +94,9 @@ class MpsBackend:
         return _BASELINE + entries * sites * 8 * (200 + 3 * sites)
 
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:
-        cost = Cost(self.chain, self.grids, scattering, self.options.accuracy)
         plain = self._abelian  # a spectator spin takes about as much room as multiplets save
+        warm = isinstance(plain, PurifiedChain)
+        cost = Cost(self.chain, self.grids, scattering, self.options.accuracy, warm)
         whole = max(plain.sector(total).complete_bond for total in plain.ground_sectors())
         exact = whole if self._within_reach(whole, 0) else None
         bond, refusal = exact or min(self._bonds[-1], cost.bond), None
@@ -270,6 +272,25 @@ class WarmBackend(MpsBackend):
         doubled = purified(chain.abelian if isinstance(chain, Su2Chain) else chain)
         self._purified: LatticeChain | Su2Chain = doubled if options.abelian else Su2Chain(doubled)
         self.chain = self._purified
+
+    def _bytes(self, bond: int) -> float:
+        """A short line is held whole, and then only the tensors near its middle are large."""
+        if self.chain is not self._purified:
+            return super()._bytes(bond)
+        sizes = np.array(list(map(len, self.chain.legs)))
+        logs = np.cumsum([0, *np.log(sizes)])
+        bonds = np.exp(np.minimum(np.minimum(logs, logs[-1] - logs), np.log(bond)))
+        # Electrons and their ancillas are counted apart, which leaves fewer entries.
+        kept = 0.1 if self.system.of_spins else 0.03
+        entries = kept * np.sum(bonds[:-1] * sizes * bonds[1:])
+        return float(_BASELINE + entries * 8 * (200 + 3 * self.chain.sites))
+
+    def _within_reach(self, whole: int, refinement: int) -> bool:
+        """A cold state fills much of the whole space, in which Lanczos is far quicker than TDVP."""
+        if self.chain is not self._purified:
+            return super()._within_reach(whole, refinement)
+        needed = max(likely_bond(self.chain, self.options.accuracy), self._bonds[refinement])
+        return whole <= min(_WHOLE_OVER_NEEDED * needed, self.options.max_bond or _LARGEST_WHOLE)
 
     def adopt(self, store: Store) -> None:
         return None

@@ -209,12 +209,14 @@ class Budget:
 
         A pass that is long beside 1 / `scale`, the largest term of H, magnifies truncation errors.
         """
+        if self.exact:
+            return 4 / hopping
         return min(0.5 / hopping * (self.tolerance / 5e-3) ** 0.5, 4 / scale * 0.9**self.refinement)
 
     @property
     def cooling_tolerance(self) -> float:
         """The error allowed in all the local exponentials of the cooling."""
-        return max(self.amplitude_tolerance / 10, 1e-7)
+        return self.amplitude_tolerance / 10
 
 
 def local_exponential(correlation_tolerance: float, substeps: int) -> float:

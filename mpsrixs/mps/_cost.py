@@ -12,24 +12,29 @@ from mpsrixs.spectra._backend import Timeline
 from mpsrixs.spectra._scattering import Grids, Pole, Scattering
 
 
+def likely_bond(chain: Chain, accuracy: float) -> int:
+    """Guess the bond dimension that an accuracy will need, to predict the time and the memory.
+
+    A spin model or a half-filled Mott insulator needs less, since only its spins are entangled.
+    """
+    frozen = chain.frozen
+    length = max(1, chain.sites / 32) ** (1 / 3) if frozen else min(1, chain.sites / 32) ** 0.7
+    base = (60 if frozen else 200) * chain.reach**0.6 * chain.bond_share
+    base *= 1.6 if chain.hops_skip else 1  # the bases need more room to grow
+    return round(base * length * (1e-2 / accuracy) ** 0.35)
+
+
 @dataclass(frozen=True)
 class Cost:
     chain: Chain
     grids: Grids
     scattering: Scattering
     accuracy: float
+    purified: bool = False
 
     @property
     def bond(self) -> int:
-        """Guess the bond dimension that the accuracy will need, to predict the time and the memory.
-
-        A spin model or a half-filled Mott insulator needs less, since only its spins are entangled.
-        """
-        chain, frozen = self.chain, self.chain.frozen
-        length = max(1, chain.sites / 32) ** (1 / 3) if frozen else min(1, chain.sites / 32) ** 0.7
-        base = (60 if frozen else 200) * chain.reach**0.6 * chain.bond_share
-        base *= 1.6 if chain.hops_skip else 1  # the bases need more room to grow
-        return round(base * length * (1e-2 / self.accuracy) ** 0.35)
+        return likely_bond(self.chain, self.accuracy)
 
     def _step(self, bond: int) -> float:
         """Predict the seconds of one two-site TDVP update at the bond dimension `bond`."""
@@ -74,7 +79,8 @@ class Cost:
         search = 0.5 + 4 * self.chain.sites * self._step(50) * 25
         if exact:
             paths, amplitudes = self.scattering.excitations, self.scattering.amplitudes
-            each = 0.05 + 25 * self._step(exact)
+            # A purified state has so many sectors that its blocks stay small.
+            each = 0.05 + (1e-6 * exact**2 if self.purified else 25 * self._step(exact))
             return Timeline(
                 [(each, len(paths) * each, len(amplitudes) * each)], 1, self.accuracy, search / 2
             )

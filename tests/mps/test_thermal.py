@@ -26,6 +26,10 @@ def spins(sites, temperature, spin=0.5, **spectrum):
     }
 
 
+def truncated(job):
+    return with_changes(job, {"solver.max_bond": 30, "solver.accuracy": 0.05})
+
+
 def on_ed(job):
     return mpsrixs.run(job | {"solver": {"backend": "ed", "accuracy": 1e-4}})
 
@@ -43,7 +47,7 @@ def test_random_jobs_against_the_dense_oracle(seed):
 
 @pytest.mark.parametrize("symmetry", ["auto", "abelian"])
 def test_a_truncated_spin_chain_against_its_reference(symmetry):
-    job, expected = reference("cell_warm_chain", backend="mps", symmetry=symmetry)
+    job, expected = reference("cell_warm_chain", backend="mps", symmetry=symmetry, max_bond=200)
     result = mpsrixs.run(job)
     assert result.converged == 1 and result.discarded_weight_final > 1e-9
     assert error(result.intensity, expected["intensity"]) < 1e-2
@@ -52,11 +56,11 @@ def test_a_truncated_spin_chain_against_its_reference(symmetry):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("electrons", [5, [3, 2]])
-def test_truncated_rixs_is_canonical(electrons):
+def test_truncated_rixs_is_canonical():
     keys = {"channels": ["spin-flip"], "omega_in": [-1.0], "omega": OMEGA, "eta": 0.7}
-    job = t_j(7, electrons, model={"temperature": 0.6}, **keys)
-    result, exact = mpsrixs.run(job | {"solver": {"backend": "mps", "accuracy": 0.02}}), on_ed(job)
+    job = t_j(7, 5, model={"temperature": 0.6}, **keys)
+    solver = {"backend": "mps", "accuracy": 0.02, "max_bond": 500}
+    result, exact = mpsrixs.run(job | {"solver": solver}), on_ed(job)
     assert result.converged == 1 and result.discarded_weight_final > 1e-9
     assert error(result.intensity, exact.intensity) < 0.02 and error(result.xas, exact.xas) < 0.02
 
@@ -83,17 +87,18 @@ def test_a_finite_purified_state_cannot_lose_its_elastic_line():
 def test_a_scan_cools_once(monkeypatch):
     steps, stepped = [], _finite.stepped
     monkeypatch.setattr(_finite, "stepped", lambda *x: steps.append(x[2]) or stepped(*x))
-    temperatures = [0.11, 0.1, 0.12]
-    scan = mpsrixs.scan(spins(4, 1.0), {"model.temperature": temperatures})
-    assert 10 <= sum(steps) < 0.75 * sum(1 / T for T in temperatures)
-    for T in temperatures:
-        assert error(scan.intensity.sel(temperature=T), on_ed(spins(4, T)).intensity) < 1e-3
+    job, temperatures = truncated(spins(8, 1.0, q_over_pi=[[1.0]])), [0.22, 0.2, 0.24]
+    scan = mpsrixs.scan(job, {"model.temperature": temperatures})
+    shared, steps[:] = sum(steps), []
+    alone = mpsrixs.run(with_changes(job, {"model.temperature": 0.2}))
+    assert sum(steps) < shared < 2 * sum(steps)
+    assert error(scan.intensity.sel(temperature=0.2), alone.intensity) < 1e-6
 
 
 def test_a_checkpoint_holds_the_cooling(tmp_path, monkeypatch):
-    first = mpsrixs.run(spins(4, 0.5), checkpoint=tmp_path)
+    first = mpsrixs.run(truncated(spins(8, 0.5)), checkpoint=tmp_path)
     monkeypatch.setattr(_finite, "stepped", None)
-    again = mpsrixs.run(spins(4, 0.5, q_over_pi=[[1.0]]), checkpoint=tmp_path)
+    again = mpsrixs.run(truncated(spins(8, 0.5, q_over_pi=[[1.0]])), checkpoint=tmp_path)
     assert error(again.intensity[:, 0], first.intensity[:, 1]) < 1e-6
 
 

@@ -6,10 +6,13 @@ from functools import lru_cache
 
 from mpsrixs._errors import InputError
 from mpsrixs.mps._budget import Budget
+from mpsrixs.mps.blocks._complete import middle
 from mpsrixs.mps.blocks._environment import overlap
+from mpsrixs.mps.blocks._local import LocalOperator
 from mpsrixs.mps.blocks._mpo import Mpo, shifted
 from mpsrixs.mps.blocks._residual import ground_error
-from mpsrixs.mps.blocks._state import Mps
+from mpsrixs.mps.blocks._state import Mps, recentred
+from mpsrixs.mps.blocks._sweep import Sweep
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
 from mpsrixs.mps.chains._lattice_chain import LatticeChain
@@ -42,9 +45,14 @@ def _physical(chain: Purified) -> Mpo:
     return chain.mpo_of(chain.system.hamiltonian)
 
 
-def _limits(budget: Budget) -> Truncation:
-    """Twice an exact bond holds any state. Sweeps would fill more with bases that none needs."""
-    return Truncation(min(budget.limits().max_bond, 2 * budget.bond), budget.cutoff / 10)
+def _whole(state: Mps, h: Mpo, step: float, line: Purified, budget: Budget) -> Mps:
+    """Apply exp(-step h / 2) with no truncation, between complete bases of the two halves."""
+    site, limits = middle(line.sites), budget.limits()
+    sweep = Sweep(line.common_sector(state).complete_bases(), limits)
+    local = LocalOperator(sweep.against(h), site, 2)
+    pair = sweep.against(None, state).projected(site)
+    sweep.split(site, [local.evolved(pair, -0.5j * step, budget.amplitude_tolerance)], False)
+    return recentred(sweep.state, site, 0, limits)
 
 
 def _hottest(chain: Purified, limits: Truncation) -> Cooled[Mps]:
@@ -62,12 +70,17 @@ def cool(
     h = _physical(line)
 
     def step(cooled: Cooled[Mps], length: float) -> Cooled[Mps]:
-        excess, limits = shifted(h, cooled.energy), _limits(budget)
-        state, log = normalized(stepped(cooled.state, excess, length, line.hopping, budget, limits))
+        excess, limits = shifted(h, cooled.energy), budget.limits()
+        if budget.exact:
+            state, log = normalized(_whole(cooled.state, excess, length, line, budget))
+        else:
+            state, log = normalized(
+                stepped(cooled.state, excess, length, line.hopping, budget, limits)
+            )
         log_z, energy = cooled.log_z + log - length * cooled.energy, overlap(state, state, h).real
         return Cooled(state, cooled.beta + length, cooled.lost + limits.lost, energy, log_z)
 
-    start = before[0] if before else _hottest(line, _limits(budget))
+    start = before[0] if before else _hottest(line, budget.limits())
     return step_by_step(context, start, steps, step)
 
 
@@ -78,9 +91,12 @@ def thermal_state(
 
     That adds the discarded weight and the part that L does not annihilate. `h` holds L.
     """
-    limits = _limits(budget)
+    limits = budget.limits()
     state, _ = normalized(compressed(cooled.state, limits))
-    moving = ground_error(state, h.blocks, max(1 / cooled.beta, h.chain.hopping / 10), limits)
+    width = max(1 / cooled.beta, h.chain.hopping / 10)
+    moving = (
+        budget.amplitude_tolerance if budget.exact else ground_error(state, h.blocks, width, limits)
+    )
     error = math.hypot((cooled.lost + limits.lost) ** 0.5, moving)
     return Manifold([0.0], [to_quimb(state)], GroundCheck(math.inf, error, []))
 
@@ -99,7 +115,7 @@ def _excited_weight(
     At any b < beta, that sum is below exp(S), with the entropy S = ln Z + b <H>. From there it
     falls by exp(-(beta - b) gap) at least. Truncation changes S only at second order.
     """
-    cooled = _hottest(line, _limits(budget))
+    cooled = _hottest(line, budget.limits())
     bound = cooled.log_z - beta * gap
     for steps in schedule(beta, budget.cooling_step(line.hopping, line.scale)):
         if bound < math.log(allowed) or (beta - cooled.beta) * gap < -math.log(allowed):
