@@ -18,8 +18,8 @@ SHARED = "backend convergence ensemble estimate formula line_shape scattering sh
 FOR_BACKENDS = " ".join(f"spectra._{name}" for name in SHARED.split())
 # Within a package, each folder or module imports only from those after it.
 INNER = {
-    "mpsrixs/mps": "_backend _infinite _representation _cost _refinement window thermal uniform "
-    "evolution resolvent ground chains _budget on_quimb blocks",
+    "mpsrixs/mps": "_backend _warm _finite _infinite _representation _cost _refinement window "
+    "thermal uniform evolution resolvent ground chains _budget on_quimb blocks",
     "ed_backend": "_backend routes _refinements ensembles eigenbasis lanczos _solves engines",
     "mpsrixs/spectra": "_average kinds paths _backend _estimate _convergence _formula _ensemble "
     "_spectra _scattering _balance _line_shape _shortfalls",

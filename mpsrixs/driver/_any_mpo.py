@@ -19,6 +19,7 @@ from mpsrixs.job._keys import read_table
 from mpsrixs.job._tables import Solver, Spectrum, Widths, energies
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.mps._backend import MpsBackend
+from mpsrixs.mps._finite import FiniteBackend
 from mpsrixs.mps.blocks._mpo import Mpo
 from mpsrixs.mps.blocks._regular import mean_square, regular_form
 from mpsrixs.mps.chains._mpo_chain import MpoChain, MpoOperator
@@ -173,7 +174,7 @@ def quimb_spectrum(
     options = SolverOptions(
         solver.accuracy or MpsBackend.default_accuracy, max_bond=solver.max_bond
     )
-    backend = MpsBackend(chain, grids, options, given)
+    backend = FiniteBackend(chain, grids, options, given)
     terms = [Contribution(backend, _GivenPaths(_read_paths(paths, networks, labels)))]
     with open_session(None, False, None, None, None) as session:
         runner = LocalRunner(RunResources(session.run, available_threads(), free_memory()))

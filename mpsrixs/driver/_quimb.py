@@ -13,7 +13,7 @@ from mpsrixs.job._tables import Job
 from mpsrixs.model._elementary import b, bdag, c, cdag, electron_spin, local_spin, n
 from mpsrixs.model._operator import IDENTITY, added_charge, spins_mixed
 from mpsrixs.model._sites import MIXED, SPIN_NAMES
-from mpsrixs.mps._backend import MpsBackend
+from mpsrixs.mps._finite import FiniteBackend
 from mpsrixs.mps.chains._su2_chain import Su2Chain
 from mpsrixs.results._messages import describe
 from mpsrixs.spectra._convergence import Setting
@@ -30,17 +30,18 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
     """Return a job's ground state and Hamiltonian as a quimb MPS and MPO on symmray tensors.
 
     `solver.accuracy` and `solver.max_bond` set the bond dimension. docs/mps.md gives the basis.
+    A temperature is ignored.
     """
     from mpsrixs.mps.ground._manifold import expanded_for_quimb
 
-    typed = read_job(job, {"solver.backend": "mps"})
+    typed = read_job(job, {"solver.backend": "mps", "model.temperature": None})
     _check_sites(typed)
     if key := length_key(typed.lattice):
         raise InputError(f"A quimb state has a length. Give lattice.{key} as a number.")
     with open_session(None, False, None, None, None) as session:
         problem, memory = Problem(typed, every_term=True), session.memory(typed)
         backend = choose_plan(problem, memory).terms()[0].backend
-        assert isinstance(backend, MpsBackend)
+        assert isinstance(backend, FiniteBackend)
         chain = backend.chain
         plain = chain.abelian if isinstance(chain, Su2Chain) else chain
         tasks = [backend.initial_states(Setting(), for_itself=True), backend.hamiltonian(plain)]

@@ -22,7 +22,8 @@ from mpsrixs.mps.chains._hamiltonian import Hamiltonian, build_hamiltonian
 from mpsrixs.mps.chains._su2_chain import Su2Chain
 from mpsrixs.mps.ground._dmrg import MOST_SWEEPS, Dmrg
 from mpsrixs.mps.ground._doublet import broken_state
-from mpsrixs.mps.ground._search import NEAR, LevelSearch
+from mpsrixs.mps.ground._levels import NEAR
+from mpsrixs.mps.ground._search import LevelSearch
 from mpsrixs.mps.ground._starts import Starts, states_within
 from mpsrixs.mps.on_quimb._algebra import applied, compressed, overlap, summed
 from mpsrixs.mps.on_quimb._convert import QuimbMps, to_blocks, to_quimb

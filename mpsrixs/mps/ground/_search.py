@@ -8,7 +8,7 @@ Matter Phys. 3, 111). The bond dimension grows until the gap above the lowest le
 from bisect import bisect
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
@@ -27,12 +27,11 @@ from mpsrixs.mps.blocks._sweep import Summand, fit
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._chain import SymmetryProof
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
-from mpsrixs.mps.chains._su2_chain import Su2Chain
-from mpsrixs.mps.ground._dmrg import MOST_SWEEPS, PENALTY, Dmrg, Optimized
+from mpsrixs.mps.ground._dmrg import MOST_SWEEPS, Dmrg, Optimized
+from mpsrixs.mps.ground._levels import Candidate, KnownLevels
 from mpsrixs.mps.ground._spins import Sample, SpinScreen
 from mpsrixs.mps.ground._starts import Starts, explores
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._ensemble import DEGENERATE
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 MOST_STATES = 32  # in one sector
@@ -47,7 +46,6 @@ _COMPLETE_GAP_BOND = 1024  # or than this, if that holds every state and so sett
 # One that is only truncation error changes by 3 to 20 times itself.
 _STEADY = 1.5
 _UNRESOLVED = 1e-7  # of the hopping: a gap known to be below this counts as none at that bond
-NEAR = 1e-3  # of the hopping: a level this close to the lowest is refined along with it
 _GAP_OVER_NOISE = 8
 _MOST_REPLACEMENTS = 8
 _MOST_SECTORS, _SCREENING_BOND = 20, 16  # more sectors are first screened, at that bond dimension
@@ -59,25 +57,7 @@ _FAR = 1.5  # in units of the hopping; well above the error of such a run
 _MISSES, _MISSES_IF_RUGGED = 3, 6
 
 
-@dataclass(frozen=True)
-class Candidate:
-    """A state from DMRG that may belong to the ground manifold."""
-
-    found: Optimized
-    noise: float  # how far a larger bond may lower its energy
-    turn: int = 0  # the start that found it
-    earlier: tuple[float, ...] = ()  # its energies at the bond dimensions before, the latest first
-
-    @property
-    def energy(self) -> float:
-        return self.found.energy
-
-    @property
-    def state(self) -> Mps:
-        return self.found.state
-
-
-class LevelSearch:
+class LevelSearch(KnownLevels):
     """The search by DMRG for the degenerate ground states among several charge sectors.
 
     It keeps the lowest levels of each sector, and adds starts, bond dimension and sweeps until it
@@ -98,24 +78,19 @@ class LevelSearch:
         `accuracy` is that of the maps, and sets the allowed error of the energies. Above
         `polish_bond`, the bond dimension grows only if levels cannot yet be told apart.
         """
+        self.noise_allowed = max(10 * accuracy**2, 1e-10) * h.chain.hopping
+        super().__init__(chain := h.chain, self.noise_allowed / 100)
         self.polish_bond = polish_bond
         self.context, self.h, self.accuracy = context, h, accuracy
-        self.chain = chain = h.chain
         self.max_bond, self.starts = max_bond, starts
-        self.tie = DEGENERATE * chain.scale
-        self.noise_allowed = max(10 * accuracy**2, 1e-10) * chain.hopping
-        self.settled = self.noise_allowed / 100  # where the sweeps stop
         self.bonds = [min(round(_FIRST_BOND * chain.bond_share), max_bond)]  # all so far
-        self.levels: dict[int, list[Candidate]] = {}
         self.shortfalls: list[Shortfall] = []
         self.undecided: list[Candidate] = []  # levels of unknown order
         self.doubt = Shortfall(Cause.UNRESOLVED_GAP)  # it says so, if there are any
         self._dismissed: defaultdict[int, list[Mps]] = defaultdict(list)
         self._runs = self._replacements = 0
         self._turns: Counter[int] = Counter()
-        self._proven: tuple[list[Candidate], SymmetryProof] | None = None
         self._rugged: set[int] = set()
-        self._by_spin = isinstance(chain, Su2Chain)
         self._first = 0  # the place among `bonds` at which new starts begin
         self._falls: list[float] = []  # of the lowest energy, at each step of the bond
 
@@ -311,63 +286,6 @@ class LevelSearch:
                     level = replace(new, turn=level.turn, earlier=earlier)
                 better.append(level)
             self._diagonalize(sector, better)
-
-    @property
-    def lowest(self) -> Candidate:
-        return min((x for each in self.levels.values() for x in each), key=lambda x: x.energy)
-
-    def _blur(self, level: Candidate) -> float:
-        """Return the uncertainty of the energy difference between a level and the lowest one."""
-        noise = min(max(level.noise, self.lowest.noise), self._change_of_gap(level))
-        return 2 * noise + 3 * self.settled
-
-    def _change_of_gap(self, level: Candidate) -> float:
-        """Return how much the gap to another total spin changes with the bond, or else infinity.
-
-        Levels that differ only in how distant spins are coupled share most of their truncation
-        error. One small change could be chance. So with the changes d of the gap and f of the
-        lowest energy at the last two steps, the result is max(d_last, d_before f_last / f_before).
-        """
-        lowest = self.lowest
-        other_spin = self._by_spin and total_charge(level.state) != total_charge(lowest.state)
-        if not other_spin or min(len(level.earlier), len(lowest.earlier)) < 2:
-            return np.inf
-        own, low = (np.diff([x.energy, *x.earlier[:2]]) for x in (level, lowest))
-        last, before = np.abs(own - low)
-        return float(max(last, before * low[0] / low[1])) if min(low) > 0 else np.inf
-
-    def _close(self, level: Candidate) -> bool:
-        blur = self._blur(level)
-        return level.energy - self.lowest.energy <= self.tie + (blur if blur > self.tie else 0)
-
-    def _near(self, level: Candidate) -> bool:
-        return self._close(level) or level.energy - self.lowest.energy < NEAR * self.chain.hopping
-
-    def close(self) -> list[Candidate]:
-        """Return the levels whose energy equals the lowest within its uncertainty.
-
-        They are the candidates for the ground manifold, and include any within the tolerance for
-        degeneracy.
-        """
-        return [level for each in self.levels.values() for level in each if self._close(level)]
-
-    def _proof(self, levels: list[Candidate]) -> SymmetryProof:
-        if self._proven is None or [*map(id, self._proven[0])] != [*map(id, levels)]:
-            self._proven = levels, self.chain.symmetry_proof([level.state for level in levels])
-        return self._proven[1]
-
-    def gap(self) -> float:
-        """Return the energy from the ground manifold to the next level found in one of its sectors.
-
-        It is at most `PENALTY` times the hopping, since the search sees no level higher than that.
-        """
-        above = [
-            level.energy - self.lowest.energy
-            for each in self.levels.values()
-            for level in each
-            if self._close(each[0]) and not self._close(level)
-        ]
-        return min([*above, PENALTY * self.chain.hopping])
 
     def _start_again(self, at_the_end: bool) -> bool:
         """Repeat all starts at a larger bond, once it is known that the first one could mislead."""
