@@ -70,12 +70,13 @@ def _warm_correlations(sites: int, bond: int, order: int, steps: int) -> Iterato
     started = time.perf_counter()
     model = SpinChain({"L": sites, "S": 0.5, "conserve": "Sz"})
     bra = PurificationMPS.from_infiniteT(model.lat.mps_sites())
-    limits = {"trunc_params": {"chi_max": bond, "svd_min": 1e-4}, "max_trunc_err": 1.0}
+    limits = {"trunc_params": {"chi_max": bond, "svd_min": 1e-4}}
     PurificationTEBD(bra, model, limits | {"dt": 0.25}).run_imaginary(0.5 / _TEMPERATURE)
     ket = bra.copy()
-    ket.apply_local_op(sites // 2, "Sigmaz", unitary=True)
+    ket.apply_local_op(sites // 2, 2 * ket.sites[0].Sz, unitary=True)
     options = {"order": order, "dt": _SAMPLE / steps, "N_steps": steps, "disentangle": "backwards"}
-    engine, rows, seconds = PurificationTEBD(ket, model, options | limits), [], 0.0
+    options |= limits | {"max_trunc_err": 1.0}
+    engine, rows, seconds = PurificationTEBD(ket, model, options), [], 0.0
     for _ in range(round(_LONGEST / _SAMPLE) + 1):
         rows.append(MPSEnvironment(bra, ket).expectation_value("Sz") / 2)
         seconds += time.perf_counter() - started
@@ -128,4 +129,4 @@ def infinite_tenpy() -> Iterator[Row]:
 
 def warm_tenpy() -> Iterator[Row]:
     data, name = job("benchmarks/warm_chain.toml"), "the Heisenberg chain at T = J / 4"
-    yield from _race(name, data, (3e-3, 2e-2), _warm_correlations, _WARM_SETTINGS)
+    yield from _race(name, data, (5e-3, 2e-2), _warm_correlations, _WARM_SETTINGS)

@@ -79,7 +79,7 @@ SMALL = {
     "haldane": {"lattice.sites": 4},
     "spin_charge": {"lattice.sites": 4},
     "spinon_holon": {"lattice.sites": 4},
-    "ladder": {"lattice.rungs": 3, "model.electrons": [2, 2]},
+    "ladder": {"lattice.rungs": 2, "model.hole_doping": 0.5},
     "paramagnon": {"lattice.name": "8A", "model.electrons": [3, 3]},
     "two_magnon": {"lattice.name": "8A"},
     "polarization": {"lattice.cells": 2},

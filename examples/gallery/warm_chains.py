@@ -56,7 +56,7 @@ for q, label in enumerate(["q = π", "q = π / 2"]):
     ax.errorbar(temperatures, own.fisher_information, own.error, marker="o", label=label)
 for spins in (2, 3):
     ax.axhline(spins - 1, color="grey", linestyle=":")
-    ax.text(2, spins - 0.97, f"above: {spins} or more spins are entangled", ha="right")
+    ax.text(2, spins - 0.97, f"{spins} or more entangled", ha="right")
 ax.set(xscale="log", xlabel="temperature (J)", ylabel="quantum Fisher information of a spin")
 ax.set_title("The spin-1/2 Heisenberg chain")
 ax.legend(frameon=False)

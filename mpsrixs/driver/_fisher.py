@@ -15,8 +15,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mpsrixs._errors import InputError
+from mpsrixs.job._infinite import length_key
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
+from mpsrixs.job._tables import Job, energies
 from mpsrixs.job._units import temperature
 from mpsrixs.job._widths import line_shape
 from mpsrixs.krylov._space import RealArray
@@ -57,28 +59,44 @@ def _integral(
     return value, max(abs(kernel @ end.x / unit - value) if end.success else np.inf for end in ends)
 
 
-def _of_one(result: xarray.Dataset) -> RealArray:
-    """Return f_Q and its error, as [2, channel, q]."""
-    problem = Problem(job := read_job(tomllib.loads(str(np.asarray(result.job).item()))))
-    weights, error = result.total_weight.values[..., 0], float(result.error_estimate)
+def _check(result: xarray.Dataset, job: Job) -> None:
     if job.spectrum.kind != "structure-factor":
         raise InputError(
             f"The Fisher information needs spectrum.kind = 'structure-factor', not "
             f"'{job.spectrum.kind}'."
         )
+    if job.solver.core_sum == "centre" and not length_key(job.lattice):
+        raise InputError(
+            "The Fisher information needs solver.core_sum = 'exact'. The error of a centre-site "
+            "sum could pass for entanglement."
+        )
+    if not np.array_equal(result.omega, energies(job.spectrum.omega)) or result.attrs.get(
+        "resolution"
+    ):
+        raise InputError(
+            "The Fisher information needs the whole omega axis, with no further broadening."
+        )
+
+
+def _of_one(result: xarray.Dataset, in_scan: bool) -> RealArray:
+    """Return f_Q and its error, as [2, channel, q]. They are NaN where a scan's point has none."""
+    weights, error = result.total_weight.values[..., 0], float(result.error_estimate)
+    found, maps = np.full((2, *weights.shape), np.nan), result.intensity.values[:, :, 0]
+    if not (text := str(np.asarray(result.job).item())):
+        return found
+    _check(result, job := read_job(tomllib.loads(text)))
     if not (T := temperature(job)):
-        if job.spectrum.elastic:
+        if job.spectrum.elastic and not in_scan:
             raise InputError(
                 "At no temperature, the Fisher information is 4 times the inelastic weight. Run "
                 "the job with spectrum.elastic = false."
             )
-        return np.array([4 * weights, 4 * error * weights])
-    found, maps = np.full((2, *weights.shape), np.nan), result.intensity.values[:, :, 0]
-    if not np.isfinite(maps.sum() + weights.sum() + error):  # as at a failed point of a scan
+        return found if job.spectrum.elastic else np.array([4 * weights, 4 * error * weights])
+    if not np.isfinite(maps.sum() + weights.sum() + error):
         return found
     line = line_shape(job.spectrum)
     chosen = _balance.thinned(line)
-    lines, kernel = _lines(line.part(chosen), T, problem.in_detailed_balance)
+    lines, kernel = _lines(line.part(chosen), T, Problem(job).in_detailed_balance)
     lines = np.vstack([lines, np.ones(len(kernel))])
     peaks = [reference_peaks(each, job.solver.accuracy_of == "spectrum") for each in maps]
     for c, q in np.ndindex(weights.shape):
@@ -93,7 +111,7 @@ def fisher_information(result: xarray.Dataset) -> xarray.Dataset:
     """Return the quantum Fisher information f_Q of a site, from a structure factor or its scan.
 
     The result has `fisher_information` and its `error`, for each channel and q. For one component
-    of spins S, f_Q / (4 S^2) > m shows that more than m of them are entangled.
+    of spins s, f_Q / (4 s^2) > m shows that more than m of them are entangled.
     """
     import xarray
 
@@ -102,9 +120,10 @@ def fisher_information(result: xarray.Dataset) -> xarray.Dataset:
     axes = [str(dim) for dim in result.intensity.dims if dim not in AXES]
     if missing := [axis for axis in AXES if axis not in result.intensity.dims]:
         raise InputError(f"This result has lost its axis {missing[0]}. Select from f_Q instead.")
+    result = result.transpose(*axes, *AXES, ...)
     found = np.zeros((2, *(result.sizes[axis] for axis in (*axes, *AXES[:2]))))
     for index in np.ndindex(found.shape[1:-2]):
-        found[:, *index] = _of_one(result.isel(dict(zip(axes, index, strict=True))))
+        found[:, *index] = _of_one(result.isel(dict(zip(axes, index, strict=True))), bool(axes))
     like = result.total_weight.isel(omega_in=0, drop=True)
     values, errors = (like.copy(data=each) for each in found)
     return xarray.Dataset({"fisher_information": values, "error": errors})

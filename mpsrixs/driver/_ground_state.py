@@ -47,10 +47,6 @@ def _observing_plan(problem: Problem, memory: int) -> Plan:
     return plan_on(problem, "mps", memory)
 
 
-def _energy(found: Ensemble) -> float:
-    return float(found.details.get("thermal_energy", found.energy))
-
-
 def _manifold(plan: Plan, runner: Runner) -> tuple[Observing, Ensemble]:
     backend: Backend = plan.terms()[0].backend
     assert isinstance(backend, Observing)
@@ -73,8 +69,8 @@ def _without_cutoff(plan: Plan, runner: Runner) -> tuple[Observing, Ensemble, li
         if not higher or plan.estimate.refusal or not _observes(plan):
             stop = Shortfall(Cause.CUTOFF_AT_CAP, change / phonons.frequency, size=cutoff.quanta)
             return backend, found, [stop]
-        before, cutoff, (backend, found) = _energy(found), higher, _manifold(plan, runner)
-        change = abs(_energy(found) - before)
+        before, cutoff, (backend, found) = found.mean_energy, higher, _manifold(plan, runner)
+        change = abs(found.mean_energy - before)
     return backend, found, []
 
 
@@ -103,7 +99,7 @@ class GroundState:
             )
         self.hole_doping: float | None = filling.doping if filling else self._job.model.hole_doping
         self.temperature: float = self._problem.system().temperature
-        self.energy: float = _energy(found)
+        self.energy: float = found.mean_energy
         self.degeneracy: int = found.degeneracy
         self.correlation_length: float | None = found.details.get("correlation_length")
         self.backend: str = plan.backend.name

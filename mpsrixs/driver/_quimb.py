@@ -14,7 +14,7 @@ from mpsrixs.model._elementary import b, bdag, c, cdag, electron_spin, local_spi
 from mpsrixs.model._operator import IDENTITY, added_charge, spins_mixed
 from mpsrixs.model._sites import MIXED, SPIN_NAMES
 from mpsrixs.mps._finite import FiniteBackend
-from mpsrixs.mps.chains._su2_chain import Su2Chain
+from mpsrixs.mps.chains._su2_chain import Su2Chain, without_su2
 from mpsrixs.results._messages import describe
 from mpsrixs.spectra._convergence import Setting
 
@@ -43,7 +43,7 @@ def quimb_ground_state(job: JobLike) -> tuple[Any, Any]:
         backend = choose_plan(problem, memory).terms()[0].backend
         assert isinstance(backend, FiniteBackend)
         chain = backend.chain
-        plain = chain.abelian if isinstance(chain, Su2Chain) else chain
+        plain = without_su2(chain)
         tasks = [backend.initial_states(Setting(), for_itself=True), backend.hamiltonian(plain)]
         ground, hamiltonian = session.runner(typed, memory, None).compute(tasks)
     if ground.summary.degeneracy > 1:

@@ -36,7 +36,7 @@ class _HeldDoping:
         return ErrorTerm(self.filling.error)
 
     def next(self, history: Sequence[Result]) -> list[Shortfall]:
-        cells, doping, error = self.filling
+        cells, doping, error, *_ = self.filling
         return [Shortfall(Cause.DOPING_NOT_HELD, error, doping or 0.0, cells)]
 
 
@@ -71,8 +71,9 @@ def _check_balance(problem: Problem, result: Result) -> None:
     if problem.filling or problem.job.solver.core_sum != "centre":
         spectra = result.spectra
         missed = imbalance(spectra.intensity, problem.grids().line, problem.system().temperature)
-        spectra.error += missed
-        spectra.details["detailed_balance_error"] = result.share_of_map(missed)
+        if missed is not None:
+            spectra.error += missed
+            spectra.details["detailed_balance_error"] = result.share_of_map(missed)
 
 
 def solved(

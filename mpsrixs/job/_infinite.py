@@ -21,6 +21,7 @@ from mpsrixs.spectra.paths._momentum import gaussian_width
 DEFAULT_RESOLUTION, DEFAULT_ACCURACY = 0.05, 1e-2
 _BUILT_IN_SPAN = 2  # cells between next-nearest neighbours
 _MOST_CELLS = 200  # in the unit cell of the state
+_LONGEST_GAPPED = 4  # cells; at a temperature, a doping that needs more is taken to leave a metal
 DOPING_SHARE = 0.5  # the most of the accuracy that a shorter unit cell may cost
 # Fitted to free fermions: the change of a map over that of the doping, apart from the resolution
 # in q and over its width; and how much steeper the tail of a Fermi edge is beside its own height.
@@ -148,6 +149,9 @@ class Filling(NamedTuple):
     cells: int
     doping: float | None  # that they hold; a spin model has none
     error: float  # what its distance from the job's doping does to the map, over the peak
+    # At a temperature: the doping of those cells alone, and the mean electrons on a site.
+    of_ring: float | None = None
+    mean: float | None = None
 
 
 def _sensitivity(job: Job, most: float) -> float:
@@ -181,8 +185,11 @@ def filling_of(job: Job) -> Filling:
     def cost(option: Filling) -> tuple[float, float]:
         """The time grows with the cells, and as the accuracy that is left falls."""
         share = option.error / (job.solver.accuracy or DEFAULT_ACCURACY)
-        if temperature(job):  # a thermal state holds any doping in one cell
-            return max(share, DOPING_SHARE / 50), option.cells
         return max(share, DOPING_SHARE), option.cells / (1 - min(share, DOPING_SHARE)) ** 2
 
+    if temperature(job):  # a thermal state holds any doping, and a short ring will do to write H
+        near = min(options[:_LONGEST_GAPPED], key=lambda option: option.error)
+        return Filling(
+            near.cells, doping, 0.0, near.doping, (2 * sites - atoms * (1 + doping)) / sites
+        )
     return min(options, key=cost)

@@ -123,6 +123,12 @@ class System:
     # On an infinite lattice, the sites of one cell. The system is then a ring of such cells, and H
     # is the terms that begin in the middle one, repeated without end.
     period: int | None = None
+    # There, at a temperature: the mean number of electrons on a site, which the ring need not hold.
+    mean_filling: float | None = None
+
+    @property
+    def filling(self) -> float:
+        return self.mean_filling or self.electrons / self.sites
 
     @cached_property
     def spaces(self) -> tuple[LocalSpace, ...]:

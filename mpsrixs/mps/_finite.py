@@ -15,7 +15,7 @@ from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.chains._lattice_chain import LatticeChain
 from mpsrixs.mps.chains._purified_chain import PurifiedChain
-from mpsrixs.mps.chains._su2_chain import Su2Chain
+from mpsrixs.mps.chains._su2_chain import Su2Chain, without_su2
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._store import Store
@@ -58,7 +58,7 @@ class FiniteBackend:
 
     @property
     def _abelian(self) -> Chain:
-        return self.chain.abelian if isinstance(self.chain, Su2Chain) else self.chain
+        return without_su2(self.chain)
 
     def refusal(self, memory: int) -> str | None:
         if self.chain.sites < 2:

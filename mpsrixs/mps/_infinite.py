@@ -36,7 +36,6 @@ GROUND_STAGE = "uniform-ground"
 _STAGES_OF_PIECES = "mps-ground", "mps-ground-5"  # in checkpoints of earlier releases
 _BOND_FOR_A_THREAD = 25
 _COHERENT_CELLS, _SPEED = 30, 8  # at the usual resolution in q; of a front, over the hopping
-_LONGEST_GAPPED = 4  # cells; a doping that needs more is taken to leave a metal
 
 
 class UniformBackend:
@@ -100,12 +99,14 @@ class UniformBackend:
         cell, T = self._cell, self.system.temperature
         if not cell.purified or len(self._bonds) < 2:
             return
-        # An excitation counts wherever it lies within the coherence length or the light cone.
+        # An excitation counts wherever it lies within the coherence length or the light cone, and
+        # all those cells may scatter from it in phase.
         cells = _COHERENT_CELLS + cell.chain.hopping * _SPEED / self.grids.frequencies.imag.min()
         states = cells**2 * sum(map(len, cell.legs)) / 2
         least = T * math.log(states / (OMITTED * self.options.accuracy))
         plain = Supercell.smallest(replace(self.system, temperature=0.0), cell.su2)
-        if least > PENALTY * cell.chain.hopping or plain.cells > _LONGEST_GAPPED:
+        held = math.isclose(self.system.filling, self.system.electrons / self.system.sites)
+        if least > PENALTY * cell.chain.hopping or not held:
             return
         self._cell = plain
         task = Task("uniform-gap", gap_of, (self._ground(Setting(1)),), {"budget": self._budget(1)})
@@ -174,7 +175,7 @@ class UniformBackend:
             found.note([], {"bond_dimension": budget.bond, "length": 0} | windows.details)
             found.truncated = found.first_order = True
             if self.system.temperature:
-                energy = ensemble.details.get("thermal_energy", ensemble.energy)
+                energy = ensemble.mean_energy
                 found.note([], {"thermal_energy": energy, "omitted_weight": self._omitted})
             bound = self.system.norm_bound
             yield with_omitted_states(found, scattering, self.grids, self._omitted, bound)

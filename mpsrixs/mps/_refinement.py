@@ -68,7 +68,7 @@ def settled_energy(
     allowed, before = _ENERGY_SHARE * scale, math.inf
     for refinement in range(len(bonds)):
         found = at(refinement)
-        energy = found.details.get("thermal_energy", found.energy) / sites
+        energy = found.mean_energy / sites
         error, before = found.details.get("ground_energy_error", abs(energy - before)), energy
         if error <= allowed and refinement:
             return found

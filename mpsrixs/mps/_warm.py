@@ -38,9 +38,13 @@ class WarmBackend(FiniteBackend):
         self._purified: LatticeChain | Su2Chain = doubled if options.abelian else Su2Chain(doubled)
         self.chain = self._purified
 
+    @property
+    def _cold(self) -> bool:
+        return self.chain is not self._purified
+
     def _bytes(self, bond: int) -> float:
         """A short line is held whole, and then only the tensors near its middle are large."""
-        if self.chain is not self._purified:
+        if self._cold:
             return super()._bytes(bond)
         sizes = np.array(list(map(len, self.chain.legs)))
         logs = np.cumsum([0, *np.log(sizes)])
@@ -52,7 +56,7 @@ class WarmBackend(FiniteBackend):
 
     def _within_reach(self, whole: int, refinement: int) -> bool:
         """A cold state fills much of the whole space, in which Lanczos is far quicker than TDVP."""
-        if self.chain is not self._purified:
+        if self._cold:
             return super()._within_reach(whole, refinement)
         needed = max(likely_bond(self.chain, self.options.accuracy), self._bonds[refinement])
         return whole <= min(_WHOLE_OVER_NEEDED * needed, self.options.max_bond or _LARGEST_WHOLE)
@@ -77,7 +81,7 @@ class WarmBackend(FiniteBackend):
 
     def _follow(self, ensemble: Ensemble) -> None:
         self.chain = self._purified if ensemble.batches[0].purified else self._searched
-        if self.chain is self._searched:
+        if self._cold:
             super()._follow(ensemble)
         elif not self.grids.elastic:
             raise InputError(
@@ -98,7 +102,7 @@ class WarmBackend(FiniteBackend):
     def _manifold(self, runner: Runner, states: Task, budget: Budget) -> Task:
         from mpsrixs.mps.thermal._finite import thermal_state
 
-        if self.chain is not self._purified:
+        if self._cold:
             return super()._manifold(runner, states, budget)
         inputs = self.hamiltonian(), self._cooled(runner, budget)
         return Task("mps-thermal", thermal_state, inputs, {"budget": budget})

@@ -28,6 +28,8 @@ _TEXTS = {
     Cause.NO_UNIT_CELL: _UNCERTAIN + " no unit cell of {size} cell(s) holds it. It may separate "
     "into phases, have a longer period, or be highly degenerate, as free spins are. Give a "
     "length.",
+    Cause.CORRELATIONS_TOO_LONG: "The thermal state is off by {found:.1e}: its correlations reach "
+    "further than the {size} cells over which it is cooled. Raise the temperature, or remove it.",
     Cause.SOLVE_RESIDUAL: "The intermediate state has the residual {found:.1e}, not {limit:.1e}; "
     "{detail}",
     Cause.UNEXPLAINED_RESIDUAL: "The intermediate state is off by {found:.1e} of its norm, which "

@@ -101,7 +101,7 @@ record("OneByOneState")(OneByOneState)
 record("PhononCut")(PhononCutoff)
 record("Recurrence")(Recurrence)
 record("ReseedingState")(ReseedingState)
-record("System", "period")(System)
+record("System", "period", "mean_filling")(System)
 
 
 def encode(

@@ -44,13 +44,16 @@ def nearest_sum(lines: RealArray, values: RealArray) -> RealArray:
     return np.asarray(nnls(lines, values, maxiter=50 * lines.shape[1])[0])
 
 
-def imbalance(maps: RealArray, line: LineShape, temperature: float) -> RealArray:
-    """Return how far each point of maps[..., omega] lies from a spectrum in detailed balance."""
+def imbalance(maps: RealArray, line: LineShape, temperature: float) -> RealArray | None:
+    """Return how far each point of maps[..., omega] lies from a spectrum in detailed balance.
+
+    It is None if the losses do not have both signs.
+    """
     omega, width = line.frequencies.real, line.frequencies.imag.max()
     farthest = min(-omega.min(), omega.max(), _GAIN_REACH * (temperature + width))
     found = np.zeros_like(maps)
-    if len(chosen := thinned(line, farthest)) < 3:  # the map has only one side
-        return found
+    if len(chosen := thinned(line, farthest)) < 3:
+        return None
     lines = balanced_lines(part := line.part(chosen), line_energies(part), temperature)
     for index in np.ndindex(maps.shape[:-1]):
         if peak := np.abs(values := maps[index][chosen]).max():

@@ -98,6 +98,11 @@ class Ensemble:
         batches = [InitialStates(1 / len(members), energy, *member) for member in members]
         return Ensemble(batches, energy, len(batches), shortfalls, details or {})
 
+    @property
+    def mean_energy(self) -> float:
+        """Return <H>. A backend gives it among the details, if it is not the lowest level."""
+        return float(self.details.get("thermal_energy", self.energy))
+
     def level_of(self, member: int) -> list[int]:
         """Return the batches that are degenerate with one, and so make its elastic line."""
         own = self.batches[member].energy

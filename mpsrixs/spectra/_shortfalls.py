@@ -19,6 +19,7 @@ class Cause(StrEnum):
     NOT_LOWEST = auto()
     NO_FIXED_POINT = auto()
     NO_UNIT_CELL = auto()
+    CORRELATIONS_TOO_LONG = auto()
     SOLVE_RESIDUAL = auto()
     LOCAL_RESIDUAL = auto()
     UNEXPLAINED_RESIDUAL = auto()

@@ -139,6 +139,42 @@ def test_the_heisenberg_chain_against_the_bethe_ansatz():
     assert (first + 2 * sum(others)) / 0.25 == pytest.approx(susceptibility, rel=3e-3)
 
 
+def ising(field, temperature):
+    terms = [
+        {"sites": [[0], [1]], "operator": "-S(0,z)*S(1,z)"},
+        {"sites": [[0]], "operator": f"{field}*S(0,z)"},
+    ]
+    changes = {"model.J": 0.0, "model.terms": terms, "solver.accuracy": 0.04}
+    return with_changes(spins("infinite", temperature), changes)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The ground state has not converged")
+@pytest.mark.parametrize(("field", "T", "converges"), [(0.01, 0.1, True), (5e-4, 0.06, False)])
+def test_correlations_that_outgrow_the_cooled_stretch_are_not_passed_over(field, T, converges):
+    state, x = mpsrixs.ground_state(ising(field, T)), np.sinh(field / (2 * T))
+    assert state.converged == converges == ("correlations reach further" not in state.problems)
+    exact = -x / 2 / np.sqrt(x**2 + np.exp(-1 / T))
+    assert not converges or state.expect(S(0, "z")) == pytest.approx(exact, abs=1e-4)
+
+
+def test_a_temperature_too_low_to_cool_to_is_refused():
+    job = with_changes(spins(5, 1e-7), {"model.extra": "1e-7*S(0,z)"})
+    with pytest.raises(mpsrixs.InputError, match="too low to cool"):
+        mpsrixs.run(job)
+
+
+def test_quimb_gets_the_ground_state_of_a_warm_job():
+    state, h = mpsrixs.quimb_ground_state(spins(4, 0.5))
+    assert state.H @ h.apply(state) == pytest.approx(-(3 + 2 * 3**0.5) / 4)
+
+
+@pytest.mark.slow
+def test_an_infinite_lattice_on_workers():
+    job = with_changes(spins("infinite", 0.5), {"solver.accuracy": 0.05})
+    assert error(mpsrixs.run(job, workers=1).intensity, mpsrixs.run(job).intensity) < 1e-4
+
+
 def free_chain(doping, temperature, **spectrum):
     keys = {"q_over_pi": [[0.3], [0.8]], "q_resolution_over_pi": 0.25, "eta": 0.6, "omega": OMEGA}
     return {
@@ -153,9 +189,10 @@ def free_fermions(doping, temperature):
     return FreeFermions(1, [0.0], [1.5], [(1, 0, 0, -1.0)], 1 - doping, temperature=temperature)
 
 
-def test_the_chemical_potential_follows_from_any_doping():
-    state, exact = mpsrixs.ground_state(free_chain(0.13, 0.8)), free_fermions(0.13, 0.8)
-    assert state.expect(n(0)) == pytest.approx(0.87, abs=3e-4) and state.converged
+@pytest.mark.parametrize("doping", [0.137, 0.002])
+def test_the_chemical_potential_follows_from_any_doping(doping):
+    state, exact = mpsrixs.ground_state(free_chain(doping, 0.8)), free_fermions(doping, 0.8)
+    assert state.expect(n(0)) == pytest.approx(1 - doping, abs=3e-4) and state.converged
     assert state.energy == pytest.approx(exact.energy, abs=2e-3)
 
 

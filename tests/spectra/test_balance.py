@@ -57,3 +57,11 @@ def test_the_fisher_information_at_no_temperature():
         mpsrixs.fisher_information(mpsrixs.run(cold))
     found = mpsrixs.fisher_information(mpsrixs.run(with_changes(cold, {"spectrum.elastic": False})))
     assert found.fisher_information.values[0, 1] == pytest.approx(exact_fisher(0.02, 1.0), rel=1e-4)
+
+
+def test_the_fisher_information_needs_the_map_as_it_was_computed():
+    result = mpsrixs.run(JOB)
+    found = mpsrixs.fisher_information(result.transpose("omega", "q", ...)).fisher_information
+    assert found.values[0, 1] == pytest.approx(exact_fisher(0.4, 1.0), rel=0.01)
+    with pytest.raises(mpsrixs.InputError, match="whole omega axis"):
+        mpsrixs.fisher_information(result.sel(omega=slice(0, 3)))

@@ -67,7 +67,8 @@ class LatticeModel(ABC):
         hoppings = job.model.t, job.model.t_prime, job.model.t_rung
         if filling:
             self.cluster = ring(job.lattice, span(job), filling.cells, *hoppings)
-            held = job.model.model_copy(update={"hole_doping": filling.doping})
+            doping = filling.doping if filling.mean is None else filling.of_ring
+            held = job.model.model_copy(update={"hole_doping": doping})
             job = job.model_copy(update={"model": held})
         else:
             self.cluster = _lattices.cluster_of(job.lattice, *hoppings)
@@ -78,6 +79,7 @@ class LatticeModel(ABC):
         # The first twist of a grid is often zero, and so cheaper than the others.
         self._typical_twist = self.twists[min(1, len(self.twists) - 1)]
         self._electrons, self._up = _resolve.filling(model, self.cluster)
+        self._mean_filling = filling.mean if filling else None
         self._every_term, self.cutoffs = every_term, None
         if model.phonons and model.phonons.max_quanta is None:
             self.cutoffs = PhononCutoffs(job, self.cluster, map(self.hamiltonian, self.twists))
@@ -147,7 +149,9 @@ class LatticeModel(ABC):
             system = analyse(self.cluster, h, self._electrons, self._up, self.space)
             if self._turns_spins:
                 system = system.as_one_species() if self._splits else system.with_spins_mixed()
-            self._systems[twist] = replace(system, temperature=temperature(self.job))
+            self._systems[twist] = replace(
+                system, temperature=temperature(self.job), mean_filling=self._mean_filling
+            )
         return self._systems[twist]
 
     def as_in_system(self, operator: Operator) -> Operator:
@@ -225,7 +229,8 @@ class TJ(LatticeModel):
     def _acting(self, h: Operator, channels: list[Channel]) -> Operator:
         """With no hole in any state, the model is Heisenberg's."""
         paths = (path for channel in channels for each in channel.amplitudes for path in each)
-        undoped = self._electrons == self.cluster.sites and not any(map(_makes_holes, paths))
+        filling = self._mean_filling or self._electrons / self.cluster.sites
+        undoped = filling == 1 and not any(map(_makes_holes, paths))
         return heisenberg_limit(h) if undoped else h
 
 

@@ -195,6 +195,10 @@ class Su2Chain(Chain):
         return self.abelian.symmetry_proof(list(map(self.top_member, states)))
 
 
+def without_su2(chain: Chain) -> Chain:
+    return chain.abelian if isinstance(chain, Su2Chain) else chain
+
+
 def why_abelian(system: System) -> str | None:
     """Say what keeps a system from using SU(2), or return None if nothing does."""
     # A site's states can be sorted into multiplets only if their charges tell their Sz.

@@ -12,6 +12,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
+from mpsrixs._errors import InputError
 from mpsrixs.model._wigner import clebsch_gordan, components
 from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.blocks._legs import NO_LEG, Leg, keys_of, multiplets
@@ -21,7 +22,7 @@ from mpsrixs.mps.blocks._tensor import Bond, zeros
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.chains._purified_chain import PurifiedChain
-from mpsrixs.mps.chains._su2_chain import Su2Chain
+from mpsrixs.mps.chains._su2_chain import without_su2
 from mpsrixs.mps.evolution._tdvp import Tdvp
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context, Task
@@ -32,6 +33,7 @@ _RAMP = [1 / 16, 1 / 16, 1 / 8, 1 / 4, 1 / 2]
 # Of the accuracy: the weight that a ground state may leave out. It counts in the error as if those
 # states were as bright as any can be.
 OMITTED = 1e-4
+_MOST_STEPS = 5000
 _UNLIKELY = 1e-18  # the weight of a bond's sector that is left out of |I>
 _Entry = tuple[int, int, float]  # the states of two neighbouring tensors, and their amplitude
 
@@ -45,11 +47,14 @@ class Cooled(Generic[State]):
     energy: float = math.nan  # <H>; on an infinite lattice, that of a site
     log_z: float = 0.0  # the logarithm of a finite lattice's partition function
     chemical_potential: float = 0.0  # of an infinite one
+    from_ends: float = (
+        0.0  # the error that its cooling has, where the longest stretch was too short
+    )
 
 
 def _entries(chain: Chain, legs: tuple[Leg, ...]) -> Iterator[list[_Entry]]:
     """Yield |I> for each site and its ancilla. With SU(2), the spin steps up and then back to 0."""
-    plain = chain.abelian if isinstance(chain, Su2Chain) else chain
+    plain = without_su2(chain)
     assert isinstance(plain, PurifiedChain)
     for pair, first, second in zip(plain.pairs(), legs[::2], legs[1::2], strict=False):
         if chain is plain:
@@ -141,8 +146,14 @@ def segments(
     stage: str, cool: Callable[..., Cooled], beta: float, chain: Chain, **settings: Any
 ) -> list[Task]:
     """Return the tasks cool(before, steps, ...) that lead to beta. The first has no `before`."""
-    tasks: list[Task] = []
-    for steps in schedule(beta, settings["budget"].cooling_step(chain.hopping, chain.scale)):
+    tasks, longest = list[Task](), settings["budget"].cooling_step(chain.hopping, chain.scale)
+    if beta > _MOST_STEPS * longest:
+        raise InputError(
+            f"The temperature {1 / beta:.3g} is too low to cool an MPS to, which would take "
+            f"{beta / longest:.2g} steps, and no gap lies far enough above it for the ground state "
+            "to serve. Remove the temperature, or use solver.backend = 'ed' if it fits."
+        )
+    for steps in schedule(beta, longest):
         tasks.append(Task(stage, cool, tuple(tasks[-1:]), {"steps": steps, **settings}))
     return tasks
 

@@ -3,6 +3,7 @@
 import math
 from dataclasses import replace
 from functools import lru_cache
+from itertools import islice
 
 from mpsrixs._errors import InputError
 from mpsrixs.mps._budget import Budget
@@ -16,7 +17,7 @@ from mpsrixs.mps.blocks._sweep import Sweep
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
 from mpsrixs.mps.chains._lattice_chain import LatticeChain
-from mpsrixs.mps.chains._su2_chain import Su2Chain
+from mpsrixs.mps.chains._su2_chain import Su2Chain, without_su2
 from mpsrixs.mps.ground._gap import gap_above
 from mpsrixs.mps.ground._manifold import (
     GroundCheck,
@@ -38,6 +39,7 @@ from mpsrixs.mps.thermal._cooling import (
 from mpsrixs.runtime._task import Context
 
 Purified = LatticeChain | Su2Chain
+_PILOT = 20  # segments of cooling at most, to bound the weight of the excited states
 
 
 @lru_cache(maxsize=4)
@@ -56,7 +58,7 @@ def _whole(state: Mps, h: Mpo, step: float, line: Purified, budget: Budget) -> M
 
 
 def _hottest(chain: Purified, limits: Truncation) -> Cooled[Mps]:
-    total = (chain.abelian if isinstance(chain, Su2Chain) else chain).ground_sectors()[0]
+    total = without_su2(chain).ground_sectors()[0]
     whole = infinite_temperature(chain, chain.legs, total)
     state, _ = normalized(compressed(whole.state, limits))
     energy = overlap(state, state, _physical(chain)).real
@@ -117,7 +119,7 @@ def _excited_weight(
     """
     cooled = _hottest(line, budget.limits())
     bound = cooled.log_z - beta * gap
-    for steps in schedule(beta, budget.cooling_step(line.hopping, line.scale)):
+    for steps in islice(schedule(beta, budget.cooling_step(line.hopping, line.scale)), _PILOT):
         if bound < math.log(allowed) or (beta - cooled.beta) * gap < -math.log(allowed):
             break
         cooled = cool(context, cooled, steps=steps, line=line, budget=budget)
@@ -127,18 +129,18 @@ def _excited_weight(
 
 def lowest_level(
     context: Context, h: Hamiltonian, accuracy: float, bond: int
-) -> list[GroundSearch]:
-    """Search the ground manifold up to `bond`. One that is too degenerate to list gives nothing."""
+) -> GroundSearch | None:
+    """Search the ground manifold up to `bond`. One that is too degenerate to list gives None."""
     try:
-        return [find_ground(context, h, accuracy, bond, bond, "")]
+        return find_ground(context, h, accuracy, bond, bond, "")
     except InputError:
-        return []
+        return None
 
 
 def thermal_ensemble(
     context: Context,
     h: Hamiltonian,
-    lowest: list[GroundSearch],
+    ground: GroundSearch | None,
     line: Purified,
     beta: float,
     allowed: float,
@@ -149,8 +151,8 @@ def thermal_ensemble(
 
     `budget` is that of the first refinement, and `bond` that of the search.
     """
-    ground, energy, degeneracy = None, math.nan, 0
-    for ground in lowest:
+    energy, degeneracy = math.nan, 0
+    if ground:
         energy, degeneracy = ground.summary.energy, ground.summary.degeneracy
     if ground and not ground.summary.shortfalls and math.exp(-beta * ground.gap) < allowed:
         gap = context.remember("gap", lambda: gap_above(context, h, ground, bond))

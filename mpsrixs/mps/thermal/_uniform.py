@@ -6,6 +6,7 @@ middle. The middle cell is then joined to itself. The chemical potential follows
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -27,14 +28,18 @@ from mpsrixs.mps.thermal._cooling import (
     stepped,
 )
 from mpsrixs.mps.uniform._idmrg import repeated
+from mpsrixs.mps.uniform._order import distance
 from mpsrixs.mps.uniform._search import GroundCheck, UniformGround
 from mpsrixs.mps.uniform._state import UniformMps, polar
 from mpsrixs.mps.uniform._supercell import Supercell, translated
 from mpsrixs.mps.uniform._transfer import correlation_length, open_ends
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._ensemble import Ensemble, InitialStates
+from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
-_FEWEST_CELLS, _MOST_CELLS = 3, 100  # on either side of the middle one, beyond the range of H
+_FEWEST_CELLS, _MOST_CELLS = 3, 150  # on either side of the middle one
+_ROOM = 1.2  # for the correlation length to grow within a step
+_LONGEST = 1e5  # a correlation length beyond this is not resolved
 _MOST_SHIFT = 30.0  # of beta mu, in one correction
 _MOST_ITERATIONS = 5000
 
@@ -47,7 +52,7 @@ def _with_fugacity(cell: Supercell, tensors: Mps, shift: float) -> Mps:
     """Apply exp(shift N / 2), with the mean N taken out. The result is not in canonical form."""
     system, gates = cell.system, []
     for space in cell.chain.spaces[: cell.sites]:
-        counts = np.array(space.fermions) - system.electrons / system.sites
+        counts = np.array(space.fermions) - system.filling
         counted = any(space.fermions) and space in system.spaces
         gates.append(np.diag(np.exp(counted * shift * counts / 2))[None, None])
     copies = len(tensors) // cell.sites
@@ -63,7 +68,7 @@ def _at_its_doping(cell: Supercell, tensors: Mps, tolerance: float) -> tuple[Mps
 
     if cell.system.of_spins:
         return tensors, 0.0
-    cells, wanted = len(tensors) // cell.width, cell.system.electrons / cell.system.sites
+    cells, wanted = len(tensors) // cell.width, cell.system.filling
     count = cell.operator(translated(_electrons(cell), cells // 2 * cell.period), range(cells))
 
     def surplus(shift: float) -> float:
@@ -105,6 +110,54 @@ def _hottest(cell: Supercell) -> Cooled[UniformMps]:
     return Cooled(repeated(cell, 0, tensors, eye(tensors[0].left), 1e-9))
 
 
+def _cooled_within(
+    cooled: Cooled[UniformMps], length: float, half: int, budget: Budget
+) -> Cooled[UniformMps]:
+    """Take one step in beta, on a stretch with `half` cells on either side of its middle one."""
+    old, mu, limits = cooled.state, cooled.chemical_potential, budget.limits()
+    cell, cells = old.cell, 2 * half + 1
+    positions = cell.positions(range(cells))
+    h = cell.repeating(cell.terms - mu * _electrons(cell) if mu else cell.terms, positions)
+    h.ends = open_ends(h, old.links[0].left)
+    tensors = stepped(old.piece(positions, 0), h, length, cell.chain.hopping, budget, limits)
+    tensors, shift = _at_its_doping(cell, normalized(tensors)[0], budget.cooling_tolerance / 10)
+    new, mismatch = _middle(old, tensors, limits)
+    return replace(
+        cooled,
+        state=new,
+        beta=cooled.beta + length,
+        lost=cooled.lost + limits.lost / cells + mismatch**2,
+        energy=new.mean(cell.terms).real / cell.period + cell.constant,
+        chemical_potential=mu + shift / length,
+    )
+
+
+def _step(cooled: Cooled[UniformMps], length: float, budget: Budget) -> Cooled[UniformMps]:
+    """Take one step on a stretch that is long beside the correlation length after that step.
+
+    If the longest stretch is too short, one of half its length shows what the ends still do. That
+    may be nothing, as to an Ising magnet in no field.
+    """
+    cell = cooled.state.cell
+
+    def decay(state: UniformMps) -> float:
+        return correlation_length(cell, state.lefts, state.links[0], of_scalars=True)
+
+    def needed(state: UniformMps) -> float:
+        return cell.margin + _FEWEST_CELLS - decay(state) * math.log(budget.cooling_tolerance)
+
+    wanted = needed(cooled.state)
+    while True:
+        half = math.ceil(min(_ROOM * wanted, _MOST_CELLS))
+        new = _cooled_within(cooled, length, half, budget)
+        if (wanted := needed(new.state)) <= half:
+            return new
+        if half == _MOST_CELLS:
+            change = distance(new.state, _cooled_within(cooled, length, half // 2, budget).state)
+            left = change / math.expm1(min(half / 2 / min(decay(new.state), _LONGEST), 30))
+            return replace(new, from_ends=new.from_ends + left)
+
+
 def cool(
     context: Context,
     *before: Cooled[UniformMps],
@@ -113,26 +166,8 @@ def cool(
     budget: Budget,
 ) -> Cooled[UniformMps]:
     """Take some steps in beta, from where the segment `before` has ended or else from 0."""
-    tolerance = budget.amplitude_tolerance / 10
-
-    def step(cooled: Cooled[UniformMps], length: float) -> Cooled[UniformMps]:
-        old, mu, limits = cooled.state, cooled.chemical_potential, budget.limits()
-        decay = correlation_length(cell, old.lefts, old.links[0], of_scalars=True)
-        half = (
-            cell.margin + _FEWEST_CELLS + math.ceil(min(-decay * math.log(tolerance), _MOST_CELLS))
-        )
-        positions = cell.positions(range(2 * half + 1))
-        terms = cell.terms - mu * _electrons(cell) if mu else cell.terms
-        h = cell.repeating(terms, positions)
-        h.ends = open_ends(h, old.links[0].left)
-        tensors = stepped(old.piece(positions, 0), h, length, cell.chain.hopping, budget, limits)
-        tensors, shift = _at_its_doping(cell, normalized(tensors)[0], tolerance / 10)
-        new, mismatch = _middle(old, tensors, limits)
-        lost = cooled.lost + limits.lost / (2 * half + 1) + mismatch**2
-        energy = new.mean(cell.terms).real / cell.period + cell.constant
-        return Cooled(new, cooled.beta + length, lost, energy, 0.0, mu + shift / length)
-
-    return step_by_step(context, before[0] if before else _hottest(cell), steps, step)
+    start = before[0] if before else _hottest(cell)
+    return step_by_step(context, start, steps, partial(_step, budget=budget))
 
 
 def _in_canonical_form(state: UniformMps, tolerance: float) -> UniformMps:
@@ -153,9 +188,11 @@ def thermal_state(context: Context, *segments: Cooled[UniformMps], budget: Budge
     """Return the state at which the last segment has ended, with an estimate of its error."""
     cooled = segments[-1]
     state = _in_canonical_form(cooled.state, budget.cutoff**0.5 / 100)
-    cell, error = state.cell, cooled.lost**0.5 + state.residual
+    cell, error = state.cell, cooled.lost**0.5 + cooled.from_ends + state.residual
     character = {identity(cell.system.sites): 1 + 0j}
     batch = InitialStates(1.0, cooled.energy, (), character, multiplet=cell.su2, purified=True)
     details = {"thermal_energy": cooled.energy, "correlation_length": state.correlation_length}
     check = GroundCheck(cell, state.correlation_length, error, [True], 0)
-    return UniformGround(Ensemble([batch], math.nan, 0, [], details), [state], check, [])
+    too_long = Shortfall(Cause.CORRELATIONS_TOO_LONG, cooled.from_ends, size=_MOST_CELLS)
+    shortfalls = [too_long] * (cooled.from_ends > budget.accuracy / 30)
+    return UniformGround(Ensemble([batch], math.nan, 0, shortfalls, details), [state], check, [])

@@ -6,7 +6,7 @@ its images, and moving a state by a supercell changes none of its tensors.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 
 from mpsrixs.model._operator import Operator, support, terms_of, total
@@ -37,6 +37,10 @@ class Supercell:
     keeps_sz: bool  # if so, Sz is a charge, and zero. Else the state finds its own magnetization.
     su2: bool = False  # whether the state is a singlet, whose bonds hold multiplets
     purified: bool = False  # whether it is a thermal state, with an ancilla beside each tensor
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Leave the cached MPOs behind, which cannot be pickled."""
+        return Supercell, tuple(getattr(self, field.name) for field in fields(self))
 
     @staticmethod
     def smallest(system: System, su2: bool = False) -> "Supercell":

@@ -50,7 +50,8 @@ class WindowCost:
         if self._solves and not self._frozen:
             base, power = 190, 0.9
         chain = self.cell.chain
-        return round(base * chain.bond_share * chain.reach**0.4 * (2e-2 / self.accuracy) ** power)
+        reach = chain.reach / (1 + 2 * self.cell.purified)  # ancillas lengthen the hops
+        return round(base * chain.bond_share * reach**0.4 * (2e-2 / self.accuracy) ** power)
 
     @cached_property
     def _vectors(self) -> float:

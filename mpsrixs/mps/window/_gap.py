@@ -7,6 +7,7 @@ import numpy as np
 
 from mpsrixs.model._elementary import c, cdag, electron_spin, local_spin
 from mpsrixs.model._operator import IDENTITY, Operator
+from mpsrixs.model._sites import SPIN_NAMES
 from mpsrixs.model._tensor_operators import added_spin
 from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.blocks._environment import overlap
@@ -71,9 +72,10 @@ def gap_of(context: Context, manifold: UniformGround, budget: Budget) -> float:
     home = cell.system.sites // cell.period // 2 * cell.period
     sites, gaps = range(home, home + cell.period), [lowest(Window.of_ground(ground, range(2)))]
     spin = local_spin if cell.system.of_spins else electron_spin
-    gaps.append(least([spin(site, step) for site in sites for step in "+-"[: 2 - cell.su2]]))
+    # With SU(2), the top component of each operator stands for the other too.
+    steps, up, down = ("+", ["up"], ["down"]) if cell.su2 else ("+-", SPIN_NAMES, SPIN_NAMES)
+    gaps.append(least([spin(site, step) for site in sites for step in steps]))
     if not cell.system.of_spins:
-        up, down = ("up", "down")[: 2 - cell.su2], ("down", "up")[: 2 - cell.su2]
         added = least([cdag(site, each) for site in sites for each in up])
         gaps.append((added + least([c(site, each) for site in sites for each in down])) / 2)
     return max(min(gaps), 0.0) / (2 if manifold.summary.degeneracy > 1 else 1)
