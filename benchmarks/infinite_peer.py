@@ -25,7 +25,7 @@ _PATIENCE = 4  # a setting is left once it has taken this multiple of our time
 _SPECTRUM = {"model.spin": 0.5, "spectrum.eta": _ETA, "spectrum.q_resolution_over_pi": _RESOLUTION}
 # Sites, bond dimension, and TEBD's order and steps for each sample.
 _SETTINGS = list(itertools.product((128, 96), (32, 48, 64), ((2, 2), (4, 1))))
-_WARM_SETTINGS = list(itertools.product((40, 56), (24, 48), ((2, 2), (4, 1))))
+_WARM_SETTINGS = list(itertools.product((40, 56), (24, 32, 48), ((2, 2), (4, 1))))
 
 
 def _correlations(sites: int, bond: int, order: int, steps: int) -> Iterator[tuple]:
