@@ -247,8 +247,8 @@ def test_the_only_backend_that_can_serve_is_chosen():
 
 @pytest.mark.parametrize("solver", [{}, {"backend": "ed"}, {"backend": "mps"}])
 def test_advice_names_only_a_backend_that_works(solver):
-    with pytest.raises(mpsrixs.InputError, match=r"No backend.*sites would fit") as refusal:
-        mpsrixs.run(chain(32, [16, 16], model={"temperature": 0.1}, solver=solver))
+    with pytest.raises(mpsrixs.InputError, match=r"No backend.*would fit") as refusal:
+        mpsrixs.run(chain(32, [16, 16], solver=solver | {"memory_limit": 0.3}))
     assert "solver.backend" not in str(refusal.value) and "looser" not in str(refusal.value)
 
 
@@ -256,4 +256,4 @@ def test_advice_names_the_other_backend_if_it_works():
     with pytest.raises(mpsrixs.InputError, match=r"can run with solver.backend = 'mps'"):
         mpsrixs.run(chain(32, [16, 16], solver={"backend": "ed"}))
     with pytest.raises(mpsrixs.InputError, match=r"can run with solver.backend = 'ed'"):
-        mpsrixs.run(chain(4, [2, 2], model={"temperature": 0.1}, solver={"backend": "mps"}))
+        mpsrixs.run(chain(1, [1, 0], solver={"backend": "mps"}))

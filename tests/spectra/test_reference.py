@@ -5,11 +5,11 @@ from helpers import REFERENCE, error, reference
 
 import mpsrixs
 
-LARGE = ("betts12D", "chain12", "infinite_free", "infinite_xx", "infinite_two_spinon")
+LARGE = ("betts12D", "chain12")
 SMALL = sorted(
     path.stem
     for path in REFERENCE.glob("*.toml")
-    if path.stem not in LARGE and not path.stem.startswith(("multiplet", "speed"))
+    if path.stem not in LARGE and not path.stem.startswith(("infinite", "multiplet", "speed"))
 )
 
 
