@@ -267,7 +267,7 @@ def test_a_scan_starts_from_the_nearest_ground_state(monkeypatch):
     monkeypatch.setattr("mpsrixs.mps._infinite.find_ground", watched)
     job = heisenberg(eta=1.0)
     scan = mpsrixs.scan(job, {"parameters.J": [1.0, 2.0, 1.1]})
-    assert starts == [[], [], *[[0.5]] * 4]
+    assert starts == [[], [], [0.5], [0.5], [0.55], [0.55]]  # in the order 1.0, 1.1, 2.0
     alone = mpsrixs.run(with_changes(job, {"parameters.J": 1.1}))
     assert error(scan.intensity[2], alone.intensity) < alone.error_estimate
 
