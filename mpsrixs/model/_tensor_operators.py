@@ -94,7 +94,7 @@ def by_rank(operator: Operator) -> Iterator[Operator]:
         top, rank = operator, q
         while higher := _stepped(top, 1, 100 * floor):
             rank += 2
-            top, m = higher, rank - 2
+            top = higher
         for m in range(q, rank, 2):
             top *= 2 / math.sqrt((rank - m) * (rank + m + 2))
         yield top

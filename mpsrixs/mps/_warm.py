@@ -27,7 +27,10 @@ _WHOLE_OVER_NEEDED, _LARGEST_WHOLE = 20, 6000
 
 
 class WarmBackend(FiniteBackend):
-    """Its `chain` is the purified one, unless the ground manifold has turned out to serve."""
+    """The thermal average from a purified state, or from the ground manifold far below its gap.
+
+    `chain` has ancillas in the first case, and none in the second.
+    """
 
     def __init__(
         self, chain: LatticeChain | Su2Chain, grids: Grids, options: SolverOptions

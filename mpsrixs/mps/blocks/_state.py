@@ -88,6 +88,20 @@ def recentred(state: Mps, source: int, target: int, limits: Truncation | None = 
     return state
 
 
+def canonical(state: Mps, limits: Truncation | None = None) -> Mps:
+    """Sweep right and back, truncating to `limits`. The orthogonality centre ends on site 0.
+
+    The truncation is optimal only if the centre was on site 0 already.
+    """
+    last = len(state) - 1
+    return recentred(recentred(state, 0, last, limits), last, 0, limits)
+
+
+def normalized(state: Mps) -> Mps:
+    """Divide a state by its norm. Its orthogonality centre must be on site 0."""
+    return scaled(state, 1 / float(np.linalg.norm(state[0].data)))
+
+
 def emitted(product: Mpo, family: MultiTargetMps) -> MultiTargetMps | None:
     """Apply a product of one-site operators to a family of MPS; return None if that gives zero."""
     sites = product.on(legs_of(family.tensors)).sites

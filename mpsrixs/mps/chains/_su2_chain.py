@@ -21,8 +21,8 @@ from mpsrixs.mps.blocks._state import (
     Mps,
     MultiTargetMps,
     legs_of,
+    normalized,
     recentred,
-    scaled,
     total_charge,
     transformed,
 )
@@ -132,7 +132,7 @@ class Su2Chain(Chain):
         if not rank:
             return state
         found = fit([(1, None, state)], Truncation(2**30, 1e-24), 0, 1, sector=sector)
-        return found and scaled(found, 1 / float(np.linalg.norm(found[0].data)))
+        return found and normalized(found)
 
     def ground_sectors(self) -> list[int]:
         """Return a key for each total spin that the sites can make, from the lowest up."""

@@ -14,7 +14,7 @@ from mpsrixs.mps.blocks._environment import overlap
 from mpsrixs.mps.blocks._expansion import Expansion
 from mpsrixs.mps.blocks._local import LocalOperator, local_diagonal
 from mpsrixs.mps.blocks._mpo import Mpo
-from mpsrixs.mps.blocks._state import Mps, recentred, scaled
+from mpsrixs.mps.blocks._state import Mps, canonical, normalized
 from mpsrixs.mps.blocks._sweep import Sweep, bonds
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.runtime._codec import record
@@ -127,9 +127,8 @@ class Dmrg:
                 break
             note(done, energy, state)
         # Remove the basis states that subspace expansion added, which have no weight.
-        last, limits = len(state) - 1, self.limits.fresh()
-        state = recentred(recentred(state, 0, last, limits), last, 0, limits)
-        state = scaled(state, 1 / float(np.linalg.norm(state[0].data)))
+        limits = self.limits.fresh()
+        state = normalized(canonical(state, limits))
         return Optimized(
             overlap(state, state, self.mpo).real,
             state,

@@ -11,7 +11,7 @@ import scipy.linalg
 
 from mpsrixs.model._symmetry import Symmetry
 from mpsrixs.mps.blocks._environment import matrix_in, overlap
-from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, scaled, total_charge
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, normalized, total_charge
 from mpsrixs.mps.blocks._sweep import Summand, fit
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
@@ -45,5 +45,5 @@ def broken_state(
             parts: list[Summand] = [(w, None, x) for w, x in zip(weights, pair, strict=True)]
             state = fit(parts, Truncation(bond, 1e-14), 1e-12)
         assert state
-        return scaled(state, 1 / float(np.linalg.norm(state[0].data))), g, float(abs(odd - even))
+        return normalized(state), g, float(abs(odd - even))
     return None

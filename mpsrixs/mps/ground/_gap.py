@@ -18,7 +18,7 @@ def gap_above(context: Context, h: Hamiltonian, ground: GroundSearch, bond: int)
     """Estimate the gap from below, by DMRG with a penalty on the ground states.
 
     Every sector gets a rough run. The lowest few, and those of the ground states, are then run at
-    half of `bond` and at all of it, and are taken to fall as much again.
+    D = `bond` and at D / 2, and their energy is taken as E(D) - |E(D / 2) - E(D)|.
     """
     if isinstance(h.chain, Su2Chain) and not ground.summary.batches[0].multiplet:
         h = build_hamiltonian(context, h.chain.abelian)

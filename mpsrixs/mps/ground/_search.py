@@ -19,8 +19,8 @@ from mpsrixs.mps.blocks._state import (
     Mps,
     MultiTargetMps,
     bond_dimension,
+    normalized,
     recentred,
-    scaled,
     total_charge,
 )
 from mpsrixs.mps.blocks._sweep import Summand, fit
@@ -260,7 +260,7 @@ class LevelSearch(KnownLevels):
             parts: list[Summand] = [(w, None, x.state) for w, x in zip(column, levels, strict=True)]
             state = fit(parts, limits, 1e-12)
             assert state
-            state = scaled(state, 1 / float(np.linalg.norm(state[0].data)))
+            state = normalized(state)
             found = replace(level.found, energy=overlap(state, state, mpo).real, state=state)
             mixed.append(replace(level, found=found))
         if mixed[0].energy < levels[0].energy:

@@ -17,7 +17,7 @@ from mpsrixs.model._wigner import clebsch_gordan, components
 from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.blocks._legs import NO_LEG, Leg, keys_of, multiplets
 from mpsrixs.mps.blocks._mpo import Mpo
-from mpsrixs.mps.blocks._state import Mps, recentred, scaled
+from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.blocks._tensor import Bond, zeros
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._chain import Chain
@@ -47,9 +47,8 @@ class Cooled(Generic[State]):
     energy: float = math.nan  # <H>; on an infinite lattice, that of a site
     log_z: float = 0.0  # the logarithm of a finite lattice's partition function
     chemical_potential: float = 0.0  # of an infinite one
-    from_ends: float = (
-        0.0  # the error that its cooling has, where the longest stretch was too short
-    )
+    # The error of an infinite state whose correlations reach past the ends of the cooled stretch.
+    from_ends: float = 0.0
 
 
 def _entries(chain: Chain, legs: tuple[Leg, ...]) -> Iterator[list[_Entry]]:
@@ -73,9 +72,12 @@ def _singlet(spin: int) -> np.ndarray:
 
 
 def infinite_temperature(chain: Chain, legs: tuple[Leg, ...], total: int) -> Cooled[Mps]:
-    """Return the part of |I> with some total charge, with its orthogonality centre on site 0.
+    """Return P |I> / sqrt(Z), the thermal state at beta = 0, where P projects on a `total` charge.
 
-    The state is a Markov chain in the charge. `legs` are those of the chain's first tensors.
+    |I> is a product over the sites, so a bond between two sites only has to carry the charge on its
+    left. A site's state has the probability Z_right(after) / Z_right(before), where Z_right counts
+    the states further right that complete the total. That puts the orthogonality centre on site 0.
+    `legs` are those of the chain's first tensors.
     """
     entries, keys = list(_entries(chain, legs)), list(map(keys_of, legs))
     steps = [[keys[2 * k][a] + keys[2 * k + 1][b] for a, b, _ in x] for k, x in enumerate(entries)]
@@ -108,18 +110,6 @@ def infinite_temperature(chain: Chain, legs: tuple[Leg, ...], total: int) -> Coo
             first[key, a][0, place], second[between, b][place, 0] = amplitude, 1
         likely = following
     return Cooled(tensors, log_z=float(counts[0][0]))
-
-
-def compressed(state: Mps, limits: Truncation) -> Mps:
-    """Truncate a state whose orthogonality centre is on site 0, and leave that there."""
-    last = len(state) - 1
-    return recentred(recentred(state, 0, last, limits), last, 0, limits)
-
-
-def normalized(state: Mps) -> tuple[Mps, float]:
-    """Also return the logarithm of the squared norm. The orthogonality centre is on site 0."""
-    norm = float(np.linalg.norm(state[0].data))
-    return scaled(state, 1 / norm), 2 * math.log(norm)
 
 
 def stepped(

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import lru_cache
 from itertools import islice
 
+import numpy as np
+
 from mpsrixs._errors import InputError
 from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.blocks._complete import middle
@@ -12,7 +14,7 @@ from mpsrixs.mps.blocks._environment import overlap
 from mpsrixs.mps.blocks._local import LocalOperator
 from mpsrixs.mps.blocks._mpo import Mpo, shifted
 from mpsrixs.mps.blocks._residual import ground_error
-from mpsrixs.mps.blocks._state import Mps, recentred
+from mpsrixs.mps.blocks._state import Mps, canonical, normalized, recentred
 from mpsrixs.mps.blocks._sweep import Sweep
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian
@@ -29,9 +31,7 @@ from mpsrixs.mps.ground._manifold import (
 from mpsrixs.mps.on_quimb._convert import to_quimb
 from mpsrixs.mps.thermal._cooling import (
     Cooled,
-    compressed,
     infinite_temperature,
-    normalized,
     schedule,
     step_by_step,
     stepped,
@@ -60,7 +60,7 @@ def _whole(state: Mps, h: Mpo, step: float, line: Purified, budget: Budget) -> M
 def _hottest(chain: Purified, limits: Truncation) -> Cooled[Mps]:
     total = without_su2(chain).ground_sectors()[0]
     whole = infinite_temperature(chain, chain.legs, total)
-    state, _ = normalized(compressed(whole.state, limits))
+    state = normalized(canonical(whole.state, limits))
     energy = overlap(state, state, _physical(chain)).real
     return replace(whole, state=state, lost=limits.lost, energy=energy)
 
@@ -74,11 +74,10 @@ def cool(
     def step(cooled: Cooled[Mps], length: float) -> Cooled[Mps]:
         excess, limits = shifted(h, cooled.energy), budget.limits()
         if budget.exact:
-            state, log = normalized(_whole(cooled.state, excess, length, line, budget))
+            state = _whole(cooled.state, excess, length, line, budget)
         else:
-            state, log = normalized(
-                stepped(cooled.state, excess, length, line.hopping, budget, limits)
-            )
+            state = stepped(cooled.state, excess, length, line.hopping, budget, limits)
+        state, log = normalized(state), 2 * math.log(np.linalg.norm(state[0].data))
         log_z, energy = cooled.log_z + log - length * cooled.energy, overlap(state, state, h).real
         return Cooled(state, cooled.beta + length, cooled.lost + limits.lost, energy, log_z)
 
@@ -94,7 +93,7 @@ def thermal_state(
     That adds the discarded weight and the part that L does not annihilate. `h` holds L.
     """
     limits = budget.limits()
-    state, _ = normalized(compressed(cooled.state, limits))
+    state = normalized(canonical(cooled.state, limits))
     width = max(1 / cooled.beta, h.chain.hopping / 10)
     moving = (
         budget.amplitude_tolerance if budget.exact else ground_error(state, h.blocks, width, limits)
@@ -147,8 +146,10 @@ def thermal_ensemble(
     budget: Budget,
     bond: int,
 ) -> GroundSearch:
-    """Return the ground manifold if the other states weigh under `allowed`. Else announce |beta>.
+    """Return the ground manifold, if the Boltzmann weight of all other states is below `allowed`.
 
+    Otherwise the result has no state, and only gives the charges and symmetries of the purified
+    one, which each refinement then cools at its own bond dimension.
     `budget` is that of the first refinement, and `bond` that of the search.
     """
     energy, degeneracy = math.nan, 0

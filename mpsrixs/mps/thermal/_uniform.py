@@ -17,13 +17,12 @@ from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.blocks._environment import Environment, overlap
 from mpsrixs.mps.blocks._legs import NO_LEG
 from mpsrixs.mps.blocks._mpo import Mpo
-from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, emitted, recentred
+from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, canonical, emitted, normalized, recentred
 from mpsrixs.mps.blocks._tensor import as_right, eye, product
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.thermal._cooling import (
     Cooled,
     infinite_temperature,
-    normalized,
     step_by_step,
     stepped,
 )
@@ -82,8 +81,7 @@ def _at_its_doping(cell: Supercell, tensors: Mps, tolerance: float) -> tuple[Mps
         shift *= 3
     if last * first < 0:
         shift = brentq(surplus, 0, shift, xtol=tolerance)
-    state, last_site = _with_fugacity(cell, tensors, shift), len(tensors) - 1
-    return recentred(recentred(state, 0, last_site), last_site, 0), shift
+    return canonical(_with_fugacity(cell, tensors, shift)), shift
 
 
 def _middle(old: UniformMps, tensors: Mps, limits: Truncation) -> tuple[UniformMps, float]:
@@ -94,7 +92,7 @@ def _middle(old: UniformMps, tensors: Mps, limits: Truncation) -> tuple[UniformM
     """
     cell, sites = old.cell, old.cell.sites
     start = len(tensors) // sites // 2 * sites
-    tensors = recentred(normalized(tensors)[0], 0, stop := start + sites, limits)
+    tensors = recentred(normalized(tensors), 0, stop := start + sites, limits)
     overlaps = Environment([*old.lefts, *tensors[:start]], None, tensors[:stop]).left(stop)
     link = product(centre := as_right(tensors[stop]), polar(centre), 2)
     joined, moved = polar(overlaps) @ link, (overlaps @ link).data
@@ -106,7 +104,7 @@ def _middle(old: UniformMps, tensors: Mps, limits: Truncation) -> tuple[UniformM
 
 def _hottest(cell: Supercell) -> Cooled[UniformMps]:
     tensors = infinite_temperature(cell.chain, cell.legs, 0).state
-    tensors, _ = normalized(_at_its_doping(cell, tensors, 1e-12)[0])
+    tensors = normalized(_at_its_doping(cell, tensors, 1e-12)[0])
     return Cooled(repeated(cell, 0, tensors, eye(tensors[0].left), 1e-9))
 
 
@@ -120,7 +118,7 @@ def _cooled_within(
     h = cell.repeating(cell.terms - mu * _electrons(cell) if mu else cell.terms, positions)
     h.ends = open_ends(h, old.links[0].left)
     tensors = stepped(old.piece(positions, 0), h, length, cell.chain.hopping, budget, limits)
-    tensors, shift = _at_its_doping(cell, normalized(tensors)[0], budget.cooling_tolerance / 10)
+    tensors, shift = _at_its_doping(cell, normalized(tensors), budget.cooling_tolerance / 10)
     new, mismatch = _middle(old, tensors, limits)
     return replace(
         cooled,

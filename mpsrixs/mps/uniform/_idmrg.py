@@ -14,7 +14,7 @@ import numpy as np
 from mpsrixs.krylov._svd import svd
 from mpsrixs.mps.blocks._environment import Environment
 from mpsrixs.mps.blocks._legs import Leg, key_of, negated, steps_from
-from mpsrixs.mps.blocks._state import Mps, even_density, random_state, recentred, scaled
+from mpsrixs.mps.blocks._state import Mps, even_density, normalized, random_state, recentred
 from mpsrixs.mps.blocks._tensor import Bond, Tensor, as_left, as_right, eye, product, sectors_of
 from mpsrixs.mps.blocks._truncate import Truncation, from_columns, isometry
 from mpsrixs.mps.ground._dmrg import Dmrg
@@ -116,7 +116,7 @@ def random_start(
         turned = (t.data * np.exp(2j * np.pi * rng.random(len(t.data))) for t in tensors)
         tensors = [t.with_data(data) for t, data in zip(tensors, turned, strict=True)]
     tensors = recentred([_unit(t) for t in tensors], cell.sites - 1, 0)
-    tensors = scaled(tensors, 1 / float(np.linalg.norm(tensors[0].data)))
+    tensors = normalized(tensors)
     link = eye(tensors[0].left)
     return repeated(
         cell, first, tensors, link.with_data(link.data.astype(tensors[0].data.dtype)), 1e-9

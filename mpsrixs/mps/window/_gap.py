@@ -40,8 +40,9 @@ def _excited(
 def gap_of(context: Context, manifold: UniformGround, budget: Budget) -> float:
     """Estimate the least energy of a thermal excitation from below. It is 0 if there is no gap.
 
-    An excitation lies higher the shorter its window is, and is taken to fall as much again beyond
-    the longer one. Electrons and holes come in pairs, and so do the walls between ordered domains.
+    Confinement to a window of length l raises an excitation's energy E(l), so the estimate is
+    E(2 l) - |E(l) - E(2 l)|. Electrons and holes are excited in pairs, and so are the walls between
+    ordered domains, so half of a pair's energy counts.
     """
     ground, cell = manifold.members[0], manifold.check.cell
     lengths = [state.correlation_length for state in manifold.rivals[0].history[:2]]
