@@ -67,9 +67,9 @@ class GrowingCutoff:
         noise = sum(run.share_of_map(run.spectra.error) for run in runs[-2:])
         rest = 2 * d2 * r / (1 - r) if d2 > noise else 0.0
         # Three cutoffs can agree on a plateau. The variational bound does not share that error.
-        # An infinite lattice at a temperature has no ground energy to set beside it.
-        excess = np.nan_to_num(runs[-1].ground_energy - self.cutoffs.energy_bound) / unit
-        return ErrorTerm(max(rest, d2 / 2, d1 / 5, excess))
+        # An infinite lattice at a temperature has NaN for its ground energy, which is passed over.
+        excess = (runs[-1].ground_energy - self.cutoffs.energy_bound) / unit
+        return ErrorTerm(float(np.fmax(max(rest, d2 / 2, d1 / 5), excess)))
 
     def next(self, history: Sequence[Result]) -> Setting | list[Shortfall]:
         last, runs, start = history[-1], self._compared(history), history[0].setting
