@@ -24,13 +24,18 @@ def likely_bond(chain: Chain, accuracy: float) -> int:
     return round(base * length * (1e-2 / accuracy) ** 0.35)
 
 
+def likely_purified_bond(chain: Chain, accuracy: float, beta: float) -> int:
+    """Guess the same for a thermal state, whose entanglement grows as log beta, not with length."""
+    base = (55 if chain.frozen else 160) * (chain.reach / 2) ** 0.6 * chain.bond_share
+    return round(base * (1 + 0.2 * math.log1p(beta * chain.hopping)) * (1e-2 / accuracy) ** 0.5)
+
+
 @dataclass(frozen=True)
 class Cost:
     chain: Chain
     grids: Grids
     scattering: Scattering
     accuracy: float
-    purified: bool = False
 
     @property
     def bond(self) -> int:
@@ -40,6 +45,16 @@ class Cost:
         """Predict the seconds of one two-site TDVP update at the bond dimension `bond`."""
         width = self.chain.reach**1.3 * (2 if self.chain.hops_skip else 1)
         return 6.5e-4 * (1 + (bond / 60) ** 1.8 + (bond / 110) ** 3) * width
+
+    def _exact_stage(self, bond: int) -> float:
+        return 0.05 + 25 * self._step(bond)
+
+    @property
+    def _search(self) -> float:
+        return 0.5 + 100 * self.chain.sites * self._step(50)
+
+    def _initial(self, budget: Budget) -> float:
+        return 15 * self._sweep(budget.bond)
 
     def _sweep(self, bond: int) -> float:
         """Predict the seconds of one sweep. The bond dimensions near the ends are smaller."""
@@ -76,20 +91,43 @@ class Cost:
 
         If a single run with no truncation takes their place, `exact` is its bond dimension.
         """
-        search = 0.5 + 4 * self.chain.sites * self._step(50) * 25
         if exact:
             paths, amplitudes = self.scattering.excitations, self.scattering.amplitudes
-            # A purified state has so many sectors that its blocks stay small.
-            each = 0.05 + (1e-6 * exact**2 if self.purified else 25 * self._step(exact))
-            return Timeline(
-                [(each, len(paths) * each, len(amplitudes) * each)], 1, self.accuracy, search / 2
-            )
+            each = self._exact_stage(exact)
+            stage = each, len(paths) * each, len(amplitudes) * each
+            return Timeline([stage], 1, self.accuracy, self._search / 2)
         budgets = [Budget(k, bond, self.accuracy) for k, bond in enumerate(bonds)]
-        stages = [
-            (15 * self._sweep(x.bond), self._intermediate(x), self._final(x)) for x in budgets
-        ]
+        stages = [(self._initial(x), self._intermediate(x), self._final(x)) for x in budgets]
         needed = 1 + int(np.argmin([abs(math.log(bond / self.bond)) for bond in bonds]))
-        return Timeline(stages, max(2, needed), self.accuracy, search)
+        return Timeline(stages, max(2, needed), self.accuracy, self._search)
+
+
+@dataclass(frozen=True)
+class PurifiedCost(Cost):
+    """A thermal state is cooled, not sought. It has so many sectors that its blocks stay small."""
+
+    beta: float
+
+    @property
+    def bond(self) -> int:
+        return likely_purified_bond(self.chain, self.accuracy, self.beta)
+
+    def _step(self, bond: int) -> float:
+        return (
+            4.5e-4 * (1 + (bond / 100) ** 1.5 + (bond / 250) ** 3) * (self.chain.reach / 2) ** 1.3
+        )
+
+    def _exact_stage(self, bond: int) -> float:
+        return 0.05 + 1e-6 * bond**2 * min(1, bond / 4000)
+
+    @property
+    def _search(self) -> float:
+        """Return the time of the lowest level, which tells whether the ground state would do."""
+        return 20 * self.chain.sites * self._step(50)
+
+    def _initial(self, budget: Budget) -> float:
+        steps = 5 + self.beta / budget.cooling_step(self.chain.hopping, self.chain.scale)
+        return 2 * steps * self._sweep(budget.bond)
 
 
 def described(abelian: str | None, bond: int, most: int) -> dict[str, str]:

@@ -14,7 +14,6 @@ from mpsrixs.mps.blocks._legs import key_of
 from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.chains._lattice_chain import LatticeChain
-from mpsrixs.mps.chains._purified_chain import PurifiedChain
 from mpsrixs.mps.chains._su2_chain import Su2Chain, without_su2
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._resources import GIB
@@ -74,10 +73,12 @@ class FiniteBackend:
         entries = len(leg) * min(bond, len(leg) ** (sites // 2)) ** 2 * kept
         return BASELINE + entries * sites * 8 * (200 + 3 * sites)
 
+    def _cost(self, scattering: Scattering) -> Cost:
+        return Cost(self.chain, self.grids, scattering, self.options.accuracy)
+
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:
         plain = self._abelian  # a spectator spin takes about as much room as multiplets save
-        warm = isinstance(plain, PurifiedChain)
-        cost = Cost(self.chain, self.grids, scattering, self.options.accuracy, warm)
+        cost = self._cost(scattering)
         whole = max(plain.sector(total).complete_bond for total in plain.ground_sectors())
         exact = whole if self._within_reach(whole, 0) else None
         bond, refusal = exact or min(self._bonds[-1], cost.bond), None

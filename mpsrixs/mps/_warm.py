@@ -6,7 +6,7 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.mps._budget import Budget, polish_bond
-from mpsrixs.mps._cost import likely_bond
+from mpsrixs.mps._cost import Cost, PurifiedCost, likely_purified_bond
 from mpsrixs.mps._finite import BASELINE, FiniteBackend
 from mpsrixs.mps._refinement import settled_energy
 from mpsrixs.mps.chains._lattice_chain import LatticeChain
@@ -23,7 +23,7 @@ from mpsrixs.spectra._scattering import Grids, Scattering
 from mpsrixs.spectra._spectra import Spectra
 
 # Nothing is truncated if that takes no more than this multiple of the bond needed, nor this bond.
-_WHOLE_OVER_NEEDED, _LARGEST_WHOLE = 20, 6000
+_WHOLE_OVER_NEEDED, _LARGEST_WHOLE = 40, 6000
 
 
 class WarmBackend(FiniteBackend):
@@ -37,6 +37,7 @@ class WarmBackend(FiniteBackend):
     ) -> None:
         super().__init__(chain, grids, options)
         self.system, self._thermal_energy = chain.system, np.nan
+        self._beta = 1 / self.system.temperature
         doubled = purified(chain.abelian if isinstance(chain, Su2Chain) else chain)
         self._purified: LatticeChain | Su2Chain = doubled if options.abelian else Su2Chain(doubled)
         self.chain = self._purified
@@ -61,8 +62,12 @@ class WarmBackend(FiniteBackend):
         """A cold state fills much of the whole space, in which Lanczos is far quicker than TDVP."""
         if self._cold:
             return super()._within_reach(whole, refinement)
-        needed = max(likely_bond(self.chain, self.options.accuracy), self._bonds[refinement])
+        likely = likely_purified_bond(self.chain, self.options.accuracy, self._beta)
+        needed = max(likely, self._bonds[refinement])
         return whole <= min(_WHOLE_OVER_NEEDED * needed, self.options.max_bond or _LARGEST_WHOLE)
+
+    def _cost(self, scattering: Scattering) -> Cost:
+        return PurifiedCost(self.chain, self.grids, scattering, self.options.accuracy, self._beta)
 
     def adopt(self, store: Store) -> None:
         return None
@@ -75,7 +80,7 @@ class WarmBackend(FiniteBackend):
         lowest = Task("mps-lowest", lowest_level, (h,), {"accuracy": accuracy, "bond": bond})
         settings = {
             "line": self._purified,
-            "beta": 1 / self.system.temperature,
+            "beta": self._beta,
             "allowed": setting.omits_light_states * OMITTED * accuracy / self.system.sites,
             "budget": Budget(0, self._bonds[0], accuracy),
             "bond": bond,
@@ -97,8 +102,8 @@ class WarmBackend(FiniteBackend):
         """Cool to the temperature. The runner keeps every segment, for a scan's next point."""
         from mpsrixs.mps.thermal._finite import cool
 
-        beta, line = 1 / self.system.temperature, self._purified
-        cooling = segments("mps-cooling", cool, beta, line, line=line, budget=budget)
+        line = self._purified
+        cooling = segments("mps-cooling", cool, self._beta, line, line=line, budget=budget)
         (self._thermal_energy,) = runner.compute([cooling[-1].part("energy")], keep=cooling)
         return cooling[-1]
 

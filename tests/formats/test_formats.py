@@ -97,6 +97,18 @@ def test_every_route_resumes_a_checkpoint_of_the_release(name, tmp_path, request
     assert len(steps[tmp_path]) < 0.75 * len(steps[None])
 
 
+@pytest.mark.parametrize("name", ["su2", "uniform", "purified", "purified-uniform"])
+def test_every_kind_of_mps_resumes_a_stored_checkpoint(name, tmp_path):
+    shutil.unpack_archive(V1 / f"{name}-checkpoint.zip", tmp_path)
+    assert all(Store(tmp_path, 0).load(p.stem) is not MISSING for p in tmp_path.glob("*.npz"))
+    stored, steps = mpsrixs.load(V1 / f"{name}.nc"), {None: [], tmp_path: []}
+    job = read_job(tomllib.loads(stored.job), {"solver.checkpoint_seconds": 1e6})
+    for folder, seen in steps.items():
+        result = run_job(job, folder, progress=lambda *step, seen=seen: seen.append(step)).dataset()
+        assert error(result.intensity, stored.intensity) < stored.error_estimate
+    assert len(steps[tmp_path]) < 0.75 * len(steps[None])
+
+
 def test_an_infinite_lattice_of_the_release_opens_whole_and_runs_again(tmp_path, caplog):
     shutil.unpack_archive(V1 / "infinite-checkpoint.zip", tmp_path)
     stored = {path.stem for path in tmp_path.glob("*.npz")}
