@@ -12,7 +12,7 @@ from mpsrixs.spectra._scattering import Grids
 class ExactBackend:
     name = "ed"
     default_accuracy = 1e-5
-    records = __name__
+    records = "ed_backend"
 
     @staticmethod
     def of(system: System, grids: Grids, options: SolverOptions) -> Backend:

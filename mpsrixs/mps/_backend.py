@@ -15,7 +15,7 @@ from mpsrixs.spectra._scattering import Grids
 class MpsBackend:
     name = "mps"
     default_accuracy = 1e-2
-    records = "mpsrixs.mps._representation"
+    records = "mpsrixs.mps"
 
     @staticmethod
     def of(system: System, grids: Grids, options: SolverOptions) -> FiniteBackend | UniformBackend:

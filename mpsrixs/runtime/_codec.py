@@ -12,6 +12,7 @@ from dataclasses import fields
 from functools import lru_cache
 from importlib import import_module
 from importlib.metadata import entry_points
+from pkgutil import walk_packages
 from typing import Any, TypeVar
 
 import numpy as np
@@ -88,7 +89,9 @@ def _reader(name: str) -> Callable[..., Any]:
     if name not in _READERS:
         for backend in sorted(entry_points(group="mpsrixs.backends"), key=str):
             if name not in _READERS:
-                import_module(backend.load().records)
+                package = import_module(backend.load().records)
+                for module in walk_packages(package.__path__, f"{package.__name__}."):
+                    import_module(module.name)
     return _READERS[name]
 
 

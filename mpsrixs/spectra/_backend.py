@@ -162,7 +162,7 @@ class BackendKind(Protocol):
 
     name: str
     default_accuracy: float
-    records: str  # the module whose import registers all that its checkpoints hold
+    records: str  # the package whose modules register all that its checkpoints hold
 
     def of(self, system: System, grids: Grids, options: SolverOptions) -> Backend: ...
 

@@ -2,6 +2,8 @@
 
 import datetime
 import shutil
+import subprocess
+import sys
 import tomllib
 import zipfile
 from dataclasses import make_dataclass, replace
@@ -107,6 +109,15 @@ def test_every_kind_of_mps_resumes_a_stored_checkpoint(name, tmp_path):
         result = run_job(job, folder, progress=lambda *step, seen=seen: seen.append(step)).dataset()
         assert error(result.intensity, stored.intensity) < stored.error_estimate
     assert len(steps[tmp_path]) < 0.75 * len(steps[None])
+
+
+def test_a_new_process_opens_a_piece_before_it_has_run_its_stage(tmp_path):
+    shutil.unpack_archive(V1 / "purified-uniform-checkpoint.zip", tmp_path)
+    program = (
+        "import pathlib; from mpsrixs.runtime._store import MISSING, Store; here = pathlib.Path()\n"
+        "assert all(Store(here, 0).load(p.stem) is not MISSING for p in here.glob('*.npz'))"
+    )
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
 
 
 def test_an_infinite_lattice_of_the_release_opens_whole_and_runs_again(tmp_path, caplog):
