@@ -41,8 +41,12 @@ class Peer:
     def __init__(self, job: dict) -> None:
         self.model, self.spectrum = job["model"], job["spectrum"]
         self.lattice = job.get("lattice", {"positions": [[0, 0, 0]]})
-        self.shell, self.core = self.model["shell"], self.model["core"].replace("/", "")
-        self.width, self.holes = {"d": 10, "t2g": 6}[self.shell], {"p": 6, "p32": 4}[self.core]
+        self.shell = self.model["shell"]
+        self.core = self.model["core"].replace("/", "").lstrip("12345")
+        (self.ell, self.width), (self.core_ell, self.holes) = map(
+            edrixs.info_atomic_shell().get, (self.shell, self.core)
+        )
+        self.hole = {k.replace("_dp", "_cv"): v for k, v in self.model["core_hole"].items()}
         self.sites, self.ligands = len(self.lattice["positions"]), self.model.get("ligands")
         self.valence = self.sites * self.width + 10 * bool(self.ligands)
         self.total = self.valence + self.sites * self.holes
@@ -56,8 +60,9 @@ class Peer:
         pairs = [channel.split("-") for channel in self.spectrum["channels"]]
         self.pairs = [_LIGHT[first] + _LIGHT[second] for first, second in pairs]
         self.omega_in = _axis(self.spectrum["omega_in"]) - self.spectrum.get("edge", 0)
-        if self.core == "p32":  # EDRIXS leaves out this constant, the core's projected l.s
-            self.omega_in -= 1.5 * self.model["core_hole"]["zeta_core"]
+        if self.core[1:]:  # EDRIXS leaves out this constant, the core's projected l.s
+            ls = self.core_ell / 2 if self.holes > 2 * self.core_ell else -(self.core_ell + 1) / 2
+            self.omega_in -= (self.holes - 1) * ls * self.hole.get("zeta_core", 0)
         self.omega, self.kelvin = _axis(self.spectrum["omega"]), self.model["temperature_kelvin"]
 
     def _spherical(self, real) -> np.ndarray:
@@ -66,7 +71,7 @@ class Peer:
 
     def _one_site(self) -> tuple:
         model = self.model
-        hole = self.model["core_hole"]
+        hole = self.hole
         field = self.model.get("crystal_field", {})
         dq, ds, dt = field.get("ten_dq", 0) / 10, field.get("ds", 0), field.get("dt", 0)
         levels = np.diag(
@@ -76,23 +81,23 @@ class Peer:
             )
         )
         levels = levels[::2].real[[1, 2, 4] if self.shell == "t2g" else slice(None)]
-        matrix = self._spherical(np.diag(levels))
+        matrix = self._spherical(np.diag(levels if self.ell == 2 else np.zeros(self.width // 2)))
         matrix += self._spherical(field["matrix"]) if "matrix" in field else 0
         matrix -= np.trace(matrix) / self.width * np.eye(self.width) * bool(self.ligands)
-        ell, sign = (1, -1) if self.shell == "t2g" else (2, 1)
+        ell, sign = (1, -1) if self.shell == "t2g" else (self.ell, 1)
         spin, orbit = edrixs.get_spin_momentum(ell), sign * edrixs.get_orb_momentum(ell, True)
         matrix += np.tensordot(model.get("exchange_field", [0] * 3), 2 * spin, 1)
         matrix += np.tensordot(model.get("magnetic_field", [0] * 3), orbit + 2 * spin, 1)
-        F0_dp = hole["U_dp"] + edrixs.get_F0("dp", hole["G1"], hole["G3"])
-        dd = [
-            [model["U"] + edrixs.get_F0("d", t["F2"], t["F4"]), t["F2"], t["F4"]]
-            for t in (model, hole)
-        ]
+        v, c = "spdf"[self.ell], "spdf"[self.core_ell]
+        own = [[t[f"F{k}"] for k in range(2, 2 * self.ell + 1, 2)] for t in (model, hole)]
+        own = [[model["U"] + edrixs.get_F0(v, *F), *F] for F in own]
+        G = [hole[f"G{k}"] for k in range(7) if f"G{k}" in hole]
+        F = [hole[f"F{k}_cv"] for k in (2, 4, 6) if f"F{k}_cv" in hole]
         return edrixs.model_1v1c(
             (self.shell, self.core),
             v_soc=(model["zeta"], hole["zeta"]),
-            c_soc=hole["zeta_core"],
-            slater=(dd[0], [*dd[1], F0_dp, hole["F2_dp"], hole["G1"], hole["G3"]]),
+            c_soc=hole.get("zeta_core", 0),
+            slater=(own[0], [*own[1], hole["U_cv"] + edrixs.get_F0(v + c, *G), *F, *G]),
             v_cfmat=matrix,
         )
 
@@ -100,7 +105,7 @@ class Peer:
         ligands, U, n = self.ligands, self.model["U"], self.model["electrons"]
         e_d, e_L = edrixs.CT_imp_bath(U, ligands["delta"], n)
         if with_hole:
-            U_dp = self.model["core_hole"]["U_dp"]
+            U_dp = self.hole["U_cv"]
             e_d, e_L, _ = edrixs.CT_imp_bath_core_hole(U, U_dp, ligands["delta"], n)
             # Its zero is the state without the hole, in the same parameters.
             m, e_d = n + 1, e_d + 6 * U_dp  # it counts a whole p shell
@@ -118,7 +123,7 @@ class Peer:
         parts, onsite = [], np.broadcast_to(self.model.get("onsite", 0), self.sites)
         electrons = self.model["electrons"] + 10 * bool(self.ligands)
         cores = self.sites * self.holes
-        transitions = np.zeros((3, self.total, self.total), dtype=complex)
+        transitions = np.zeros((len(dipole), self.total, self.total), dtype=complex)
         for with_hole, (one, two, _) in enumerate((site[:3], site[3:])):
             emat, umat = np.zeros((self.total,) * 2, complex), np.zeros((self.total,) * 4, complex)
             for j in range(self.sites):
@@ -126,8 +131,8 @@ class Peer:
                 own = np.append(d, self.valence + j * self.holes + np.arange(self.holes))
                 emat[np.ix_(own, own)] += one
                 umat[np.ix_(own, own, own, own)] += two
-                emat[d, d] += onsite[j] - with_hole * self.holes * self.model["core_hole"]["U_dp"]
-                transitions[np.ix_(range(3), own, own)] = dipole
+                emat[d, d] += onsite[j] - with_hole * self.holes * self.hole["U_cv"]
+                transitions[np.ix_(range(len(dipole)), own, own)] = dipole
             for i, j, t in self.lattice.get("bonds", []):
                 rows, columns = (slice(k * self.width, (k + 1) * self.width) for k in (i, j))
                 emat[rows, columns] -= self._spherical(t)

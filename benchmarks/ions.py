@@ -1,5 +1,6 @@
 """Multiplets beside EDRIXS."""
 
+import math
 import os
 import subprocess
 import sys
@@ -7,17 +8,23 @@ import tempfile
 import time
 import tomllib
 from collections.abc import Iterator
+from functools import partial
 from unittest.mock import patch
 
 import numpy as np
-from measure import Row, job, planned, process
+from measure import Row, best_time, job, planned, process
 from threadpoolctl import threadpool_limits
 
 import mpsrixs
-from mpsrixs.model._hartree_fock import known_ions
+from mpsrixs.job._read import with_changes
+from mpsrixs.model._hartree_fock import free_ion, known_ions
 from mpsrixs.spectra._spectra import share_of_peak
 
-MNO6 = "benchmarks/mno6.toml"
+MNO6, F3, DIMER = (f"benchmarks/{name}.toml" for name in ("mno6", "f3", "d5_dimer"))
+_F3_SETTINGS = {
+    "scipy": {"linsys_tol": 1e-3, "nkryl": 100, "linsys_restart": 20},
+    "fortran": {"linsys_tol": 1e-3, "nkryl": 100, "linsys_max": 5000},
+}
 _SAMPLED = [10, 17, 50, 70, 90]  # the incident energies at which EDRIXS solves MnO6; 17 is the peak
 
 
@@ -105,18 +112,62 @@ def mno6() -> Iterator[Row]:
     )
 
 
+def _numbers(rng: np.random.Generator, size: float, *shape: int) -> np.ndarray:
+    return np.round(size * rng.normal(size=shape), 3)
+
+
+def _matrix(rng: np.random.Generator, size: float, n: int, hermitian: bool) -> list:
+    m = _numbers(rng, size, n, n) + 1j * _numbers(rng, size, n, n)
+    return (m + m.conj().T if hermitian else m).tolist()
+
+
+def _random_light(rng: np.random.Generator) -> dict:
+    light = ["pi", "sigma", "left", "right"]
+    incidence = rng.uniform(5, 85)
+    geometry = {
+        "incidence": incidence,
+        "two_theta": incidence + rng.uniform(5, 85),
+        "azimuth": rng.choice([0, rng.uniform(0, 360)]),
+    }
+    channels = rng.choice([f"{a}-{b}" for a in light for b in light], 3, replace=False)
+    spectrum = {
+        "kind": "rixs",
+        "channels": channels,
+        "geometry": geometry,
+        "gamma": 0.4,
+        "eta": 0.1,
+    }
+    return spectrum | {"omega": np.linspace(-0.5, 5, 41)}
+
+
+def _random_shells(rng: np.random.Generator, shell: str, core: str) -> dict:
+    """Draw every integral, and a filling at which EDRIXS's dense solver is quick."""
+    lv, lc = 2 if shell == "t2g" else "spdf".index(shell), "spdf".index(core[0])
+    size, holes = 6 if shell == "t2g" else 4 * lv + 2, int(core[1]) + 1 if core[1:] else 4 * lc + 2
+    electrons = rng.choice([n for n in range(size) if math.comb(size, n + 1) * holes < 1300])
+
+    def within() -> dict:
+        return {f"F{k}": rng.uniform(2, 9) for k in range(2, 2 * lv + 1, 2)} | {
+            "zeta": rng.random()
+        }
+
+    hole = within() | {"U_cv": rng.uniform(0, 5), "zeta_core": lc and rng.uniform(1, 9)}
+    hole |= {f"F{k}_cv": rng.uniform(1, 6) for k in range(2, 2 * min(lv, lc) + 1, 2)}
+    hole |= {f"G{k}": rng.uniform(0, 4) for k in range(abs(lv - lc), lv + lc + 1, 2)}
+    model = {"kind": "multiplet", "shell": shell, "core": core, "electrons": electrons, **within()}
+    model |= {"U": rng.uniform(0, 5), "core_hole": hole, "temperature_kelvin": 300.0}
+    model |= {key: _numbers(rng, 0.02, 3) for key in ("exchange_field", "magnetic_field")}
+    model["crystal_field"] = {"matrix": _matrix(rng, 0.1, size // 2, True)}
+    return {"model": model, "spectrum": _random_light(rng)}
+
+
 def _random_job(rng: np.random.Generator) -> dict:
-    def numbers(size: float, *shape: int) -> np.ndarray:
-        return np.round(size * rng.normal(size=shape), 3)
-
-    def matrix(size: float, n: int, hermitian: bool) -> list:
-        m = numbers(size, n, n) + 1j * numbers(size, n, n)
-        return (m + m.conj().T if hermitian else m).tolist()
-
+    numbers, matrix = partial(_numbers, rng), partial(_matrix, rng)
     shape = rng.choice(["d", "d", "t2g", "ligands", "dimer"])
     fillings = {"d": range(10), "t2g": range(6), "ligands": (7, 8, 9), "dimer": (1, 5)}[shape]
-    ion = rng.choice([name for name, row in known_ions().items() if row["electrons"] in fillings])
-    n, light = 3 if shape in ("t2g", "dimer") else 5, ["pi", "sigma", "left", "right"]
+    of_d = (ion for ion in map(free_ion, known_ions()) if ion.shell.ell == 2)
+    ion = rng.choice([ion.name for ion in of_d if ion.electrons in fillings])
+    n = 3 if shape in ("t2g", "dimer") else 5
     model = {
         "kind": "multiplet",
         "ion": str(ion),
@@ -135,21 +186,7 @@ def _random_job(rng: np.random.Generator) -> dict:
     model |= {
         key: numbers(0.02, 3) for key in ("exchange_field", "magnetic_field") if rng.random() < 0.6
     }
-    incidence = rng.uniform(5, 85)
-    geometry = {
-        "incidence": incidence,
-        "two_theta": incidence + rng.uniform(5, 85),
-        "azimuth": rng.choice([0, rng.uniform(0, 360)]),
-    }
-    channels = rng.choice([f"{a}-{b}" for a in light for b in light], 3, replace=False)
-    spectrum = {
-        "kind": "rixs",
-        "channels": channels,
-        "geometry": geometry,
-        "gamma": 0.4,
-        "eta": 0.1,
-    }
-    data = {"model": model, "spectrum": spectrum | {"omega": np.linspace(-0.5, 5, 41)}}
+    data = {"model": model, "spectrum": _random_light(rng)}
     if shape == "ligands":
         model["ligands"] = {"delta": rng.uniform(-1, 6), "ten_dq": 1.0, "V_eg": 2.0, "V_t2g": -1.1}
     if shape == "dimer":
@@ -162,17 +199,29 @@ def _random_job(rng: np.random.Generator) -> dict:
             "positions": numbers(2, 2, 3),
             "bonds": [[0, 1, matrix(0.2, 3, False)]],
         }
-        geometry |= {"photon_energy": 5000.0, "lattice_constant": 1.0}
+        data["spectrum"]["geometry"] |= {"photon_energy": 5000.0, "lattice_constant": 1.0}
     return data
 
 
 def random_ions() -> Iterator[Row]:
-    """Any ion, field and light, by both of our methods."""
+    """Any d ion, field and light at the L edge."""
+    yield from _against_edrixs([_random_job(np.random.default_rng(seed)) for seed in range(40)])
+
+
+def random_shells() -> Iterator[Row]:
+    """One ion for every pair of shells that a transition connects."""
+    cores = ("s", "p", "p1/2", "p3/2", "d", "d3/2", "d5/2", "f", "f5/2", "f7/2")
+    pairs = [(v, c) for v in ("p", "t2g", "d", "f") for c in cores if (v, c) != ("f", "s")]
+    jobs = [_random_shells(np.random.default_rng(k), *pair) for k, pair in enumerate(pairs)]
+    yield from _against_edrixs(jobs)
+
+
+def _against_edrixs(jobs: list[dict]) -> Iterator[Row]:
+    """Run each job by both of our methods."""
     from edrixs_ions import Peer
 
     gaps: dict[str, list[tuple[float, float]]] = {"dense": [], "MSBiCG": []}
-    for seed in range(40):
-        data = _random_job(np.random.default_rng(seed))
+    for seed, data in enumerate(jobs):
         data = tomllib.loads(mpsrixs.run(data).job)
         data["spectrum"]["omega_in"]["points"] = 9
         intensity, xas = Peer(data).dense(1e-12)
@@ -183,7 +232,14 @@ def random_ions() -> Iterator[Row]:
                 result = mpsrixs.run(data)
             gap = max(_gap(result.intensity, intensity), _gap(result.xas, xas))
             gaps[name].append((gap if result.converged else np.inf, result.error_estimate))
-            print(seed, name, data["model"]["ion"], gaps[name][-1], file=sys.stderr)
+            print(
+                seed,
+                name,
+                data["model"]["shell"],
+                data["model"]["core"],
+                gaps[name][-1],
+                file=sys.stderr,
+            )
     for name, found in gaps.items():
         # EDRIXS's constants differ from today's in the seventh digit.
         worst = max(gap / max(estimate, 1e-6) for gap, estimate in found)
@@ -194,6 +250,67 @@ def random_ions() -> Iterator[Row]:
             high=1e-4,
             note=note,
         )
+
+
+def _one_thread(data: dict, repeats: int = 3) -> tuple:
+    """Return the result and the best time, within this process. No repeat can reuse anything."""
+    times = []
+    with threadpool_limits(1), patch.dict(os.environ, OMP_NUM_THREADS="1"):
+        for k in range(repeats):
+            started = time.process_time()
+            result = mpsrixs.run(with_changes(data, {"model.reduction": 0.8 + 1e-6 * k}))
+            times.append(time.process_time() - started)
+    return result, min(times)
+
+
+def f3_ion() -> Iterator[Row]:
+    """Nd3+ at M4,5. EDRIXS solves some energies, by the fastest settings found for 1e-3."""
+    from edrixs_ions import Peer
+
+    result, ours = _one_thread(job(F3), 2)
+    yield Row("Nd3+ at M4,5 converged", int(result.converged), low=1, note=f"{ours:.1f} s")
+    peer, sampled, times = Peer(tomllib.loads(result.job)), [10, 25, 80], {}
+    for backend, options in _F3_SETTINGS.items():
+        try:
+            with threadpool_limits(1):
+                found, before, solving = peer.iterative(
+                    backend, sampled, int(result.thermal_states), **options
+                )
+        except ImportError:  # its Fortran needs MPI
+            continue
+        times[backend] = before + solving * result.sizes["omega_in"] / len(sampled)
+        gap = share_of_peak(result.intensity.values[:, 0, sampled] - found, result.intensity.values)
+        yield Row(f"its {backend} map differs by", gap, high=1e-3 if backend == "scipy" else None)
+    # Its dense solver cannot be faster than the eigenvectors of the 10,010 states with a hole.
+    part = np.random.default_rng(0).normal(size=(2000, 4000)).view(complex)
+    with threadpool_limits(1):
+        times["dense"] = best_time(lambda: np.linalg.eigh(part), 1) * (10010 / len(part)) ** 3
+    note = ", ".join(f"{name} {seconds:.0f} s" for name, seconds in times.items())
+    ratio = min(times.values()) / ours
+    yield Row("speed-up over EDRIXS on Nd3+", ratio, low=5, note=f"{note}; all extrapolated")
+
+
+def limited_dimer() -> Iterator[Row]:
+    process(job("tests/reference/multiplet_ni.toml", {"solver.method": "minres"}))  # to compile
+    result, seconds, memory = process(job(DIMER), threads=1)
+    note = f"{memory:.2f} GiB, error estimate {result.error_estimate:.1e}"
+    yield Row("a d5 dimer with one eg electron at 50 q (seconds)", seconds, high=10, note=note)
+    yield Row("it converged", int(result.converged), low=1)
+
+
+def many_angles() -> Iterator[Row]:
+    angles = {"spectrum.geometry.incidence": {"start": 5, "stop": 85, "points": 50}}
+    light = {"spectrum.q_over_pi": None, "spectrum.geometry.lattice_constant": 1.0}
+    light["spectrum.geometry.photon_energy"] = 11215.0
+    nio = "mpsrixs/cli/templates/multiplet.toml"
+    for name, data in {
+        "Nd3+": job(F3),
+        "the d5 dimer": job(DIMER, light),
+        "Ni2+": job(nio),
+    }.items():
+        one, many = (process(x, threads=1)[1] for x in (data, with_changes(data, angles)))
+        note = f"{many:.1f} s, {one:.1f} s"
+        yield Row(f"{name}, 50 angles over one", many / one, high=2, note=note)
 
 
 def nio_command() -> Iterator[Row]:

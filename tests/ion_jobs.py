@@ -4,6 +4,10 @@ import numpy as np
 
 GEOMETRY = {"incidence": 25.0, "two_theta": 110.0, "azimuth": 20.0}
 HOPPING = [[-0.06, "-0.3+0.1j", 0.04], [-0.25, -0.05, 0.02], ["0.03j", -0.01, 0.15]]
+FORMS = np.zeros((5, 3, 3))  # each real orbital is r.Q.r
+FORMS[0], FORMS[3] = np.diag([-1, -1, 2]) / 6**0.5, np.diag([1, -1, 0]) / 2**0.5
+for k, (i, j) in {1: (0, 2), 2: (1, 2), 4: (0, 1)}.items():
+    FORMS[k, i, j] = FORMS[k, j, i] = 0.5**0.5
 
 
 def ion(name="Ni2+", model=None, **spectrum):
@@ -31,3 +35,9 @@ def dimer(**spectrum):
 
 def changed(job, table, **keys):
     return job | {table: job.get(table, {}) | keys}
+
+
+def oriented(job, rotation):
+    normal, along = rotation[:, 2], rotation[:, 0]
+    geometry = job["spectrum"]["geometry"] | {"normal": normal, "along": along}
+    return changed(job, "spectrum", geometry=geometry)

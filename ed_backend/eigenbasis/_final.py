@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
-import scipy.linalg
 
 from ed_backend._solves import unseen_error
 from ed_backend.eigenbasis._blocks import SectorSum, Weights
@@ -16,24 +15,17 @@ from mpsrixs.krylov._space import Array, RealArray, times
 from mpsrixs.krylov._subspace import COLUMNS
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._formula import FORBIDDEN, Split
+from mpsrixs.spectra._scattering import independent_maps
 from mpsrixs.spectra._spectra import PartialSpectrum, unknown_weight
 
 _ROUNDING = 1e-14  # of the range of the levels, in an energy from a dense eigensolver
 
 
 def _independent(sums: Sequence[SectorSum]) -> tuple[Array, RealArray]:
-    """Return some of the sums, and the factors by which their maps add up to each one's.
-
-    A map is linear in the outer product of the weights, so many momenta or channels need only a
-    few. A QR decomposition with pivoting picks them.
-    """
+    """Return some of the sums, and the factors by which their maps add up to each one's."""
     images = [*{image for paths in sums for image in paths.ket}]
     weights = np.array([[paths.ket.get(image, 0j) for image in images] for paths in sums])
-    outer = (weights[:, :, None] * weights.conj()[:, None]).reshape(len(sums), -1).view(float).T
-    triangle, order = scipy.linalg.qr(outer, mode="r", pivoting=True)
-    chosen = order[: np.sum(np.abs(np.diag(triangle)) > 1e-12 * abs(triangle[0, 0]))]
-    factors = np.linalg.lstsq(outer[:, chosen], outer)[0].T
-    return chosen, np.where(np.abs(factors) > 1e-13, factors, 0)
+    return independent_maps(weights[:, :, None] * weights.conj()[:, None])
 
 
 class FinalStates:

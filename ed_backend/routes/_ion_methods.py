@@ -17,6 +17,7 @@ _SMALL, _LARGEST_DENSE = 1600, 6000  # states: dense up to the first, and never 
 _CROWDED = 0.12  # with this share of all levels to find, finding all is faster
 _MOST_LEVELS, _BLOCK_BYTES, _LEAST_LEVELS = 1024, 2**29, 64
 MOST_STATES = 2**31
+FEWER_STATES = "Use fewer sites, or limit their states with model.max_electrons or model.max_holes."
 # On one core: for the cube of a real matrix's size, an entry of a sparse product, an entry for
 # each column of a block, and a step of the solver as such.
 _EIGH_SECONDS, _ENTRY_SECONDS, _BLOCK_SECONDS, _STEP_SECONDS = 1.3e-10, 1.2e-9, 6e-10, 6e-5
@@ -100,8 +101,8 @@ class Methods:
             peak += 2 * inside.size * (7 * ions * entries + item * (5 * shifts + 40))
         refusal = (
             f"These ions need {peak / GIB:.3g} GiB of memory, and {memory / GIB:.3g} GiB is the "
-            "limit (solver.memory_limit, or what is free). Use fewer sites, no ligands, shell = "
-            "'t2g', or fewer energies and momenta."
+            f"limit (solver.memory_limit, or what is free). {FEWER_STATES} Fewer energies and "
+            "momenta help too."
         )
         krylov = (not dense) * min(memory / 2, 2.0 * item * inside.size * _USUAL_STEPS)
         sizes = {

@@ -16,7 +16,7 @@ from ed_backend.eigenbasis._operators import Operators
 from ed_backend.eigenbasis._representation import BatchSum, sum_over_levels
 from ed_backend.engines.general._states import Orbitals
 from ed_backend.ensembles._ions import thermal_states
-from ed_backend.routes._ion_methods import MOST_STATES, Methods
+from ed_backend.routes._ion_methods import FEWER_STATES, MOST_STATES, Methods
 from ed_backend.routes._route import Route
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import ComplexArray, RealArray
@@ -43,8 +43,8 @@ _USUAL_LEVELS, _ONE_ION = 60, 252  # states to list: a few, or all of a single i
 _AT_ONCE, _TOGETHER = 2, 8
 
 
-def _dipole_norm(operator: Operator) -> float:
-    """Bound the norm of e.D between a full core and one hole."""
+def _transition_norm(operator: Operator) -> float:
+    """Bound the norm of O2 or O1 between a full core and one hole."""
     return math.hypot(*map(abs, terms_of(operator).values()))
 
 
@@ -102,7 +102,7 @@ def _ion_sum(
 class IonRoute(Route):
     def __init__(self, system: System, grids: Grids, options: SolverOptions) -> None:
         super().__init__(system, grids, options)
-        orbitals = Orbitals(system.sites, system.space, None, system.core)
+        orbitals = Orbitals(system.sites, system.space, None, system.core, system.limits)
         self.space = Space(orbitals, (system.electrons, system.core))
         self.methods = Methods(self.space, system.hamiltonian)
         h: dict[str, Any] = {"space": self.space, "operator": system.hamiltonian}
@@ -113,10 +113,15 @@ class IonRoute(Route):
         return [Tolerance(self.options.accuracy, bool(self.options.tolerance), most=4)]
 
     def refusal(self, memory: int) -> str | None:
+        if not self.space.with_hole.size and self.system.limits:
+            return (
+                "The limits leave no room for one more electron, so nothing can be absorbed. Raise "
+                "model.max_electrons, or give model.core_hole.max_electrons."
+            )
         if not self.space.with_hole.size:
             return "Every orbital is full, so nothing can be absorbed. Give fewer model.electrons."
         if (size := max(self.space.size, self.space.with_hole.size)) > MOST_STATES:
-            return f"These ions have {size:.3g} states, far too many. Use fewer sites or orbitals."
+            return f"These ions have {size:.3g} states, far too many. {FEWER_STATES}"
         return None
 
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:
@@ -142,9 +147,10 @@ class IonRoute(Route):
         self, runner: Runner, accuracy: float, initial: Task, thermal: Thermal, vectors: int
     ) -> tuple[Task, bool]:
         """Return the task for the levels that omega shows, and whether those are all."""
-        if self.methods.small or not vectors:
-            return initial, self.methods.small
         z, count = self.grids.frequencies, thermal.summed
+        # A line that is wider than H shows no levels, but only their total weight.
+        if self.methods.small or not vectors or z.imag.min() > self.system.norm_bound():
+            return initial, self.methods.small
         span = (1 + _MARGIN) * max(z.real.max(), 0) + 10 * z.imag.max() + thermal.span
         span = 1.02 ** math.ceil(math.log(span, 1.02))  # so that its last digits name no piece
         (density,) = runner.compute([self._density], keep=[self._density])
@@ -204,7 +210,7 @@ class IonRoute(Route):
                 total.add(1.0, *part.means)
         runner.release([task for task in (final, *cores) if task is not initial])
         total.absorption_error += _ROUNDING * np.abs(total.absorption.imag)
-        return [with_omitted_states(total, scattering, grids, thermal.left_out, _dipole_norm)]
+        return [with_omitted_states(total, scattering, grids, thermal.left_out, _transition_norm)]
 
     def absorption_lines(
         self, runner: Runner, spectra: Sequence[tuple[Sequence[Excitation], float]], runs_next: bool

@@ -20,6 +20,7 @@ from mpsrixs.driver._scan import scan_job
 from mpsrixs.driver._session import Session
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import job_data, parse_setting, read_job, with_changes
+from mpsrixs.job._resolve import scanned_angles
 from mpsrixs.results._dataset import ResultContents, write
 from mpsrixs.runtime._task import Progress
 from mpsrixs.spectra._backend import load_backend
@@ -153,6 +154,10 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
     ed = read_job(
         data, {"solver.backend": "ed", "solver.accuracy": accuracy / 10, "solver.method": "msbicg"}
     )
+    for key in scanned_angles(mps.spectrum):
+        raise InputError(
+            f"crosscheck takes one geometry. Add --set spectrum.geometry.{key}=NUMBER."
+        )
     output = output or Path(f"{source.stem}-crosscheck.png")
     check_figure_path(output, source)
     for job in (mps, ed):

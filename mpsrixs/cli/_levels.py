@@ -28,7 +28,7 @@ def _table(result: ResultContents) -> str:
         },
         **({"<Sz>": [f"{round(v, 3) + 0:.3f}" for v in values["Sz"]]} if "Sz" in values else {}),
     }
-    for site, k in np.ndindex(occupations.shape[1:]):
+    for site, k in np.argwhere(np.isfinite(occupations[0])):  # an ion has only its own orbitals
         name = f"{site}:" * (occupations.shape[1] > 1) + result.coordinates["orbital"][1][k]
         columns[name] = [f"{abs(n):.3f}" for n in occupations[:, site, k]]
     cells = [

@@ -183,7 +183,7 @@ def quimb_spectrum(
             result = converge(compute, backend.refinements(), Setting(), options.accuracy)
         except InputError as error:
             raise InputError(_without_job_keys(str(error))) from None
-    contents = spectrum_contents(spectrum, "mps", ["custom"], np.zeros((1, 1)), result)
+    contents = spectrum_contents(spectrum, "mps", ["custom"], np.zeros((1, 1, 1)), result)
     if "problems" in contents.attrs:
         contents.attrs["problems"] = _without_job_keys(contents.attrs["problems"])
     table = isinstance(spectrum.eta, Widths)

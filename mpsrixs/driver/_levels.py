@@ -38,12 +38,12 @@ def _levels_of(session: Session, job: Job, states: int | None) -> dict[str, Arra
     system = replace(problem.system(), temperature=0.0)
     backend = load_backend("ed").of(system, problem.grids(), SolverOptions(1e-5))
     assert isinstance(backend, Diagonalizing)
-    vectors, totals, orbitals, occupations = problem.model.observables()
+    vectors, totals, occupations = problem.model.observables()
     energies, squares, means, tie = backend.low_states(
         session.runner(job, memory, None),
         states,
         [*vectors.values()],
-        [*totals.values(), *occupations],
+        [*totals.values(), *occupations.values()],
     )
     starts = np.flatnonzero(np.diff(energies, prepend=-np.inf) > tie)
     degeneracy = np.diff(starts, append=len(energies))
@@ -51,17 +51,27 @@ def _levels_of(session: Session, job: Job, states: int | None) -> dict[str, Arra
     def mean(values: Array) -> Array:
         return np.asarray((np.add.reduceat(values, starts, axis=-1) / degeneracy).T)
 
+    orbitals = list(dict.fromkeys(name for _, name in occupations))
+    counts = np.full((len(starts), problem.cluster.sites, len(orbitals)), np.nan)
+    for (site, name), values in zip(occupations, means[len(totals) :], strict=True):
+        counts[:, site, orbitals.index(name)] = mean(values)
     return {
         "energy": mean(energies) - mean(energies)[0],
         "degeneracy": degeneracy,
         **{f"{name}2": mean(values) for name, values in zip(vectors, squares, strict=True)},
         **{name: mean(values) for name, values in zip(totals, means, strict=False)},
-        "occupation": mean(means[len(totals) :]).reshape(
-            len(starts), problem.cluster.sites, len(orbitals)
-        ),
+        "occupation": counts,
         "ground_energy": energies[0],
         "orbital": np.array(orbitals, dtype=object),
     }
+
+
+def _racah_B(job: Job) -> float | None:
+    """Only d shells with one set of integrals have it."""
+    F2, F4 = job.model.F2, job.model.F4
+    if job.model.shell in ("d", "t2g") and isinstance(F2, float) and isinstance(F4, float):
+        return (9 * F2 - 5 * F4) / 441
+    return None
 
 
 def levels_contents(
@@ -113,10 +123,8 @@ def levels_contents(
         coordinates["site"] = ("site",), np.arange(sites), {}
         coordinates["orbital"] = ("orbital",), orbitals, {}
     of_points = {"ground_energy": [point["ground_energy"] for point in points]}
-    if jobs[0].model.kind == "multiplet":
-        of_points["racah_B"] = [
-            np.array((9 * (j.model.F2 or 0) - 5 * (j.model.F4 or 0)) / 441) for j in jobs
-        ]
+    if None not in (racah := list(map(_racah_B, jobs))):
+        of_points["racah_B"] = list(map(np.array, racah))
     for name, values in of_points.items():
         variables[name] = dims, np.array(values).reshape(shape), {}
     attrs = {

@@ -20,6 +20,7 @@ class _Text(str):
 
 
 def _listed(momenta: RealArray) -> str:
+    momenta = np.vstack(list(momenta))  # those of several angles follow each other
     shown = ("(" + ", ".join(f"{x:.12g}" for x in q) + ")" for q in momenta[:_MOST_LISTED])
     return " ".join(shown) + (" ..." if len(momenta) > _MOST_LISTED else "")
 
@@ -34,8 +35,13 @@ def outline(job: Job) -> tuple[str, Plan]:
     rows = {
         "lattice": f"{job.lattice.kind}, {size}",
         "allowed q / pi": "any",
-        "this job's q / pi": _listed(problem.momenta),
-        "map": "{} channel(s), {} q, {} incident energies, {} losses".format(*problem.shape),
+        "this job's q / pi": _listed(
+            problem.model.momenta[: None if job.spectrum.q_over_pi is None else 1]
+        ),
+        "map": "{} channel(s), {} q, {} incident energies, {} losses".format(
+            len(problem.channels), *problem.shape[1:]
+        ),
+        **({"angles": str(angles)} if (angles := len(problem.model.momenta)) > 1 else {}),
         "backend": f"{chosen.backend.name}, accuracy {chosen.accuracy:g}",
         "threads": str(available_threads()),
         **({"twists": str(len(problem.model.twists))} if len(problem.model.twists) > 1 else {}),
@@ -46,6 +52,8 @@ def outline(job: Job) -> tuple[str, Plan]:
         rows["allowed q / pi"] = round_cylinder if filling else _listed(cluster.tiling.momenta())
     if job.model.kind == "multiplet":
         rows["lattice"] = f"{cluster.sites} ion(s)"
+        if sites := rows.pop("twists", None):
+            rows["lattice"] = f"{sites} ions, each alone; the sizes are those of the largest"
         if not problem.momenta.size:
             del rows["allowed q / pi"], rows["this job's q / pi"]
         if edges := edges_wanted(job):

@@ -67,9 +67,9 @@ class Plan:
             Contribution(
                 self.backend.of(problem.system(twist), problem.grids(side), self.options),
                 model.paths(twist, side),
-                1 / len(model.twists),
+                weight,
             )
-            for twist in model.twists
+            for twist, weight in model.twists.items()
             for side in model.sides
         ]
 

@@ -61,7 +61,7 @@ def run_in(
             spectra = replace(result.spectra, shortfalls=[Shortfall(Cause.UNFINISHED)])
             spectra.note(result.spectra.shortfalls, {})
             unfinished = replace(result, spectra=spectra, stops=[])
-            interim(result_contents(job, problem.channels, problem.momenta, unfinished))
+            interim(result_contents(job, problem.channels, problem.model.momenta, unfinished))
 
     result = solved(plan, runner, session, report)
     if result.loosening > 2:  # the default of a sampled temperature
@@ -70,7 +70,7 @@ def run_in(
     if notes := "\n".join(vanishing_notes(problem, result.spectra)):
         warnings.warn(notes, stacklevel=1)
         result.spectra.details["notes"] = notes
-    return result_contents(job, problem.channels, problem.momenta, result)
+    return result_contents(job, problem.channels, problem.model.momenta, result)
 
 
 def run_job(

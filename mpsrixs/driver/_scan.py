@@ -23,6 +23,7 @@ from mpsrixs.driver._session import (
 )
 from mpsrixs.job._problem import edges_wanted
 from mpsrixs.job._read import JobLike, job_data, read_job
+from mpsrixs.job._resolve import scanned_angles
 from mpsrixs.job._tables import Job, energies
 from mpsrixs.results._dataset import ResultContents
 from mpsrixs.runtime._codec import fingerprint
@@ -41,6 +42,12 @@ def _check_axes(jobs: Collection[Job]) -> None:
                 f"spectrum.{key} depends on a parameter of the scan, but all its points share "
                 "their axes. Give that key as numbers, or run separate jobs."
             )
+    angles = ({k: v.tolist() for k, v in scanned_angles(job.spectrum).items()} for job in jobs)
+    if len(set(map(repr, angles))) > 1:
+        raise InputError(
+            "The lists of spectrum.geometry differ between the points of the scan, which share "
+            "their axes. Run separate jobs."
+        )
 
 
 def scan_job(

@@ -74,7 +74,7 @@ def stacked(axes: dict[str, list[Any]], points: list[ResultContents | str]) -> R
     dims, shape = tuple(scanned := scan_coordinates(axes, names)), tuple(map(len, axes.values()))
 
     def form(point: ResultContents) -> list[Any]:
-        return sorted((name, each[1].shape[:1]) for name, each in point.coordinates.items())
+        return sorted((name, each[1].shape) for name, each in point.coordinates.items())
 
     points = [
         p
@@ -108,7 +108,8 @@ def stacked(axes: dict[str, list[Any]], points: list[ResultContents | str]) -> R
         if not all(
             np.array_equal(p.coordinates[name][1], first.coordinates[name][1]) for p in good if p
         ):
-            coordinates[name] = gathered([p and p.coordinates[name][1] for p in good], ("q",))
+            values = [p and p.coordinates[name][1] for p in good]
+            coordinates[name] = gathered(values, first.coordinates[name][0])
     for name in dict.fromkeys(
         name
         for p in good

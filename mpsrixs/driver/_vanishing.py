@@ -41,11 +41,12 @@ def vanishing_notes(problem: Problem, spectra: Spectra) -> Iterator[str]:
     """Yield a sentence for each reason why some channels are zero at every point."""
     values = spectra.xas if problem.job.spectrum.kind == "xas" else spectra.intensity
     channels: dict[str, list[str]] = {}
-    rows = zip(problem.channels, values, spectra.xas, spectra.total_weight, strict=True)
-    for name, spectrum, xas, weight in rows:
+    step = len(problem.channels)  # they are repeated for each angle
+    for k, name in enumerate(problem.channels):
+        spectrum, xas, weight = (x[k::step] for x in (values, spectra.xas, spectra.total_weight))
         if not spectrum.any():
             missed = problem.job.spectrum.omega_resolution and weight.any()
-            reason = _OUT_OF_REACH if missed else _reason(problem, name, xas.any())
+            reason = _OUT_OF_REACH if missed else _reason(problem, name, bool(xas.any()))
             channels.setdefault(reason, []).append(f"'{name}'")
     for reason, names in channels.items():
         yield f"The spectrum of {' and '.join(names)} is zero everywhere: {reason}"

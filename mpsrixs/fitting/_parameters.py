@@ -85,6 +85,7 @@ def _parameter(
     for index in indices:
         start = start[index] if isinstance(start, list) and index < len(start) else None
     fixed = parts[0] == "solver" or parts[1:2] in (["omega"], ["omega_in"]) or parts[-1] in _WHOLE
+    fixed = fixed or bool({"max_electrons", "max_holes"} & {*parts})
     if (fixed and parts[0] != "parameters") or (
         name == "lattice.bonds" and indices[1:] in ([0], [1])
     ):

@@ -11,13 +11,13 @@ from mpsrixs._errors import InputError
 from mpsrixs.fitting._request import Entry, Options, dotted
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
+from mpsrixs.job._resolve import ANGLES, scanned_angles
 from mpsrixs.job._tables import Job, energies, has_xas
 from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.measured._curves import MOMENTA, Curve, curves_of
 from mpsrixs.measured._names import unit_in
 from mpsrixs.measured._read import read_measured
 
-_ANGLES = ("incidence", "two_theta", "azimuth")
 _MOST_LISTED = 30
 _FOR_ONE_FILE = (
     "Options for reading go to every --data, and not to an --xas beside them. For this file alone, "
@@ -92,7 +92,7 @@ def _spectrum(
     known: dict[str, Any],
 ) -> dict[str, Any]:
     """Fill what the entry and the data leave open from the job, if that has only one choice."""
-    angles = {key: getattr(entry, key) for key in _ANGLES if getattr(entry, key) is not None}
+    angles = {key: getattr(entry, key) for key in ANGLES if getattr(entry, key) is not None}
     if "angle" in curve.place:
         angles[entry.angle or "incidence"] = curve.place["angle"]
     changes = dict(dotted(entry.set)) | {f"spectrum.geometry.{key}": x for key, x in angles.items()}
@@ -107,6 +107,11 @@ def _spectrum(
             f"{name} in its entry)."
         )
 
+    for name in scanned_angles(job.spectrum):
+        raise InputError(
+            f"{curve.source} does not say its {name}, and the job has a list. Give {name} in its "
+            "entry, or one number in the job."
+        )
     if curve.absorption and not has_xas(job.spectrum):
         raise InputError(
             f"{curve.source} is an XAS, which spectrum.kind = '{job.spectrum.kind}' does not give."

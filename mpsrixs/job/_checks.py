@@ -8,8 +8,6 @@ from typing import Any
 from mpsrixs._errors import InputError
 from mpsrixs.job import (
     _infinite,
-    _ion_checks,
-    _ions,
     _lattices,
     _operator_checks,
     _resolve,
@@ -19,6 +17,9 @@ from mpsrixs.job._fields import INFINITE, spelling
 from mpsrixs.job._keys import Partial, key_faults
 from mpsrixs.job._tables import Grid, Job, Spectrum, energies
 from mpsrixs.job._units import temperature
+from mpsrixs.job.ions import _light as _ion_light
+from mpsrixs.job.ions import _model_checks as _ion_checks
+from mpsrixs.job.ions._composition import Composition
 from mpsrixs.job.models import _kinds
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.spectra.kinds._table import FINAL, KINDS, RESONANT
@@ -40,7 +41,7 @@ def _spectrum_keys(spectrum: Spectrum) -> Iterator[str]:
         spectrum,
         required,
         (*kind.required, *kind.optional, *_widths.WIDTH_KEYS),
-        _ion_checks.OWN_KEYS,
+        _ion_light.OWN_KEYS,
     )
     if isinstance(getattr(spectrum, "omega_in", None), str):
         yield (
@@ -62,12 +63,15 @@ def _light(spectrum: Spectrum) -> Iterator[str]:
 def _lattice(job: Job) -> None:
     if not getattr(job.lattice, "model_fields_set", True):
         raise InputError("lattice is missing. Add it.")
-    if job.lattice.wannier:
-        raise InputError("lattice.wannier needs model.kind = 'multiplet'. Remove it.")
+    for key in ("wannier", "slater_koster"):
+        if getattr(job.lattice, key):
+            raise InputError(f"lattice.{key} needs model.kind = 'multiplet'. Remove it.")
 
 
 def _grid(spectrum: Spectrum, key: str) -> Iterator[str]:
-    grid = getattr(spectrum, key)
+    grid: Any = spectrum
+    for part in key.split("."):
+        grid = grid and getattr(grid, part)
     if isinstance(grid, Grid) and grid.points == 1 and grid.start != grid.stop:
         yield (
             f"spectrum.{key} has points = 1, which cannot include both ends. Use more points, or "
@@ -76,16 +80,19 @@ def _grid(spectrum: Spectrum, key: str) -> Iterator[str]:
 
 
 def _geometry(spectrum: Spectrum) -> Iterator[str]:
-    if not (geometry := spectrum.geometry) or geometry.two_theta is None:
+    angles = _resolve.at_each_angle(spectrum)
+    if not spectrum.geometry or spectrum.geometry.two_theta is None:
         return
-    if spectrum.powder or spectrum.kind == "xas":
+    if spectrum.powder or (spectrum.kind == "xas" and not spectrum.fluorescence):
         return
-    if geometry.two_theta < (geometry.incidence or 0):
-        yield (
-            f"spectrum.geometry.two_theta = {geometry.two_theta} is below incidence = "
-            f"{geometry.incidence}, so the light would leave into the sample. Both are in "
-            "degrees; incidence is from the surface."
-        )
+    for geometry in filter(None, map(_resolve.geometry_of, angles)):
+        if geometry.two_theta < geometry.incidence:
+            yield (
+                f"spectrum.geometry.two_theta = {geometry.two_theta} is below incidence = "
+                f"{geometry.incidence}, so the light would leave into the sample. Both are in "
+                "degrees; incidence is from the surface."
+            )
+            return
 
 
 def _resolution(job: Job) -> Iterator[str]:
@@ -179,6 +186,7 @@ def _size(spectrum: Spectrum, channels: list[str], momenta: Any) -> Iterator[str
     values = (
         len(channels)
         * len(momenta)
+        * len(momenta[0])
         * len(energies(spectrum.omega_in))
         * len(energies(spectrum.omega))
     )
@@ -187,6 +195,23 @@ def _size(spectrum: Spectrum, channels: list[str], momenta: Any) -> Iterator[str
             f"The map would have {values:,} values, over the limit of {MAX_VALUES:,}. Use fewer "
             "points in spectrum.omega_in or spectrum.omega."
         )
+
+
+def _check_multiplet(job: Any, attempt: Callable[[Callable[[], Any]], Any]) -> None:
+    for check in (*_ion_checks.OF_JOB, _ion_light.turning_checks):
+        attempt(partial(check, job))
+    attempt(lambda: _ion_light.key_checks(job.spectrum))
+    attempt(lambda: _ion_light.beam_checks(job.spectrum))
+    channels = attempt(lambda: _ion_light.channels_of(job.spectrum))
+    if not (ions := attempt(lambda: Composition.of(job))):
+        return
+    for of_ions in _ion_checks.OF_IONS:
+        attempt(partial(of_ions, ions))
+    attempt(lambda: _operator_checks.of_hamiltonian(job, ions.cluster))
+    attempt(lambda: _operator_checks.of_ions(ions))
+    momenta = attempt(lambda: _ion_light.momenta_of(job.spectrum, ions.cluster))
+    if channels and momenta is not None:
+        attempt(lambda: _size(job.spectrum, channels, momenta))
 
 
 def check_job(job: Any) -> list[str]:
@@ -207,7 +232,7 @@ def check_job(job: Any) -> list[str]:
         return None
 
     def on_sites(key: str) -> None:
-        if not (infinite and isinstance(getattr(job.model, key), list)):
+        if cluster and not (infinite and isinstance(getattr(job.model, key), list)):
             _resolve.per_site(job.model, key, cluster)
 
     def lattice() -> Cluster:
@@ -216,21 +241,13 @@ def check_job(job: Any) -> list[str]:
         return _infinite.ring(job.lattice, attempt(lambda: _infinite.span(job)) or 2)
 
     attempt(lambda: _kinds.faults(job))
-    attempt(lambda: _grid(job.spectrum, "omega_in"))
-    attempt(lambda: _grid(job.spectrum, "omega"))
+    for key in ("omega_in", "omega", *(f"geometry.{angle}" for angle in _resolve.ANGLES)):
+        attempt(partial(lambda key: _grid(job.spectrum, key), key))
     attempt(lambda: _geometry(job.spectrum))
     attempt(lambda: _widths.faults(job.spectrum))
     if attempt(lambda: job.model.kind) == "multiplet":
-        cluster = attempt(lambda: _ions.cluster_of(job.lattice))
-        for check in _ion_checks.checks(job, cluster):
-            attempt(check)
-        channels = attempt(lambda: _ions.channels_of(job.spectrum))
-        if cluster:
-            attempt(lambda: _operator_checks.of_hamiltonian(job, cluster))
-            momenta = attempt(lambda: _ions.momenta_of(job.spectrum, cluster))
-            if channels and momenta is not None:
-                attempt(lambda: _size(job.spectrum, channels, momenta))
-        return problems
+        _check_multiplet(job, attempt)
+        return list(dict.fromkeys(problems))  # several checks may meet one fault
     if attempt(lambda: job.model.kind):  # else it may have been meant for a multiplet model
         attempt(lambda: _lattice(job))
         attempt(lambda: _spectrum_keys(job.spectrum))
@@ -245,7 +262,7 @@ def check_job(job: Any) -> list[str]:
     channels = attempt(lambda: job.spectrum.kind in KINDS and _resolve.channels_of(job.spectrum))
     if infinite:
         attempt(lambda: _infinite.faults(job))
-    for key in ("U", "onsite") if cluster else ():
+    for key in ("U", "onsite"):
         attempt(partial(on_sites, key))
     if cluster and attempt(lambda: job.model.kind != "spin" or job.model.spin is not None):
         attempt(lambda: _filling(job, cluster))
@@ -259,4 +276,4 @@ def check_job(job: Any) -> list[str]:
         momenta = attempt(lambda: _resolve.momenta_of(job.spectrum, cluster))
         if channels and momenta is not None:
             attempt(lambda: _size(job.spectrum, channels, momenta))
-    return problems
+    return list(dict.fromkeys(problems))

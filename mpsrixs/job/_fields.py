@@ -1,5 +1,6 @@
 """The types that the keys of a job can have."""
 
+import re
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -18,12 +19,29 @@ from pydantic import (
 from mpsrixs.job._formulas import Formula, Scope, WrittenOperator, evaluated, operator_of
 from mpsrixs.model._expression import words_in
 from mpsrixs.model._operator import Operator, norm_bound
+from mpsrixs.model._shells import Shell
 
 MAX_SITES = 1024
 MAX_POINTS = 100_000  # on one axis
+MAX_ANGLES = 2000
 MAX_ENERGY = 1e12
 MAX_QUANTA = 500
 INFINITE = "infinite"
+# Keys that are named after the L edges of a d shell have a second name, which suits any edge.
+OTHER_NAMES = {
+    "U_cv": "U_dp",
+    "F2_cv": "F2_dp",
+    "peak": "L3_peak",
+    "gamma_upper": "gamma_L2",
+    "upper_from": "L2_from",
+}
+_SAME_KEY = {other.lower(): name.lower() for other, name in OTHER_NAMES.items()}
+
+
+def folded(key: object) -> str:
+    """Return what all the spellings and names of one key have in common."""
+    spelt = str(key).strip().lower().replace("-", "_")
+    return _SAME_KEY.get(spelt, spelt)
 
 
 def plain(value: Any) -> Any:
@@ -81,11 +99,12 @@ def _entry(value: Any, scope: Scope | None) -> float | str:
     return str(number).strip("()") if number.imag else number.real
 
 
-def _matrix(value: Any, scope: Scope | None) -> Any:
+def _matrix(value: Any, scope: Scope | None, square: bool = True) -> Any:
     if not isinstance(value, list):
         return value
-    if not value or any(not isinstance(row, list) or len(row) != len(value) for row in value):
-        raise ValueError("must be a square matrix, written as a list of rows")
+    lengths = {len(row) if isinstance(row, list) else 0 for row in value}
+    if len(lengths) != 1 or 0 in lengths or (square and len(value) not in lengths):
+        raise ValueError(f"must be a {'square ' * square}matrix, written as a list of rows")
     return [[_entry(entry, scope) for entry in row] for row in value]
 
 
@@ -116,6 +135,30 @@ def _line(value: Any) -> Any:
         return f"({a}) + (({b}) - ({a}))*{k}/{max(1, points - 1)}"
 
     return [[between(a, b, k) for a, b in zip(start, stop, strict=True)] for k in range(points)]
+
+
+def _core(value: Any) -> str:
+    """Return the name of a core shell, from that or from the name of its edges."""
+    text = re.sub(r"[\s,_]", "", str(value).lower())
+    if edges := re.fullmatch(r"([klmno])(|1|23|45|67)", text):
+        letter = {"": "s", "1": "s", "23": "p", "45": "d", "67": "f"}[edges[2]]
+        text = f"{1 + 'klmno'.index(edges[1])}{letter}" if edges[2] or text == "k" else ""
+    try:
+        if not (shell := Shell.named(text)).t2g:
+            return shell.name
+    except ValueError:
+        pass
+    raise ValueError(
+        "is unknown. Write s, p, d or f; with a principal number, as in 3d; with a j, as in "
+        "p3/2; or as its edges: K, L2,3, M4,5"
+    )
+
+
+def _kind(value: Any) -> Any:
+    """Spell an element or a shell."""
+    if not isinstance(value, str):
+        return value
+    return name if (name := value.strip()) in ("p", "d", "f", "t2g") else name.capitalize()
 
 
 def _whole(value: Any) -> Any:
@@ -149,18 +192,26 @@ Vector = Annotated[list[Number], Field(min_length=1, max_length=3), BeforeValida
 Vectors = Annotated[list[Vector], Field(min_length=1, max_length=MAX_POINTS)]
 OperatorField = Annotated[Operator, PlainValidator(_operator), PlainSerializer(str)]
 PerSite = Number | list[Number] | dict[str, Number]
-Matrix = Annotated[list[list[Any]], BeforeValidator(lambda v, info: _matrix(v, info.context))]
+Matrix = Annotated[
+    list[list[Any]], BeforeValidator(lambda v, info: _matrix(v, info.context, False))
+]
 Matrices = Annotated[list[list[Any]], BeforeValidator(lambda v, info: _matrices(v, info.context))]
 Direction = Annotated[list[Number], Field(min_length=3, max_length=3)]
 Momenta = Annotated[Annotated[Literal["all"], Name] | Vectors, BeforeValidator(_line)]
 Addresses = Annotated[list[list[Whole]], Field(min_length=1, max_length=MAX_SITES)]
-Element = Annotated[
-    Literal["Cu", "O"],
-    BeforeValidator(lambda v: v.strip().capitalize() if isinstance(v, str) else v),
-]
+PerIon = PerSite  # there the keys of a table are elements or shells
+NotNegativePerIon = NotNegative | list[NotNegative] | dict[str, NotNegative]
+Frame = Annotated[list[Direction], Field(min_length=3, max_length=3)]
+Weights = Annotated[list[NotNegative], Field(min_length=1, max_length=MAX_SITES)]
+Valence = Annotated[Literal["p", "d", "t2g", "f"], Name]
+Core = Annotated[str, BeforeValidator(_core)]
+Element = Annotated[Text, BeforeValidator(_kind)]
 Edges = Annotated[
-    Literal["L3", "L2", "both"],
-    BeforeValidator(lambda v: spelling(v).replace("l", "L") if isinstance(v, str) else v),
+    str,
+    Field(pattern=r"^(both|K|L[1-3]|M[1-5]|[NO][1-7])$"),
+    BeforeValidator(
+        lambda v: spelling(v).upper().replace("BOTH", "both") if isinstance(v, str) else v
+    ),
 ]
 
 
@@ -170,7 +221,10 @@ class Table(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _plain(cls, value: Any) -> Any:
-        return value if isinstance(value, cls) else plain(value)
+        if isinstance(value, cls) or not isinstance(value := plain(value), dict):
+            return value
+        names = {k: v for k, v in OTHER_NAMES.items() if v in cls.model_fields and v not in value}
+        return {names.get(key, key): item for key, item in value.items()}
 
 
 def as_array(matrix: Any) -> Any:
@@ -178,5 +232,5 @@ def as_array(matrix: Any) -> Any:
 
 
 def as_rows(matrix: Any) -> list[Any]:
-    """Undo `as_array`, for one matrix or several."""
-    return list(_matrices(matrix.tolist(), Scope()))
+    """Undo `as_array`, for one matrix."""
+    return list(_matrix(matrix.tolist(), Scope(), square=False))

@@ -8,13 +8,17 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import ValidationError
 
 from mpsrixs._errors import suggest
-from mpsrixs.job._fields import Table
+from mpsrixs.job._fields import OTHER_NAMES, Table, folded
 from mpsrixs.job._formulas import Scope
 from mpsrixs.job._tables import CoreHole, CrystalField, Job, Lattice, Spectrum
 
 _EXPECTED = {
     "U": "a number, a list with one for each site, or a table such as { Cu = 8, O = 4 }",
-    "electrons": "a whole number from 0, or [up, down]",
+    "electrons": "a whole number from 0, or [up, down]; for ions, a total or one for each",
+    "ion": 'a name such as "Ni2+", or a list with one for each ion',
+    "frames": "the local x, y and z axes as three rows, or a list with those of each ion",
+    "domains": "a list with the x, y and z axes of each domain, as three rows",
+    "core_sites": 'a list of sites counted from 0, or an element such as "O"',
     "omega": "a list of energies, or { start, stop, points }",
     "eta": "a number, or { omega = [...], width = [...] }",
     "q_over_pi": 'a list of momenta such as [[1.0, 1.0]], { start, stop, points }, or "all"',
@@ -29,13 +33,21 @@ _EXPECTED = {
 }
 _EXPECTED |= dict.fromkeys(["sites", "rungs", "cells"], 'a whole number, or "infinite"')
 _EXPECTED |= dict.fromkeys(["exchange_field", "magnetic_field", "normal", "along"], "[x, y, z]")
+_EXPECTED |= dict.fromkeys(
+    ["max_electrons", "max_holes"], "a table of whole numbers, as { eg = 1 }"
+)
+_EXPECTED |= dict.fromkeys(["wybourne", "stevens"], "a table of real numbers, as { B40 = 0.01 }")
+_EXPECTED |= dict.fromkeys(
+    ["incidence", "two_theta", "azimuth"],
+    "in degrees: a number, a list, or { start, stop, points }",
+)
 _EXPECTED |= {
     "onsite": _EXPECTED["U"],
-    "omega_in": f'{_EXPECTED["omega"]}; or for a multiplet model "L3", "L2" or "both"',
+    "omega_in": f'{_EXPECTED["omega"]}; or for a multiplet model an edge, as "L3", or "both"',
 }
 _NO_NAMES = Scope()
-_LISTS_OF_TABLES = ("paths", "terms")
-_FIXED_LENGTH = ("electrons", "vectors", "shape", "bonds", "periodic", "cells")
+_LISTS_OF_TABLES = ("paths", "terms", "slater_koster")
+_FIXED_LENGTH = ("electrons", "vectors", "shape", "bonds", "periodic", "cells", "frames", "between")
 _RANGES = {
     "greater_than": "must be greater than {gt}",
     "greater_than_equal": "must be {ge:g} or more",
@@ -77,8 +89,14 @@ def _table_of(table: type[Table], key: str) -> type[Table] | None:
 
 def canonical(table: type[Table], key: object) -> str | None:
     """Return the key that a spelling in any letter case stands for."""
-    wanted = str(key).strip().lower().replace("-", "_")
-    return next((name for name in table.model_fields if name.lower() == wanted), None)
+    wanted = folded(key)
+    return next((name for name in table.model_fields if folded(name) == wanted), None)
+
+
+def _as_named(name: str, key: object) -> str:
+    """Return the one of a key's names that the user has chosen."""
+    spelt = str(key).strip().lower().replace("-", "_")
+    return next((other for other in OTHER_NAMES if other.lower() == spelt), name)
 
 
 def unknown_key(table: type[Table], prefix: str, key: object) -> str:
@@ -87,8 +105,9 @@ def unknown_key(table: type[Table], prefix: str, key: object) -> str:
     homes |= {"[model.core_hole]": CoreHole, "[model.crystal_field]": CrystalField}
     places = (place for place, other in homes.items() if canonical(other, key))
     home = next(places, None) if table.__module__ == Job.__module__ else None
+    others = [other for other, name in OTHER_NAMES.items() if name in table.model_fields]
     return f"{prefix}{key} is not a known key. " + (
-        f"It belongs in {home}." if home else suggest(key, table.model_fields)
+        f"It belongs in {home}." if home else suggest(key, [*table.model_fields, *others])
     )
 
 
@@ -101,7 +120,7 @@ def resolve_key(dotted: str) -> list[str] | str:
         if name is None:
             assert table
             return unknown_key(table, "".join(f"{part}." for part in parts), word.strip())
-        parts.append(name)
+        parts.append(_as_named(name, word) if table else name)
         table = _table_of(table, name) if table else None
     return parts
 
@@ -165,14 +184,17 @@ def read_table(
         return Partial()
     before = len(problems)
     given: dict[str, Any] = {}
+    named: dict[str, str] = {}
     for key, value in data.items():
         name = canonical(table, key)
         if name is None:
             problems.append(unknown_key(table, prefix, key))
         elif name in given:
-            problems.append(f"{prefix}{name} is given twice, in different letter case. Keep one.")
+            problems.append(
+                f"{prefix}{name} is given twice, in different letter case or names. Keep one."
+            )
         elif value is not None:
-            given[name] = value
+            given[name], named[name] = value, _as_named(name, key)
     sound: dict[str, Any] = {}
     blank = table.model_construct()
     for name, field in table.model_fields.items():
@@ -201,7 +223,7 @@ def read_table(
                 sound[name] = getattr(blank, name)
             except ValidationError as error:
                 problems.append(
-                    f"{prefix}{name} = {shown(value)} "
+                    f"{prefix}{named[name]} = {shown(value)} "
                     f"{_complaint(table, name, value, error.errors())}"
                 )
     return (

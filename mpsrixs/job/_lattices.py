@@ -171,6 +171,8 @@ def cluster_of(
             raise InputError(
                 f"lattice.core_sites = '{core}' needs a Cu-O lattice. Else list the sites' numbers."
             )
+        if core not in cluster.species:
+            raise InputError(f"lattice.core_sites = '{core}' is unknown. Use 'Cu' or 'O'.")
         core = [site for site, element in enumerate(cluster.species) if element == core]
     if max(core) >= cluster.sites or len(set(core)) < len(core):
         raise InputError(

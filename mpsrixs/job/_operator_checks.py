@@ -5,10 +5,11 @@ from collections.abc import Iterator
 
 from mpsrixs._errors import InputError
 from mpsrixs.job._fields import MAX_SITES, plain
-from mpsrixs.job._ion_checks import named_orbitals
 from mpsrixs.job._keys import shown
 from mpsrixs.job._tables import Job, Path
 from mpsrixs.job._terms import addresses_of, cell_term
+from mpsrixs.job.ions._composition import Composition
+from mpsrixs.job.ions._model_checks import named_orbitals
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.model._operator import (
     Operator,
@@ -19,7 +20,7 @@ from mpsrixs.model._operator import (
     support,
     total,
 )
-from mpsrixs.model._sites import NAMED, SPIN_UP
+from mpsrixs.model._sites import ORBITAL_OF_MODE
 
 _Sites = list[list[int]]
 
@@ -47,12 +48,16 @@ def _factors(job: Job, key: str, operator: Operator, sites: int, listed: bool) -
         )
     if has_phonons(operator) and job.model.phonons is None:
         yield f"{key} has b or bdag, which need model.phonons. Add that table, with a frequency."
-    if job.model.kind != "multiplet" and any(NAMED <= m < SPIN_UP for m in modes_of(operator)):
+    if job.model.kind != "multiplet" and modes_of(operator) & ORBITAL_OF_MODE.keys():
         yield f"{key} names an orbital, or has L, which needs model.kind = 'multiplet'. Remove it."
 
 
 def _is_hermitian(operator: Operator) -> bool:
     return same(operator, operator.dagger())
+
+
+def _has_fixed_sz(job: Job) -> bool:
+    return isinstance(job.model.electrons, tuple) and job.model.kind != "multiplet"
 
 
 def _conserving(job: Job, key: str, operator: Operator) -> Iterator[str]:
@@ -61,7 +66,7 @@ def _conserving(job: Job, key: str, operator: Operator) -> Iterator[str]:
             f"{key} = {shown(plain(operator))} changes the number of electrons, which H must "
             "conserve. Remove those terms."
         )
-    elif any(up for up, _ in by_charge(operator)) and isinstance(job.model.electrons, tuple):
+    elif any(up for up, _ in by_charge(operator)) and _has_fixed_sz(job):
         yield (
             f"{key} does not conserve Sz, so model.electrons cannot be [up, down]. Give their "
             "total."
@@ -99,6 +104,15 @@ def of_hamiltonian(job: Job, cluster: Cluster) -> Iterator[str]:
                 )
 
 
+def of_ions(ions: Composition) -> Iterator[str]:
+    model, cluster = ions.job.model, ions.cluster
+    yield from named_orbitals(ions, "model.extra", model.extra or Operator())
+    for k, term in enumerate(model.terms or []):
+        if max(support(term.operator), default=0) < len(term.sites):
+            placed = cell_term(term, cluster).placed(cluster.tiling, ())
+            yield from named_orbitals(ions, f"model.terms[{k}].operator", placed)
+
+
 def _path(job: Job, key: str, path: Path, cluster: Cluster) -> Iterator[str]:
     if path.sites:
         _addresses(f"{key}.sites", path.sites, cluster)
@@ -128,4 +142,4 @@ def of_observable(job: Job, operator: Operator, cluster: Cluster) -> Iterator[st
         job, "The operator", operator, MAX_SITES if cluster.home else cluster.sites, False
     )
     if job.model.kind == "multiplet":
-        yield from named_orbitals(job, "The operator", operator)
+        yield from named_orbitals(Composition.of(job), "The operator", operator)

@@ -35,7 +35,8 @@ class Problem:
         self.model = model = MODELS[job.model.kind](
             job, filling=self.filling, every_term=every_term
         )
-        self.cluster, self.channels, self.momenta = model.cluster, model.channels, model.momenta
+        self.cluster, self.channels = model.cluster, model.channels
+        self.momenta = model.momenta[0]  # at the first angle
         quanta = job.model.phonons.max_quanta if job.model.phonons else None
         self.cutoff = None if quanta is None else PhononCutoff(quanta)
 
@@ -66,12 +67,14 @@ class Problem:
         shifts = omega_in - spectrum.edge + 1j * np.where(at_L2, spectrum.gamma_L2 or 0.0, gamma)
         line = line_shape(spectrum, mirrored)
         by_spectrum = self.job.solver.accuracy_of == "spectrum" and spectrum.kind != "xas"
-        return Grids(shifts, line.frequencies, spectrum.elastic, line.voigt, by_spectrum)
+        elastic = spectrum.elastic or (spectrum.kind == "xas" and bool(spectrum.fluorescence))
+        return Grids(shifts, line.frequencies, elastic, line.voigt, by_spectrum)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        grids = self.grids()
-        return len(self.channels), len(self.momenta), len(grids.shifts), len(grids.frequencies)
+        """Return that of the maps. The channels are repeated for each angle."""
+        grids, channels = self.grids(), len(self.model.momenta) * len(self.channels)
+        return channels, len(self.momenta), len(grids.shifts), len(grids.frequencies)
 
     @property
     def in_detailed_balance(self) -> bool:

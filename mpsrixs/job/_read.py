@@ -12,11 +12,12 @@ import tomli_w
 from mpsrixs._errors import InputError, suggest
 from mpsrixs._text import decoded
 from mpsrixs.job._checks import check_job
-from mpsrixs.job._fields import plain, spelling, written
+from mpsrixs.job._fields import folded, plain, spelling, written
 from mpsrixs.job._formulas import Scope, parameter_values
-from mpsrixs.job._ions import filled_in
 from mpsrixs.job._keys import read_table, resolve_key
 from mpsrixs.job._tables import Job
+from mpsrixs.job.ions._composition import Composition
+from mpsrixs.job.ions._filling_in import filled_in
 
 MAX_JOB_BYTES = 16 * 2**20
 # The two of a pair say the same thing, so setting one replaces the other.
@@ -97,8 +98,8 @@ def value_at(table: Any, dotted: str) -> Any:
     exact = False
     for part in dotted.split("."):
         named = table.items() if isinstance(table, dict) else ()
-        spelt = ((str(key) if exact else str(key).lower().replace("-", "_"), v) for key, v in named)
-        table = next((v for key, v in spelt if key == (part if exact else part.lower())), None)
+        spelt = ((str(key) if exact else folded(key), v) for key, v in named)
+        table = next((v for key, v in spelt if key == (part if exact else folded(part))), None)
         exact = part == "parameters"
     return table
 
@@ -130,11 +131,11 @@ def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
         if parts[0] == "parameters" and len(parts) > 1:
             _set_parameter(changed, ".".join(parts[1:]), plain(value))
             continue
-        rival = _RIVALS.get(parts[-1].lower())
+        rival = _RIVALS.get(folded(parts[-1]))
         table = changed
         for depth, part in enumerate(parts, 1):
-            spelt = {str(key).lower().replace("-", "_"): key for key in table}
-            old = table.pop(spelt.get(part.lower(), part), None)
+            spelt = {folded(key): key for key in table}
+            old = table.pop(spelt.get(folded(part), part), None)
             if depth < len(parts):
                 table[part] = old if isinstance(old, dict) else {}
                 table = table[part]
@@ -180,6 +181,9 @@ def model_alone(
     if spelling(value_at(data, "model.kind")) == "multiplet":
         blank["spectrum"] = {"kind": "xas", "channels": ["isotropic"], "gamma": 1.0}
         blank["model.core_hole"] = dict.fromkeys(["F2", "F4", "zeta", "U_dp"], 0.0)
+        if any(isinstance(value_at(data, f"model.{key}"), list) for key in ("ion", "shell")):
+            blank["model.core"] = None  # any one ion will do for the core hole, at its usual edge
+            blank |= {"lattice.core_sites": [0]} if value_at(data, "lattice") else {}
     else:
         blank["spectrum"] = {"kind": "custom", "paths": [{"absorb": 1}], "eta": 1.0, "omega": [0.0]}
         blank |= {"model.phonons.core_coupling": None} if value_at(data, "model.phonons") else {}
@@ -191,6 +195,11 @@ def model_alone(
     data = with_changes(data, blank | dict(changes or {}))
     if value_at(data, "model.twist_grid") is not None:
         raise InputError(f"{purpose} needs one twist. Replace model.twist_grid by twist_over_pi.")
+    if value_at(data, "model.weights") is not None:
+        raise InputError(
+            f"{purpose} is of one ion or cluster, and model.weights averages over several. Give "
+            "each of them a job of its own."
+        )
     return read_job(data)
 
 
@@ -204,6 +213,9 @@ def job_text(job: Job, without_spectrum: bool = False) -> str:
     unused += ["model.core_hole"] if without_spectrum else []
     for table, key in (name.split(".") for name in unused):
         tables[table].pop(key, None)
+    if "core_hole" in tables["model"] and not Composition.of(job).at_l_edge:
+        hole = tables["model"]["core_hole"]
+        tables["model"]["core_hole"] = {k.replace("_dp", "_cv"): v for k, v in hole.items()}
     if without_spectrum:
         del tables["spectrum"], tables["solver"]
     return tomli_w.dumps(tables)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.job._tables import Model, Spectrum
+from mpsrixs.job._fields import MAX_ANGLES
+from mpsrixs.job._tables import Grid, Model, Spectrum, energies
 from mpsrixs.krylov._space import Array
 from mpsrixs.model._lattice import Cluster
 from mpsrixs.spectra.kinds._table import KINDS
@@ -20,6 +21,7 @@ from mpsrixs.spectra.paths import _polarization
 Twist = tuple[float, ...]  # theta / pi
 MAX_TWISTS = 4096
 MAX_SPIN = 20
+ANGLES = ("incidence", "two_theta", "azimuth")
 
 
 def per_site(model: Model, key: str, cluster: Cluster) -> list[float]:
@@ -85,6 +87,8 @@ def _filling(model: Model, cluster: Cluster) -> tuple[int, int | None]:
             )
         return nearest, None
     if isinstance(electrons, tuple):
+        if len(electrons) != 2:
+            raise InputError(f"model.electrons = {list(electrons)} must be a total, or [up, down].")
         if max(electrons) > sites:
             raise InputError(
                 f"model.electrons = {list(electrons)} does not fit {sites} sites. Use at most "
@@ -144,7 +148,34 @@ def check_momenta(key: str, momenta: Any, cluster: Cluster) -> Array:
     return np.array(momenta, dtype=float)
 
 
+def scanned_angles(spectrum: Spectrum) -> dict[str, Array]:
+    """Return the angles that are lists or grids."""
+    given = {key: getattr(spectrum.geometry, key) for key in ANGLES} if spectrum.geometry else {}
+    scans = {key: energies(x) for key, x in given.items() if isinstance(x, list | Grid)}
+    if len(lengths := {len(values) for values in scans.values()}) > 1:
+        raise InputError(
+            f"spectrum.geometry has lists of {' and '.join(scans)}, which go in step and so need "
+            "one length. For every combination, scan one of them."
+        )
+    for key, values in scans.items():
+        if key != "azimuth" and not 0 <= values.min() <= values.max() <= 180:
+            raise InputError(f"spectrum.geometry.{key} must lie between 0 and 180 degrees.")
+    if max(lengths, default=0) > MAX_ANGLES:
+        raise InputError(f"spectrum.geometry has more angles than the limit of {MAX_ANGLES}.")
+    return scans
+
+
+def at_each_angle(spectrum: Spectrum) -> list[Spectrum]:
+    """Return the spectrum once for each step of its angles, with numbers in place of lists."""
+    if not (scans := scanned_angles(spectrum)) or not spectrum.geometry:
+        return [spectrum]
+    steps = zip(*(values.tolist() for values in scans.values()), strict=True)
+    tables = (spectrum.geometry.model_copy(update=dict(zip(scans, x, strict=True))) for x in steps)
+    return [spectrum.model_copy(update={"geometry": table}) for table in tables]
+
+
 def geometry_of(spectrum: Spectrum) -> _polarization.Geometry | None:
+    """The spectrum must be at one angle."""
     if not (table := spectrum.geometry):
         return None
     keys = _polarization.Geometry._fields
@@ -152,7 +183,11 @@ def geometry_of(spectrum: Spectrum) -> _polarization.Geometry | None:
 
 
 def momenta_of(spectrum: Spectrum, cluster: Cluster) -> Array:
-    """Return q / pi as [q, axis]: a single zero if the spectrum has no momentum."""
+    """Return q / pi as [angle, q, axis]: a single zero if the spectrum has no momentum."""
+    return np.array([_momenta(each, cluster) for each in at_each_angle(spectrum)])
+
+
+def _momenta(spectrum: Spectrum, cluster: Cluster) -> Array:
     q = spectrum.q_over_pi
     if q == "all":
         if not len(cluster.tiling.cell.axes):

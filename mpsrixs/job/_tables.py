@@ -13,15 +13,18 @@ from pydantic import (
 )
 
 from mpsrixs.job._fields import (
+    MAX_ANGLES,
     MAX_POINTS,
     MAX_QUANTA,
     Addresses,
     Angle,
+    Core,
     Count,
     Direction,
     Edges,
     Element,
     Factor,
+    Frame,
     Index,
     Length,
     Matrices,
@@ -29,15 +32,19 @@ from mpsrixs.job._fields import (
     Momenta,
     Name,
     NotNegative,
+    NotNegativePerIon,
     Number,
     OperatorField,
+    PerIon,
     PerSite,
     Positive,
     Share,
     Table,
     Text,
+    Valence,
     Vector,
     Vectors,
+    Weights,
     Whole,
     WidthInQ,
     listed,
@@ -58,6 +65,9 @@ Axis = Annotated[
     Annotated[list[Number], Field(min_length=1, max_length=MAX_POINTS)] | Grid,
     BeforeValidator(listed),
 ]
+
+
+Angles = Annotated[list[Number], Field(min_length=1, max_length=MAX_ANGLES)] | Grid
 
 
 class Widths(Table):
@@ -83,6 +93,18 @@ class Wannier(Table):
     )
     onsite: bool = True
     spin_order: Annotated[Literal["interleaved", "blocks"], Name] = "interleaved"
+
+
+class SlaterKoster(Table):
+    """An entry of [[lattice.slater_koster]]: the two-centre integrals between two kinds of ion."""
+
+    between: tuple[Element, Element] = Field(description='two elements or shells, as ["Cu", "O"]')
+    sigma: Number = 0.0
+    pi: Number = 0.0
+    delta: Number = 0.0
+    phi: Number = 0.0
+    reach: Positive | None = None
+    power: NotNegative = 0.0
 
 
 class Lattice(Table):
@@ -116,6 +138,7 @@ class Lattice(Table):
     core_sites: Annotated[list[Index], Field(min_length=1)] | Element | None = None
     wannier: Wannier | None = None
     axes: Vectors | None = None
+    slater_koster: list[SlaterKoster] | None = None
 
 
 def one_site() -> Lattice:
@@ -135,23 +158,38 @@ class Phonons(Table):
 class CrystalField(Table):
     """The [model.crystal_field] table. Its parts add."""
 
-    ten_dq: Number | None = None
-    ds: Number | None = None
-    dt: Number | None = None
+    ten_dq: PerIon | None = None
+    ds: PerIon | None = None
+    dt: PerIon | None = None
     matrix: Matrices | None = None
+    wybourne: dict[str, PerIon] | None = None
+    stevens: dict[str, PerIon] | None = None
 
 
 class CoreHole(Table):
-    """The [model.core_hole] table: the integrals of the ion that holds the hole."""
+    """The [model.core_hole] table: the integrals of the ion that holds the hole.
 
-    F2: NotNegative | None = None
-    F4: NotNegative | None = None
-    zeta: Number | None = None
-    U_dp: Number | None = None
-    F2_dp: NotNegative | None = None
-    G1: NotNegative | None = None
-    G3: NotNegative | None = None
-    zeta_core: NotNegative | None = None
+    `U_cv` and `F2_cv` are other names of `U_dp` and `F2_dp`.
+    """
+
+    F2: NotNegativePerIon | None = None
+    F4: NotNegativePerIon | None = None
+    F6: NotNegativePerIon | None = None
+    zeta: PerIon | None = None
+    U_dp: PerIon | None = None
+    F2_dp: NotNegativePerIon | None = None
+    F4_cv: NotNegativePerIon | None = None
+    F6_cv: NotNegativePerIon | None = None
+    G0: NotNegativePerIon | None = None
+    G1: NotNegativePerIon | None = None
+    G2: NotNegativePerIon | None = None
+    G3: NotNegativePerIon | None = None
+    G4: NotNegativePerIon | None = None
+    G5: NotNegativePerIon | None = None
+    G6: NotNegativePerIon | None = None
+    zeta_core: NotNegativePerIon | None = None
+    max_electrons: dict[str, Index] | None = None
+    max_holes: dict[str, Index] | None = None
 
 
 class Ligands(Table):
@@ -190,7 +228,7 @@ class Model(Table):
     J_prime: Number | None = None
     J_rung: Number | None = None
     onsite: PerSite = 0.0
-    electrons: Index | tuple[Index, Index] | None = None
+    electrons: Index | tuple[Index, ...] | None = None
     hole_doping: Number | None = None
     twist_over_pi: Vector | None = None
     twist_grid: Annotated[list[Count], BeforeValidator(listed)] | None = None
@@ -198,30 +236,38 @@ class Model(Table):
     phonons: Phonons | None = None
     temperature: NotNegative | None = None
     temperature_kelvin: NotNegative | None = None
-    ion: Text | None = None
+    ion: Text | list[Text] | None = None
     reduction: Factor | None = None
-    shell: Annotated[Literal["d", "t2g"], Name] | None = None
-    core: Annotated[Literal["p", "p3/2"], Name] | None = None
-    F2: NotNegative | None = None
-    F4: NotNegative | None = None
-    zeta: Number | None = None
-    exchange_field: Direction | None = None
+    shell: Valence | list[Valence] | None = None
+    core: Core | None = None
+    F2: NotNegativePerIon | None = None
+    F4: NotNegativePerIon | None = None
+    F6: NotNegativePerIon | None = None
+    zeta: PerIon | None = None
+    exchange_field: Direction | list[Direction] | dict[str, Direction] | None = None
     magnetic_field: Direction | None = None
     crystal_field: CrystalField | None = None
     core_hole: CoreHole | None = None
     ligands: Ligands | None = None
     spin: Number | list[Number] | None = None
     terms: list[Term] | None = None
+    max_electrons: dict[str, Index] | None = None
+    max_holes: dict[str, Index] | None = None
+    frames: Frame | list[Frame] | None = None
+    weights: Weights | None = None
 
 
 class Geometry(Table):
-    """The [spectrum.geometry] table: eV, angstroms and degrees. Angles are from the surface."""
+    """The [spectrum.geometry] table: eV, angstroms and degrees. Angles are from the surface.
+
+    An angle may be a list or a grid. Several such go in step.
+    """
 
     photon_energy: Positive | None = None
     lattice_constant: Positive | None = None
-    incidence: Angle | None = None
-    two_theta: Angle | None = None
-    azimuth: Number = 0.0
+    incidence: Angle | Angles | None = None
+    two_theta: Angle | Angles | None = None
+    azimuth: Number | Angles = 0.0
     normal: Direction | None = None
     along: Direction | None = None
 
@@ -263,7 +309,7 @@ class Spectrum(Table):
     gamma: Positive | None = None
     eta: NotNegative | Widths | None = None
     omega_resolution: NotNegative | None = None
-    omega_in: Axis | Edges | None = None
+    omega_in: Edges | Axis | None = Field(None, union_mode="left_to_right")
     omega: Axis | None = None
     L3_peak: Number | None = None
     gamma_L2: Positive | None = None
@@ -276,6 +322,9 @@ class Spectrum(Table):
     approximation: Annotated[Literal["ultrashort-lifetime"], Name] | None = None
     geometry: Geometry | None = None
     paths: Annotated[list[Path], Field(min_length=1)] | None = None
+    domains: Annotated[list[Frame], Field(min_length=1, max_length=MAX_ANGLES)] | None = None
+    domain_weights: Weights | None = None
+    fluorescence: bool | None = None
 
 
 class Solver(Table):

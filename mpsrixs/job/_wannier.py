@@ -164,6 +164,13 @@ def _spin_pairs(size: int, spin_order: str) -> NDArray[np.intp]:
     return places.reshape(2, -1).T if spin_order == "blocks" else places.reshape(-1, 2)
 
 
+def _padded(wannier: Wannier) -> NDArray[np.intp]:
+    """Return the sites' functions as rows of one length, in which 0 stands for none."""
+    longest, parts = max(map(len, wannier.orbitals)), 2 if wannier.spin_order == "blocks" else 1
+    rows = (np.reshape(row, (parts, -1)) for row in wannier.orbitals)
+    return np.array([np.pad(x, ((0, 0), (0, (longest - x.size) // parts))).ravel() for x in rows])
+
+
 def _interleaved(h: ComplexArray, spin_order: str) -> ComplexArray:
     """Return matrices on the last two axes with up and down in turn."""
     places = _spin_pairs(h.shape[-1], spin_order).ravel()
@@ -212,9 +219,9 @@ def _spin_order_remedy(wannier: Wannier, blocks: ComplexArray, home: ComplexArra
     if not (order := _shown_order(home)):
         return None
     partners = (1 + _spin_pairs(len(home), order)).tolist()
-    listed = np.array(wannier.orbitals)[:, _spin_pairs(blocks.shape[-1], wannier.spin_order)]
+    listed = _padded(wannier)[:, _spin_pairs(blocks.shape[-1], wannier.spin_order)]
     for up, down in listed.reshape(-1, 2).tolist():
-        if sorted([up, down]) not in partners:
+        if up and sorted([up, down]) not in partners:
             first, second = next(pair for pair in partners if up in pair)
             return (
                 f"The whole file has {_SPIN_ORDERS[order]}, so functions {first} and {second} are "
@@ -225,7 +232,10 @@ def _spin_order_remedy(wannier: Wannier, blocks: ComplexArray, home: ComplexArra
 
 
 def cluster_matrices(wannier: Wannier) -> ComplexArray:
-    """Return <i a|H|j b> in eV, as [i, j, a, b]. Spinors come with up and down in turn."""
+    """Return <i a|H|j b> in eV, as [i, j, a, b]. Spinors come with up and down in turn.
+
+    Beside a larger shell, the matrices of a smaller one end in zeros.
+    """
     path, orbitals = Path(wannier.file), wannier.orbitals
     spinors = len(orbitals[0]) % 2 == 0  # every shell has an odd number of orbitals
     if wannier.spin_order == "blocks" and not spinors:
@@ -234,6 +244,7 @@ def cluster_matrices(wannier: Wannier) -> ComplexArray:
             "functions. List both spins in lattice.wannier.orbitals, or remove the key."
         )
     h, home = _hamiltonian(path, {k for row in orbitals for k in row})
+    orbitals = _padded(wannier).tolist()
     cells = np.array(wannier.cells or [(0, 0, 0)] * len(orbitals))
     blocks = np.full((len(cells),) * 2 + (len(orbitals[0]),) * 2, np.nan, dtype=complex)
     for i, j, a, b in np.ndindex(blocks.shape):

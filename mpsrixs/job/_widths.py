@@ -10,6 +10,8 @@ from mpsrixs.krylov._space import RealArray
 from mpsrixs.spectra._line_shape import SIGMA, LineShape, effective_width
 
 WIDTH_KEYS = ("eta", "omega_resolution")
+# Times gamma: so wide a line has the height <F|F> / (pi eta), and the map's error is the yield's.
+_UNRESOLVED = 1e7
 
 
 def eta_at(spectrum: Spectrum, omega: RealArray) -> RealArray:
@@ -25,6 +27,8 @@ def _sigma(spectrum: Spectrum) -> float:
 
 def line_shape(spectrum: Spectrum, mirrored: bool = False) -> LineShape:
     """A `mirrored` channel counts omega downwards, but takes its widths at omega as plotted."""
+    if spectrum.kind == "xas" and spectrum.fluorescence:
+        return LineShape(np.array([1j * _UNRESOLVED * (spectrum.gamma or 1.0)]))
     if spectrum.kind == "xas":  # it has no final state, and any width will do
         eta = spectrum.eta if isinstance(spectrum.eta, float) else None
         return LineShape(np.array([1j * (eta or 1.0)]))

@@ -66,7 +66,7 @@ def broaden(spectra: Spectra, fwhm: float) -> Spectra:
         along = {
             name: broaden(values.rename(omega_in="omega"), fwhm).rename(omega="omega_in")
             for name, values in spectra.data_vars.items()
-            if name == "xas" or str(name).endswith("dichroism")
+            if name in ("xas", "fluorescence_yield") or str(name).endswith("dichroism")
         }
         return spectra.assign(along).assign_attrs(resolution=fwhm)
     if isinstance(spectra, xarray.Dataset):

@@ -8,29 +8,21 @@ import numpy as np
 
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.model._operator import Operator, from_products, total
-from mpsrixs.model._shells import REAL_D, angular_momentum, chopped
+from mpsrixs.model._shells import LETTERS, angular_momentum, in_real_orbitals
 from mpsrixs.model._sites import (
     BOSON,
     CREATE,
-    D_ORBITALS,
     DESTROY,
-    NAMED,
     NUMBER,
+    ORBITAL_GROUPS,
     ORBITAL_NAMES,
+    ORBITAL_OF_MODE,
     SPIN_DOWN,
     SPIN_NAMES,
     SPIN_UP,
 )
 
 SpinOperator = Callable[[int, str], Operator]  # of a site and a component
-
-_ORBITALS = [name.lower() for name in ORBITAL_NAMES]
-SHELLS = {
-    "d": D_ORBITALS,
-    "t2g": ("zx", "yz", "xy"),
-    "eg": ("z2", "x2y2"),
-    "ligands": ORBITAL_NAMES[len(D_ORBITALS) :],
-}
 
 
 def _site(site: int) -> int:
@@ -43,31 +35,41 @@ def _spelt(name: Any) -> str:
     return str(name).lower().replace("-", "").replace("xz", "zx")
 
 
-def _orbital(name: Any) -> int:
-    if _spelt(name) not in _ORBITALS:
+_ORBITALS = {_spelt(name): name for name in ORBITAL_NAMES}
+_MODES = {named: mode for mode, named in ORBITAL_OF_MODE.items()}
+
+
+def orbitals_named(name: Any) -> tuple[str, ...]:
+    """Return the orbitals of a group, the one orbital that a spelling stands for, or none."""
+    single = (_ORBITALS[_spelt(name)],) if _spelt(name) in _ORBITALS else ()
+    return ORBITAL_GROUPS.get(str(name).lower(), single)
+
+
+def _mode(orbital: Any, spin: int) -> int:
+    if _spelt(orbital) not in _ORBITALS:
         raise InputError(
-            f"orbital {name!r} is unknown. {suggest(name, ORBITAL_NAMES)} n and S also take "
-            f"{', '.join(SHELLS)}."
+            f"orbital {orbital!r} is unknown. {suggest(orbital, ORBITAL_NAMES)} n and S also take "
+            f"{', '.join(ORBITAL_GROUPS)}."
         )
-    return _ORBITALS.index(_spelt(name))
+    return _MODES[_ORBITALS[_spelt(orbital)], spin]
 
 
 def _each(orbital: str | None) -> tuple[str | None, ...]:
-    return SHELLS.get(str(orbital).lower(), (orbital,))
+    return orbitals_named(orbital) or (orbital,)
 
 
 def _single(site: int, spin: Any, orbital: str | None, kind: int) -> Operator:
     site = _site(site)
     if str(spin).lower() not in SPIN_NAMES:
         raise InputError(f"spin {spin!r} is unknown. Use 'up' or 'down'.")
-    first = 0 if orbital is None else NAMED + 2 * _orbital(orbital)
-    return Operator({((first + SPIN_NAMES.index(spin.lower()), site, kind),): 1})
+    s = SPIN_NAMES.index(spin.lower())
+    return Operator({((s if orbital is None else _mode(orbital, s), site, kind),): 1})
 
 
 def c(site: int, spin: str, orbital: str | None = None) -> Operator:
     """Remove an electron of spin "up" or "down" from a site, counted from 0.
 
-    In a multiplet model, name the orbital: "z2", "zx", "yz", "x2y2", "xy", or a ligand's "L_xy".
+    In a multiplet model, name the orbital, such as "xy", "px", "fz3" or a ligand's "L_xy".
     """
     return _single(site, spin, orbital, DESTROY)
 
@@ -80,9 +82,9 @@ def cdag(site: int, spin: str, orbital: str | None = None) -> Operator:
 def n(site: int, spin: str | None = None, orbital: str | None = None) -> Operator:
     """Count the electrons on a site: those of one spin, or all.
 
-    `orbital` is as for `c`, or "d", "t2g", "eg" or "ligands". It may stand in place of the spin.
+    `orbital` is as for `c`, or "p", "d", "f", "t2g", "eg" or "ligands". It may replace the spin.
     """
-    if orbital is None and _spelt(spin) in (*SHELLS, *_ORBITALS):
+    if orbital is None and orbitals_named(spin):
         spin, orbital = None, spin
     spins = SPIN_NAMES if spin is None else [spin]
     return total(_single(site, s, each, NUMBER) for s in spins for each in _each(orbital))
@@ -127,13 +129,19 @@ def local_spin(site: int, component: str) -> Operator:
     return _component(moving(SPIN_DOWN, SPIN_UP), z, component, "spin")
 
 
-def L(site: int, component: str) -> Operator:
-    """Return the orbital angular momentum of an ion's d shell, with components as for `S`."""
-    x, y, z = chopped(REAL_D.conj().T @ angular_momentum(2) @ REAL_D)
+def L(site: int, component: str, shell: str = "d") -> Operator:
+    """Return the orbital angular momentum of an ion's "p", "d" or "f" shell, in its own axes.
+
+    The components are as for `S`.
+    """
+    if (letter := str(shell).lower()) not in ("p", "d", "f"):
+        raise InputError(f"L has the unknown shell {shell!r}. Use p, d or f.")
+    ell, names = LETTERS.index(letter), ORBITAL_GROUPS[letter]
+    x, y, z = in_real_orbitals(angular_momentum(ell), ell)
 
     def summed(matrix: Any) -> Operator:
         return total(
-            matrix[i, j] * cdag(site, spin, D_ORBITALS[i]) * c(site, spin, D_ORBITALS[j])
+            matrix[i, j] * cdag(site, spin, names[i]) * c(site, spin, names[j])
             for i, j in np.argwhere(matrix)
             for spin in SPIN_NAMES
         )

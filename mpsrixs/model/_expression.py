@@ -18,9 +18,9 @@ from itertools import accumulate
 from typing import Any
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.model._elementary import SHELLS, L, b, bdag, c, cdag, electron_spin, local_spin, n
+from mpsrixs.model._elementary import L, b, bdag, c, cdag, electron_spin, local_spin, n
 from mpsrixs.model._operator import IDENTITY, Operator, terms_of, total
-from mpsrixs.model._sites import ORBITAL_NAMES, SPIN_NAMES
+from mpsrixs.model._sites import ORBITAL_GROUPS, ORBITAL_NAMES, SPIN_NAMES
 
 _Operators = Mapping[str, Callable[..., Operator]]
 _OF_ELECTRONS: _Operators = {
@@ -35,8 +35,8 @@ _OF_ELECTRONS: _Operators = {
 _OF_SPINS: _Operators = {"S": local_spin}
 _FUNCTIONS = ("sqrt", "exp", "sin", "cos")
 RESERVED = frozenset(
-    [*_OF_ELECTRONS, *_FUNCTIONS, "pi", *"xyz", *SPIN_NAMES, *ORBITAL_NAMES, *SHELLS]
-)
+    [*_OF_ELECTRONS, *_FUNCTIONS, "pi", *"xyz", *SPIN_NAMES, *ORBITAL_NAMES, *ORBITAL_GROUPS]
+) - {"p", "f"}  # these are too useful as parameters, and as an argument a name is never one
 # A number with a signed exponent, any other number or name, a quoted name, or one symbol.
 _TOKEN = re.compile(r"""[\d._]+[eE][+-]\w+|[\w.]+|'[^']*'|"[^"]*"|\*\*|\S""")
 _COMMENT = re.compile("#.*")

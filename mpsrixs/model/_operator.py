@@ -16,6 +16,7 @@ from mpsrixs.model._sites import (
     MIXED,
     MODES,
     NUMBER,
+    ORBITAL_OF_MODE,
     SPIN_UP,
     UP,
     Charge,
@@ -192,7 +193,7 @@ IDENTITY = Operator({(): 1})
 def _written(mode: int, site: int, kind: int) -> str:
     if mode == BOSON:
         return f"{'bdag' if kind == CREATE else 'b'}({site})"
-    if mode >= SPIN_UP:
+    if mode >= SPIN_UP and mode not in ORBITAL_OF_MODE:
         return f"{'adag' if kind == CREATE else 'a'}({site}, {MODES[mode].name})"
     name = {CREATE: "cdag", DESTROY: "c", NUMBER: "n"}[kind]
     return f"{name}({site}, {MODES[mode].name})"

@@ -1,7 +1,7 @@
 """Modes, and the kinds of site that are made of them. A new kind of site goes here alone."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cache, cached_property
@@ -24,11 +24,27 @@ class Mode:
 
 
 SPIN_NAMES = ("up", "down")
-D_ORBITALS = ("z2", "zx", "yz", "x2y2", "xy")
-ORBITAL_NAMES = (*D_ORBITALS, *(f"L_{name}" for name in D_ORBITALS))
+_D_ORBITALS = ("z2", "zx", "yz", "x2y2", "xy")
+ORBITAL_GROUPS = {
+    "p": ("px", "py", "pz"),
+    "d": _D_ORBITALS,
+    "f": ("fz3", "fxz2", "fyz2", "fzx2y2", "fxyz", "fxx2y2", "fyx2y2"),
+    "t2g": ("zx", "yz", "xy"),
+    "eg": ("z2", "x2y2"),
+    "ligands": tuple(f"L_{name}" for name in _D_ORBITALS),
+}
 
-UP, DOWN, BOSON, MIXED_DOWN, VALENCE, CORE, NAMED = range(7)
-SPIN_UP, SPIN_DOWN, MIXED_SPIN_DOWN = (NAMED + 2 * len(ORBITAL_NAMES) + k for k in range(3))
+
+def _named_modes(first: int, *groups: str) -> Iterator[Mode]:
+    """Yield the modes by which a user names the spin-orbitals of an ion."""
+    for k, orbital in enumerate(name for group in groups for name in ORBITAL_GROUPS[group]):
+        for s, spin in enumerate(SPIN_NAMES):
+            yield Mode(f"{spin}, {orbital}", (1 - s, s), first + 2 * k + 1 - s)
+
+
+# Checkpoints hold the numbers of the modes, so a new mode goes to the end.
+UP, DOWN, BOSON, MIXED_DOWN, VALENCE, CORE, _NAMED = range(7)
+SPIN_UP, SPIN_DOWN, MIXED_SPIN_DOWN = range(_NAMED + 20, _NAMED + 23)  # after d and ligands
 MIXED = {DOWN: MIXED_DOWN, SPIN_DOWN: MIXED_SPIN_DOWN}
 _PHYSICAL = (
     Mode("up", (1, 0), DOWN),
@@ -38,12 +54,7 @@ _PHYSICAL = (
     # Each spin-orbital of an ion is a site of its own, with one of these two modes.
     Mode("valence", (1, 0), VALENCE),
     Mode("core", (0, 1), CORE),
-    # A user names those by ion, orbital and spin: the mode NAMED + 2 orbital + spin.
-    *(
-        Mode(f"{spin}, {orbital}", (1 - s, s), NAMED + 2 * k + 1 - s)
-        for k, orbital in enumerate(ORBITAL_NAMES)
-        for s, spin in enumerate(SPIN_NAMES)
-    ),
+    *_named_modes(_NAMED, "d", "ligands"),
     # A spin S is 2 S Schwinger bosons, which carry the charges of electrons but no fermion sign.
     Mode("up", (1, 0), SPIN_DOWN, fermionic=False),
     Mode("down", (0, 1), SPIN_UP, fermionic=False),
@@ -77,6 +88,13 @@ def _ancilla(mode: int, fixed: Fixed) -> Mode:
 
 
 MODES = (*_PHYSICAL, *(_ancilla(mode, fixed) for fixed in Fixed for mode in _ON_LATTICES))
+MODES += tuple(_named_modes(len(MODES), "p", "f"))
+ORBITAL_OF_MODE = {  # the orbital and the spin of each mode that a user can name
+    k: (orbital, SPIN_NAMES.index(spin))
+    for k, (spin, _, orbital) in enumerate(mode.name.partition(", ") for mode in MODES)
+    if orbital
+}
+ORBITAL_NAMES = tuple(dict.fromkeys(orbital for orbital, _ in ORBITAL_OF_MODE.values()))
 
 
 def charge_added(changes: Iterable[tuple[int, int]]) -> Charge:

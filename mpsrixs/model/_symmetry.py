@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from mpsrixs.model._elementary import electron_spin, local_spin
 from mpsrixs.model._lattice import Cluster, Permutation
+from mpsrixs.model._limits import Limits
 from mpsrixs.model._operator import (
     Operator,
     commutes,
@@ -125,6 +126,7 @@ class System:
     period: int | None = None
     # There, at a temperature: the mean number of electrons on a site, which the ring need not hold.
     mean_filling: float | None = None
+    limits: tuple[Limits, Limits] | None = None  # of ions, without the core hole and with it
 
     @property
     def filling(self) -> float:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from mpsrixs._errors import InputError, suggest
 from mpsrixs._files import check_writable, replacing
+from mpsrixs.job._resolve import ANGLES
 from mpsrixs.plotting import (
     plot_comparison,
     plot_cut,
@@ -20,7 +21,8 @@ from mpsrixs.plotting import (
     plot_xas,
 )
 from mpsrixs.plotting._labels import Momentum, axis_label, literal, select
-from mpsrixs.results._dataset import DICHROISMS
+from mpsrixs.plotting._panels import over_angles
+from mpsrixs.results._dataset import DICHROISMS, YIELD, scanned_axes
 
 _FORMATS = ("png", "pdf", "svg")
 _KINDS = ("map", "dispersion", "cut", "stack", "xas")
@@ -71,10 +73,10 @@ def _windows(result: xarray.Dataset) -> list[xarray.Dataset]:
 
 
 def _absorption(result: xarray.Dataset, channel: str | None) -> Figure:
-    """Draw the channels over each other, and below them their dichroisms."""
+    """Draw the channels over each other, and below them their dichroisms and their yields."""
     names = [channel] if channel else [str(name) for name in result["channel"].values]
     differences = [name for name in DICHROISMS if name in result and not channel]
-    heights, windows = [2, 1][: 1 + bool(differences)], _windows(result)
+    heights, windows = [2] + [1] * bool(differences) + [2] * (YIELD in result), _windows(result)
     figure = Figure((3.4 + 3 * len(windows), 2 + 1.6 * len(heights)), layout="constrained")
     axes = figure.subplots(
         len(heights), len(windows), sharex="col", sharey="row", squeeze=False, height_ratios=heights
@@ -88,6 +90,10 @@ def _absorption(result: xarray.Dataset, channel: str | None) -> Figure:
                 part["omega_in"], part[name], f"C{k}", label=" \u2212 ".join(DICHROISMS[name])
             )
             below[0].set(xlabel=axis_label(part, "omega_in"), ylabel="dichroism")
+        for name in names if YIELD in result else ():
+            own = select(part, name)
+            below[-1].plot(own["omega_in"], own[YIELD], label=literal(name))
+            below[-1].set(xlabel=axis_label(part, "omega_in"), ylabel="fluorescence yield")
     axes[0, 0].set_ylim(
         0, 1.05 * max(line.get_ydata().max() for ax in axes[0] for line in ax.lines) or 1
     )
@@ -95,6 +101,18 @@ def _absorption(result: xarray.Dataset, channel: str | None) -> Figure:
         ax.label_outer()
     for ax in axes[:, -1]:
         ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    return figure
+
+
+def _angle_scan(result: xarray.Dataset, angle: str, view: View) -> Figure:
+    """Draw each channel over the angle, beside each other."""
+    names = [view.channel] if view.channel else result["channel"].values[:_MOST_CHANNELS].tolist()
+    columns = min(len(names), _MOST_MOMENTA)
+    figure, axes = _grid(-(-len(names) // columns), [1.0] * columns)
+    for name, ax in zip(names, axes.flat, strict=False):
+        over_angles(result, ax, angle, name, view.q or 0, view.omega_in, view.vmax)
+    for ax in axes.flat[len(names) :]:
+        ax.remove()
     return figure
 
 
@@ -107,6 +125,9 @@ def overview(result: xarray.Dataset, view: View) -> Figure:
         figure = Figure((6.8, 5.2), layout="constrained")
         plot_levels(result, figure.subplots(), top=vmax)
         return figure
+    scanned = scanned_axes(result)
+    if len(scanned) == 1 and scanned[0] in (*ANGLES, "angle") and not kind and omega is None:
+        return _angle_scan(result, scanned[0], view)
     if "intensity" not in result and (kind or "xas").lower() == "xas":
         return _absorption(result, channel)
     select(result, channel or 0, q or 0)

@@ -128,7 +128,7 @@ def set_title(ax: Axes, part: xarray.Dataset, *more: str, pad: float | None = No
     components = momenta(part)
     q = f"q/π = {momentum_text(components)}" if components and components[0].ndim == 0 else ""
     title = ", ".join(filter(None, [literal(part["channel"].item()), q, *more]))
-    converged = int(part["converged"]) if "converged" in part else part.attrs.get("converged", 1)
+    converged = part["converged"].all() if "converged" in part else part.attrs.get("converged", 1)
     if converged:
         ax.set_title(title, fontsize="medium", pad=pad)
     else:

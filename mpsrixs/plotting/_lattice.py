@@ -8,12 +8,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from mpsrixs.job import _ions, _lattices
+from mpsrixs.job import _lattices
 from mpsrixs.job._fields import plain
 from mpsrixs.job._infinite import typical
 from mpsrixs.job._read import JobLike, job_data, model_alone, read_job, value_at
 from mpsrixs.job._tables import Job
 from mpsrixs.job._terms import addresses_of
+from mpsrixs.job.ions._composition import Composition
+from mpsrixs.job.ions._one_electron import bonds
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.model._cell import Address
 from mpsrixs.model._lattice import Cluster
@@ -61,7 +63,7 @@ class _Drawing:
             yield own + origin @ _ON_PAPER[: len(origin)]
 
 
-def _bonds(drawing: _Drawing, job: Job) -> None:
+def _bonds(drawing: _Drawing, job: Job, listed: Iterable[tuple[int, int, Any]]) -> None:
     model, cluster = job.model, drawing.cluster
     for nearest, dashes in ((True, "solid"), (False, "dotted")):
         hops = model.kind != "spin" and model.t
@@ -73,7 +75,7 @@ def _bonds(drawing: _Drawing, job: Job) -> None:
             for bond in cluster.bonds
             if wanted and bond.nearest == nearest and job.lattice.kind != "custom"
         ]
-        ends += [drawing.points[[i, j]] for i, j, _ in job.lattice.bonds or [] if nearest]
+        ends += [drawing.points[[i, j]] for i, j, _ in listed if nearest]
         label = "bonds" if nearest else "next-nearest bonds"
         drawing.lines(ends, 0.0, color="0.65", linestyle=dashes, label=label)
 
@@ -110,13 +112,13 @@ def plot_lattice(job: JobLike, ax: Axes | None = None) -> Axes:
         if value_at(data, "spectrum")
         else model_alone(data, "A job with no spectrum")
     )
-    of_ions = typed.model.kind == "multiplet"
-    cluster = (_ions if of_ions else _lattices).cluster_of(typical(typed.lattice))
+    ions = Composition.of(typed) if typed.model.kind == "multiplet" else None
+    cluster = ions.cluster if ions else _lattices.cluster_of(typical(typed.lattice))
     drawing = _Drawing(cluster, ax)
-    _bonds(drawing, typed)
+    _bonds(drawing, typed, bonds(ions) if ions else typed.lattice.bonds or [])
     _entries(drawing, typed)
     probed = typed.spectrum.kind in ("rixs", "xas", "structure-factor")
-    core = np.isin(range(cluster.sites), cluster.core_sites) & probed
+    core = np.isin(range(cluster.sites), (ions or cluster).core_sites) & probed
     for chosen, colour, label in ((core, "black", "core sites"), (~core, "white", "sites")):
         if chosen.any():
             drawing.marks(drawing.points[chosen], 40, colour, edgecolors="black", label=label)

@@ -32,13 +32,18 @@ def edges(centres: np.ndarray) -> np.ndarray:
 
 
 def image(
-    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, vmax: float | None = None
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    values: np.ndarray,
+    vmax: float | None = None,
+    label: str = "intensity",
 ) -> None:
     top = vmax or float(np.nan_to_num(values).max()) or 1
     mesh = ax.pcolormesh(
         edges(x), edges(y), values, cmap="magma", vmin=0, vmax=top, rasterized=True
     )
-    ax.figure.colorbar(mesh, ax=ax, label="intensity", pad=0.02)
+    ax.figure.colorbar(mesh, ax=ax, label=label, pad=0.02)
 
 
 def _marker(points: np.ndarray) -> str | None:
@@ -98,6 +103,29 @@ def plot_dispersion(
     ax.set(xlabel=label, ylabel=axis_label(part, "omega"))
     set_title(ax, part, energy_text(part, "omega_in"))
     return ax
+
+
+def over_angles(
+    result: xarray.Dataset,
+    ax: Axes,
+    angle: str,
+    channel: str,
+    q: Momentum,
+    omega_in: float | None,
+    vmax: float | None,
+) -> None:
+    """Draw the intensity over an angle and the loss; or with no map, the XAS over that angle."""
+    result, emits = result.sortby(angle), "intensity" in result
+    steps = range(result.sizes[angle])
+    parts = [select(result.isel({angle: k}), channel, q if emits else None) for k in steps]
+    part = xarray.concat(parts, angle, data_vars="all", coords="different", compat="equals")
+    part = nearest(part, "omega_in", omega_in) if emits else part
+    name, axis = ("intensity", "omega") if emits else ("xas", "omega_in")
+    values = part[name].transpose(axis, angle).values
+    image(ax, part[angle].values, part[axis].values, values, vmax, name if emits else "XAS")
+    label = "step of the angles" if angle == "angle" else f"{angle.replace('_', ' ')} (degrees)"
+    ax.set(xlabel=label, ylabel=axis_label(part, axis))
+    set_title(ax, part, energy_text(part, "omega_in") if emits else "")
 
 
 def plot_cut(

@@ -17,10 +17,12 @@ from mpsrixs._errors import InputError
 from mpsrixs._files import misleading_result_name, replacing, resolved
 from mpsrixs._version import __version__
 from mpsrixs.job._read import job_text
+from mpsrixs.job._resolve import scanned_angles
 from mpsrixs.job._tables import Job, Spectrum, energies, has_xas
 from mpsrixs.krylov._space import Array
 from mpsrixs.results._messages import problems_of
 from mpsrixs.spectra._convergence import ErrorSource, Result
+from mpsrixs.spectra._spectra import Spectra
 from mpsrixs.spectra.kinds._table import KINDS
 
 if TYPE_CHECKING:
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 AXES = ("channel", "q", "omega_in", "omega")
 DICHROISMS = {"circular_dichroism": ("left", "right"), "linear_dichroism": ("sigma", "pi")}
+YIELD = "fluorescence_yield"
 _KEYWORDS_OF_SEL = ("method", "tolerance", "drop", "indexers")
 _AS_TEXT = datetime.date, datetime.timedelta, np.datetime64, np.timedelta64, os.PathLike
 
@@ -73,12 +76,51 @@ def result_contents(
 
 
 def _dichroisms(channels: Sequence[str], xas: Array) -> dict[str, Variable]:
-    by_light = {name.split("-")[0]: row for name, row in zip(channels, xas, strict=True)}
+    """`xas` is [angle, channel, omega_in]."""
+    by_light = {name.split("-")[0]: xas[:, k] for k, name in enumerate(channels)}
     return {
         name: (("omega_in",), by_light[a] - by_light[b], {"long_name": f"{a} \u2212 {b}"})
         for name, (a, b) in DICHROISMS.items()
         if a in by_light and b in by_light
     }
+
+
+def _angles(spectrum: Spectrum) -> tuple[tuple[str, ...], dict[str, Variable]]:
+    """Return the dimension of any lists of angles, and their coordinates along it.
+
+    It is named as in a scan, after the first key whose values all differ.
+    """
+    scans = scanned_angles(spectrum)
+    distinct = (key for key, values in scans.items() if len(set(values)) == len(values))
+    dims = (next(distinct, "angle"),) if scans else ()
+    if dims == ("angle",):
+        scans["angle"] = np.arange(len(next(iter(scans.values()))))
+    return dims, {
+        key: (dims, values, {} if key == "angle" else {"long_name": f"spectrum.geometry.{key}"})
+        for key, values in scans.items()
+    }
+
+
+def _variables(
+    spectrum: Spectrum, channels: Sequence[str], spectra: Spectra
+) -> dict[str, Variable]:
+    """The values have the angle as a further, first axis."""
+    intensity, weight, residual, xas = (
+        values.reshape(-1, len(channels), *values.shape[1:])
+        for values in (spectra.intensity, spectra.total_weight, spectra.residual, spectra.xas)
+    )
+    variables: dict[str, Variable] = (
+        _dichroisms(channels, xas)
+        if spectrum.kind == "xas"
+        else {"intensity": (AXES, intensity, {}), "total_weight": (AXES[:-1], weight, {})}
+    )
+    variables["residual"] = AXES[::2], residual, {}
+    if has_xas(spectrum):
+        variables["xas"] = AXES[::2], xas, {}
+    detected = spectrum.kind == "rixs" and (spectrum.geometry or spectrum.powder)
+    if detected or spectrum.fluorescence:
+        variables[YIELD] = AXES[::2], weight.mean(axis=2), {}
+    return variables
 
 
 def main_variable(result: xarray.Dataset) -> str | None:
@@ -99,6 +141,7 @@ def scanned_axes(result: xarray.Dataset) -> list[str]:
 def spectrum_contents(
     spectrum: Spectrum, backend: str, channels: Sequence[str], momenta: Array, result: Result
 ) -> ResultContents:
+    """`momenta` is [angle, q, axis], and the result has all channels for each angle in turn."""
     spectra, details, problems = result.spectra, dict(result.spectra.details), problems_of(result)
     if (cutoff := result.setting.phonon_cutoff) and (
         term := result.errors.get(ErrorSource.PHONON_CUTOFF)
@@ -107,26 +150,26 @@ def spectrum_contents(
     incident = "unused" if spectrum.omega_in is None else "incident energy"
     coordinates: dict[str, Variable] = {
         "channel": (("channel",), np.array(channels, dtype=object), {}),
-        "q": (("q",), np.arange(len(momenta)), {}),
+        "q": (("q",), np.arange(momenta.shape[1]), {}),
         "omega_in": (("omega_in",), energies(spectrum.omega_in), {"long_name": incident}),
     }
-    variables: dict[str, Variable] = {}
+    along, angles = _angles(spectrum)
+    variables = {
+        name: ((*along, *dims), values if along else values[0], labels)
+        for name, (dims, values, labels) in _variables(spectrum, channels, spectra).items()
+    }
+    coordinates |= angles
     if spectrum.kind == "xas":
         del coordinates["q"]
-        variables |= _dichroisms(channels, spectra.xas)
     else:
         label = {"long_name": KINDS[spectrum.kind].omega_label}
         coordinates["omega"] = ("omega",), energies(spectrum.omega), label
-        variables["intensity"] = AXES, spectra.intensity, {}
-        variables["total_weight"] = AXES[:-1], spectra.total_weight, {}
-    if spectrum.q_over_pi is not None or spectrum.geometry:
+    if spectrum.kind != "xas" and (spectrum.q_over_pi is not None or spectrum.geometry):
+        moving = bool(along) and spectrum.q_over_pi is None  # q then follows the angles
         coordinates |= {
-            f"q{axis}_over_pi": (("q",), values, {})
-            for axis, values in zip("xyz", momenta.T, strict=False)
+            f"q{axis}_over_pi": ((*along, "q"), values, {}) if moving else (("q",), values[0], {})
+            for axis, values in zip("xyz", momenta.transpose(2, 0, 1), strict=False)
         }
-    variables["residual"] = AXES[::2], spectra.residual, {}
-    if has_xas(spectrum):
-        variables["xas"] = AXES[::2], spectra.xas, {}
     attributes = {
         "kind": spectrum.kind,
         "ground_energy": result.ground_energy,

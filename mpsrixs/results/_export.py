@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpsrixs._files import replacing
-from mpsrixs.results._dataset import DICHROISMS, main_variable
+from mpsrixs.job._resolve import ANGLES
+from mpsrixs.results._dataset import DICHROISMS, YIELD, main_variable
 
 if TYPE_CHECKING:
     import xarray
 
-_LAST = ("converged", "unit", "total_weight")  # new columns go last, so that none moves
+_LAST = ("converged", "unit", "total_weight", YIELD)  # new columns go last, so that none moves
 
 
 def _as_text(cell: str) -> str:
@@ -45,9 +46,8 @@ def _values(result: xarray.Dataset) -> Any:
             counts = result["occupation"].sel(site=site, orbital=orbital, drop=True)
             result = result.assign({f"n_{site}_{orbital}": counts})
         result = result.drop_dims(["site", "orbital"])
-    momenta = [
-        name for name in result.variables if name in ("qx_over_pi", "qy_over_pi", "qz_over_pi")
-    ]
+    places = (*ANGLES, "qx_over_pi", "qy_over_pi", "qz_over_pi")
+    momenta = [name for name in result.variables if name in places and name not in dims]
     names = ["intensity", "xas", *DICHROISMS, "residual"]
     names = [str(name) for name in result.data_vars] if "degeneracy" in result else names
     values = [name for name in dict.fromkeys([*names, *_LAST]) if name in result]

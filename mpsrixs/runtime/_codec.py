@@ -104,7 +104,7 @@ record("OneByOneState")(OneByOneState)
 record("PhononCut")(PhononCutoff)
 record("Recurrence")(Recurrence)
 record("ReseedingState")(ReseedingState)
-record("System", "period", "mean_filling")(System)
+record("System", "period", "mean_filling", "limits")(System)
 
 
 def encode(

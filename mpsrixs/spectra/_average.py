@@ -133,7 +133,7 @@ def ensemble_average(
     edges, doubts, sampling = [], [], []
     for term, ensemble, own in zip(terms, ensembles, runner.each(len(terms), mean), strict=True):
         total.add(term.weight, own.spectra)
-        result.ground_energy += own.ground_energy / len(terms)
+        result.ground_energy += own.ground_energy * term.weight / sum(t.weight for t in terms)
         result.ground_degeneracy = max(result.ground_degeneracy, ensemble.degeneracy)
         if own.edge is not None:
             edges.append(term.weight * own.edge)

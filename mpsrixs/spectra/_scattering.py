@@ -110,3 +110,18 @@ class Grids:
     @cached_property
     def line(self) -> LineShape:
         return LineShape(self.frequencies, self.voigt)
+
+
+def independent_maps(kernels: Array) -> tuple[Array, RealArray]:
+    """Choose some maps, and return the factors [map, chosen] by which they add up to all.
+
+    A map is linear in its kernel, the outer product w w^+ of its paths' weights. So many angles,
+    momenta or channels need only a few. A QR decomposition with pivoting picks them.
+    """
+    import scipy.linalg  # most jobs start faster without it
+
+    columns = kernels.reshape(len(kernels), -1).view(float).T
+    triangle, order = scipy.linalg.qr(columns, mode="r", pivoting=True)
+    chosen = order[: np.sum(np.abs(np.diag(triangle)) > 1e-12 * abs(triangle[0, 0]))]
+    factors = np.linalg.lstsq(columns[:, chosen], columns)[0].T
+    return chosen, np.where(np.abs(factors) > 1e-13, factors, 0)

@@ -5,7 +5,7 @@ import tomllib
 import numpy as np
 import pytest
 from helpers import error
-from ion_jobs import changed, dimer, ion
+from ion_jobs import FORMS, changed, dimer, ion, oriented
 from scipy.spatial.transform import Rotation
 
 import mpsrixs
@@ -14,10 +14,6 @@ from mpsrixs.operators import L, S, c, cdag, n
 
 B, C = 0.13, 0.5
 RACAH = {"F2": 49 * B + 7 * C, "F4": 63 / 5 * C}
-FORMS = np.zeros((5, 3, 3))  # each real orbital is r.Q.r
-FORMS[0], FORMS[3] = np.diag([-1, -1, 2]) / 6**0.5, np.diag([1, -1, 0]) / 2**0.5
-for k, (i, j) in {1: (0, 2), 2: (1, 2), 4: (0, 1)}.items():
-    FORMS[k, i, j] = FORMS[k, j, i] = 0.5**0.5
 
 
 @pytest.mark.parametrize("electrons", [2, 8])
@@ -121,12 +117,6 @@ def test_the_linear_dichroism_of_a_hole_in_x2_y2():
     assert (
         sigma.max() == pytest.approx(1 / 3 / (np.pi * 0.3), rel=0.05) and "intensity" not in found
     )
-
-
-def oriented(job, rotation):
-    normal, along = rotation[:, 2], rotation[:, 0]
-    geometry = job["spectrum"]["geometry"] | {"normal": normal, "along": along}
-    return changed(job, "spectrum", geometry=geometry)
 
 
 def test_the_powder_of_one_ion_is_the_mean_over_rotations():

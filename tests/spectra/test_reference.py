@@ -9,7 +9,8 @@ LARGE = ("betts12D", "chain12")
 SMALL = sorted(
     path.stem
     for path in REFERENCE.glob("*.toml")
-    if path.stem not in LARGE and not path.stem.startswith(("infinite", "multiplet", "speed"))
+    if path.stem not in LARGE
+    and not path.stem.startswith(("infinite", "multiplet", "shell", "speed"))
 )
 
 
@@ -40,10 +41,17 @@ def test_tight_settings(name):
     check(mpsrixs.run(job), expected, 1e-8)
 
 
-@pytest.mark.parametrize("name", ["cu", "dimer", "mn", "ni", "nio6"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        path.stem
+        for kind in ("multiplet", "shell")
+        for path in sorted(REFERENCE.glob(f"{kind}_*.toml"))
+    ],
+)
 def test_multiplets(name):
     """These are from EDRIXS, whose constants differ from today's in the seventh digit."""
-    job, expected = reference(f"multiplet_{name}")
+    job, expected = reference(name)
     result = mpsrixs.run(job)
     assert result.converged == 1 and result.ground_energy == pytest.approx(
         expected["ground_energy"]

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsrixs.krylov._space import Array, IndexArray
+from mpsrixs.model._limits import Limits, count_states
 from mpsrixs.model._sites import (
     BOSON,
     CORE_ORBITAL,
@@ -29,6 +30,13 @@ class Graph(NamedTuple):
     child: Array  # [node, local state], or -1 where no state goes on. The root is node 0.
     offset: IndexArray  # [node, local state]
     widths: IndexArray  # the number of local states, [slot]
+
+
+class Cap(NamedTuple):
+    """A sum over the slots that no basis state may exceed."""
+
+    most: int
+    uses: list[list[int]]  # [slot][local state]
 
 
 @lru_cache(maxsize=256)
@@ -68,6 +76,12 @@ class Slots:
     def slot(self, mode: int, site: int) -> int:
         return site + self.sites if mode == BOSON else site
 
+    def caps(self, electrons: Charge) -> list[Cap]:
+        if not (self.phonons and self.phonons.in_total):
+            return []
+        uses = [[sum(state) * (BOSON in s.modes) for state in s.states] for s in self.spaces]
+        return [Cap(self.phonons.quanta, uses)]
+
     def _phonon_states(self, sites: int, used: int = 0) -> float:
         if not (cutoff := self.phonons):
             return 1.0
@@ -93,20 +107,32 @@ class Slots:
         return np.asarray(counts / counts.sum())
 
 
-@record("Orbitals")
+@record("Orbitals", "limits")
 @dataclass(frozen=True)
 class Orbitals(Slots):
     """The spin-orbitals of ions. The last `core` are core orbitals, whose filling is separate."""
 
     core: int
+    limits: tuple[Limits, Limits] | None = None  # with a full core, and with a hole in it
 
     @cached_property
     def spaces(self) -> tuple[LocalSpace, ...]:
         return each_site(self.space, self.sites - self.core) + (CORE_ORBITAL,) * self.core
 
+    def _limits(self, electrons: Charge) -> Limits:
+        return self.limits[electrons[1] < self.core] if self.limits else ()
+
+    def caps(self, electrons: Charge) -> list[Cap]:
+        return [
+            Cap(limit.most, [[limit.counted(k, 1, n) for n in (0, 1)] for k in range(self.sites)])
+            for limit in self._limits(electrons)
+        ]
+
     def count(self, electrons: Charge) -> float:
-        sizes = self.sites - self.core, self.core
-        return float(math.prod(map(math.comb, sizes, electrons))) if min(electrons) >= 0 else 0.0
+        if min(electrons) < 0:
+            return 0.0
+        valence = count_states(self.sites - self.core, electrons[0], self._limits(electrons))
+        return float(valence * math.comb(self.core, electrons[1]))
 
     def odds(self, slot: int, electrons: Charge) -> Array:
         in_core = slot >= self.sites - self.core
@@ -116,24 +142,22 @@ class Orbitals(Slots):
 
 @lru_cache(maxsize=64)
 def graph_of(slots: Slots, electrons: Charge) -> Graph:
-    cutoff, spaces = slots.phonons, slots.spaces
-    most = (*electrons, cutoff.quanta if cutoff else 0)
-    counted = bool(cutoff and cutoff.in_total)
-
-    def steps(space: LocalSpace) -> list[Charge]:
-        quanta = (sum(state) if counted and BOSON in space.modes else 0 for state in space.states)
-        return [(*charge, count) for charge, count in zip(space.charges, quanta, strict=True)]
-
+    caps, spaces = slots.caps(electrons), slots.spaces
+    most = (*electrons, *(cap.most for cap in caps))
     layers = [{(0,) * len(most): list[Charge]()}]
     for slot, space in enumerate(spaces):
+        steps = [
+            (*charge, *(cap.uses[slot][k] for cap in caps))
+            for k, charge in enumerate(space.charges)
+        ]
         following: dict[Charge, list[Charge]] = {}
         for node, children in layers[-1].items():
-            children += [tuple(map(sum, zip(node, step, strict=True))) for step in steps(space)]
+            children += [tuple(map(sum, zip(node, step, strict=True))) for step in steps]
             following |= {
                 child: []
                 for child in children
                 if all(a <= b for a, b in zip(child, most, strict=True))
-                and (slot < slots.sites - 1 or child[:-1] == electrons)
+                and (slot < slots.sites - 1 or child[: len(electrons)] == electrons)
             }
         layers.append(following)
     names = [(depth, node) for depth, layer in enumerate(layers) for node in layer]

@@ -11,7 +11,7 @@ from typing import ClassVar
 from mpsrixs.job import _lattices, _resolve
 from mpsrixs.job._infinite import Filling, ring, span
 from mpsrixs.job._resolve import Twist
-from mpsrixs.job._tables import Job, Model
+from mpsrixs.job._tables import Job, Model, Spectrum
 from mpsrixs.job._terms import cell_term, custom_paths, further_terms
 from mpsrixs.job._units import temperature
 from mpsrixs.job.models._cutoffs import PhononCutoffs
@@ -75,9 +75,10 @@ class LatticeModel(ABC):
         self.job, model, spectrum = job, job.model, job.spectrum
         self.channels = _resolve.channels_of(spectrum)
         self.momenta = _resolve.momenta_of(spectrum, self.cluster)
-        self.twists = _resolve.twists(model, self.cluster)
+        twists = _resolve.twists(model, self.cluster)
+        self.twists = dict.fromkeys(twists, 1 / len(twists))  # with their weights
         # The first twist of a grid is often zero, and so cheaper than the others.
-        self._typical_twist = self.twists[min(1, len(self.twists) - 1)]
+        self._typical_twist = twists[min(1, len(twists) - 1)]
         self._electrons, self._up = _resolve.filling(model, self.cluster)
         self._mean_filling = filling.mean if filling else None
         self._every_term, self.cutoffs = every_term, None
@@ -108,8 +109,8 @@ class LatticeModel(ABC):
             h += holstein(cluster.sites, phonons.frequency, phonons.coupling)
         return h
 
-    def _setup(self, hamiltonian: Operator, twist: Twist) -> Setup:
-        model, spectrum = self.job.model, self.job.spectrum
+    def _setup(self, hamiltonian: Operator, twist: Twist, spectrum: Spectrum) -> Setup:
+        model = self.job.model
         return Setup(
             cluster=self.cluster,
             hamiltonian=hamiltonian,
@@ -127,11 +128,12 @@ class LatticeModel(ABC):
         )
 
     def operators(self, twist: Twist = ()) -> tuple[Operator, list[Channel]]:
-        """Return H and the channels, at a typical twist if none is given."""
+        """Return H and the channels of each angle in turn; by default at a typical twist."""
         if (twist := twist or self._typical_twist) not in self._built:
             h = self.hamiltonian(twist)
-            setup, build = self._setup(h, twist), KINDS[self.job.spectrum.kind].build
-            channels = [build(setup, name) for name in self.channels]
+            setups = [self._setup(h, twist, x) for x in _resolve.at_each_angle(self.job.spectrum)]
+            build = KINDS[self.job.spectrum.kind].build
+            channels = [build(setup, name) for setup in setups for name in self.channels]
             h, axis = h if self._every_term else self._acting(h, channels), self.cluster.open_axis()
             # On a torus every site is the centre, and the exact sum costs no more.
             if self.job.solver.core_sum == "centre" and axis is not None and not self.cluster.home:
@@ -169,8 +171,8 @@ class LatticeModel(ABC):
     def observables(self) -> Observables:
         sites = range(self.cluster.sites)
         spin = [self.as_in_system(total(self._spin(i, axis) for i in sites)) for axis in "xyz"]
-        counts = [] if isinstance(self, Spins) else [self.as_in_system(n(i)) for i in sites]
-        return Observables({"S": spin}, {"Sz": spin[2]}, ["n"] if counts else [], counts)
+        counts = {(i, "n"): self.as_in_system(n(i)) for i in sites if not isinstance(self, Spins)}
+        return Observables({"S": spin}, {"Sz": spin[2]}, counts)
 
     def _core_sum(self, mirrored: bool) -> CoreSum | LatticeSum:
         solver, periods = self.job.solver, self.cluster.periods
@@ -197,7 +199,8 @@ class LatticeModel(ABC):
                 c if c.mirrored == mirrored else Channel([]) for c in self.operators(twist)[1]
             ]
             channels = [_rewritten(channel, self.as_in_system) for channel in channels]
-            self._paths[key] = Paths(channels, self.momenta, self._core_sum(mirrored))
+            momenta = self.momenta.repeat(len(self.channels), axis=0)
+            self._paths[key] = Paths(channels, momenta, self._core_sum(mirrored))
         return self._paths[key]
 
 

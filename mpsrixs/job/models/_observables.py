@@ -8,5 +8,4 @@ from mpsrixs.model._operator import Operator
 class Observables(NamedTuple):
     vectors: dict[str, list[Operator]]  # the components of S, L or J, whose squares are listed
     totals: dict[str, Operator]
-    orbitals: list[str]
-    occupations: list[Operator]  # of each orbital, site by site
+    occupations: dict[tuple[int, str], Operator]  # by site and orbital

@@ -1,4 +1,7 @@
-"""Where the L3 and L2 edges lie, from the lines of the isotropic absorption."""
+"""Where the two edges of a core lie, from the lines of the isotropic absorption.
+
+The lower edge is that of j = l + 1/2, as L3 and M5 are. `splitting` is that of the core's two j.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,8 +12,8 @@ from mpsrixs.krylov._space import RealArray
 
 _ONSET, _END = 0.003, 0.985  # the shares of an edge's weight that its window reaches
 _WINGS, _STEP, _MOST_POINTS = 5, 0.4, 400  # the first two in units of Gamma
-BLUR = 0.1  # times zeta: the half width at which the two edges are told apart
-_VALLEY = 0.15  # times zeta: how far the divide may move to find the least absorption
+BLUR = 1 / 15  # of the splitting: the half width at which the two edges are told apart
+_VALLEY = 0.1  # of the splitting: how far the divide may move to find the least absorption
 
 
 def _absorption(lines: RealArray, grid: RealArray, gamma: float) -> RealArray:
@@ -20,41 +23,46 @@ def _absorption(lines: RealArray, grid: RealArray, gamma: float) -> RealArray:
     return np.concatenate([each @ strengths for each in shapes])
 
 
-def _divide(whole: RealArray, L3: RealArray, L2: RealArray, zeta: float) -> float:
+def _divide(whole: RealArray, lower: RealArray, upper: RealArray, splitting: float) -> float:
     """Leave the least of each j's weight on the other's side, and then settle in a valley."""
-    grid = np.average(L3[0], weights=L3[1]) + zeta * np.linspace(-0.5, 2, 251)
-    if L2[1].sum() < 1e-6 * L3[1].sum():  # dark, as in an ideal iridate
+    grid = np.average(lower[0], weights=lower[1]) + splitting * np.linspace(-1 / 3, 4 / 3, 251)
+    if upper[1].sum() < 1e-6 * lower[1].sum():  # dark, as in an ideal iridate
         return float(grid[len(grid) // 2])
-    excess = _absorption(L3, grid, BLUR * zeta) / L3[1].sum()
-    excess -= _absorption(L2, grid, BLUR * zeta) / L2[1].sum()
-    grid = grid[np.argmax(np.cumsum(excess))] + _VALLEY * zeta * np.linspace(-1, 1, 31)
-    return float(grid[np.argmin(_absorption(whole, grid, BLUR * zeta))])
+    excess = _absorption(lower, grid, BLUR * splitting) / lower[1].sum()
+    excess -= _absorption(upper, grid, BLUR * splitting) / upper[1].sum()
+    grid = grid[np.argmax(np.cumsum(excess))] + _VALLEY * splitting * np.linspace(-1, 1, 31)
+    return float(grid[np.argmin(_absorption(whole, grid, BLUR * splitting))])
 
 
 class Edges:
-    def __init__(self, lines: RealArray, by_j: Sequence[RealArray], zeta: float) -> None:
-        """Lines are energies and strengths. `by_j` has those of j = 3/2 and 1/2, if they split."""
-        self._lines, self._zeta = lines[:, np.argsort(lines[0])], zeta
-        self._energies, self._strengths = self._lines
-        self.divide = _divide(lines, by_j[0], by_j[1], zeta) if by_j else math.inf
+    def __init__(
+        self, lines: RealArray, by_j: Sequence[RealArray], splitting: float, merged: bool
+    ) -> None:
+        """Lines are energies and strengths. `by_j` has those of each edge's j, if the core splits.
 
-    def _quantile(self, edge: str, share: float) -> float:
-        inside = (self._energies < self.divide) == (edge != "L2")
+        If the two edges are `merged`, the lower one stands for both.
+        """
+        self._lines, self._splitting = lines[:, np.argsort(lines[0])], splitting
+        self._energies, self._strengths = self._lines
+        self.divide = _divide(lines, by_j[0], by_j[1], splitting) if by_j else math.inf
+        self._lower_end = math.inf if merged else self.divide
+
+    def _quantile(self, upper: bool, share: float) -> float:
+        inside = self._energies >= self.divide if upper else self._energies < self._lower_end
         if not self._strengths[inside].sum() > 1e-9 * self._strengths.sum():  # a dark edge
-            other, step = ("L3", 1.5) if edge == "L2" else ("L2", -1.5)
-            return self._quantile(other, share) + step * self._zeta
+            return self._quantile(not upper, share) + (1 if upper else -1) * self._splitting
         sums = np.cumsum(self._strengths[inside])
         return float(self._energies[inside][np.searchsorted(sums, share * sums[-1])])
 
-    def window(self, edge: str, gamma: float) -> tuple[float, float]:
+    def window(self, upper: bool, gamma: float) -> tuple[float, float]:
         wing = _WINGS * gamma
-        return self._quantile(edge, _ONSET) - wing, self._quantile(edge, _END) + wing
+        return self._quantile(upper, _ONSET) - wing, self._quantile(upper, _END) + wing
 
     def peak(self, gamma: float) -> float:
-        """Return the energy of the most absorption at L3."""
-        low, high = self.window("L3", gamma)
+        """Return the energy of the most absorption at the lower edge."""
+        low, high = self.window(False, gamma)
         grid = np.linspace(
-            low, min(high, self.divide), min(math.ceil(8 * (high - low) / gamma), 10**5)
+            low, min(high, self._lower_end), min(math.ceil(8 * (high - low) / gamma), 10**5)
         )
         for _ in range(3):
             best, step = grid[np.argmax(_absorption(self._lines, grid, gamma))], grid[1] - grid[0]

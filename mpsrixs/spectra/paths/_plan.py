@@ -11,6 +11,8 @@ from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.spectra._scattering import Scattering
 from mpsrixs.spectra._spectra import Spectra
 
+_CANCELLED = 1e-13
+
 
 @dataclass(frozen=True)
 class SymmetryReducedPlan:
@@ -20,6 +22,8 @@ class SymmetryReducedPlan:
     used: Array  # whether the channel depends on that solve, [channel, absorption]
     edges: frozenset[int] = frozenset()  # the amplitudes that only measure an edge error
     crosses: frozenset[int] = frozenset()  # those between the two states of a doublet
+    # If only some maps are computed: the factor of each amplitude in all, [channel, q, amplitude].
+    mixing: RealArray | None = None
 
     @property
     def _shown(self) -> list[int]:
@@ -32,14 +36,30 @@ class SymmetryReducedPlan:
             total[self.places[k]] += values[k]
         return total
 
+    def _maps(self, own: Spectra, shape: tuple[int, ...]) -> tuple[Array, Array, Array]:
+        """Return the intensity, its error and the total weight of each channel and q."""
+        if self.mixing is None:
+            intensity, error, weight = (
+                self.placed(values, self._shown, shape)
+                for values in (own.intensity, own.error, own.total_weight)
+            )
+            return intensity, error, weight
+        sizes = np.abs(self.mixing)
+        weight = np.tensordot(self.mixing, own.total_weight, 1)
+        # Where a selection rule forbids a map, its terms cancel but for rounding.
+        allowed = ~(weight.max(axis=-1) < _CANCELLED * sizes @ own.total_weight.max(axis=-1))
+        intensity = np.tensordot(self.mixing * allowed[..., None], own.intensity, 1)
+        error = np.tensordot(sizes * allowed[..., None], own.error, 1)
+        return np.maximum(intensity, 0, out=intensity), error, weight * allowed[..., None]
+
     def by_channel(self, own: Spectra, shape: tuple[int, ...]) -> Spectra:
         """Turn the spectra of the amplitudes into those of the channels and momenta."""
-        shown = self._shown
+        shown, (intensity, error, weight) = self._shown, self._maps(own, shape)
         return replace(
             own,
-            intensity=self.placed(own.intensity, shown, shape),
-            error=self.placed(own.error, shown, shape),
-            total_weight=self.placed(own.total_weight, shown, shape),
+            intensity=intensity,
+            error=error,
+            total_weight=weight,
             bounds={stage: self.placed(bound, shown, shape) for stage, bound in own.bounds.items()},
             absorption=self.absorption @ own.absorption,
             absorption_error=np.abs(self.absorption) @ own.absorption_error,

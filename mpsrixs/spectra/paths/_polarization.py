@@ -43,13 +43,17 @@ def _beam(geometry: Geometry, outgoing: bool) -> Array:
     return np.round(np.array([[-cos, 0, sin], [sin, 0, cos], [0, 1, 0]]) @ rotation, 15)
 
 
+def direction(geometry: Geometry, outgoing: bool) -> Array:
+    return _beam(geometry, outgoing)[0]
+
+
 def polarization(geometry: Geometry, light: str, outgoing: bool) -> Array:
     return np.array(_LIGHT[light]) @ _beam(geometry, outgoing)[1:]
 
 
 def momentum_over_pi(geometry: Geometry, axes: int = 2) -> Array:
     """Return (k_in - k_out) a / pi, by default in the plane. The energy loss is neglected."""
-    transfer = _beam(geometry, False)[0] - _beam(geometry, True)[0]
+    transfer = direction(geometry, False) - direction(geometry, True)
     return (
         transfer[:axes] * geometry.photon_energy / HBAR_C * geometry.lattice_constant / np.pi + 0.0
     )

@@ -120,8 +120,10 @@ class Paths:
         core_sum: CoreSum | LatticeSum,
         ranked: bool = False,
     ) -> None:
+        """`momenta` is [q, axis], or [channel, q, axis] if each channel has its own."""
         self._given, self._ranked = channels, ranked
-        self._table, self._momenta, self._core_sum = _Operators(), momenta, core_sum
+        self._table, self._core_sum = _Operators(), core_sum
+        self._momenta = np.broadcast_to(momenta, (len(channels), *momenta.shape[-2:]))
         self._channels = len(channels)
         self._sums: list[tuple[int, _Sum, dict[Position, float]]] = []
         for index, channel in enumerate(channels):
@@ -158,7 +160,7 @@ class Paths:
         return all(isinstance(each, Pole) or is_scalar(each) for each in potentials)
 
     def _positions(self, entries: _Sum) -> Array:
-        origin = np.zeros(self._momenta.shape[1])
+        origin = np.zeros(self._momenta.shape[-1])
         return np.array([position or origin for _, _, position in entries])
 
     def _absorption(self, channel: Channel) -> list[tuple[_Path, float]]:
@@ -272,15 +274,15 @@ class Paths:
             rows = tuple(dict.fromkeys(images[path][0] for each in sums for path, _, _ in each))
             used[channel, [e for e, _ in rows]] = True
             spreads = [_spread(each, images, rows) for each in sums]
-            positions = self._positions(entries)
+            positions, momenta = self._positions(entries), self._momenta[channel]
             if isinstance(self._core_sum, LatticeSum):
-                scatterers, factors = self._core_sum.scatterers(positions, self._momenta)
+                scatterers, factors = self._core_sum.scatterers(positions, momenta)
                 weights = np.hstack(list(map(spreads[0], factors)))
-                for q, wave in enumerate(self._core_sum.waves(scatterers, self._momenta)):
+                for q, wave in enumerate(self._core_sum.waves(scatterers, momenta)):
                     places.append((channel, q))
                     amplitudes.append(Amplitude(rows, weights, wave=wave))
                 continue
-            for term in self._core_sum.terms(positions, self._momenta, centres):
+            for term in self._core_sum.terms(positions, momenta, centres):
                 for ket, bra, cross in _weights(term, spreads):
                     places.append((channel, term.q))
                     edges |= {len(amplitudes)} if term.edge else set()

@@ -1,0 +1,1 @@
+"""From the keys of a multiplet job to its ions and its light."""
