@@ -83,6 +83,10 @@ class Peer:
         levels = levels[::2].real[[1, 2, 4] if self.shell == "t2g" else slice(None)]
         matrix = self._spherical(np.diag(levels if self.ell == 2 else np.zeros(self.width // 2)))
         matrix += self._spherical(field["matrix"]) if "matrix" in field else 0
+        for name, B in field.get("wybourne", {}).items():  # only real ones
+            k, q, c = int(name[1]), int(name[2]), edrixs.get_gaunt(self.ell, self.ell)
+            term = np.diag(np.diag(B * c[k], -q), -q)
+            matrix += np.kron(term + term.T if q else term, np.eye(2))
         matrix -= np.trace(matrix) / self.width * np.eye(self.width) * bool(self.ligands)
         ell, sign = (1, -1) if self.shell == "t2g" else (self.ell, 1)
         spin, orbit = edrixs.get_spin_momentum(ell), sign * edrixs.get_orb_momentum(ell, True)

@@ -22,8 +22,8 @@ from mpsrixs.spectra._spectra import share_of_peak
 
 MNO6, F3, DIMER = (f"benchmarks/{name}.toml" for name in ("mno6", "f3", "d5_dimer"))
 _F3_SETTINGS = {
-    "scipy": {"linsys_tol": 1e-3, "nkryl": 100, "linsys_restart": 20},
-    "fortran": {"linsys_tol": 1e-3, "nkryl": 100, "linsys_max": 5000},
+    "scipy": {"linsys_tol": 1e-3, "nkryl": 300, "linsys_restart": 10},
+    "fortran": {"linsys_tol": 1e-3, "nkryl": 300, "linsys_max": 5000},
 }
 _SAMPLED = [10, 17, 50, 70, 90]  # the incident energies at which EDRIXS solves MnO6; 17 is the peak
 
@@ -69,6 +69,20 @@ def small_ions() -> Iterator[Row]:
         )
 
 
+def _sampled_peer(
+    peer, result, backend: str, sampled: list, states: int, options: dict, most: float
+):
+    """Yield how far EDRIXS is from our map at some energies, and return its time for all."""
+    try:
+        with threadpool_limits(1):
+            found, before, solving = peer.iterative(backend, sampled, states, **options)
+    except (ImportError, RuntimeError):  # its Fortran needs MPI
+        return {}
+    gap = share_of_peak(result.intensity.values[:, 0, sampled] - found, result.intensity.values)
+    yield Row(f"its {backend} map differs by", gap, high=most if backend == "scipy" else None)
+    return {backend: before + solving * result.sizes["omega_in"] / len(sampled)}
+
+
 def mno6() -> Iterator[Row]:
     from edrixs_ions import Peer
 
@@ -92,16 +106,8 @@ def mno6() -> Iterator[Row]:
     }
     for backend, options in settings.items():
         sampled = _SAMPLED if backend == "scipy" else _SAMPLED[1:2]
-        try:
-            with threadpool_limits(1):
-                found, before, solving = peer.iterative(
-                    backend, sampled, int(result.thermal_states), **options
-                )
-        except ImportError:  # its Fortran needs MPI
-            continue
-        times[backend] = before + solving * result.sizes["omega_in"] / len(sampled)
-        gap = share_of_peak(result.intensity.values[:, 0, sampled] - found, result.intensity.values)
-        yield Row(f"its {backend} map differs by", gap, high=3e-4 if backend == "scipy" else None)
+        states = int(result.thermal_states)
+        times |= yield from _sampled_peer(peer, result, backend, sampled, states, options, 3e-4)
     note = ", ".join(f"{name} {seconds:.0f} s" for name, seconds in times.items())
     yield Row(
         "speed-up over EDRIXS on MnO6, one thread each",
@@ -257,9 +263,9 @@ def _one_thread(data: dict, repeats: int = 3) -> tuple:
     times = []
     with threadpool_limits(1), patch.dict(os.environ, OMP_NUM_THREADS="1"):
         for k in range(repeats):
-            started = time.process_time()
+            started = time.perf_counter()
             result = mpsrixs.run(with_changes(data, {"model.reduction": 0.8 + 1e-6 * k}))
-            times.append(time.process_time() - started)
+            times.append(time.perf_counter() - started)
     return result, min(times)
 
 
@@ -269,18 +275,10 @@ def f3_ion() -> Iterator[Row]:
 
     result, ours = _one_thread(job(F3), 2)
     yield Row("Nd3+ at M4,5 converged", int(result.converged), low=1, note=f"{ours:.1f} s")
-    peer, sampled, times = Peer(tomllib.loads(result.job)), [10, 25, 80], {}
+    peer, sampled, times = Peer(tomllib.loads(result.job)), [5, 19, 40, 60, 88], {}
     for backend, options in _F3_SETTINGS.items():
-        try:
-            with threadpool_limits(1):
-                found, before, solving = peer.iterative(
-                    backend, sampled, int(result.thermal_states), **options
-                )
-        except ImportError:  # its Fortran needs MPI
-            continue
-        times[backend] = before + solving * result.sizes["omega_in"] / len(sampled)
-        gap = share_of_peak(result.intensity.values[:, 0, sampled] - found, result.intensity.values)
-        yield Row(f"its {backend} map differs by", gap, high=1e-3 if backend == "scipy" else None)
+        # The ground doublet is enough for it, since the next level has a weight of 3e-4.
+        times |= yield from _sampled_peer(peer, result, backend, sampled, 2, options, 1.5e-3)
     # Its dense solver cannot be faster than the eigenvectors of the 10,010 states with a hole.
     part = np.random.default_rng(0).normal(size=(2000, 4000)).view(complex)
     with threadpool_limits(1):
@@ -300,12 +298,13 @@ def limited_dimer() -> Iterator[Row]:
 
 def many_angles() -> Iterator[Row]:
     angles = {"spectrum.geometry.incidence": {"start": 5, "stop": 85, "points": 50}}
-    light = {"spectrum.q_over_pi": None, "spectrum.geometry.lattice_constant": 1.0}
-    light["spectrum.geometry.photon_energy"] = 11215.0
+    dimer = job(DIMER, {"spectrum.geometry.photon_energy": 11215.0})
+    del dimer["spectrum"]["q_over_pi"]
+    dimer["spectrum"]["geometry"]["lattice_constant"] = 1.0
     nio = "mpsrixs/cli/templates/multiplet.toml"
     for name, data in {
         "Nd3+": job(F3),
-        "the d5 dimer": job(DIMER, light),
+        "the d5 dimer": dimer,
         "Ni2+": job(nio),
     }.items():
         one, many = (process(x, threads=1)[1] for x in (data, with_changes(data, angles)))

@@ -13,7 +13,7 @@ from ed_backend.engines.general._states import Orbitals
 from mpsrixs.krylov._quadrature import gauss_lines
 from mpsrixs.krylov._space import Array, RealArray, times
 from mpsrixs.krylov._subspace import lowest_eigenpairs
-from mpsrixs.model._operator import Operator, added_charge, largest
+from mpsrixs.model._operator import Operator, largest
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, Symmetry, identity
 from mpsrixs.runtime._codec import record
@@ -48,11 +48,10 @@ class Space:
     def block(self, operator: Operator) -> Block:
         return Block(operator, self.electrons, {identity(self.orbitals.sites): 1 + 0j})
 
-    def matrix(self, operator: Operator, threads: int = 1) -> Any:
-        """Return an operator that acts on these states, as a sparse matrix."""
+    def matrix(self, operator: Operator, threads: int = 1, to: "Space | None" = None) -> Any:
+        """Return an operator as a sparse matrix, from these states `to` others or to themselves."""
         engine, trivial = self.engine, self.block(operator).character
-        after = tuple(np.add(self.electrons, added_charge(operator)).tolist())
-        source, target = (engine.sector(n, trivial) for n in (self.electrons, after))
+        source, target = (engine.sector(each.electrons, trivial) for each in (self, to or self))
         return engine.transfer(operator, source, target, threads, symmetric=True).sparse()
 
 

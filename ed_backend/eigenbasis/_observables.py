@@ -41,7 +41,7 @@ def absorption_lines(
 
     found = []
     for absorbers, width in spectra:
-        matrices, parts = [space.matrix(o) for o in absorbers], []
+        matrices, parts = [space.matrix(o, to=space.with_hole) for o in absorbers], []
         for g, weight in enumerate(weights):
             context.tick("ground state: placing the edge", g)
             b = np.column_stack([matrix @ levels.vectors[:, g] for matrix in matrices])

@@ -53,6 +53,7 @@ class Operators:
     elastic_sectors: list[Charge]  # if the final state is in a sector of the ensemble
     rtol: float = 0.0  # of the spectrum of the final levels that are not known
     long_solves: bool = False  # if so, they use threads and are saved as they go
+    inside: Charge | None = None  # the sector of every x, for ions: there an absorber may be zero
 
     def __post_init__(self) -> None:
         engine, initial, paths = self.engine, self.plan.blocks[0], self.scattering.excitations
@@ -61,7 +62,8 @@ class Operators:
         self.holes: list[CoreHole] = []
         self._absorbers = []
         for e, (path, block) in enumerate(zip(paths, self.plan.resolvents, strict=True)):
-            inside = electrons_after(engine, initial.electrons, engine.slots.sites, path.absorb)
+            sites = engine.slots.sites
+            inside = self.inside or electrons_after(engine, initial.electrons, sites, path.absorb)
             character = intermediate_character(path, initial.character)
             if (key := (path.potential, inside, *character.items())) not in shared:
                 h = initial.operator + (0 if isinstance(path.potential, Pole) else path.potential)

@@ -93,7 +93,8 @@ def _ion_sum(
     )
     elastic = max(bases[1].tie, _ELASTIC * grids.frequencies.imag.min()), [space.electrons]
     solving = request.method, request.tolerance * slack, *elastic, request.rtol * slack, not dense
-    operators = Operators(space.engine, plan, bases, scattering, grids, *solving)
+    inside = space.with_hole.electrons
+    operators = Operators(space.engine, plan, bases, scattering, grids, *solving, inside)
     return sum_over_levels(
         context, operators, [(np.array([*weights]), np.array([*weights.values()]))]
     )

@@ -6,6 +6,7 @@ An orbital |m> is a Condon-Shortley harmonic, and a spin-orbital has the place 2
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from functools import cache
 from math import factorial, sqrt
 from typing import Any
@@ -187,7 +188,7 @@ def exchange_ranks(first: int, second: int) -> range:
 @cache
 def _mean_exchange(k: int, first: int, second: int) -> float:
     """Return what G^k takes from the repulsion of two electrons, on average over two shells."""
-    return clebsch_gordan(2 * first, 0, 2 * k, 0, 2 * second) ** 2 / (4 * second + 2)
+    return float(Fraction(_three_j((first, k, second), (0, 0, 0)) ** 2 / 2).limit_denominator())
 
 
 def monopole_within(ell: int, mean: float, F: Mapping[int, float]) -> float:

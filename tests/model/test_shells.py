@@ -1,6 +1,7 @@
 """Every shell and edge against closed forms, published tables and sum rules."""
 
 import tomllib
+import warnings
 
 import numpy as np
 import pytest
@@ -78,6 +79,20 @@ def test_a_k_pre_edge_sees_the_orbital_that_e_and_k_span():
     np.testing.assert_allclose(
         found, 0.75 / np.pi * np.sin(np.radians(2 * azimuth)) ** 2, atol=1e-9
     )
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_a_k_pre_edge_cannot_reach_a_shell_that_lacks_its_orbital(large, request):
+    if large:
+        request.getfixturevalue("as_if_large")
+    model = {"kind": "multiplet", "shell": "t2g", "core": "s", "electrons": 5}
+    light = {"kind": "rixs", "channels": ["sigma"], "gamma": 1.0, "peak": 0.0, "omega_in": [0.0]}
+    light |= {"eta": 0.1, "omega": [0.0]}
+    for azimuth, expected in ((0, 1), (45, 0), ([0, 45], [1, 0])):
+        light["geometry"] = {"incidence": 0, "two_theta": 90, "azimuth": azimuth}
+        with warnings.catch_warnings(action="ignore"):
+            found = mpsrixs.run({"model": model, "spectrum": light})
+        np.testing.assert_allclose(4 * np.pi * found.xas.squeeze(), expected, atol=1e-9)
 
 
 def test_the_powder_of_a_quadrupole_is_the_mean_over_rotations():
