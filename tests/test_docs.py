@@ -75,6 +75,8 @@ def test_the_new_spectroscopy_is_short_shown_in_full_and_right(tmp_path, monkeyp
 
 SMALL = {
     "iridate_dimer": {"spectrum.omega.points": 21},
+    "neodymium": {"model.ion": "Ce3+"},
+    "cu2o11": {"spectrum.omega": [0.2, 1.8], "spectrum.omega_in": [931.0]},
     "two_spinon": {"lattice.sites": 4},
     "haldane": {"lattice.sites": 4},
     "spin_charge": {"lattice.sites": 4},
@@ -116,6 +118,13 @@ def test_the_gallerys_scripts_at_a_small_size(name, size, tmp_path):
     script = ROOT / f"examples/gallery/{name}.py"
     subprocess.run([sys.executable, script, tmp_path / "small.png", size], check=True)
     assert (tmp_path / "small.png").stat().st_size > 10_000
+
+
+@pytest.mark.slow
+def test_the_gallerys_cluster_at_two_edges(tmp_path):
+    script = ROOT / "examples/gallery/cu2o11.py"
+    subprocess.run([sys.executable, script, tmp_path / "both.png"], check=True)
+    assert (tmp_path / "both.png").stat().st_size > 10_000
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from mpsrixs.krylov._subspace import COLUMNS
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._formula import FORBIDDEN, Split
 from mpsrixs.spectra._scattering import independent_maps
-from mpsrixs.spectra._spectra import PartialSpectrum, unknown_weight
+from mpsrixs.spectra._spectra import PartialSpectrum
 
 _ROUNDING = 1e-14  # of the range of the levels, in an energy from a dense eigensolver
 
@@ -71,54 +71,71 @@ class FinalStates:
             final.amplitudes.append(total)
         return final
 
-    def _beyond(self, paths: SectorSum) -> tuple[RealArray, int, RealArray]:
-        """Return the map of the unknown levels with its error, the products taken, and <F|F>."""
-        operators, z, eta, final = self.operators, self.line.frequencies, self.eta, self.sum(paths)
-        floor, rtol = final.resolution * final.sums[0].uncancelled, operators.rtol
-        shifts, terms = operators.grids.shifts, [*self._terms(paths.ket, paths.block)]
-        maps, products = np.zeros((2, len(shifts), len(z))), 0
-        peak = (final.weights([floor])[0] @ self.lines).max()
-        lowest, weight = operators.bases[paths.block].above[0], np.zeros(len(shifts))
+    def _rests(self, paths: SectorSum, shifts: slice) -> Array:
+        """Return what the known levels leave of |F>, and of its error, as [2, state, omega_in]."""
+        count = len(self.operators.grids.shifts[shifts])
+        rests = np.zeros((2, self.operators.hamiltonian.shape[0], count), complex)
+        for factor, e, target in self._terms(paths.ket, paths.block):
+            x, twin = factor * self.solved[e].coefficients[:, :, shifts]
+            rests[0] += times(self.solved[e].rest[target], x)
+            rests[1] += times(self.solved[e].rest[target], x - twin)
+        return rests
+
+    def _beyond(self, sums: Sequence[SectorSum]) -> tuple[RealArray, int, RealArray]:
+        """Return the maps of the unknown levels with their errors, the products taken, and <F|F>.
+
+        The final states of all these sums are columns of one block, whose products are faster.
+        """
+        operators, z, finals = self.operators, self.line.frequencies, list(map(self.sum, sums))
+        floors = np.array([x.resolution * x.sums[0].uncancelled for x in finals])
+        known = (
+            x.weights([floor])[0] @ self.lines for x, floor in zip(finals, floors, strict=True)
+        )
+        peaks, shifts = np.array([each.max() for each in known]), len(operators.grids.shifts)
+        maps, weights = np.zeros((2, len(sums), shifts, len(z))), np.zeros((len(sums), shifts))
+        lowest, products = operators.bases[sums[0].block].above[0], 0
         poles = replace(self.line.poles, nodes=self.line.poles.nodes + self.energy)
-        for start in range(0, len(shifts) if terms else 0, COLUMNS):
-            part = slice(start, start + COLUMNS)
-            f, change = np.zeros((2, operators.hamiltonian.shape[0], len(shifts[part])), complex)
-            for factor, e, target in terms:
-                x, twin = factor * self.solved[e].coefficients[:, :, part]
-                f += times(self.solved[e].rest[target], x)
-                change += times(self.solved[e].rest[target], x - twin)
-            if np.linalg.norm(f, axis=0).max() <= floor:
+        for part in (slice(start, start + COLUMNS) for start in range(0, shifts, COLUMNS)):
+            rests = np.stack([self._rests(paths, part) for paths in sums], axis=2)
+            norms, changes = np.linalg.norm(rests, axis=1)  # [sum, omega_in]
+            if not (alive := norms.max(axis=1) > floors).any():
                 continue
-            weight[part] = np.linalg.norm(f, axis=0) ** 2
+            atol = np.maximum(operators.rtol * peaks, floors**2 / self.eta)[alive]
             found, bound, steps = spectral_functions(
                 partial(times, operators.hamiltonian),
-                f,
+                rests[0][:, alive].reshape(rests.shape[1], -1),
                 poles,
                 lowest,
-                rtol=rtol,
-                atol=max(rtol * peak, floor**2 / eta),
+                rtol=operators.rtol,
+                atol=atol.repeat(norms.shape[1]),
                 note=partial(self.context.tick, "final state"),
             )
-            found, peak = np.maximum(found, 0), max(peak, found.max())
+            found, products = np.maximum(found, 0), products + steps * len(found)
             # The most that the solver's error could give at each loss, and its cross term.
-            most = np.outer(
-                np.linalg.norm(change, axis=0) ** 2, self.line.most_from(lowest - self.energy)
-            )
-            maps[:, part] = found, bound + most + 2 * np.sqrt(most * found)
-            products += steps * len(found)
-        return maps, products, weight
+            most = np.outer(changes[alive] ** 2, self.line.most_from(lowest - self.energy))
+            both = np.array([found, bound + most + 2 * np.sqrt(most * found)])
+            maps[:, alive, part] = both.reshape(2, len(atol), -1, len(z))
+            weights[alive, part] = norms[alive] ** 2
+            peaks = np.maximum(peaks, maps[0].max(axis=(1, 2)))
+        return maps, products, weights
 
     @cached_property
     def beyond(self) -> list[PartialSpectrum]:
         """Return, for each amplitude, the map of the levels that are not known."""
         sums = self.operators.plan.parts
         chosen, factors = _independent(sums)
-        found = [self.context.remember(f"rest {a}", partial(self._beyond, sums[a])) for a in chosen]
-        maps, errors = np.stack([each[0] for each in found], axis=1)
+        together = max(1, COLUMNS // len(self.operators.grids.shifts))
+        blocks = (
+            [sums[a] for a in chosen[k : k + together]] for k in range(0, len(chosen), together)
+        )
+        found = [
+            self.context.remember(f"rests {k}", partial(self._beyond, block))
+            for k, block in enumerate(blocks)
+        ]
+        maps, errors = np.concatenate([each[0] for each in found], axis=1)
         maps, errors = np.tensordot(factors, maps, 1), np.tensordot(np.abs(factors), errors, 1)
         products = [sum(each[1] for each in found), *[0] * (len(sums) - 1)]
-        # The saved state of an earlier release has no weights.
-        weights = factors @ [x[2] if len(x) > 2 else unknown_weight(x[0][0]) for x in found]
+        weights = factors @ np.concatenate([each[2] for each in found])
         return [
             PartialSpectrum(np.maximum(own, 0), error, count, {}, np.maximum(weight, 0))
             for own, error, count, weight in zip(maps, errors, products, weights, strict=True)

@@ -8,7 +8,7 @@ import scipy.linalg
 from mpsrixs.krylov._poles import PoleSum
 from mpsrixs.krylov._space import Array, RealArray
 
-_MOST_STEPS = 20_000
+_MOST_STEPS, _CHECK_EVERY = 20_000, 2
 
 
 def _real_inner(x: Array, y: Array) -> RealArray:
@@ -42,13 +42,14 @@ def spectral_functions(
     lowest: float,
     *,
     rtol: float,
-    atol: float,
+    atol: RealArray,
     note: Callable[[int], None] = lambda steps: None,
 ) -> tuple[RealArray, RealArray, int]:
     """Return <v|f_w(A)|v> as [column, w], a bound on its error, and the steps.
 
     The columns hold no level below `lowest`. With the residual r of the shifted system, the
     quadrature is wrong by <r|(A - z)^-1|r> at a node z, and so by |r|^2 / distance at most.
+    Each column is held to its own `atol`, or to `rtol` of its own peak.
     """
     frequencies = poles.nodes
     distances = np.hypot(np.maximum(lowest - frequencies.real, 0), frequencies.imag)
@@ -56,16 +57,17 @@ def spectral_functions(
     green = np.zeros((columns.shape[1], len(frequencies)), dtype=complex)
     squares, feedback = next(recurrences)[1][:, None] ** 2 + green, green.copy()
     for steps in range(_MOST_STEPS):
-        bound = poles.bound(squares / distances)
-        if not bound.max() > max(atol, rtol * poles.values(green).max()):
-            break
+        if steps % _CHECK_EVERY == 0:
+            bound, peaks = poles.bound(squares / distances), poles.values(green).max(axis=1)
+            if not np.any(bound.max(axis=1) > np.maximum(atol, rtol * peaks)):
+                break
         note(steps)
         alpha, beta = next(recurrences)
         inverse = 1 / (alpha[:, None] - frequencies - feedback)
         green += squares * inverse
         feedback = beta[:, None] ** 2 * inverse
         squares *= feedback * inverse
-    return poles.values(green), bound, steps
+    return poles.values(green), poles.bound(squares / distances), steps
 
 
 def gauss_lines(

@@ -95,7 +95,9 @@ def test_every_route_resumes_a_checkpoint_of_the_release(name, tmp_path, request
     for folder, seen in steps.items():
         result = run_job(job, folder, progress=lambda *step, seen=seen: seen.append(step)).dataset()
         assert result.converged == 1
-        assert error(result.intensity, released.intensity) < max(1e-9, result.error_estimate / 10)
+        # The release stopped the Lanczos steps of a large ion elsewhere, within its own error.
+        allowed = released.error_estimate if name == "large-ion" else result.error_estimate / 10
+        assert error(result.intensity, released.intensity) < max(1e-9, allowed)
     assert len(steps[tmp_path]) < 0.75 * len(steps[None])
 
 
