@@ -83,7 +83,8 @@ class WindowCost:
         return self._vectors * steps * 0.7 * self._window * self._update(budget.bond)
 
     def bytes(self, bond: int) -> float:
-        entries = 0.5 * self._density * bond**2
+        # A wider lattice spreads a bond over more sectors, which leaves fewer entries.
+        entries = 0.5 * self._density * bond**2 / (self.cell.system.period or 1)
         return _BASELINE + 16 * entries * (
             4 * SEGMENT * self._vectors * self._window + 100 * self._solves
         )
