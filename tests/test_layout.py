@@ -98,7 +98,8 @@ def test_every_public_name_exists_and_is_documented(module):
 
 def test_every_job_key_is_documented():
     manual = "".join(
-        (ROOT / "docs" / page).read_text() for page in ("job-file.md", "multiplets.md", "clusters.md")
+        (ROOT / "docs" / page).read_text()
+        for page in ("job-file.md", "multiplets.md", "clusters.md")
     )
     for table in (
         mpsrixs.Lattice,

@@ -117,7 +117,7 @@ class IonRoute(Route):
         if not self.space.with_hole.size and self.system.limits:
             return (
                 "The limits leave no room for one more electron, so nothing can be absorbed. Raise "
-                "model.max_electrons, or give model.core_hole.max_electrons."
+                "a limit of max_electrons or max_holes, in [model] or in [model.core_hole]."
             )
         if not self.space.with_hole.size:
             return "Every orbital is full, so nothing can be absorbed. Give fewer model.electrons."

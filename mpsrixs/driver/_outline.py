@@ -8,6 +8,7 @@ from mpsrixs.driver._session import memory_limit
 from mpsrixs.job._problem import Problem, edges_wanted
 from mpsrixs.job._read import JobLike, read_job
 from mpsrixs.job._tables import Job
+from mpsrixs.job.models._multiplet import Multiplet
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.runtime._resources import GIB, available_threads, free_memory
 
@@ -50,8 +51,13 @@ def outline(job: Job) -> tuple[str, Plan]:
     if cluster.periodic:
         round_cylinder = "any that fit round the cylinder"
         rows["allowed q / pi"] = round_cylinder if filling else _listed(cluster.tiling.momenta())
-    if job.model.kind == "multiplet":
+    if isinstance(problem.model, Multiplet):
+        ions = problem.model.composition
         rows["lattice"] = f"{cluster.sites} ion(s)"
+        rows["core hole"] = (
+            f"{ions.core.name} on {len(ions.core_sites)} {ions.kind(ions.core_sites[0])} site(s), "
+            f"by a {'dipole' if ions.rank == 1 else 'quadrupole'}"
+        )
         if sites := rows.pop("twists", None):
             rows["lattice"] = f"{sites} ions, each alone; the sizes are those of the largest"
         if not problem.momenta.size:

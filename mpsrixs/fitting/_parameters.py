@@ -44,9 +44,14 @@ def bounds_of(key: str, given: Any) -> tuple[float, float]:
     return float(pair[0]), float(pair[1])
 
 
+_BY_NAME = "To vary any other number, give it a name in [parameters]."
+
+
 def _split(key: str) -> tuple[str, list[int]]:
     found = re.fullmatch(r"([^\[\]]*)((?:\[\s*\d+\s*\])*)", key.strip())
-    parts = resolve_key(found[1]) if found else f"{key} is no key such as model.onsite[2]."
+    parts = (
+        resolve_key(found[1]) if found else f"{key} is no key such as model.onsite[2]. {_BY_NAME}"
+    )
     if isinstance(parts, str):
         raise InputError(parts)
     assert found

@@ -150,7 +150,7 @@ def _core(value: Any) -> str:
         pass
     raise ValueError(
         "is unknown. Write s, p, d or f; with a principal number, as in 3d; with a j, as in "
-        "p3/2; or as its edges: K, L2,3, M4,5"
+        "p3/2, or 3d3/2 for M4 alone; or as its edges: K, L2,3, M4,5"
     )
 
 

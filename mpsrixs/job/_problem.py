@@ -11,6 +11,7 @@ from mpsrixs.job._infinite import filling_of, length_key, with_defaults
 from mpsrixs.job._resolve import Twist
 from mpsrixs.job._tables import Job, energies
 from mpsrixs.job._widths import line_shape
+from mpsrixs.job.ions._light import LOWER
 from mpsrixs.job.models._kinds import MODELS
 from mpsrixs.model._operator import is_real
 from mpsrixs.model._sites import PhononCutoff
@@ -22,7 +23,7 @@ _USUAL_WINDOW = np.linspace(0, 40, 101)  # times gamma; it stands in until omega
 
 def edges_wanted(job: Job) -> str | None:
     """Return the edges of an ion around which omega_in is still to be chosen."""
-    axis = job.spectrum.omega_in or "L3"
+    axis = job.spectrum.omega_in or LOWER
     return axis if job.model.kind == "multiplet" and isinstance(axis, str) else None
 
 

@@ -137,6 +137,11 @@ def with_changes(data: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[st
             spelt = {folded(key): key for key in table}
             old = table.pop(spelt.get(folded(part), part), None)
             if depth < len(parts):
+                if parts[0] == "model" and not isinstance(old, dict | None):
+                    raise InputError(
+                        f"{key} cannot be set, since the job's {'.'.join(parts[:depth])} is no "
+                        "table. Write it as one, with an entry for each element."
+                    )
                 table[part] = old if isinstance(old, dict) else {}
                 table = table[part]
             else:
@@ -213,9 +218,9 @@ def job_text(job: Job, without_spectrum: bool = False) -> str:
     unused += ["model.core_hole"] if without_spectrum else []
     for table, key in (name.split(".") for name in unused):
         tables[table].pop(key, None)
-    if "core_hole" in tables["model"] and not Composition.of(job).at_l_edge:
-        hole = tables["model"]["core_hole"]
-        tables["model"]["core_hole"] = {k.replace("_dp", "_cv"): v for k, v in hole.items()}
+    if hole := tables["model"].get("core_hole"):
+        ions = Composition.of(job)
+        tables["model"]["core_hole"] = {ions.as_named(key): value for key, value in hole.items()}
     if without_spectrum:
         del tables["spectrum"], tables["solver"]
     return tomli_w.dumps(tables)

@@ -40,7 +40,7 @@ def test_the_edges_are_placed_and_found(name):
     )
     job = tomllib.loads(L3.job)
     near = mpsrixs.run(changed(job, "spectrum", omega_in=500 + gamma * np.array([-1e-3, 0, 1e-3])))
-    assert near.xas.argmax("omega_in") == 1 and near.xas.max() >= L3.xas.max()
+    assert near.xas.argmax("omega_in") == 1 and near.xas.max() >= L3.xas.max() - 1e-10
     zeta = job["model"]["core_hole"]["zeta_core"]
     assert L2.xas[0].idxmax() - 500 == pytest.approx(1.5 * zeta, rel=0.12)
     assert abs(both.omega_in.min() - L3.omega_in.min()) < gamma

@@ -113,7 +113,7 @@ def test_the_oxygen_k_edge_shows_the_hole_of_a_bond():
     model = {"kind": "multiplet", "shell": ["d", "p"], "electrons": [9, 6], "core": "1s"}
     model["extra"] = f"{delta}*n(0, x2y2) - 1e6*n(0, z2)"
     lattice = {"kind": "custom", "positions": [[0, 0], [1.9, 0]]}
-    lattice["slater_koster"] = [{"between": ["d", "p"], "sigma": sigma}]
+    lattice |= {"slater_koster": [{"between": ["d", "p"], "sigma": sigma}], "core_sites": "p"}
     light = {"kind": "xas", "channels": ["sigma"], "gamma": gamma, "peak": 0.0, "omega_in": [0.0]}
     light["geometry"] = {"incidence": 90, "azimuth": [0, 90]}
     job = {"model": model, "lattice": lattice, "spectrum": light}
@@ -176,18 +176,18 @@ FAULTS = [
     (ion(model={"core": "4d"}), "Its table has 1s, 2s, 2p"),
     (ion(omega_in="K"), "Set model.core = '1s'"),
     (ion(model={"core": "1s"}, gamma_L2=0.5), "has one edge only"),
-    (ion(model={"F6": 1.0}), "model.F6 = 1.0 has no meaning in a d shell"),
+    (ion(model={"F6": 1.0}), "model.F6 = 1.0 has no meaning in the d shell"),
     (ion(model={"core_hole": {"G2": 1.0}}), "core_hole.G2 = 1.0 has no meaning"),
     (ion(model={"core_hole": {"U_cv": 1.0, "U_dp": 1.0}}), "given twice"),
     (ion(model={"shell": "f"}), "does not suit Ni2"),
-    (ion("Ce3+"), "ten_dq = 1.1 has no meaning in a f shell"),
+    (ion("Ce3+"), "ten_dq = 1.1 has no meaning in the f shell"),
     (ion("Gd3+", {"crystal_field": {"stevens": {"B20": 1}}}), "Stevens factor of rank 2 is zero"),
     (ion(model={"crystal_field": {"wybourne": {"B23": 1}}}), "wybourne.B23 is not a known key"),
     (
         ion(model={"max_electrons": {"eg": 1}}),
         "No state of 8 electrons is within model.max_electrons",
     ),
-    (ion("Co3+", {"max_electrons": {"eg": 0}}), "no room.*model.core_hole.max_electrons"),
+    (ion("Co3+", {"max_electrons": {"eg": 0}}), "no room.*max_electrons.*model.core_hole"),
     (ion(model={"max_holes": {"ligands": 1}}), "model.max_holes names 'ligands'"),
     (ion(model={"max_holes": {"eg": 0.5}}), "whole numbers"),
     (ion(model={"frames": 2 * np.eye(3)}), "model.frames is not a rotation"),
@@ -199,6 +199,20 @@ FAULTS = [
     (ion(geometry={"incidence": [10, 20], "two_theta": [90, 100, 110]}), "go in step"),
     (ion(geometry=GEOMETRY | {"incidence": [10, 120]}), "below incidence = 120"),
     (ion(kind="xas", fluorescence=True, geometry={"incidence": 9}), "two_theta is missing"),
+    (ion("Ce3+", {"crystal_field": None}, omega_in="L3"), "'L3' is no edge of model.core"),
+    (ion("U4+", {"crystal_field": None, "core": "3d3/2"}, omega_in="M5"), "needs the lower edge"),
+    (ion(model={"core": "K", "core_hole": {"F2_cv": 1.0}}), "core_hole.F2_cv = 1.0 has no meaning"),
+    (ion(model={"crystal_field": {"stevens": {"B20": 1, "b20": 1}}}), "two spellings"),
+    (changed(octahedron(), "model", core="K"), "on Ni and O.*Choose one"),
+    (changed(octahedron(), "model", U={"O": 4.0}), "model.U is missing for Ni"),
+    (
+        changed(
+            changed(octahedron(), "model", core_hole={"U_cv": {"Ni": 8.5}}),
+            "lattice",
+            core_sites="O",
+        ),
+        "U_cv is missing for O",
+    ),
     (changed(dimer(), "model", weights=[1, 1]), "averages over single ions"),
     (changed(octahedron(), "lattice", core_sites=[0, 1]), "on Ni and O, whose edges differ"),
     (changed(octahedron(), "lattice", core_sites="Cu"), "lattice.core_sites names 'Cu'"),
@@ -215,6 +229,19 @@ FAULTS = [
 def test_a_fault_is_named(job, message):
     with pytest.raises(mpsrixs.InputError, match=message):
         mpsrixs.plan(job)
+
+
+def test_setting_one_element_does_not_drop_the_others():
+    job = changed(octahedron(), "model", U=[7.3, *[4.0] * 6])
+    with pytest.raises(mpsrixs.InputError, match=r"model.U.O cannot be set"):
+        mpsrixs.scan(job, {"model.U.O": [3.0, 4.0]})
+
+
+def test_the_hole_of_a_rare_earth_halide_is_on_the_rare_earth():
+    job = changed(octahedron(), "lattice", slater_koster=[{"between": ["F", "Yb"], "sigma": 0.3}])
+    job["model"] = {"kind": "multiplet", "ion": ["Yb3+", *["F-"] * 6], "U": {"Yb": 7.0}}
+    job["model"]["core_hole"] = {"U_cv": 9.0}
+    assert "d on 1 Yb site(s), by a dipole" in mpsrixs.plan(job)
 
 
 def test_one_number_for_unlike_shells_is_told():

@@ -55,7 +55,7 @@ def _for_each(key: str, value: Any, count: int) -> list[Any]:
     if len(value) != count:
         raise InputError(
             f"model.{key} has {len(value)} entries for {count} ion(s). Give one for each, or a "
-            "single one for all."
+            "single one for all. The ions are counted by lattice.positions, or by model.weights."
         )
     return value
 
@@ -145,7 +145,7 @@ class Composition:
             if entries[j] and j not in found and not (for_all and found):
                 core = f" with a {self.core.name} core" if key.startswith("core_hole") else ""
                 raise InputError(
-                    f"model.{key} = {shown(plain(value))} has no meaning in a "
+                    f"model.{self.as_named(key)} = {shown(plain(value))} has no meaning in the "
                     f"{self.shells[j].name} shell{core}. Remove it, or check model.shell"
                     f"{' and model.core' if core else ''}."
                 )
@@ -160,9 +160,8 @@ class Composition:
     @cached_property
     def _named_core_sites(self) -> list[int] | None:
         named = self.job.lattice.core_sites
-        if self.job.model.weights:
-            return list(self.all)
-        return self.ions_named("lattice.core_sites", named) if isinstance(named, str) else named
+        sites = self.ions_named("lattice.core_sites", named) if isinstance(named, str) else named
+        return list(self.all) if self.job.model.weights else sites
 
     @cached_property
     def core(self) -> Shell:
@@ -173,9 +172,16 @@ class Composition:
 
     @cached_property
     def core_sites(self) -> list[int]:
-        """By default they are the ions that a dipole reaches from the core, or else all."""
-        by_dipole = [j for j in self.all if multipole(self.core, self.shells[j]) == 1]
-        sites = self._named_core_sites or by_dipole or list(self.all)
+        """By default they are the ions of the highest l that the light reaches from the core.
+
+        If those need a quadrupole and others a dipole, as at a K edge, the job must choose.
+        """
+        ranks = {j: rank for j in self.all if (rank := multipole(self.core, self.shells[j]))}
+        top = max(ranks, key=lambda j: self.shells[j].ell, default=0)
+        usual = [
+            j for j in ranks if self.shells[j].ell == self.shells[top].ell or ranks[j] < ranks[top]
+        ]
+        sites = self._named_core_sites or usual or list(self.all)
         for shell in (self.shells[j] for j in sites):
             if not multipole(self.core, shell):
                 raise InputError(
@@ -202,6 +208,10 @@ class Composition:
         """Tell whether the transition is from 2p to a d shell."""
         p_to_d = (self.core.ell, self.shells[self.core_sites[0]].ell) == (1, 2)
         return p_to_d and self.core.principal in (None, 2)
+
+    def as_named(self, key: str) -> str:
+        """Return the name of a key of the core hole that suits the edge: U_dp, or U_cv."""
+        return key if self.at_l_edge else key.replace("_dp", "_cv")
 
     def electrons(self, members: list[int]) -> int:
         """Return the electrons in the valence shells of some ions that are computed together."""

@@ -20,6 +20,7 @@ from mpsrixs.spectra.paths import _polarization
 from mpsrixs.spectra.paths._beams import ISOTROPIC, Beams
 
 OWN_KEYS = ("L3_peak", "gamma_L2", "L2_from", "powder", "domains", "domain_weights", "fluorescence")
+LOWER = "the lower edge"  # where omega_in lies by default
 _OF_ONE_BAND = ("core_potential", "approximation", "q_resolution_over_pi")
 
 
@@ -108,7 +109,7 @@ def key_checks(spectrum: Spectrum) -> Iterator[str]:
     optional = ("omega_in", "edge", "geometry", "q_over_pi", *FINAL, *WIDTH_KEYS, *OWN_KEYS)
     yield from key_faults(spectrum, required, optional, _OF_ONE_BAND)
     if spectrum.L3_peak is not None and spectrum.edge:
-        yield "Give spectrum.L3_peak or spectrum.edge, not both."
+        yield "Give spectrum.L3_peak or spectrum.edge, not both. The first is also called peak."
     if spectrum.L2_from is not None and spectrum.gamma_L2 is None:
         yield "spectrum.L2_from says where spectrum.gamma_L2 begins. Add that, or remove it."
 
@@ -144,21 +145,19 @@ def turning_checks(job: Job) -> Iterator[str]:
 
 
 def _is_edge_of(edge: str, ions: Composition) -> bool:
-    """L3 and L2 stand for the lower and the upper edge of any core."""
     core, number = ions.core, int(edge[1:] or 1)
     principal = core.principal or (core.ell + 1 if ions.free[ions.core_sites[0]] else None)
-    named = number // 2 == core.ell and principal in (None, 1 + "KLMNO".index(edge[0]))
-    return named or edge in ("L3", "L2")
+    return number // 2 == core.ell and principal in (None, 1 + "KLMNO".index(edge[0]))
 
 
 def edge_checks(ions: Composition) -> Iterator[str]:
     spectrum, core = ions.job.spectrum, ions.core
-    edge = spectrum.omega_in if isinstance(spectrum.omega_in, str) else "L3"
-    if edge != "both" and not _is_edge_of(edge, ions):
+    edge = spectrum.omega_in if isinstance(spectrum.omega_in, str) else LOWER
+    if edge not in (LOWER, "both") and not _is_edge_of(edge, ions):
         wanted = f"{1 + 'KLMNO'.index(edge[0])}{LETTERS[int(edge[1:] or 1) // 2]}"
         yield (
             f"spectrum.omega_in = '{edge}' is no edge of model.core = '{core.name}'. Set "
-            f"model.core = '{wanted}'."
+            f"model.core = '{wanted}', or remove omega_in to get the lower edge of this core."
         )
         return
     key, first = "core_hole.zeta_core", ions.core_sites[0]
@@ -172,9 +171,9 @@ def edge_checks(ions: Composition) -> Iterator[str]:
     else:
         return
     own_edge = core.twice_j == 2 * core.ell - 1  # which is then the only one
-    upper = edge == "both" or (is_upper(edge) and not own_edge)
-    for key in ["gamma_L2"] * bool(spectrum.gamma_L2) + ["omega_in"] * upper:
-        yield (
-            f"spectrum.{key} = {shown(getattr(spectrum, key))} needs an L2 edge, or the upper one "
-            f"of another core, and {why}"
-        )
+    width, second = ("gamma_L2", "an L2") if ions.at_l_edge else ("gamma_upper", "an upper")
+    if spectrum.gamma_L2:
+        yield f"spectrum.{width} = {shown(spectrum.gamma_L2)} needs {second} edge, and {why}"
+    if edge == "both" or (edge != LOWER and is_upper(edge) != own_edge):
+        lacking = "the lower" if own_edge else second
+        yield f"spectrum.omega_in = {shown(edge)} needs {lacking} edge, and {why}"

@@ -85,13 +85,19 @@ def _repulsions(ions: Composition) -> Iterator[str]:
     ions.numbers("U", model.U)
     ions.each("onsite", model.onsite)
     if model.ion and (model.ligands or ions.cluster.sites > 1):
-        between = "core_hole.U_dp" if ions.at_l_edge else "core_hole.U_cv"
-        given = {"U": model.U, between: model.core_hole and model.core_hole.U_dp}
-        for key in (key for key, value in given.items() if value is None):
-            yield (
-                f"model.{key} is missing. Add it: it matters with ligands or several sites, and "
-                "model.ion does not supply it."
-            )
+        cations = [j for j in ions.all if ions.shells[j].ell > 1] or ions.all
+        needed = {
+            "U": (model.U, cations),
+            "core_hole.U_dp": (model.core_hole and model.core_hole.U_dp, ions.core_sites),
+        }
+        for key, (value, among) in needed.items():
+            entries = ions.each(key, value)
+            if lacking := [ions.kind(j) for j in among if entries[j] is None]:
+                whose = f" for {lacking[0]}" if value is not None else ""
+                yield (
+                    f"model.{ions.as_named(key)} is missing{whose}. Add it: it matters with "
+                    "ligands or several sites, and model.ion does not supply it."
+                )
 
 
 def _wannier(ions: Composition) -> Iterator[str]:

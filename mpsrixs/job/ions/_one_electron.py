@@ -120,7 +120,12 @@ def _without_factor(ions: Composition, key: str, j: int, k: int, B: float) -> fl
 def _harmonics(ions: Composition, convention: str) -> Iterator[tuple[int, int, int, complex]]:
     """Yield the ion, k, q and Wybourne's B^k_q for each parameter of one convention."""
     pattern, examples = _PARAMETERS[convention]
-    for name, value in (getattr(ions.job.model.crystal_field, convention, None) or {}).items():
+    given = getattr(ions.job.model.crystal_field, convention, None) or {}
+    if len({name.upper() for name in given}) < len(given):
+        raise InputError(
+            f"model.crystal_field.{convention} has one key in two spellings. Keep one."
+        )
+    for name, value in given.items():
         key, found = f"crystal_field.{convention}.{name}", pattern.fullmatch(name.upper())
         if not found or int(found[3]) > int(found[2]) or (found[3] == "0" and found[4]):
             raise InputError(
