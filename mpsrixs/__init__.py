@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from mpsrixs.measured._compare import broaden, fit_scale
     from mpsrixs.measured._read import read_measured
     from mpsrixs.results._dataset import load, save
+    from mpsrixs.results._table import fit_table
 
 __all__ = [
     "CoreHole",
@@ -67,6 +68,7 @@ __all__ = [
     "fisher_information",
     "fit",
     "fit_scale",
+    "fit_table",
     "ground_state",
     "levels",
     "load",
@@ -87,6 +89,7 @@ _HOMES = {
     "fisher_information": "driver._fisher",
     "fit": "fitting._fit",
     "fit_scale": "measured._compare",
+    "fit_table": "results._table",
     "ground_state": "driver._ground_state",
     "plan": "driver._outline",
     "levels": "driver._levels",

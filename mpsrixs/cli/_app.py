@@ -228,7 +228,9 @@ def fit(
     resolution: Annotated[
         float | None, Option(help="The instrument's Gaussian full width.")
     ] = None,
-    scale: Annotated[str | None, Option(help="shared (default), file, each, or a number.")] = None,
+    scale: Annotated[
+        str | None, Option(help="shared (default), series, file, each, or a number.")
+    ] = None,
     background: Annotated[str | None, Option(help="Likewise, or none.")] = None,
     slope: Annotated[str | None, Option(help="Of the background; none by default.")] = None,
     elastic_peak: Annotated[str | None, Option(help="Likewise.")] = None,
@@ -237,6 +239,7 @@ def fit(
     exclude: Annotated[
         list[str] | None, Option(metavar="FROM:TO", help="Leave out a range of losses.")
     ] = None,
+    window: Annotated[str | None, Option(metavar="FROM:TO", help="Keep only these losses.")] = None,
     starts: Annotated[int | None, Option(help="Try so many starts.")] = None,
     backend: Backend = None,
     settings: Settings = None,
@@ -249,7 +252,7 @@ def fit(
 
     options = {"resolution": resolution, "scale": scale, "background": background, "slope": slope}
     options |= {"omega_offset": omega_offset, "omega_in_offset": omega_in_offset}
-    more = {"elastic_peak": elastic_peak, "exclude": exclude, "starts": starts}
+    more = {"elastic_peak": elastic_peak, "exclude": exclude, "starts": starts, "window": window}
     measured = data or [], Picks(channel or [], q or [], omega_in or []), xas or [], reading
     tables = _compute.changed_job(job, settings, backend)
     machines = (checkpoint, workers, scheduler)
@@ -288,6 +291,11 @@ def plot(
         Option(min=0, help="Saturate the colours here; or the top of a level diagram."),
     ] = None,
     title: Annotated[str | None, Option(help="In place of the job's title.")] = None,
+    columns: Annotated[
+        int | None,
+        Option(min=1, max=2, help="For a journal: so many columns wide, with panel letters."),
+    ] = None,
+    residuals: Annotated[bool, Option(help="Draw them beside a fit.")] = True,
     data: Data = None,
     elastic: Annotated[
         float | None, Option(help="Fit the scale without |loss| below this.")
@@ -296,7 +304,7 @@ def plot(
     """Draw a result or a fit as PNG, PDF or SVG, alone or beside measured data."""
     from mpsrixs.cli import _show
 
-    view = _show.View(kind, omega=omega, vmax=vmax)
+    view = _show.View(kind, omega=omega, vmax=vmax, columns=columns, residuals=residuals)
     picks = Picks(channel or [], _show.momentum_texts(q or [], q_over_pi or []), omega_in or [])
     _show.plot(
         result, output, view, picks, at or [], resolution, title, data or [], reading, elastic
@@ -304,13 +312,24 @@ def plot(
 
 
 @app.command()
-def export(result: ResultFile, output: Output) -> None:
-    """Write a result, levels or a fit as a tidy CSV table."""
+def export(
+    result: ResultFile,
+    output: Output,
+    parameters: Annotated[
+        bool,
+        Option(
+            "--parameters",
+            help="Of a fit, write these and not its points. A .tex file always does.",
+        ),
+    ] = False,
+) -> None:
+    """Write a result, levels or a fit as a tidy CSV table; or a fit's parameters as LaTeX."""
     from mpsrixs.results._dataset import load
-    from mpsrixs.results._export import export_csv
+    from mpsrixs.results._export import export_csv, export_parameters
 
     check_table_path(output, result)
-    export_csv(load(result), output)
+    write = export_parameters if parameters or output.suffix.lower() == ".tex" else export_csv
+    write(load(result), output)
     print(f"Wrote {output}.")
 
 

@@ -135,10 +135,11 @@ def scan(
 def plan(data: dict[str, Any], source: Path, drawing: Path | None) -> int:
     job = read_job(data)
     if drawing:
-        from mpsrixs.plotting._figures import check_figure_path, lattice_figure, save_figure
+        from mpsrixs.plotting._figures import lattice_figure, save_titled
+        from mpsrixs.plotting._journal import check_figure_path
 
         check_figure_path(drawing, source)
-        save_figure(lattice_figure(job), drawing, job.title)
+        save_titled(lattice_figure(job), drawing, job.title)
     text, chosen = outline(job)
     print(text + (f"\nWrote {drawing}." if drawing else ""))
     chosen.check()
@@ -146,7 +147,8 @@ def plan(data: dict[str, Any], source: Path, drawing: Path | None) -> int:
 
 
 def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
-    from mpsrixs.plotting._figures import check_figure_path, save_figure, side_by_side
+    from mpsrixs.plotting._figures import save_titled, side_by_side
+    from mpsrixs.plotting._journal import check_figure_path
 
     mps = read_job(data, {"solver.backend": "mps"})
     accuracy = mps.solver.accuracy or load_backend("mps").default_accuracy
@@ -182,7 +184,7 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
         f"{'mps':14} error estimate {other.attrs['error_estimate']:.1e}, bond dimension "
         f"{other.attrs['bond_dimension']}"
     )
-    save_figure(side_by_side(exact, other), output, mps.title)
+    save_titled(side_by_side(exact, other), output, mps.title)
     problems = [
         result.attrs["problems"] for result in (exact, other) if not result.attrs["converged"]
     ]

@@ -121,6 +121,8 @@ def fit(
     if len(bounds) < len(pairs):
         raise InputError("--vary names a key twice. Keep one pair of bounds.")
     exclude = [_range(text, "--exclude", "-0.1:0.1") for text in options.pop("exclude") or []]
+    if options["window"]:
+        options["window"] = _range(options["window"], "--window", "-0.5:4")
     options = {key: _number_or_word(x) if isinstance(x, str) else x for key, x in options.items()}
     started = printed = time.monotonic()
 

@@ -63,7 +63,7 @@ def levels(
     elif suffix == ".csv":
         export_csv(result.dataset(), output)
     else:
-        from mpsrixs.plotting._figures import View, overview, save_figure
+        from mpsrixs.plotting._figures import View, overview, save_titled
 
-        save_figure(overview(result.dataset(), View()), output, result.attrs.get("title"))
+        save_titled(overview(result.dataset(), View()), output, result.attrs.get("title"))
     print(f"Wrote {output}.")

@@ -18,7 +18,8 @@ from mpsrixs.measured._names import unit_in
 from mpsrixs.measured._overlay import overlaid
 from mpsrixs.measured._read import read_measured
 from mpsrixs.plotting import plot_fit
-from mpsrixs.plotting._figures import View, check_figure_path, comparison, overview, save_figure
+from mpsrixs.plotting._figures import View, comparison, overview, save_titled
+from mpsrixs.plotting._journal import check_figure_path, for_journal
 from mpsrixs.plotting._labels import nearest, select
 from mpsrixs.results._dataset import load, safe_name, scanned_axes
 
@@ -161,7 +162,8 @@ def _with_data(
         )
         omega_in = data[0]["omega_in"].item() if "omega_in" in data[0].coords else None
         options = {"omega_in": omega_in, "resolution": resolution, "elastic": elastic}
-        return comparison(result, data[0], channel=channel or 0, q=_momentum(q) or 0, **options)
+        figure = comparison(result, data[0], channel=channel or 0, q=_momentum(q) or 0, **options)
+        return for_journal(figure, view.columns) if view.columns else figure
     files = [
         _nearest_rows(curves_of(measured, k, kind == "xas", None), energy)
         for k, (measured, energy) in enumerate(zip(data, energies, strict=True))
@@ -173,7 +175,9 @@ def _with_data(
     compared = overlaid(
         _pairs(result, files, picks, kind), elastic or 0.0, kind in ("map", "dispersion", "stack")
     )
-    return plot_fit(compared, kind=kind)
+    return plot_fit(
+        compared, kind=kind, columns=view.columns, residuals=view.residuals, vmax=view.vmax
+    )
 
 
 def plot(
@@ -198,15 +202,15 @@ def plot(
         raise InputError(
             f"{source} is drawn whole. Leave out the options that pick or broaden a spectrum."
         )
-    if view.vmax is not None and (data or "simulation" in result):
-        warnings.warn("--vmax has no effect beside data, which set the scale.", stacklevel=1)
     if elastic is not None and not data:
         warnings.warn("--elastic has no effect without --data.", stacklevel=1)
     _warn_of_indices(result, picks.momenta)
     if data:
         figure = _with_data(result, view, picks, resolution, data, reading, elastic)
     elif "simulation" in result:
-        figure = plot_fit(result, kind=view.kind)
+        figure = plot_fit(
+            result, kind=view.kind, columns=view.columns, residuals=view.residuals, vmax=view.vmax
+        )
     else:
         flags = ("--channel", "--q", "--omega-in")
         channel, q, omega_in = (
@@ -217,5 +221,6 @@ def plot(
             result = result.drop_vars("intensity")
         view = view._replace(channel=channel, q=_momentum(q), omega_in=omega_in)
         figure = overview(broaden(result, resolution) if "channel" in result.dims else result, view)
-    save_figure(figure, output, title or result.attrs.get("title"))
+    # In a journal, the caption takes the place of the job's title.
+    save_titled(figure, output, title or (None if view.columns else result.attrs.get("title")))
     print(f"Wrote {output}.")

@@ -17,7 +17,7 @@ from mpsrixs.fitting._derivatives import Differences
 from mpsrixs.fitting._forward import Forward
 from mpsrixs.fitting._linear import Linear
 from mpsrixs.fitting._parameters import spans
-from mpsrixs.fitting._request import read_request
+from mpsrixs.fitting._request import Options, read_request
 from mpsrixs.fitting._runs import Runs
 from mpsrixs.fitting._search import Minimum, Search
 from mpsrixs.fitting._spectra import measured_axes, spectra_of, stand_ins
@@ -32,11 +32,39 @@ from mpsrixs.spectra.kinds._table import KINDS
 _log = logging.getLogger("mpsrixs")
 
 
+def _members(search: Search) -> dict[str, Any]:
+    """Return which spectra use each parameter, and the number in its label, or -1 for none."""
+    forward, linear = search.differences.forward, search.linear
+    suffixes = [p.key.removeprefix(p.name) for p in forward.parameters] + linear.labels
+    numbers = [int(x.split("[")[-1][:-1]) if x.endswith("]") else -1 for x in suffixes]
+    used_by = np.vstack([forward.numbers.used_by(), linear.used_by]).astype(np.int8)
+    return {"member": ("parameter", numbers), "used_by": (("parameter", "spectrum"), used_by)}
+
+
+def _components(best: Minimum, options: Options) -> dict[str, Any]:
+    """Return the parts that add up to the fitted curve."""
+    *lines, background, slope = best.solution.terms
+    parts = dict(zip(("simulation", "elastic_peak", *options.components), lines, strict=True))
+    parts["background"] = background + slope
+    names = np.array(
+        [name for name, values in parts.items() if name != "elastic_peak" or values.any()],
+        dtype=object,
+    )
+    variables: dict[str, Any] = {
+        "part": ("part", names),
+        "component": (("part", "point"), [parts[name] for name in names]),
+    }
+    if options.self_absorption:
+        variables["unabsorbed"] = "point", best.solution.factors[0] * best.shapes.unabsorbed
+    return variables
+
+
 def _dataset(
     search: Search,
     ends: Sequence[Minimum],
     best: Minimum,
     found: Uncertainty,
+    options: Options,
     notes: list[str],
 ) -> xarray.Dataset:
     forward, linear = search.differences.forward, search.linear
@@ -75,7 +103,7 @@ def _dataset(
     )
     if kind := KINDS.get(job.spectrum.kind):
         result["energy"].attrs["long_name"] = kind.omega_label
-    at_bound = np.append(_notes.at_bounds(parameters, best.x, found), [False] * len(unbounded))
+    at_bound = np.append(_notes.at_bounds(parameters, best.x, found), best.solution.held)
     variables = {
         "value": ("parameter", np.append(best.x, best.solution.values)),
         "uncertainty": ("parameter", np.where(found.free, np.inf, found.deviations)),
@@ -83,16 +111,13 @@ def _dataset(
         "lower": ("parameter", np.append(low, -unbounded)),
         "upper": ("parameter", np.append(high, unbounded)),
         "at_bound": ("parameter", at_bound.astype(np.int8)),
-        "background": (
-            "point",
-            best.solution.model
-            - best.solution.change(best.shapes.simulated, 0 * best.shapes.elastic),
-        ),
+        "background": ("point", best.solution.terms[1:].sum(axis=0)),
         "end_value": (("start", "parameter"), [np.append(e.x, e.solution.values) for e in ends]),
         "end_chi2": ("start", [end.chi2 for end in ends]),
         "end_minimum": ("start", minima),
     }
-    return result.assign_coords(parameter=labels, other=labels).assign(variables)
+    result = result.assign_coords(parameter=labels, other=labels).assign(variables)
+    return result.assign(_members(search)).assign(_components(best, options))
 
 
 def fit_job(
@@ -110,15 +135,15 @@ def fit_job(
     missing = stand_ins(tables)
     tables = with_changes(tables, missing)
     typed, notes = read_job(tables), list[str]()
-    entries, bounds, chosen = read_request(data, vary, options)
-    spectra = list(spectra_of(tables, typed, entries, chosen, notes))
+    request = read_request(data, vary, options, notes)
+    spectra, chosen = list(spectra_of(tables, typed, request, notes)), request.options
     linear = Linear(spectra, chosen)
     known_errors = all(s.has_errors for s in spectra)
     tables = with_changes(tables, {k: v for k, v in measured_axes(spectra).items() if k in missing})
     with open_session(
         memory_limit(typed), bool(checkpoint), workers, scheduler, progress
     ) as session:
-        forward = Forward(tables, spectra, bounds, chosen, Runs(session, checkpoint))
+        forward = Forward(tables, spectra, request.bounds, chosen, Runs(session, checkpoint))
         search = Search(Differences(forward, linear.used), linear, known_errors, report)
         if search.freedom < 1:
             raise InputError(
@@ -134,7 +159,7 @@ def fit_job(
         ends += [] if chosen.starts == 1 else along_the_valley(search, best, found)
         if (lowest := min(ends, key=lambda end: end.chi2)) is not best:
             best, found = lowest, uncertainty_at(search, lowest)
-        return _dataset(search, ends, best, found, notes)
+        return _dataset(search, ends, best, found, chosen, notes)
 
 
 def fit(
@@ -151,6 +176,11 @@ def fit(
     omega_in_offset: str | float | None = None,
     exclude: Sequence[tuple[float, float]] | None = None,
     starts: int | None = None,
+    window: tuple[float, float] | None = None,
+    sharing: Mapping[str, str] | None = None,
+    components: Mapping[str, Mapping[str, Any]] | None = None,
+    self_absorption: Mapping[str, Any] | None = None,
+    crystal: Mapping[str, Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     workers: int | None = None,
     scheduler: Any = None,
@@ -164,7 +194,8 @@ def fit(
     `scale` and `background` are "shared" by all spectra, and `slope`, `elastic_peak` and the
     offsets are "none". Each may also be fitted for each "file" or for "each" spectrum, and a number
     fixes it. `exclude` lists ranges of the loss to leave out. With more `starts`, the others are
-    spread over the bounds; by default a few are added if a quick job fits badly.
+    spread over the bounds; by default a few are added if the match is poor.
+    `window`, `sharing`, `components`, `self_absorption` and `crystal` are as in a TOML list.
     The remaining arguments are those of `run`.
 
     Returns `value` and `uncertainty` over `parameter`, `correlation`, and the best `simulation`
@@ -173,6 +204,8 @@ def fit(
     """
     options = {"resolution": resolution, "scale": scale, "background": background, "slope": slope}
     more = {"omega_offset": omega_offset, "omega_in_offset": omega_in_offset, "starts": starts}
-    chosen = options | more | {"elastic_peak": elastic_peak, "exclude": exclude}
+    chosen: dict[str, Any] = options | more | {"elastic_peak": elastic_peak, "exclude": exclude}
+    chosen |= {"window": window, "sharing": sharing, "components": components, "crystal": crystal}
+    chosen["self_absorption"] = self_absorption
     folder = None if checkpoint is None else Path(checkpoint)
     return fit_job(job, data, vary, chosen, folder, workers, scheduler)

@@ -1,55 +1,77 @@
-"""From the values of the parameters to the shape of each measured spectrum."""
+"""From the values of the parameters to the shapes of which each measured spectrum is a sum."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.fitting._calibration import Calibration, Setting
+from mpsrixs.fitting._components import component_shape
 from mpsrixs.fitting._instrument import at, broadened, elastic_shape
-from mpsrixs.fitting._jobs import Jobs, spelt
-from mpsrixs.fitting._parameters import job_parameters
+from mpsrixs.fitting._jobs import Jobs
+from mpsrixs.fitting._numbers import Numbers
 from mpsrixs.fitting._request import Options
 from mpsrixs.fitting._runs import Runs, Simulation
-from mpsrixs.fitting._spectra import Spectrum
+from mpsrixs.fitting._self_absorption import SelfAbsorbed
+from mpsrixs.fitting._spectra import Spectrum, spelt
 from mpsrixs.job._read import read_job
 from mpsrixs.job._tables import Job
 from mpsrixs.krylov._space import RealArray
+
+_INSTRUMENT = ("resolution", "omega_offset", "omega_in_offset")
 
 
 @dataclass(frozen=True)
 class Shapes:
     """At every point of every spectrum."""
 
-    simulated: RealArray
-    elastic: RealArray
+    terms: RealArray  # [term, point]: the simulation, the elastic line, and each further component
+    unabsorbed: RealArray  # the simulation, if the outgoing beam met no resonant absorption
     noise: float  # the simulations' error, over the highest of these points
     problems: list[str]
-    parts: list[tuple[Any, RealArray, RealArray]]  # each spectrum's, with all that they depend on
+    parts: dict[Any, RealArray]  # by all that each depends on, for nearby values to reuse
+
+    @property
+    def simulated(self) -> RealArray:
+        return np.asarray(self.terms[0])
 
 
-def _shape(spectrum: Spectrum, run: Simulation, setting: Setting) -> tuple[RealArray, RealArray]:
-    """Return the simulation at one spectrum's points, and the elastic line there."""
+def _simulated(
+    probe: Spectrum,
+    run: Simulation,
+    angle: int | None,
+    resolution: float,
+    loss: float,
+    incident: float,
+) -> RealArray:
+    """Return the simulation at one spectrum's points. The last two are the offsets of its axes."""
     names, light = list(map(spelt, run.channels)), run.job.spectrum
-    if unknown := [name for name in spectrum.channels if spelt(name) not in names]:
+    if unknown := [name for name in probe.channels if spelt(name) not in names]:
         raise InputError(
-            f"{spectrum.curve.source} has the channel '{unknown[0]}', and the job only "
+            f"{probe.curve.source} has the channel '{unknown[0]}', and the job only "
             f"{', '.join(run.channels)}."
         )
-    (incident, losses), energy = run.axes, spectrum.curve.energy
-    parts = [(w, run.values[names.index(spelt(name))]) for name, w in spectrum.channels.items()]
+    (energies, losses), values = run.axes, run.values if angle is None else run.values[angle]
+    parts = [(w, values[names.index(spelt(name))]) for name, w in probe.channels.items()]
+    if probe.curve.absorption:
+        xas = np.sum([w * own for w, own in parts], axis=0)
+        return at(
+            energies,
+            broadened(energies, xas, resolution * probe.broadened),
+            probe.curve.energy - incident,
+        )
+    q = light.q_over_pi.index(probe.q) if probe.q and isinstance(light.q_over_pi, list) else 0
+    where = energies[0] if probe.omega_in is None else probe.omega_in - incident
+    row = np.sum([w * at(energies, own[q], np.array([where]))[0] for w, own in parts], axis=0)
+    return at(losses, broadened(losses, row, resolution), probe.curve.energy - loss)
+
+
+def _elastic(spectrum: Spectrum, run: Simulation, resolution: float, offset: float) -> RealArray:
     if spectrum.curve.absorption:
-        xas = broadened(incident, np.sum([w * own for w, own in parts], axis=0), setting.resolution)
-        return at(incident, xas, energy - setting.omega_in), 0 * energy
-    q = light.q_over_pi.index(spectrum.q) if spectrum.q and isinstance(light.q_over_pi, list) else 0
-    where = incident[0] if spectrum.omega_in is None else spectrum.omega_in - setting.omega_in
-    row = np.sum([w * at(incident, own[q], np.array([where]))[0] for w, own in parts], axis=0)
-    return (
-        at(losses, broadened(losses, row, setting.resolution), energy - setting.omega),
-        elastic_shape(energy - setting.omega, setting.resolution, light),
-    )
+        return np.zeros(len(spectrum.sigma))
+    return elastic_shape(spectrum.curve.energy - offset, resolution, run.job.spectrum)
 
 
 class Forward:
@@ -61,29 +83,53 @@ class Forward:
         options: Options,
         runs: Runs,
     ) -> None:
-        self.spectra, self.runs, self.job = spectra, runs, read_job(data)
-        self._calibration = Calibration(self.job, spectra, bounds, options)
-        self.parameters = job_parameters(data, bounds) + self._calibration.parameters
-        self.jobs = Jobs(data, spectra, self.parameters, self._calibration, runs.session)
+        self.spectra, self.runs, self.job, self._options = spectra, runs, read_job(data), options
+        self.numbers = Numbers(data, spectra, bounds, options)
+        self.parameters = self.numbers.parameters
+        self._absorbed = SelfAbsorbed(options.self_absorption, self.job, spectra)
+        self.jobs = Jobs(data, self._absorbed.probes, self.numbers, runs.session)
 
     def _shapes(self, x: RealArray, runs: Sequence[Simulation], base: Shapes | None) -> Shapes:
-        values = {p.key: float(value) for p, value in zip(self.parameters, x, strict=True)}
-        parts, highest = [], np.zeros(len(runs))
-        for k, (spectrum, group) in enumerate(zip(self.spectra, self.jobs.group_of, strict=True)):
-            setting = Setting(*(values.get(own, own) for own in self._calibration.settings[k]))
-            if base and base.parts[k][0] == (runs[group].name, setting):
-                parts.append(base.parts[k])
-            else:
-                parts.append(((runs[group].name, setting), *_shape(spectrum, runs[group], setting)))
-            highest[group] = np.abs(parts[k][1][spectrum.used]).max(initial=highest[group])
-        simulated, elastic = (np.concatenate([part[k] for part in parts]) for k in (1, 2))
+        known, parts = base.parts if base else {}, {}
+
+        def part(key: tuple[Any, ...], compute: Callable[[], RealArray]) -> RealArray:
+            parts[key] = known[key] if key in known else compute()
+            return parts[key]
+
+        numbers = [self.numbers.at(x, s.number) for s in self.spectra]
+        instrument = [tuple(own.get(name, 0.0) for name in _INSTRUMENT) for own in numbers]
+        simulated, highest, run_of = [], np.zeros(len(runs)), dict[int, Simulation]()
+        for k, (probe, (group, angle)) in enumerate(
+            zip(self._absorbed.probes, self.jobs.places, strict=True)
+        ):
+            run, setting = runs[group], instrument[probe.number]
+            simulated.append(
+                part((k, run.name, setting), partial(_simulated, probe, run, angle, *setting))
+            )
+            highest[group] = np.abs(simulated[k][probe.used]).max(initial=highest[group])
+            run_of |= {probe.number: run} if probe.broadened else {}
+        rows = []
+        for s, both in zip(self.spectra, self._absorbed.combined(simulated, numbers), strict=True):
+            run, own, setting = run_of[s.number], numbers[s.number], instrument[s.number]
+            rows.append([*both[::-1], np.zeros(len(s.sigma))])
+            if self._options.elastic_peak != "none":
+                key: Any = "elastic", s.number, run.name, setting
+                rows[-1][2] = part(key, partial(_elastic, s, run, *setting[:2]))
+            for name, component in self._options.components.items():
+                key = (
+                    name,
+                    s.number,
+                    setting,
+                    *(v for k, v in own.items() if k.startswith(f"{name}.")),
+                )
+                rows[-1].append(part(key, partial(component_shape, name, component.shape, s, own)))
         # A peak that is left out, as the elastic one often is, also has most of the error.
         noise = max(
             run.error * (run.values.max() / top) ** 0.5 if top else 0.0
             for run, top in zip(runs, highest, strict=True)
         )
-        problems = [run.problems for run in runs if run.problems]
-        return Shapes(simulated, elastic, min(noise, 0.3), problems, parts)
+        table, problems = np.hstack(rows), [run.problems for run in runs if run.problems]
+        return Shapes(table[1:], table[0], min(noise, 0.3), problems, parts)
 
     def __call__(
         self,

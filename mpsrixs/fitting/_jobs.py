@@ -1,6 +1,9 @@
 """The jobs to run for some values of the parameters: as few as will do, on the data's own axes."""
 
+import json
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,11 +12,12 @@ from mpsrixs._errors import InputError
 from mpsrixs.driver._plan import choose_plan
 from mpsrixs.driver._session import Session
 from mpsrixs.fitting import _instrument
-from mpsrixs.fitting._calibration import Calibration
-from mpsrixs.fitting._parameters import Parameter, spans, with_values
-from mpsrixs.fitting._spectra import Spectrum
+from mpsrixs.fitting._numbers import Numbers
+from mpsrixs.fitting._parameters import spans, with_values
+from mpsrixs.fitting._spectra import Spectrum, geometry_changes, spelt
+from mpsrixs.job._fields import plain, spelling
 from mpsrixs.job._problem import Problem
-from mpsrixs.job._read import read_job, with_changes
+from mpsrixs.job._read import read_job, value_at, with_changes
 from mpsrixs.job._tables import Job
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.spectra.kinds._table import KINDS
@@ -26,8 +30,20 @@ _COARSE_BOND = 32
 _MOST_EXACT = 2000  # energies; more are interpolated
 
 
-def spelt(channel: str) -> str:
-    return channel.strip().lower().replace("_", "-").replace(" ", "-")
+@dataclass
+class _Group:
+    """Spectra that differ only in their channel, q, angles and incident energy share one run."""
+
+    parameters: dict[str, int]  # the places of the job's keys that vary
+    spectra: list[Spectrum] = field(default_factory=list)
+    angles: list[dict[str, float]] = field(default_factory=list)
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        lists = {key: [own[key] for own in self.angles] for key in self.angles[0]}
+        return self.spectra[0].changes | geometry_changes(
+            lists if self.angles[1:] else self.angles[0]
+        )
 
 
 class Jobs:
@@ -35,16 +51,28 @@ class Jobs:
         self,
         data: Mapping[str, Any],
         spectra: Sequence[Spectrum],
-        parameters: Sequence[Parameter],
-        calibration: Calibration,
+        numbers: Numbers,
         session: Session,
     ) -> None:
-        self._data, self._spectra = data, spectra
-        self._parameters, self._calibration = parameters, calibration
-        # Spectra that differ only in their channel, q and incident energy come from one run.
-        numbers: dict[Any, int] = {}
-        kinds = ((repr(sorted(s.changes.items())), s.curve.absorption) for s in spectra)
-        self.group_of = [numbers.setdefault(kind, len(numbers)) for kind in kinds]
+        self._data, self._numbers, self._parameters = data, numbers, numbers.parameters
+        groups: dict[str, _Group] = {}
+        members = []
+        for s in spectra:
+            # With its own q, each angle would be computed at the momenta of all the others.
+            angles, places = s.angles if s.q else sorted(s.angles), numbers.places(s.number, True)
+            kind = repr([sorted(s.changes.items()), s.curve.absorption, angles, places])
+            members.append(group := groups.setdefault(kind, _Group(places)))
+            group.spectra.append(s)
+            group.angles += [] if s.angles in group.angles else [s.angles]
+        self._groups = list(groups.values())
+        order = {id(group): k for k, group in enumerate(self._groups)}
+        # For each spectrum: its run, and its place among that run's angles if there are several.
+        self.places = [
+            (order[id(group)], group.angles.index(s.angles) if group.angles[1:] else None)
+            for s, group in zip(spectra, members, strict=True)
+        ]
+        self._axes_at = lru_cache(4 * len(groups))(self._axes)
+        self._job_at = lru_cache(4 * len(groups))(self._job)
         self._fine: dict[str, Any] = {}
         self._coarse: dict[str, Any] = {}
         self.seconds = 0.0  # planned, for one run of each group
@@ -81,18 +109,23 @@ class Jobs:
         return bool(self._coarse)
 
     def data_at(self, x: RealArray) -> dict[str, Any]:
-        values = zip(self._parameters, x, strict=True)
-        return with_values(self._data, {p.key: value for p, value in values if p.in_job})
+        """Return the job with its values; of those that are fitted for each member, the first."""
+        return with_values(self._data, {key: x[k] for key, k in self._groups[0].parameters.items()})
 
-    def _energy_axes(self, places: list[int], like: Job) -> dict[str, Any]:
-        members, light = [self._spectra[k] for k in places], like.spectrum
-        settings = [self._calibration.settings[k] for k in places]
-        largest = self._calibration.largest
-        resolution, *shifts = (max(map(largest, column)) for column in zip(*settings, strict=True))
+    def _energy_axes(self, members: list[Spectrum], like: Job) -> dict[str, Any]:
+        def sizes(name: str) -> RealArray:
+            own = (s for s in members if s.broadened or name != "resolution")
+            return np.abs([self._numbers.span(s.number, name) for s in own] or [(0.0, 0.0)])
+
+        light, least, resolution = (
+            like.spectrum,
+            sizes("resolution").min(),
+            sizes("resolution").max(),
+        )
+        shifts = sizes("omega_offset").max(), sizes("omega_in_offset").max()
         gamma, xas = min(light.gamma or 1.0, light.gamma_L2 or np.inf), members[0].curve.absorption
         energies = np.unique(np.concatenate([s.curve.energy for s in members]))
         if resolution or shifts[xas] or len(energies) > _MOST_EXACT:
-            least = min(0.0 if isinstance(s.resolution, str) else s.resolution for s in settings)
             width = gamma if xas else _instrument.width_to_resolve(light)
             energies = _instrument.whole_grid(energies, width, shifts[xas], (least, resolution))
         if xas:
@@ -104,9 +137,23 @@ class Jobs:
         incident = _instrument.grid_around(incident, gamma, shifts[1]) if shifts[1] else incident
         return {"omega": energies, "omega_in": incident}
 
-    def _axes(self, places: list[int], like: Job) -> dict[str, Any]:
-        members, light = [self._spectra[k] for k in places], like.spectrum
-        axes = self._energy_axes(places, like)
+    def _kind(self, group: _Group) -> dict[str, Any]:
+        """Ions can give their absorption alone, and at any angle."""
+        alone = (
+            group.spectra[0].curve.absorption
+            and spelling(value_at(self._data, "model.kind")) == "multiplet"
+        )
+        return {"spectrum.kind": "xas"} if alone else {}
+
+    def _with_values(self, group: _Group, values: tuple[float, ...]) -> dict[str, Any]:
+        data = with_values(self._data, dict(zip(group.parameters, values, strict=True)))
+        return with_changes(data, group.changes)
+
+    def _axes(self, number: int, values: tuple[float, ...]) -> str:
+        """Return the changes that give a job the axes of its data, as text that can be hashed."""
+        group = self._groups[number]
+        members, like = group.spectra, read_job(self._with_values(group, values), self._kind(group))
+        light, axes = like.spectrum, self._energy_axes(members, like)
         if all(s.q for s in members):
             axes["q_over_pi"] = [*{repr(s.q): s.q for s in members}.values()]
         elif any(s.q for s in members):
@@ -115,7 +162,11 @@ class Jobs:
             axes["q_over_pi"] = light.q_over_pi[:1]
         if light.kind not in KINDS or KINDS[light.kind].channels:
             axes["channels"] = [*dict.fromkeys(spelt(name) for s in members for name in s.channels)]
-        return axes
+        return json.dumps({f"spectrum.{key}": plain(value) for key, value in axes.items()})
+
+    def _job(self, number: int, values: tuple[float, ...], axes: str, solver: str) -> Job:
+        data = self._with_values(self._groups[number], values)
+        return read_job(data, json.loads(solver) | json.loads(axes))
 
     def __call__(
         self, x: RealArray, coarse: bool, like: RealArray, glance: bool = False
@@ -124,11 +175,8 @@ class Jobs:
         jobs, solver = [], self._fine | (self._coarse if coarse else {})
         if glance and self._coarse:
             solver["solver.accuracy"] = _GLANCE
-        for group in range(max(self.group_of) + 1):
-            places = [k for k, own in enumerate(self.group_of) if own == group]
-            first = self._spectra[places[0]]
-            axes = self._axes(places, read_job(self.data_at(like), first.changes))
-            data = with_changes(self.data_at(x), first.changes | solver)
-            job = read_job(data, {f"spectrum.{key}": value for key, value in axes.items()})
-            jobs.append((job, first.curve.absorption))
+        for number, group in enumerate(self._groups):
+            own, other = (tuple(v[list(group.parameters.values())].tolist()) for v in (x, like))
+            job = self._job_at(number, own, self._axes_at(number, other), json.dumps(solver))
+            jobs.append((job, group.spectra[0].curve.absorption))
         return jobs

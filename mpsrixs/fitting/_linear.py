@@ -1,19 +1,20 @@
 """The parameters that enter linearly. They are solved for exactly, at each value of the others."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse
+from scipy.optimize import nnls
 
-from mpsrixs.fitting._calibration import label
 from mpsrixs.fitting._forward import Shapes
+from mpsrixs.fitting._numbers import label
 from mpsrixs.fitting._request import Options
 from mpsrixs.fitting._spectra import Spectrum
 from mpsrixs.krylov._space import Array, RealArray
 
-_TERMS = ("scale", "elastic_peak", "background", "slope")
+_BACKGROUND = -2  # the last two terms are the background and its slope
 _RIDGE = 1e-13  # keeps terms that the data cannot tell apart finite
 
 
@@ -28,10 +29,12 @@ class Solution:
     design: Any  # W A
     inverse: RealArray  # of its Gram matrix
     signal: float  # the norm of W times the scaled simulation
+    held: Array  # the areas that are 0 because they would else be negative
+    terms: RealArray  # each with its factor, [term, point]
 
-    def change(self, simulated: Array, elastic: Array) -> Array:
-        """Return how the model moves with the shapes, which may be columns."""
-        return np.asarray((self.factors[0] * simulated.T + self.factors[1] * elastic.T).T)
+    def change(self, shapes: Array) -> Array:
+        """Return how the model moves with the shapes [term, point], or with columns of them."""
+        return np.asarray(np.einsum("tp,tp...->p...", self.factors[:_BACKGROUND], shapes))
 
     def absorbed(self, columns: Array) -> Array:
         """Return the change of c that best imitates some weighted changes."""
@@ -39,6 +42,27 @@ class Solution:
 
     def beyond(self, columns: Array) -> Array:
         return np.asarray(columns - self.design @ self.absorbed(columns))
+
+
+def _inverse(design: Any) -> RealArray:
+    gram = (design.T @ design).toarray()
+    lengths = np.sqrt(np.diag(gram))
+    lengths = np.outer(*[np.where(lengths > 0, lengths, 1)] * 2)
+    return np.asarray(np.linalg.inv(gram / lengths + _RIDGE * np.eye(len(gram))) / lengths)
+
+
+def _least_squares(design: Any, data: RealArray) -> tuple[RealArray, RealArray]:
+    inverse = _inverse(design)
+    values = inverse @ (design.T @ data)
+    return values + inverse @ (design.T @ (data - design @ values)), inverse
+
+
+def _at_zero(values: RealArray, covariance: RealArray) -> Array:
+    """Tell which of some best values become 0, if none may be negative."""
+    deviations = np.sqrt(np.diag(covariance))
+    variances, axes = np.linalg.eigh(covariance / np.outer(deviations, deviations))
+    whitening = axes.T / np.sqrt(np.maximum(variances, _RIDGE))[:, None]
+    return np.asarray(nnls(whitening, whitening @ (values / deviations), maxiter=10**5)[0] == 0)
 
 
 class Linear:
@@ -53,19 +77,32 @@ class Linear:
         )
         self.starts = np.cumsum([0, *sizes])
         both = len({s.curve.absorption for s in spectra}) > 1
+        # Each term's name, its sharing, and where it occurs: True for an XAS, False for a loss.
+        terms: list[tuple[str, Any, tuple[bool, ...]]] = [
+            ("scale", options.scale, (False, True)),
+            ("elastic_peak", options.elastic_peak, (False,)),
+            *(
+                (f"{name}.{'height' if own.shape == 'step' else 'area'}", own.area, (own.in_xas,))
+                for name, own in options.components.items()
+            ),
+            ("background", options.background, (False, True)),
+            ("slope", options.slope, (False, True)),
+        ]
         labels: dict[str, int] = {}
-        columns = np.full((len(_TERMS), len(spectra)), -1)
-        fixed = np.zeros((len(_TERMS), len(spectra)))
-        for t, term in enumerate(_TERMS):
-            sharing = getattr(options, term)
-            for k, spectrum in enumerate(spectra):
-                absorption = spectrum.curve.absorption
-                name = label("xas_" * (absorption and both) + term, sharing, k, spectrum)
-                if not name:
-                    fixed[t, k] = float(term == "scale") if isinstance(sharing, str) else sharing
-                elif not (absorption and term == "elastic_peak"):
-                    columns[t, k] = labels.setdefault(name, len(labels))
+        columns = np.full((len(terms), len(spectra)), -1)
+        fixed = np.zeros((len(terms), len(spectra)))
+        for t, (term, sharing, kinds) in enumerate(terms):
+            for s in (s for s in spectra if s.curve.absorption in kinds):
+                prefix = "xas_" if s.curve.absorption and both and len(kinds) == 2 else ""
+                if name := label(prefix + term, sharing, s):
+                    columns[t, s.number] = labels.setdefault(name, len(labels))
+                else:
+                    fixed[t, s.number] = (
+                        float(term == "scale") if isinstance(sharing, str) else sharing
+                    )
         self.labels = [*labels]
+        self.used_by = (columns == np.arange(len(labels))[:, None, None]).any(axis=1)
+        self._areas = np.isin(np.arange(len(labels)), columns[2:_BACKGROUND])
         self._columns = np.repeat(columns, sizes, axis=1)
         self._fixed = np.repeat(fixed, sizes, axis=1)
         self._floor = np.repeat([np.quantile(s.curve.intensity, 0.1) for s in spectra], sizes)
@@ -109,7 +146,9 @@ class Linear:
         """Return the sums of spectra that smooth a map along its incident energy."""
         maps: dict[str, list[int]] = {}
         for k, s in enumerate(self.spectra):
-            maps.setdefault(repr([s.curve.file, s.channels, s.q, s.changes]), []).append(k)
+            maps.setdefault(repr([s.curve.file, s.channels, s.q, s.changes, s.angles]), []).append(
+                k
+            )
         sums = []
         for members in maps.values():
             energies = np.array([self.spectra[k].omega_in or 0.0 for k in members])
@@ -121,30 +160,39 @@ class Linear:
             rows[:, members] = kernel / np.sqrt(kernel.sum(axis=0) * kernel.sum(axis=1)[:, None])
         return np.vstack(sums)
 
+    def _design(self, shapes: Shapes, weights: Any, free: Array) -> tuple[RealArray, Any]:
+        terms = np.vstack([shapes.terms, np.ones(len(self.used)), self._lever])
+        places, size = (
+            (np.nonzero(free)[1], self._columns[free]),
+            (len(self.used), len(self.labels)),
+        )
+        return terms, weights @ scipy.sparse.csr_array((terms[free], places), size)
+
     def solve(self, shapes: Shapes, weights: Any, on_the_floor: bool = False) -> Solution:
         """`on_the_floor` holds a background at the data's lowest values.
 
         Else a line far from its place would be fitted upside down, and move further away.
         """
-        terms = np.array([shapes.simulated, shapes.elastic, np.ones(len(self.used)), self._lever])
         free = self._columns >= 0
         fixed = np.where(free, 0, self._fixed)
         if on_the_floor:
-            fixed[2], free[2:] = np.where(free[2], self._floor, fixed[2]), False
-        places = np.nonzero(free)[1], self._columns[free]
-        design = weights @ scipy.sparse.csr_array(
-            (terms[free], places), (len(self.used), len(self.labels))
-        )
-        gram = (design.T @ design).toarray()
-        lengths = np.sqrt(np.diag(gram))
-        lengths = np.outer(*[np.where(lengths > 0, lengths, 1)] * 2)
-        inverse = np.linalg.inv(gram / lengths + _RIDGE * np.eye(len(gram))) / lengths
+            fixed[_BACKGROUND] = np.where(free[_BACKGROUND], self._floor, fixed[_BACKGROUND])
+            free[_BACKGROUND:] = False
+        terms, design = self._design(shapes, weights, free)
         rest = weights @ (self.measured - np.sum(fixed * terms, axis=0))
-        values = inverse @ (design.T @ rest)
-        values += inverse @ (design.T @ (rest - design @ values))
+        (values, inverse), held = _least_squares(design, rest), np.zeros(len(self.labels), bool)
+        if np.any(values[areas := self._areas] < 0):
+            held[areas] = _at_zero(values[areas], inverse[np.ix_(areas, areas)])
+            design = design @ scipy.sparse.diags_array(1.0 - held)
+            values, inverse = _least_squares(design, rest)
         factors = fixed + np.append(values, 0)[self._columns] * free
-        model = np.sum(factors * terms, axis=0)
-        residuals, signal = weights @ (model - self.measured), weights @ (factors[0] * terms[0])
+        model = np.sum(terms := factors * terms, axis=0)
+        residuals, signal = weights @ (model - self.measured), np.linalg.norm(weights @ terms[0])
         return Solution(
-            values, factors, model, residuals, design, inverse, float(np.linalg.norm(signal))
+            values, factors, model, residuals, design, inverse, float(signal), held, terms
         )
+
+    def released(self, solution: Solution, shapes: Shapes, weights: Any) -> Solution:
+        """Let the areas that are held at 0 move too, as they must for the uncertainties."""
+        design = self._design(shapes, weights, self._columns >= 0)[1]
+        return replace(solution, design=design, inverse=_inverse(design))

@@ -122,7 +122,7 @@ def on_residuals(linear: Linear, best: Minimum, freedom: int, known_errors: bool
             f"uncertainties may be {np.sqrt((1 + alike) / (1 - alike)):.1f} times these, or more."
         )
     for name, value in zip(linear.labels, best.solution.values, strict=True):
-        if "scale" in name and value <= 0:
+        if name.startswith(("scale", "xas_scale")) and value <= 0:
             yield (
                 f"{name} is not positive, so the simulation does not resemble the data. Check the "
                 "start, the unit and the sign of the loss."

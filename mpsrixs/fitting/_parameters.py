@@ -15,7 +15,6 @@ from mpsrixs.job._keys import resolve_key
 from mpsrixs.job._read import read_job, scope_of, value_at, with_changes
 from mpsrixs.model._expression import parse_formula, words_in
 
-INSTRUMENT = ("resolution", "omega_offset", "omega_in_offset")
 _LINEAR = ("scale", "background", "slope", "elastic_peak")
 _WHOLE = (
     *("electrons", "hole_doping", "max_quanta", "spin"),
@@ -25,7 +24,8 @@ _WHOLE = (
 
 @dataclass(frozen=True)
 class Parameter:
-    key: str
+    key: str  # its name, and in brackets any member of a series that it belongs to
+    name: str
     low: float
     high: float
     start: float
@@ -58,6 +58,12 @@ def _split(key: str) -> tuple[str, list[int]]:
     return ".".join(parts), list(map(int, re.findall(r"\d+", found[2])))
 
 
+def job_key(key: str) -> str:
+    """Return the usual spelling of a key of the job, which may end in indices."""
+    name, indices = _split(key)
+    return name + "".join(f"[{k}]" for k in indices)
+
+
 def with_values(data: Mapping[str, Any], values: Mapping[str, float]) -> dict[str, Any]:
     changes: dict[str, Any] = {}
     for key, value in values.items():
@@ -84,7 +90,7 @@ def _parameter(
             f"{key} needs no bounds, and is fitted by its own option. Take it out of vary."
         )
     (name, indices), (low, high) = _split(key), bounds_of(key, given)
-    key, parts = name + "".join(f"[{k}]" for k in indices), name.split(".")
+    key, parts = job_key(key), name.split(".")
     own = value_at(data, name)
     start = value_at(resolved, name) if own is None and not indices else own
     for index in indices:
@@ -114,16 +120,12 @@ def _parameter(
             f"{key} starts from {start} in the job, outside its bounds {low:g} to {high:g}. "
             "Change one."
         )
-    return Parameter(key, low, high, float(start))
+    return Parameter(key, key, low, high, float(start))
 
 
 def job_parameters(data: Mapping[str, Any], bounds: Mapping[str, Any]) -> list[Parameter]:
     resolved = read_job(data).model_dump(warnings=False)
-    found = [
-        _parameter(data, resolved, key, pair)
-        for key, pair in bounds.items()
-        if key not in INSTRUMENT
-    ]
+    found = [_parameter(data, resolved, key, pair) for key, pair in bounds.items()]
     if len({p.key for p in found}) < len(found):
         raise InputError("A key is to vary twice. Keep one pair of bounds.")
     for parameter in found:

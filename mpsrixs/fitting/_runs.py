@@ -14,6 +14,7 @@ from mpsrixs.driver._session import Session, ground_identity
 from mpsrixs.job._read import job_text
 from mpsrixs.job._tables import Job, energies
 from mpsrixs.krylov._space import RealArray
+from mpsrixs.results._dataset import YIELD
 from mpsrixs.runtime._codec import fingerprint
 from mpsrixs.runtime._store import MISSING, open_store
 
@@ -26,6 +27,7 @@ class Simulation:
     job: Job
     channels: list[str]
     values: RealArray  # [channel, q, omega_in, omega]; for an absorption, [channel, omega_in]
+    # Before those comes the angle, if the job has several.
     error: float  # as a share of the peak
     problems: str
 
@@ -55,9 +57,11 @@ class Runs:
                 result = run_in(self.session, job, self._folder(job))
             except InputError as refusal:
                 return refusal
+            of_xas = YIELD if job.spectrum.fluorescence else "xas"
+            name_of_values = of_xas if absorption else "intensity"
             found = {
                 "channels": result.coordinates["channel"][1].tolist(),
-                "values": result.variables["xas" if absorption else "intensity"][1],
+                "values": result.variables[name_of_values][1],
                 "error": float(result.attrs["error_estimate"]),
                 "problems": result.attrs.get("problems", ""),
             }

@@ -124,7 +124,7 @@ class Search:
             solution = self.linear.solve(shapes, weights, blur > _WIDE)
             found = differences.one_sided(x, coarse, shapes)
             slopes = np.vstack(
-                [solution.beyond(weights @ solution.change(*found[:2])) * unit, pull]
+                [solution.beyond(weights @ solution.change(found.shapes)) * unit, pull]
             )
             r, best = np.append(solution.residuals, pull @ u), u.copy()
             chi2 = float(r @ r)

@@ -1,5 +1,6 @@
 """The measured spectra of a fit, each with the conditions to simulate it under."""
 
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,11 +9,13 @@ from typing import Any
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.fitting._request import Entry, Options, dotted
+from mpsrixs.fitting._crystal import q_over_pi
+from mpsrixs.fitting._request import Entry, Options, Request, Source, dotted
 from mpsrixs.job._problem import Problem
 from mpsrixs.job._read import read_job
 from mpsrixs.job._resolve import ANGLES, scanned_angles
 from mpsrixs.job._tables import Job, energies, has_xas
+from mpsrixs.job._units import temperature
 from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.measured._curves import MOMENTA, Curve, curves_of
 from mpsrixs.measured._names import unit_in
@@ -30,17 +33,27 @@ class Spectrum:
     curve: Curve
     used: Array
     sigma: RealArray  # the errors, or the noise that stands in for them
-    changes: dict[str, Any]  # to the job
+    number: int  # its place among all spectra
+    series: int  # the place of its entry in the user's list
+    changes: dict[str, Any]  # to the job, apart from the angles
+    angles: dict[str, float]  # those that it sets itself
+    geometry: dict[str, float]  # with the job's others
+    temperature: float
     channels: dict[str, float]
     q: list[float] | None  # None: the job has only one
     omega_in: float | None  # None: it has no such axis, or is an absorption
     resolution: float | None  # None: the fit's own
+    broadened: bool = True  # else it is the true XAS, which is only simulated
 
     @property
     def has_errors(self) -> bool:
         return self.curve.error is not None and bool(
             np.any(np.isfinite(self.curve.error) & (self.curve.error > 0))
         )
+
+
+def spelt(channel: str) -> str:
+    return channel.strip().lower().replace("_", "-").replace(" ", "-")
 
 
 def _noise(curves: Sequence[Curve]) -> float:
@@ -84,20 +97,54 @@ def _momentum(entry: Entry, curve: Curve, row: int, rows: int) -> list[float] | 
     return given or own or None
 
 
+def geometry_changes(angles: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"spectrum.geometry.{key}": value for key, value in angles.items()}
+
+
+def _hkl(entry: Entry, curve: Curve) -> dict[str, float]:
+    """Return those of H, K and L that are known. One of them may be the axis of a map."""
+    own = {name: getattr(entry, name) for name in "HKL" if getattr(entry, name) is not None}
+    if entry.q and "q" not in curve.place:
+        raise InputError(f"{curve.source} has no axis q, which q = '{entry.q}' would name.")
+    return own | ({entry.q: curve.place["q"]} if entry.q else {})
+
+
+def _from_hkl(
+    hkl: dict[str, float], options: Options, problem: Problem, source: str
+) -> list[float]:
+    if not options.crystal:
+        raise InputError(
+            f"{source} has H, K and L, which need the lattice constants. Add a table [crystal] "
+            "with lattice_constants = [a, b, c]."
+        )
+    geometry, dimension = problem.job.spectrum.geometry, problem.momenta.shape[1]
+    unit = geometry.lattice_constant if geometry else None
+    q = q_over_pi(options.crystal, [hkl.get(name, 0.0) for name in "HKL"], unit)
+    if len(q) < dimension:
+        raise InputError(f"crystal.axes needs the y axis too, since q has {dimension} components.")
+    return q[:dimension]
+
+
 def _spectrum(
     data: Mapping[str, Any],
     entry: Entry,
     curve: Curve,
     q: list[float] | None,
+    options: Options,
     known: dict[str, Any],
 ) -> dict[str, Any]:
     """Fill what the entry and the data leave open from the job, if that has only one choice."""
     angles = {key: getattr(entry, key) for key in ANGLES if getattr(entry, key) is not None}
     if "angle" in curve.place:
         angles[entry.angle or "incidence"] = curve.place["angle"]
-    changes = dict(dotted(entry.set)) | {f"spectrum.geometry.{key}": x for key, x in angles.items()}
-    if (key := repr(changes)) not in known:
-        known[key] = Problem(read_job(data, changes))
+    changes = dict(dotted(entry.set))
+    if entry.temperature_kelvin is not None:
+        changes["model.temperature_kelvin"] = entry.temperature_kelvin
+    angles |= {
+        key: changes.pop(at) for key in ANGLES if (at := f"spectrum.geometry.{key}") in changes
+    }
+    if (key := repr([changes, angles])) not in known:
+        known[key] = Problem(read_job(data, changes | geometry_changes(angles)))
     problem = known[key]
     job: Job = problem.job
 
@@ -137,24 +184,50 @@ def _spectrum(
             why = "has several (for an absorption, use --xas)"
             raise unsaid("incident energy", "omega_in", "--omega-in", why)
         omega_in = float(energies(axis)[0])
-    if (
-        curve.absorption
-        or not problem.momenta.size
-        or (job.spectrum.q_over_pi is None and not entry.q_over_pi)
-    ):
+    hkl = _hkl(entry, curve)
+    if hkl and entry.q_over_pi:
+        raise InputError(f"{curve.source} has both q_over_pi and H, K or L. Keep one.")
+    if curve.absorption or not problem.momenta.size:
+        q = None
+    elif hkl:
+        q = _from_hkl(hkl, options, problem, curve.source)
+    elif job.spectrum.q_over_pi is None and not entry.q_over_pi:
         q = None
     elif q is None and len(problem.momenta) > 1:
         raise unsaid("momentum", "q_over_pi", "--q", "has several")
-    channels = channel if isinstance(channel, dict) else {channel: 1.0}
-    return {"changes": changes, "channels": channels, "q": q, "omega_in": omega_in}
+    geometry = job.spectrum.geometry
+    return {
+        "changes": changes,
+        "angles": angles,
+        "geometry": {key: x for key in ANGLES if (x := getattr(geometry, key, None)) is not None},
+        "temperature": temperature(job),
+        "channels": channel if isinstance(channel, dict) else {channel: 1.0},
+        "q": q,
+        "omega_in": omega_in,
+    }
+
+
+def measured_data(source: Source, job: Job, omega_in: float | None = None) -> Any:
+    if source.file is None:
+        return source.data
+    reading: dict[str, Any] = {"to": unit_in(job.unit or ""), "omega_in": omega_in, "strict": True}
+    return read_measured(source.file, **reading | source.read)
+
+
+def _within(curve: Curve, window: tuple[float, float]) -> Curve:
+    kept = (curve.energy >= min(window)) & (curve.energy <= max(window))
+    if not kept.any():
+        raise InputError(
+            f"window = {list(window)} holds no point of {curve.source}, which runs from "
+            f"{curve.energy[0]:g} to {curve.energy[-1]:g}. Check its unit and its sign."
+        )
+    error = None if curve.error is None else curve.error[kept]
+    return replace(curve, energy=curve.energy[kept], intensity=curve.intensity[kept], error=error)
 
 
 def _curves(job: Job, entry: Entry, file: int, notes: list[str]) -> tuple[list[Curve], Entry]:
     """Return an entry's spectra, and the entry with what they say of its angle."""
-    measured, unit = entry.data, unit_in(job.unit or "")
-    if entry.file is not None:
-        reading: dict[str, Any] = {"to": unit, "omega_in": entry.omega_in, "strict": True}
-        measured = read_measured(entry.file, **reading | entry.read)
+    measured, unit = measured_data(entry, job, entry.omega_in), unit_in(job.unit or "")
     curves = curves_of(measured, file, entry.xas or job.spectrum.kind == "xas", job.unit)
     source, kind = curves[0].source, entry.angle or "incidence"
     own = measured.coords["omega"].attrs.get("unit", "eV") if "omega" in measured.coords else "eV"
@@ -168,10 +241,11 @@ def _curves(job: Job, entry: Entry, file: int, notes: list[str]) -> tuple[list[C
         )
     given = [q for q in entry.q_over_pi or [] if isinstance(q, list)]
     over_q = len({c.place.get("q") for c in curves}) > 1 and MOMENTA[0] not in curves[0].place
-    if over_q and len(given) < 2:
+    if over_q and len(given) < 2 and not entry.q:
         raise InputError(
             f"{source} is a map over q, in a unit that is not known. Give each spectrum's momentum "
-            "over pi, in the order of rising q (--q for each, or q_over_pi in its entry)."
+            "over pi, in the order of rising q (--q for each, or q_over_pi in its entry); or say "
+            'which index it is, as q = "H".'
         )
     if "angle" in measured.dims:
         kind = entry.angle or measured["angle"].attrs.get("kind", kind)
@@ -186,19 +260,23 @@ def _curves(job: Job, entry: Entry, file: int, notes: list[str]) -> tuple[list[C
 
 
 def spectra_of(
-    data: Mapping[str, Any], job: Job, entries: Sequence[Entry], options: Options, notes: list[str]
+    data: Mapping[str, Any], job: Job, request: Request, notes: list[str]
 ) -> Iterator[Spectrum]:
     known: dict[str, Any] = {}
+    entries, options, numbers = request.entries, request.options, itertools.count()
     files = []
     for file, entry in enumerate(entries):
         try:
             files.append(_curves(job, entry, file, notes))
         except InputError as error:
-            if len(entries) == 1 or entry.read or "--" not in str(error):
+            if not any(request.series) or entry.read or "--" not in str(error):
                 raise
             raise InputError(f"{error}\n{_FOR_ONE_FILE}") from None
     only_xas = all(curves[0].absorption for curves, _ in files)
-    for curves, entry in files:
+    for (curves, entry), series in zip(files, request.series, strict=True):
+        of_options = only_xas or not curves[0].absorption  # whether their ranges are on its axis
+        if window := entry.window or (options.window if of_options else None):
+            curves = [_within(curve, window) for curve in curves]
         width = options.resolution if entry.resolution is None else entry.resolution
         if width > (span := max(np.ptp(curve.energy) for curve in curves)) > 0:
             raise InputError(
@@ -207,18 +285,27 @@ def spectra_of(
             )
         for row, (curve, sigma) in enumerate(zip(curves, _errors(curves, notes), strict=True)):
             used = np.ones(len(sigma), dtype=bool)
-            for ends in [*entry.exclude, *options.exclude * (only_xas or not curve.absorption)]:
+            for ends in [*entry.exclude, *options.exclude * of_options]:
                 used &= (curve.energy < min(ends)) | (curve.energy > max(ends))
             q = _momentum(entry, curve, row, len(curves))
-            conditions = _spectrum(data, entry, curve, q, known)
+            conditions = _spectrum(data, entry, curve, q, options, known)
             place = {
                 **dict(zip(MOMENTA, conditions["q"] or [], strict=False)),
                 "omega_in": conditions["omega_in"],
                 "angle": curve.place.get("angle", getattr(entry, entry.angle or "incidence")),
                 "channel": " + ".join(conditions["channels"]),
             }
-            shown = replace(curve, place={key: x for key, x in place.items() if x is not None})
-            yield Spectrum(shown, used, sigma, resolution=entry.resolution, **conditions)
+            others = {
+                k: x for k, x in conditions["angles"].items() if k != (entry.angle or "incidence")
+            }
+            labels = _hkl(entry, curve) | others | entry.labels
+            if entry.temperature_kelvin is not None:
+                labels["temperature_kelvin"] = entry.temperature_kelvin
+            place = {key: x for key, x in place.items() if x is not None}
+            shown, number = replace(curve, place=place, labels=labels), next(numbers)
+            yield Spectrum(
+                shown, used, sigma, number, series, resolution=entry.resolution, **conditions
+            )
 
 
 def stand_ins(data: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """How well the data fix each parameter, from the curvature of chi^2 at its minimum."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -39,29 +39,39 @@ def _slopes(search: Search, best: Minimum, signal: float) -> RealArray:
 
     Where parameters nearly cancel, the errors of their derivatives would seem to fix them. So such
     a direction is followed by itself, and counts as flat unless the spectrum really changes.
+    Only the job's numbers have such errors, since the others need no new run.
     """
     differences, solution, x = search.differences, best.solution, best.x
     first, axes = differences.one_sided(x, False, best.shapes), np.eye(len(x))
-    slopes = search.weights @ solution.change(*first[:2]) * differences.range
+    slopes = search.weights @ solution.change(first.shapes) * differences.range
     steps = first.steps / differences.range
     for k, change in enumerate(differences.second_order(x, best.shapes, list(axes * first.steps))):
         if change is not None:
-            slopes[:, k] = search.weights @ solution.change(*change) / steps[k]
+            slopes[:, k] = search.weights @ solution.change(change) / steps[k]
     noise = max(best.shapes.noise, LEAST_NOISE)
+    noisy = np.array([p.in_job for p in differences.forward.parameters])
+    exact = solution.beyond(slopes * steps)[:, ~noisy]
+
+    def beyond(columns: RealArray) -> RealArray:
+        own = solution.beyond(columns)
+        return np.asarray(own - exact @ np.linalg.lstsq(exact, own)[0])
+
     # In units of the steps, every column has the same error.
-    _, sizes, directions = np.linalg.svd(solution.beyond(slopes * steps), full_matrices=False)
+    _, sizes, directions = np.linalg.svd(beyond(slopes * steps)[:, noisy], full_matrices=False)
+    directions = directions @ axes[noisy]
     longer = max(1.0, noise ** (-1 / 6))
     error = signal * (
-        noise + np.max(np.linalg.norm(slopes * steps, axis=0) / (signal or 1), initial=0) ** 3
+        noise
+        + np.max(np.linalg.norm(slopes * steps, axis=0)[noisy] / (signal or 1), initial=0) ** 3
     )
     for direction in directions[sizes < _DOUBTFUL * error]:
         move = longer * direction * steps
         move *= min(1, 0.25 / np.abs(move).max())
         (change,) = differences.second_order(x, best.shapes, [move * differences.range])
-        found = slopes @ move if change is None else search.weights @ solution.change(*change)
+        found = slopes @ move if change is None else search.weights @ solution.change(change)
         # What the other parameters can imitate is no evidence.
-        others = solution.beyond(slopes * steps) @ directions[sizes >= _DOUBTFUL * error].T
-        own = solution.beyond(found)
+        others = beyond(slopes * steps) @ directions[sizes >= _DOUBTFUL * error].T
+        own = beyond(found)
         own -= others @ np.linalg.lstsq(others, own)[0]
         doubt = signal * noise if change is not None else error * np.linalg.norm(move / steps)
         found = found - own * (np.linalg.norm(own) < doubt)
@@ -83,6 +93,9 @@ def _excess_variance(search: Search, best: Minimum) -> Any:
 
 
 def uncertainty_at(search: Search, best: Minimum) -> Uncertainty:
+    best = replace(
+        best, solution=search.linear.released(best.solution, best.shapes, search.weights)
+    )
     solution, ranges, count = best.solution, search.differences.range, len(best.x)
     signal = solution.signal
     # An error of the estimated size in every point could move the minimum by so much.

@@ -1,5 +1,6 @@
 """Measured data as single spectra, and the Dataset that sets a simulation beside them."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,6 +14,21 @@ from mpsrixs.measured._names import unit_in
 from mpsrixs.measured._units import in_ev
 
 MOMENTA = ("qx_over_pi", "qy_over_pi", "qz_over_pi")
+LABEL = "condition"  # the attribute that holds a label's name as the user wrote it
+_OF_A_FIT = (
+    *("parameter", "other", "value", "uncertainty", "correlation", "lower", "upper", "at_bound"),
+    *("background", "component", "part", "member", "used_by", "unabsorbed", "scale", "start"),
+    *(
+        "point",
+        "spectrum",
+        "end_value",
+        "end_chi2",
+        "end_minimum",
+        "intensity",
+        "xas",
+        "degeneracy",
+    ),
+)
 _PLACES = ("omega_in", "channel", "angle", "q", *MOMENTA)
 
 
@@ -27,6 +43,7 @@ class Curve:
     error: RealArray | None
     absorption: bool
     place: dict[str, Any] = field(default_factory=dict)  # its other coordinates
+    labels: dict[str, Any] = field(default_factory=dict)  # further conditions, numbers or text
 
 
 def _in_unit(axis: xarray.DataArray, unit: str | None) -> float:
@@ -106,7 +123,7 @@ def side_by_side(
         "simulation": ("point", simulation),
         "used": ("point", used.astype(np.int8)),
     }
-    coordinates = {
+    coordinates: dict[str, Any] = {
         "energy": of_points(lambda c: c.energy),
         "in_spectrum": (
             "point",
@@ -120,4 +137,17 @@ def side_by_side(
     for name in ("omega_in", "angle", *MOMENTA):
         if any(name in curve.place for curve in curves):
             coordinates[name] = of_spectra(name)
+    for name in dict.fromkeys(name for curve in curves for name in curve.labels):
+        values = [curve.labels.get(name, np.nan) for curve in curves]
+        if any(isinstance(value, str) for value in values):
+            values = [str(curve.labels.get(name, "")) for curve in curves]
+        # A user's label must not take the name of a variable, here or in a fit.
+        safe = re.sub(r"[^\w.]", "_", name)
+        safe = (
+            f"label_{safe}"
+            if safe in (*variables, *coordinates, *_OF_A_FIT) or not safe[:1].isalpha()
+            else safe
+        )
+        text = isinstance(values[0], str)
+        coordinates[safe] = "spectrum", np.array(values, object if text else float), {LABEL: name}
     return xarray.Dataset(variables, coordinates, attrs)

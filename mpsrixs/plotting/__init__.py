@@ -8,11 +8,13 @@ Select one point of a scan first, with `result.sel`.
 
 from mpsrixs.plotting._comparison import plot_comparison
 from mpsrixs.plotting._data import plot_fit
+from mpsrixs.plotting._journal import for_journal, save_figure
 from mpsrixs.plotting._lattice import plot_lattice
 from mpsrixs.plotting._levels import plot_levels
 from mpsrixs.plotting._panels import plot_cut, plot_dispersion, plot_map, plot_stack, plot_xas
 
 __all__ = [
+    "for_journal",
     "plot_comparison",
     "plot_cut",
     "plot_dispersion",
@@ -22,4 +24,5 @@ __all__ = [
     "plot_map",
     "plot_stack",
     "plot_xas",
+    "save_figure",
 ]

@@ -1,27 +1,50 @@
 """Data, simulation and residual side by side: of a fit, or of a result under measured data."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.measured._curves import MOMENTA
+from mpsrixs.measured._curves import LABEL, MOMENTA
+from mpsrixs.plotting._journal import for_journal
 from mpsrixs.plotting._labels import INCIDENT, literal, momentum_text
 from mpsrixs.plotting._panels import edges
 
 _KINDS = ("map", "dispersion", "stack", "cut", "xas")
 _LEAST_IN_A_MAP, _MOST_CUTS, _MOST_STACKED, _MOST_ROWS = 4, 6, 12, 12
 _WITH_BARS = 2000  # points
+_PART_COLOURS = (
+    "tab:blue",
+    "tab:green",
+    "tab:orange",
+    "tab:purple",
+    "tab:cyan",
+    "tab:olive",
+    "tab:pink",
+)
+_SYMBOLS = {  # of the conditions of a series: the name, and the unit
+    "temperature_kelvin": ("$T$", " K"),
+    "incidence": (r"$\theta$", "°"),
+    "two_theta": (r"$2\theta$", "°"),
+    "azimuth": (r"$\phi$", "°"),
+    **{name: (f"${name}$", "") for name in "HKL"},
+}
 
 
 class _Picture:
-    def __init__(self, compared: xarray.Dataset) -> None:
+    def __init__(
+        self, compared: xarray.Dataset, columns: int | None, residuals: bool, vmax: float | None
+    ) -> None:
+        self.columns, self.residuals, self.vmax = columns, residuals, vmax
+        self.conditions = {
+            str(name): x.attrs[LABEL] for name, x in compared.coords.items() if LABEL in x.attrs
+        }
         self.data, self.count = compared, compared.sizes["spectrum"]
         self.unit = literal(compared.attrs.get("unit", ""))
         ends = np.searchsorted(compared["in_spectrum"].values, np.arange(self.count + 1))
@@ -32,6 +55,8 @@ class _Picture:
         self.residual_label = (
             "(data \u2212 simulation) / error" if self._in_errors else "data \u2212 simulation"
         )
+        if columns:
+            self.residual_label = "residual / error" if self._in_errors else "residual"
 
     def values(self, name: str, k: int) -> np.ndarray:
         return (self._residual if name == "residual" else self.data[name].values)[self._parts[k]]
@@ -54,11 +79,15 @@ class _Picture:
         labels = {
             "omega_in": self.with_unit(f"incident energy {INCIDENT}"),
             "angle": "angle (degrees)",
+            **{name: f"$q_{name[1]}$ / π" for name in MOMENTA},
+            **{name: literal(written) for name, written in self.conditions.items()},
+            **{name: f"${name}$ (r.l.u.)" for name in "HKL"},
+            "temperature_kelvin": "$T$ (K)",
         }
         for name in (name for name in names if name in self.data.coords):
             values = self.data[name].values[list(spectra)]
-            if np.isfinite(values).all() and len(np.unique(values)) == len(values):
-                return values, labels.get(name, f"$q_{name[1]}$ / π")
+            if values.dtype.kind == "f" and len({*values[np.isfinite(values)]}) == len(values):
+                return values, labels[name]
         return None
 
     def caption(self, k: int, among: Sequence[int] | None = None, shared: bool = False) -> str:
@@ -74,13 +103,24 @@ class _Picture:
         parts += [literal(own["channel"].item())] * shown("channel")
         if shown("omega_in"):
             parts.append(f"{INCIDENT} = {own['omega_in'].item():.6g} {self.unit}".strip())
-        if shown(*MOMENTA):
+        if shown(*MOMENTA) and not any(name in self.conditions for name in "HKL"):
             parts.append(
                 f"q/π = {momentum_text([own[n].values for n in MOMENTA if n in own.coords])}"
             )
         if shown("angle"):
             parts.append(f"{own['angle'].item():g}°")
-        named = [literal(own["source"].item())] * (not shared and (not among or not parts))
+        differ = bool(among and not shared)
+        for name, written in self.conditions.items():
+            symbol, unit = _SYMBOLS.get(name, (literal(written), ""))
+            # A label such as a scan's number says nothing more, where a condition differs.
+            if shown(name) and (name in _SYMBOLS or "." in name or not (differ and parts)):
+                value = own[name].item()
+                parts.append(
+                    f"{symbol} = {literal(value) if isinstance(value, str) else f'{value:g}'}{unit}"
+                )
+        named = [literal(own["source"].item())] * (
+            not shared and not (parts and (among or self.columns))
+        )
         return ", ".join(filter(None, named + parts))
 
     def points(self, ax: Axes, k: int, name: str, offset: float = 0, colour: Any = "0.25") -> None:
@@ -106,65 +146,124 @@ class _Picture:
                     **style,
                 )
 
-    def cut(self, figure: Any, spectra: Sequence[int]) -> None:
-        (k,), (left, right) = spectra, figure.subplots(1, 2, sharex=True, width_ratios=(3, 2))
-        self.points(left, k, "measured")
+    def lines(self, ax: Axes, k: int, offset: float = 0) -> None:
+        """Draw the fitted curve, and below it each of its components."""
+        x, total = self.values("energy", k), self.values("simulation", k) + offset
         scale = f" \u00d7 {self.data['scale'][k].item():.4g}" if "scale" in self.data else ""
-        x = self.values("energy", k)
-        left.plot(
-            x, self.values("simulation", k), color="tab:red", zorder=3, label=f"simulation{scale}"
+        parts = dict[str, np.ndarray]()
+        if "component" in self.data:
+            parts = dict(
+                zip(
+                    self.data["part"].values,
+                    self.data["component"].values[:, self._parts[k]],
+                    strict=True,
+                )
+            )
+        floor = parts.pop(
+            "background", self.values("background", k) if "background" in self.data else 0 * x
         )
-        if "background" in self.data:
-            left.plot(x, self.values("background", k), ":", color="tab:blue", label="background")
-        left.legend(
+        several = sum(values.any() for values in parts.values()) > 1
+        label = "fit" if several else f"simulation{scale}"
+        ax.plot(x, total, color="tab:red", linewidth=1.1, zorder=3, label=label)
+        for (name, values), colour in zip(parts.items(), itertools.cycle(_PART_COLOURS)):
+            if several and values.any():
+                low, label = offset + floor, literal(name.replace("_", " "))
+                ax.fill_between(x, low, low + values, color=colour, alpha=0.35, lw=0.5, label=label)
+        if floor.any():
+            ax.plot(x, offset + floor, ":", color="0.4", linewidth=0.9, label="background")
+        if "unabsorbed" in self.data and not self.data["is_xas"][k]:
+            gain = self.values("unabsorbed", k) - parts["simulation"]
+            ax.plot(
+                x,
+                total + gain,
+                "--",
+                color="tab:brown",
+                linewidth=0.7,
+                label="without self-absorption",
+            )
+
+    def legend(self, figure: Any, ax: Axes) -> None:
+        handles, labels = ax.get_legend_handles_labels()
+        entries = dict(zip(labels, handles, strict=True))
+        size, count = (7, 3 * self.columns) if self.columns else ("small", 8)
+        figure.legend(
+            entries.values(),
+            entries,
+            loc="outside lower center",
+            ncols=count,
             frameon=False,
-            ncols=4,
-            loc="lower left",
-            bbox_to_anchor=(0, 1),
-            fontsize="small",
-            borderaxespad=0.1,
+            fontsize=size,
+            handlelength=1.5,
+            columnspacing=1,
         )
-        left.set(
+
+    def top(self, spectra: Sequence[int]) -> float:
+        return self.vmax or self.reach("measured", spectra)
+
+    def cut(self, figure: Any, spectra: Sequence[int]) -> None:
+        (k,), count = spectra, 1 + self.residuals
+        if self.columns:
+            axes = figure.subplots(count, sharex=True, squeeze=False, height_ratios=(3, 1)[:count])
+        else:
+            axes = figure.subplots(
+                1, count, sharex=True, squeeze=False, width_ratios=(3, 2)[:count]
+            )
+        main, *others = axes.flat
+        self.points(main, k, "measured")
+        self.lines(main, k)
+        main.set(
             xlabel=self.energy_label(k), ylabel="XAS" if self.data["is_xas"][k] else "intensity"
         )
-        self.points(right, k, "residual")
-        right.axhline(0, color="tab:red", linewidth=0.8)
-        reach = 1.15 * self.reach("residual", spectra)
-        right.set(xlabel=self.energy_label(k), ylabel=self.residual_label, ylim=(-reach, reach))
+        main.set_ylim((-0.05 * self.vmax, self.vmax) if self.vmax else None)
+        self.legend(figure, main)
+        for ax in others:
+            self.points(ax, k, "residual")
+            ax.axhline(0, color="tab:red", linewidth=0.8)
+            reach = 1.15 * self.reach("residual", spectra)
+            ax.set(xlabel=self.energy_label(k), ylabel=self.residual_label, ylim=(-reach, reach))
+            main.set_xlabel("" if self.columns else main.get_xlabel())
         figure.suptitle(self.caption(k), fontsize="medium")
 
     def stack(self, figure: Any, spectra: Sequence[int]) -> None:
         picks = np.unique(np.linspace(0, len(spectra) - 1, _MOST_STACKED).round().astype(int))
-        shown = [spectra[k] for k in picks]
-        axes = figure.subplots(1, 2, sharex=True, width_ratios=(3, 2))
-        colours = colormaps["viridis"](np.linspace(0, 0.8, len(shown)))
-        for ax, name, share in zip(axes, ("measured", "residual"), (0.5, 2.0), strict=True):
-            step = share * self.reach(name, shown)
-            for row, (k, colour) in enumerate(zip(shown, colours, strict=True)):
-                self.points(ax, k, name, row * step, colour)
-                line = self.values("simulation", k) * (name == "measured") + row * step
-                ax.plot(self.values("energy", k), line, color="tab:red", linewidth=0.9, zorder=3)
-            labels = [self.caption(k, shown) if name == "measured" else "" for k in shown]
-            ax.set_yticks(step * np.arange(len(shown)), labels, fontsize="small")
-            ax.set(
-                xlabel=self.energy_label(shown[0]),
-                ylim=(-step / 2, (len(shown) - 1 + 2.2) * step),
-            )
-        axes[0].set_title("data (points) and simulation (lines)", fontsize="medium")
-        axes[1].set_title(f"{self.residual_label}, {step:.2g} apart", fontsize="medium")
+        shown, count = [spectra[k] for k in picks], 1 + self.residuals
+        main, *others = figure.subplots(
+            1, count, sharex=True, squeeze=False, width_ratios=(3, 2)[:count]
+        ).flat
+        step = 0.6 * self.top(shown)
+        for row, k in enumerate(shown):
+            self.points(main, k, "measured", row * step)
+            self.lines(main, k, row * step)
+        main.set_yticks(
+            step * np.arange(len(shown)), [self.caption(k, shown) for k in shown], fontsize="small"
+        )
+        limits = np.array([-0.3, len(shown) + 0.8])
+        main.set(xlabel=self.energy_label(shown[0]), ylim=step * limits, ylabel="intensity")
+        self.legend(figure, main)
+        for ax in others:
+            step = 2 * self.reach("residual", shown)
+            for row, k in enumerate(shown):
+                self.points(ax, k, "residual", row * step)
+                ax.axhline(row * step, color="tab:red", linewidth=0.8)
+            ax.set_yticks(step * np.arange(len(shown)), [""] * len(shown))
+            ax.set(xlabel=self.energy_label(shown[0]), ylim=step * limits)
+            ax.set_ylabel(f"{self.residual_label}, {step:.2g} apart")
         figure.suptitle(self.caption(shown[0], shown, shared=True), fontsize="medium")
 
     def image(self, figure: Any, spectra: Sequence[int], sideways: bool = False) -> None:
         """Each spectrum is a strip of its own, since their losses may differ."""
-        names = [*MOMENTA, "angle"] if sideways else ["omega_in", "angle", *MOMENTA]
+        along_q = [*self.conditions, *MOMENTA, "angle"]
+        names = sorted(along_q, key=lambda x: x not in "HKL" and x in self.conditions)
+        names = names if sideways else ["omega_in", *names]
         positions, label = self.axis(spectra, names) or (np.arange(len(spectra)), "spectrum")
-        order, axes = np.argsort(positions), figure.subplots(1, 3, sharex=True, sharey=True)
-        bounds, top = edges(positions[order]), self.reach("measured", spectra)
-        reach = self.reach("residual", spectra)
-        colours = [("magma", Normalize(0, top))] * 2 + [("RdBu_r", Normalize(-reach, reach))]
-        for ax, name, (cmap, norm) in zip(
-            axes, ("measured", "simulation", "residual"), colours, strict=True
-        ):
+        panels = ("measured", "simulation", "residual")[: 2 + self.residuals]
+        shape = (len(panels), 1) if self.columns == 1 else (1, len(panels))
+        order, axes = np.argsort(positions), figure.subplots(*shape, sharex=True, sharey=True)
+        bounds, reach, meshes = edges(positions[order]), self.reach("residual", spectra), []
+        colours = [("magma", Normalize(0, self.top(spectra)))] * 2 + [
+            ("RdBu_r", Normalize(-reach, reach))
+        ]
+        for ax, name, (cmap, norm) in zip(axes, panels, colours, strict=False):
             for row, k in enumerate(np.array(spectra)[order]):
                 values = np.where(
                     (self.values("used", k) > 0) | (name != "residual"),
@@ -174,19 +273,29 @@ class _Picture:
                 cells = edges(self.values("energy", k)), bounds[row : row + 2], values[None]
                 cells = (cells[1], cells[0], cells[2].T) if sideways else cells
                 mesh = ax.pcolormesh(*cells, cmap=cmap, norm=norm, rasterized=True)
+            meshes.append(mesh)
+            labels = (self.energy_label(spectra[0]), label)[:: -1 if sideways else 1]
+            ax.set(xlabel=labels[0], ylabel=labels[1], facecolor="0.85")
+            ax.label_outer()
+        figure.colorbar(
+            meshes[0],
+            ax=axes[:2],
+            pad=0.02,
+            label="intensity",
+            aspect=40 if self.columns == 1 else 20,
+        )
+        for ax, mesh in zip(axes[2:], meshes[2:], strict=True):
             figure.colorbar(mesh, ax=ax, pad=0.02)
-            ax.set(xlabel=label if sideways else self.energy_label(spectra[0]), facecolor="0.85")
-        axes[0].set_ylabel(self.energy_label(spectra[0]) if sideways else label)
         sources = {*self.data["source"].values[list(spectra)]}
         scale = (
             f" \u00d7 {self.data['scale'][spectra[0]].item():.4g}" if "scale" in self.data else ""
         )
         titles = (
-            literal(sources.pop()) if len(sources) == 1 else "data",
+            literal(sources.pop()) if len(sources) == 1 and not self.columns else "data",
             f"simulation{scale}",
             self.residual_label,
         )
-        for ax, title in zip(axes, titles, strict=True):
+        for ax, title in zip(axes, titles, strict=False):
             ax.set_title(title, fontsize="medium")
         figure.suptitle(self.caption(spectra[0], spectra, shared=True), fontsize="medium")
 
@@ -215,36 +324,51 @@ class _Picture:
         ]
         rows += (
             [(self.stack, single)]
-            if len(single) > _MOST_CUTS
+            if len(single) > (1 if self.columns else _MOST_CUTS)
             else [(self.cut, [k]) for k in single]
         )
         return rows + [(self.cut, [k]) for k in xas]
 
+    def height(self, draw: Any, count: int) -> float:
+        """Return that of one row of panels, in inches."""
+        stacked = min(count, _MOST_STACKED) if draw == self.stack else 0
+        if not self.columns:
+            return 3.4 + 0.25 * stacked
+        if draw == self.cut or stacked:
+            return 2.3 + 0.25 * stacked + (0.7 if self.residuals and not stacked else 0)
+        return 0.6 + 1.6 * (2 + self.residuals) if self.columns == 1 else 2.6
 
-def plot_fit(fit: xarray.Dataset, *, kind: str | None = None) -> Figure:
-    """Draw the data, the simulation and the residual of a fit, and return the new figure.
+
+def plot_fit(
+    fit: xarray.Dataset,
+    *,
+    kind: str | None = None,
+    columns: int | None = None,
+    residuals: bool = True,
+    vmax: float | None = None,
+) -> Figure:
+    """Draw the data, the fit with its components, and the residuals. Return the new figure.
 
     `kind` is "map", "dispersion", "stack", "cut" or "xas". By default each file gets its own.
+    With 1 or 2 `columns`, the figure is made for a journal. `vmax` is the top of the intensity.
     """
     if "simulation" not in fit:
         raise InputError("This result is no fit. Make one with 'mpsrixs fit'.")
     if kind is not None and (kind := kind.lower()) not in _KINDS:
         raise InputError(f"--kind {kind} is unknown. {suggest(kind, _KINDS)}")
-    picture = _Picture(fit)
+    picture = _Picture(fit, columns, residuals, vmax)
     if len(rows := picture.rows(kind)) > _MOST_ROWS:
         raise InputError(
             f"That would be {len(rows)} rows of panels. Use --kind stack or map, or --omega-in."
         )
-    heights = [
-        3.4 + 0.2 * min(len(own), _MOST_STACKED) * (draw == picture.stack) for draw, own in rows
-    ]
+    heights = [picture.height(draw, len(own)) for draw, own in rows]
     figure = Figure((11.5, 0.3 + sum(heights)), layout="constrained")
     parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0]
     for part, (draw, spectra) in zip(parts, rows, strict=True):
         draw(part, spectra)
     footer = (
         [f"$\\chi^2$ / dof = {fit.attrs['chi2_reduced']:.3g}"]
-        if "chi2_reduced" in fit.attrs
+        if "chi2_reduced" in fit.attrs and not columns
         else []
     )
     footer += ["NOT CONVERGED"] * (not fit.attrs.get("converged", 1))
@@ -254,4 +378,4 @@ def plot_fit(fit: xarray.Dataset, *, kind: str | None = None) -> Figure:
             fontsize="medium",
             color="k" if fit.attrs.get("converged", 1) else "firebrick",
         )
-    return figure
+    return for_journal(figure, columns, sum(heights)) if columns else figure

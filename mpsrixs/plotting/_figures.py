@@ -8,7 +8,6 @@ import xarray
 from matplotlib.figure import Figure
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs._files import check_writable, replacing
 from mpsrixs.job._resolve import ANGLES
 from mpsrixs.plotting import (
     plot_comparison,
@@ -20,26 +19,19 @@ from mpsrixs.plotting import (
     plot_stack,
     plot_xas,
 )
+from mpsrixs.plotting._journal import TYPE, for_journal, is_for_journal, save_figure, share_colours
 from mpsrixs.plotting._labels import Momentum, axis_label, literal, select
 from mpsrixs.plotting._panels import over_angles
 from mpsrixs.results._dataset import DICHROISMS, YIELD, scanned_axes
 
-_FORMATS = ("png", "pdf", "svg")
 _KINDS = ("map", "dispersion", "cut", "stack", "xas")
 _MOST_MOMENTA, _MOST_CHANNELS = 3, 8
 
 
-def check_figure_path(path: Path, *inputs: Path | None) -> None:
-    if path.suffix[1:].lower() not in _FORMATS:
-        raise InputError(f"Cannot write {path}: a figure's name must end in .png, .pdf or .svg.")
-    check_writable(path, *inputs)
-
-
-def save_figure(figure: Figure, path: Path, title: str | None) -> None:
+def save_titled(figure: Figure, path: Path, title: str | None) -> None:
     if title:
-        figure.suptitle(literal(title))
-    with replacing(path) as partial:
-        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=150)
+        figure.suptitle(literal(title), **({"fontsize": TYPE} if is_for_journal(figure) else {}))
+    save_figure(figure, path)
 
 
 def _grid(rows: int, widths: list[float], **options: Any) -> tuple[Figure, Any]:
@@ -62,6 +54,8 @@ class View(NamedTuple):
     omega_in: float | None = None
     omega: float | None = None
     vmax: float | None = None
+    columns: int | None = None  # of a journal
+    residuals: bool = True
 
 
 def _windows(result: xarray.Dataset) -> list[xarray.Dataset]:
@@ -107,7 +101,7 @@ def _absorption(result: xarray.Dataset, channel: str | None) -> Figure:
 def _angle_scan(result: xarray.Dataset, angle: str, view: View) -> Figure:
     """Draw each channel over the angle, beside each other."""
     names = [view.channel] if view.channel else result["channel"].values[:_MOST_CHANNELS].tolist()
-    columns = min(len(names), _MOST_MOMENTA)
+    columns = min(len(names), view.columns or _MOST_MOMENTA)
     figure, axes = _grid(-(-len(names) // columns), [1.0] * columns)
     for name, ax in zip(names, axes.flat, strict=False):
         over_angles(result, ax, angle, name, view.q or 0, view.omega_in, view.vmax)
@@ -117,8 +111,16 @@ def _angle_scan(result: xarray.Dataset, angle: str, view: View) -> Figure:
 
 
 def overview(result: xarray.Dataset, view: View) -> Figure:
+    figure = _overview(result, view)
+    if not view.columns:
+        return figure
+    share_colours(figure)
+    return for_journal(figure, view.columns)
+
+
+def _overview(result: xarray.Dataset, view: View) -> Figure:
     """Draw a row for each channel, and a column for each of a few momenta."""
-    kind, channel, q, omega_in, omega, vmax = view
+    kind, channel, q, omega_in, omega, vmax, *_ = view
     if "degeneracy" in result:
         if kind:
             raise InputError("Levels have one kind of figure. Leave out --kind.")
@@ -152,13 +154,15 @@ def overview(result: xarray.Dataset, view: View) -> Figure:
     momenta = [q] if q is not None else [0] if kind in ("dispersion", "xas") else picks
     beside = kind == "map" and "xas" in result
     windows = _windows(result) if kind in ("map", "xas") else [result]
-    rows = [(name, part) for name in channels for part in windows[::-1]]
+    # One column of a journal has room for one momentum in a row.
+    in_rows = [[index] for index in momenta] if view.columns == 1 else [momenta]
+    rows = [(name, part, own) for name in channels for own in in_rows for part in windows[::-1]]
     figure, axes = _grid(
         len(rows),
-        [1.0] * len(momenta) + [0.3] * beside,
+        [1.0] * len(in_rows[0]) + [0.3] * beside,
         sharey="row" if kind == "map" else False,
     )
-    for row, (name, result) in zip(axes, rows, strict=True):
+    for row, (name, result, momenta) in zip(axes, rows, strict=True):
         for ax, index in zip(row, momenta, strict=False):
             match kind:
                 case "map":

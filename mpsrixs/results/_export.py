@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mpsrixs._files import replacing
 from mpsrixs.job._resolve import ANGLES
 from mpsrixs.results._dataset import DICHROISMS, YIELD, main_variable
+from mpsrixs.results._table import fit_table, latex_table
 
 if TYPE_CHECKING:
     import xarray
@@ -28,11 +29,14 @@ def _as_text(cell: str) -> str:
 def _points(fit: xarray.Dataset) -> Any:
     own = fit.isel(spectrum=fit["in_spectrum"]).reset_coords()
     names = [name for name in own.data_vars if own[name].dims == ("point",)]
-    first = [name for name in names if name in fit.coords]
-    labels = {name: fit.attrs[name] for name in ("converged", "unit") if name in fit.attrs}
-    return (
-        own[first + [name for name in names if name not in first]].to_dataframe().assign(**labels)
-    )
+    last = [name for name in names if name == "unabsorbed" or "condition" in own[name].attrs]
+    first = [name for name in names if name in fit.coords and name not in last]
+    table = own[first + [name for name in names if name not in (*first, *last)]].to_dataframe()
+    more = {name: fit.attrs[name] for name in ("converged", "unit") if name in fit.attrs}
+    more |= {str(name): own[name].values for name in last}
+    for name in fit["part"].values if "part" in fit.coords else ():
+        more[f"component_{name}"] = fit["component"].sel(part=name).values
+    return table.assign(**more)
 
 
 def _values(result: xarray.Dataset) -> Any:
@@ -56,9 +60,25 @@ def _values(result: xarray.Dataset) -> Any:
     return table[table["degeneracy"] > 0].copy() if "degeneracy" in table else table
 
 
+def export_parameters(fit: xarray.Dataset, path: Path) -> None:
+    """Write the table of a fit, as LaTeX if the name ends in .tex."""
+    if path.suffix.lower() != ".tex":
+        labels = {name: fit.attrs[name] for name in ("converged", "unit") if name in fit.attrs}
+        _write_csv(fit_table(fit).assign(**labels), path)
+        return
+    text = latex_table(fit)
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
+
+
 def export_csv(result: xarray.Dataset, path: Path) -> None:
-    table = _points(result) if "simulation" in result else _values(result)
+    _write_csv(_points(result) if "simulation" in result else _values(result), path)
+
+
+def _write_csv(table: Any, path: Path) -> None:
     for name in table.select_dtypes(exclude=["number", "bool"]):
-        table[name] = table[name].map({cell: _as_text(cell) for cell in table[name].unique()})
+        table[name] = table[name].map(
+            {cell: _as_text(cell) for cell in table[name].dropna().unique()}
+        )
     with replacing(path) as partial:
         table.to_csv(partial, index=False, lineterminator="\r\n", encoding="utf-8")

@@ -359,7 +359,7 @@ def test_the_commands(tmp_path, monkeypatch, job_file):
     assert len((tmp_path / "fit.csv").read_text().splitlines()) == exact.size + 1
     command("run job.toml -o map.nc")
     drawn = []
-    monkeypatch.setattr("mpsrixs.cli._show.save_figure", lambda figure, *_: drawn.append(figure))
+    monkeypatch.setattr("mpsrixs.cli._show.save_titled", lambda figure, *_: drawn.append(figure))
     both = "--data 0.csv --data 1.csv --omega-in -0.1333 --omega-in 0"
     for options in (
         "fit.nc",

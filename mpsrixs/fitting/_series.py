@@ -1,0 +1,238 @@
+"""An entry that stands for a series: a pattern of files, a table of their conditions, or both."""
+
+import csv
+import difflib
+import glob
+import os
+import re
+import shlex
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from mpsrixs._errors import InputError, suggest
+from mpsrixs._text import decoded
+from mpsrixs.job._fields import plain
+
+Row = dict[str, Any]
+KEYS = ("files", "table", "columns")
+_CONDITIONS = (
+    *("file", "channel", "omega_in", "q_over_pi", "incidence", "two_theta", "azimuth"),
+    *("H", "K", "L", "temperature_kelvin", "resolution"),
+)
+_MOMENTA = ("qx_over_pi", "qy_over_pi", "qz_over_pi")
+_KNOWN = {name.lower(): name for name in (*_CONDITIONS, *_MOMENTA)}
+_TABLES_OF_A_JOB = ("model", "lattice", "spectrum", "parameters")
+_FIELD, _UNIT = (
+    re.compile(r"(\{[^{}]+\}|\*|\?)"),
+    re.compile(r"\s*[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]$"),
+)
+_UNITS = {  # those that a header may state, beside none
+    "incidence two_theta azimuth": ("deg", "deg.", "degree", "degrees", "°"),
+    "H K L": ("rlu", "r.l.u.", "r.l.u"),
+    "temperature_kelvin": ("k", "kelvin"),
+}
+_MOST_BYTES, _MOST_MEMBERS = 2**22, 2000
+
+
+def _value(text: Any) -> Any:
+    """Return a number if the text is one. A file's name may have a decimal comma, or a p for it."""
+    if not isinstance(text, str):
+        return text
+    spelt = re.sub(r"(?<=\d)[,p](?=\d)", ".", text.strip().replace("\u2212", "-"))
+    if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", spelt):
+        return text.strip()
+    return int(spelt) if spelt.lstrip("+-").isdecimal() else float(spelt)
+
+
+def _cells(line: str, separator: str | None, count: int | None = None) -> list[str]:
+    if separator:
+        return [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        ]
+    if "\t" in line and len(
+        cells := [x.strip().strip('"') for x in line.split("\t") if x.strip()]
+    ) == (count or len(cells)):
+        return cells
+    if count is None:  # in a header, a unit belongs to the name before it
+        return [x.strip('"') for x in re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', line)]
+    return [x.strip('"') for x in shlex.split(line, posix=False)]
+
+
+def _read_table(path: Path) -> list[Row]:
+    """The header is the first line; or if that is a comment, the last comment if none follows."""
+    text = decoded(path, "table of a series", _MOST_BYTES)[0]
+    lines = [(k, x) for k, x in enumerate(re.split(r"\r\n?|\n", text), 1) if x.strip(" \t,;")]
+    body = [(k, x) for k, x in lines if not x.lstrip().startswith("#")]
+    above = [x.lstrip().lstrip("#") for k, x in lines if body and k < body[0][0]]
+    if not body:
+        raise InputError(f"{path} has no rows. Give a header, and one line for each file.")
+    numeric = any(not isinstance(_value(x), str) for x in re.split(r"[\s,;]+", body[0][1]))
+    header = above[-1] if above and numeric else body.pop(0)[1]
+    separator = next((x for x in ";," if x in re.sub(r'"[^"]*"|\([^)]*\)', "", header)), None)
+    names, rows = _cells(header, separator), []
+    if any(not isinstance(_value(x), str) for x in names) or len({*filter(None, names)}) < len(
+        [*filter(None, names)]
+    ):
+        raise InputError(f"{path} needs a header that names each column once, as incidence or L.")
+    for number, line in body:
+        try:
+            cells = _cells(line, separator, len(names))
+        except (ValueError, csv.Error):
+            cells = []
+        if len(cells) != len(names):
+            raise InputError(
+                f"{path}, line {number}, has {len(cells)} values for the {len(names)} columns "
+                f"{', '.join(names)}. Put text with spaces or commas in quotes."
+            )
+        rows.append({name: cell for name, cell in zip(names, cells, strict=True) if name})
+    return rows
+
+
+def _rows(where: str, table: Any) -> list[Row]:
+    if isinstance(table, str | os.PathLike):
+        return _read_table(Path(table))
+    columns = {name: plain(x) for name, x in table.items()} if isinstance(table, Mapping) else {}
+    lengths = {len(x) if isinstance(x, list) else 0 for x in columns.values()}
+    if len(lengths) != 1 or 0 in lengths:
+        raise InputError(
+            f"{where}table must be a file, or lists of one length, as {{ incidence = [20, 30] }}."
+        )
+    return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _name(where: str, written: str, columns: Mapping[str, str]) -> str:
+    """Return the key that a column or a field of the pattern stands for, or else its plain name."""
+    found = _UNIT.search(written)
+    bare, unit = written[: found.start() if found else None].strip(), found and found[1].strip()
+    if renamed := columns.get(written) or columns.get(bare):
+        return _KNOWN.get(renamed.lower(), renamed)
+    spelt = bare.lower().replace(" ", "_").replace("-", "_")
+    if spelt in ("t", "temperature") and unit and unit.lower() in _UNITS["temperature_kelvin"]:
+        return "temperature_kelvin"
+    if name := _KNOWN.get(spelt):
+        allowed = next((units for names, units in _UNITS.items() if name in names.split()), ("ev",))
+        if unit and unit.lower() not in allowed:
+            raise InputError(
+                f"{where}table gives {name} in {unit}, which is not converted. If that is the "
+                f'unit that the job needs, say so: columns = {{ "{written}" = "{name}" }}.'
+            )
+        return name
+    if close := difflib.get_close_matches(spelt, _KNOWN, 1, 0.75):
+        raise InputError(
+            f"{where}names '{written}', which is no key. Did you mean '{_KNOWN[close[0]]}'? Rename "
+            f'it, in the file or as columns = {{ "{written}" = "{_KNOWN[close[0]]}" }}.'
+        )
+    return bare
+
+
+def _natural(text: str) -> list[Any]:
+    return [int(x) if k % 2 else x for k, x in enumerate(re.split(r"(\d+)", text))]
+
+
+def _matches(where: str, pattern: str, columns: Mapping[str, str]) -> list[Row]:
+    """Return the files of a pattern, each with the values of its fields, and sorted by those."""
+    parts = _FIELD.split(os.path.normpath(pattern))
+    wild = "".join(
+        glob.escape(x) if k % 2 == 0 else x if x == "?" else "*" for k, x in enumerate(parts)
+    )
+    groups = {"*": ".*?", "?": "."}
+    regex = "".join(groups.get(x, "(.+?)") if k % 2 else re.escape(x) for k, x in enumerate(parts))
+    fields = [_name(f"{where}files ", x[1:-1], columns) for x in parts[1::2] if x not in groups]
+    found = (re.fullmatch(regex, path) for path in sorted(glob.glob(wild), key=_natural))
+    rows = [
+        dict(zip(fields, map(_value, x.groups()), strict=True)) | {"file": x[0]}
+        for x in found
+        if x and os.path.isfile(x[0])
+    ]
+    if not rows:
+        raise InputError(f"{where}files = '{pattern}' matches no file. Check it, and its folder.")
+    return sorted(rows, key=lambda row: [(isinstance(row[x], str), row[x]) for x in fields])
+
+
+def _joined(where: str, files: list[Row], rows: list[Row], notes: list[str]) -> list[Row]:
+    """Pair files with rows by the names that both have; with none, in their order."""
+    if not (shared := [name for name in files[0] if name in rows[0]]):
+        if len(files) != len(rows):
+            raise InputError(
+                f"{where}files matches {len(files)} files, and its table has {len(rows)} rows. "
+                "Give one for each, or a column that the pattern has as a {field}."
+            )
+        return [file | row for file, row in zip(files, rows, strict=True)]
+
+    def same(file: Row, row: Row) -> bool:
+        own = file | {"file": os.path.basename(file["file"])}
+        other = row | {"file": os.path.basename(str(row.get("file")))}
+        return all(own[name] == other[name] for name in shared)
+
+    for file in files:
+        if not any(same(file, row) for row in rows):
+            raise InputError(
+                f"{where}table has no row for {file['file']}. Add one, or narrow files."
+            )
+    if unused := sum(not any(same(file, row) for file in files) for row in rows):
+        notes.append(f"{where}table has {unused} row(s) that match no file.")
+    pairs = (row | file for row in rows for file in files if same(file, row))
+    return list({repr(row): row for row in pairs}.values())
+
+
+def _entry(base: Row, row: Row) -> Row:
+    entry, labels = dict(base), {}
+    if momentum := [row[name] for name in _MOMENTA if name in row]:
+        entry["q_over_pi"] = momentum
+    for name, value in row.items():
+        table, _, inner = name.partition(".")
+        if table in _TABLES_OF_A_JOB and inner:
+            entry["set"], labels[name] = entry.get("set", {}) | {name: value}, value
+        elif table == "read" and inner:
+            entry["read"] = entry.get("read", {}) | {inner: value}
+        elif name in _CONDITIONS:
+            entry = {key: x for key, x in entry.items() if key.lower() != name.lower()}
+            entry[name] = value
+        elif name not in _MOMENTA:
+            labels[name] = value
+    return entry | {"labels": entry.get("labels", {}) | labels}
+
+
+def members(where: str, item: Row, notes: list[str]) -> Iterator[Row]:
+    """Yield the plain entries that an entry stands for. `where` begins the names of its keys."""
+    keys = {str(key).lower(): key for key in item}
+    pattern, table, columns = (item.get(keys.get(key, key)) for key in KEYS)
+    base = {key: value for key, value in item.items() if str(key).lower() not in KEYS}
+    if pattern is None and table is None:
+        yield base
+        return
+    if not isinstance(columns := columns or {}, Mapping) or not isinstance(
+        pattern or "", str | os.PathLike
+    ):
+        raise InputError(f"{where}files must be one pattern, and {where}columns a table of names.")
+    if pattern and "file" in keys:
+        raise InputError(f"{where[:-1]} has both file and files. Keep one.")
+    rows: Sequence[Row] = [] if table is None else _rows(where, table)
+    for name in columns if rows else ():
+        if all(name not in (x, _UNIT.sub("", x)) for x in rows[0]) and f"{{{name}}}" not in str(
+            pattern
+        ):
+            raise InputError(f"{where}columns names '{name}'. {suggest(name, rows[0])}")
+    names = {x: _name(where, x, columns) for x in (rows[0] if rows else ())}
+    rows = [
+        {names[x]: v if names[x] == "file" else _value(v) for x, v in row.items()} for row in rows
+    ]
+    if pattern:
+        files = _matches(where, os.fspath(pattern), columns)
+        rows = _joined(where, files, rows, notes) if rows else files
+    elif isinstance(table, str | os.PathLike):  # its files lie beside it
+        rows = [
+            row | ({"file": str(Path(table).parent / row["file"])} if "file" in row else {})
+            for row in rows
+        ]
+    if not 0 < len(rows) <= _MOST_MEMBERS:
+        raise InputError(f"{where[:-1]} has {len(rows)} members. Give from 1 to {_MOST_MEMBERS}.")
+    acting = (*_CONDITIONS, *_MOMENTA, *_TABLES_OF_A_JOB, "read")
+    joining = set(files[0]) & set(names.values()) if pattern else set()
+    if idle := [
+        name for name in rows[0] if name.partition(".")[0] not in acting and name not in joining
+    ]:
+        notes.append(f"In {where[:-1]}, these only label the spectra: {', '.join(idle)}.")
+    yield from (_entry(base, row) for row in rows)
