@@ -57,6 +57,13 @@ def test_links_lead_somewhere(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_equations_are_set_apart_as_github_needs(page):
+    text = page.read_text(encoding="utf-8") + "\n"
+    apart = re.findall(r"(?<=\n\n) *\$\$\n(?:[^$\n]+\n)+ *\$\$\n(?=\n)", text)
+    assert 2 * len(apart) == text.count("$$")
+
+
 def test_the_new_spectroscopy_is_short_shown_in_full_and_right(tmp_path, monkeypatch):
     script = ROOT / "examples/new_spectroscopy.py"
     assert len(script.read_text().splitlines()) < 40 and script.read_text() in blocks(
