@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: example test test-slow test-all lint benchmarks paper oldest
+.PHONY: example test test-slow test-all lint docs benchmarks paper oldest
 
 example: .venv/.runtime
 	mkdir -p out
@@ -22,6 +22,13 @@ lint: .venv/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The manual as a site. It runs the notebooks for their figures, unless NOTEBOOKS=off.
+NOTEBOOKS ?= force
+docs: .venv/.docs
+	rm -rf out/site out/sphinx
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build -q -W --keep-going -D nb_execution_mode=$(NOTEBOOKS) -d out/sphinx/doctrees docs out/site
+	@echo "Open out/site/index.html"
 
 benchmarks: .venv/.peers
 	$(BIN)/python benchmarks/run.py $(ONLY)
