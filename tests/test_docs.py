@@ -83,7 +83,7 @@ def test_the_new_spectroscopy_is_short_shown_in_full_and_right(tmp_path, monkeyp
 SMALL = {
     "iridate_dimer": {"spectrum.omega.points": 21},
     "neodymium": {"model.ion": "Ce3+"},
-    "cu2o11": {"spectrum.omega": [0.2, 1.8], "spectrum.omega_in": [931.0]},
+    "cu2o11": {"spectrum.omega": [0.2, 1.8], "spectrum.omega_in": [931.0, 931.5]},
     "two_spinon": {"lattice.sites": 4},
     "haldane": {"lattice.sites": 4},
     "spin_charge": {"lattice.sites": 4},
