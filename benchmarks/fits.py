@@ -11,7 +11,7 @@ from measure import ROOT, Row, best_time, job
 import mpsrixs
 
 sys.path.append(str(ROOT / "tests"))
-from fit_cases import case, noisy, off_by, pulls
+from fit_cases import COPPER, case, copper, noisy, off_by, pulls
 from helpers import chain
 
 CASES = ("ring", "holstein", "nickel")
@@ -39,6 +39,24 @@ def coverage() -> Iterator[Row]:
             yield Row(
                 f"{key}: share of 50 within one uncertainty", np.mean(np.abs(column) < 1), 0.55, 0.8
             )
+
+
+def copper_fits() -> Iterator[Row]:
+    """One Cu2+ ion at a dozen angles, with a further line and self-absorption in the data."""
+    found, seconds = [], []
+    for seed in range(50):
+        arguments = copper(seed, np.random.default_rng(seed).choice((-1, 1), len(COPPER)))
+        started = time.perf_counter()
+        fit = mpsrixs.fit(**arguments)
+        seconds.append(time.perf_counter() - started)
+        found.append(pulls(fit, COPPER) if fit.converged else [np.inf] * len(COPPER))
+    note = f"the longest took {max(seconds):.1f} s"
+    yield Row("a fit of Cu2+ to a dozen angles, seconds as a rule", np.median(seconds), note=note)
+    yield Row("the largest of 350 errors, in uncertainties", np.abs(found).max(), high=4.5)
+    for key, column in zip(COPPER, np.transpose(found), strict=True):
+        yield Row(
+            f"{key}: share of 50 within one uncertainty", np.mean(np.abs(column) < 1), 0.55, 0.8
+        )
 
 
 def fit12() -> Iterator[Row]:

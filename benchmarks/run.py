@@ -52,7 +52,7 @@ BENCHMARKS = {
         *(models.sampled8, models.warm12, models.warm12_hubbard),
         *(ions.small_ions, ions.mno6, ions.random_ions, ions.nio_command),
         *(ions.random_shells, ions.f3_ion, ions.limited_dimer, ions.many_angles),
-        *(fits.coverage, fits.fit12, fits.fit_on_mps),
+        *(fits.coverage, fits.copper_fits, fits.fit12, fits.fit_on_mps),
         *(files.checkpoints, files.reader, files.map_reader),
         whose.quimb_steps,
         *(release.against_release, release.ions_against_release),

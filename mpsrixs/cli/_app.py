@@ -283,7 +283,8 @@ def plot(
         float | None, Option(help="Cut along the incident energy, at this loss.")
     ] = None,
     at: Annotated[
-        list[str] | None, Option(metavar="NAME=VALUE", help="The point of a scan, as in U=8.")
+        list[str] | None,
+        Option(metavar="NAME=VALUE", help="The point of a scan, as U=8; or a fit's spectra."),
     ] = None,
     resolution: Annotated[float, Option(help="The instrument's Gaussian full width.")] = 0.0,
     vmax: Annotated[

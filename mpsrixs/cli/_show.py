@@ -175,8 +175,12 @@ def _with_data(
     compared = overlaid(
         _pairs(result, files, picks, kind), elastic or 0.0, kind in ("map", "dispersion", "stack")
     )
+    return _fit_figure(compared, kind, view, {})
+
+
+def _fit_figure(fit: xarray.Dataset, kind: str | None, view: View, at: dict[str, Any]) -> Figure:
     return plot_fit(
-        compared, kind=kind, columns=view.columns, residuals=view.residuals, vmax=view.vmax
+        fit, kind=kind, columns=view.columns, residuals=view.residuals, vmax=view.vmax, at=at
     )
 
 
@@ -193,14 +197,22 @@ def plot(
     elastic: float | None,
 ) -> None:
     check_figure_path(output, source, *data)
-    result = _scan_point(load(source), at)
+    result, conditions = load(source), dict[str, list[Any]]()
+    if "simulation" in result:
+        for name, value in (parse_setting(text, "--at") for text in at):
+            conditions.setdefault(name, []).extend(value if isinstance(value, list) else [value])
+        given: dict[str, list[Any]] = {"omega_in": picks.energies, "channel": picks.channels}
+        conditions |= {name: values for name, values in given.items() if values}
+        at, picks = [], picks._replace(energies=[], channels=[])
+    result = _scan_point(result, at)
     if reading and not data:
         raise InputError(
             f"The option for {next(iter(reading))} says how to read --data. Give that."
         )
     if "channel" not in result.dims and (any(picks) or resolution or view.omega is not None):
         raise InputError(
-            f"{source} is drawn whole. Leave out the options that pick or broaden a spectrum."
+            f"{source} cannot be broadened or cut. Leave out the options that pick or broaden a "
+            "spectrum; those of a fit are picked with --at."
         )
     if elastic is not None and not data:
         warnings.warn("--elastic has no effect without --data.", stacklevel=1)
@@ -208,9 +220,7 @@ def plot(
     if data:
         figure = _with_data(result, view, picks, resolution, data, reading, elastic)
     elif "simulation" in result:
-        figure = plot_fit(
-            result, kind=view.kind, columns=view.columns, residuals=view.residuals, vmax=view.vmax
-        )
+        figure = _fit_figure(result, view.kind, view, conditions)
     else:
         flags = ("--channel", "--q", "--omega-in")
         channel, q, omega_in = (

@@ -32,5 +32,6 @@ def q_over_pi(crystal: Crystal, hkl: Sequence[float], unit: float | None) -> lis
     frame, triangle = np.linalg.qr(given.T)
     axes = list((frame * np.sign(np.diag(triangle))).T)
     axes += [np.cross(*axes)] if len(axes) == 2 else []
-    transfer = 2 * np.linalg.solve(cell, hkl) * (unit or np.linalg.norm(given[0]))
+    reduced = np.subtract(hkl, crystal.zone_centre)
+    transfer = 2 * np.linalg.solve(cell, reduced) * (unit or np.linalg.norm(given[0]))
     return [round(float(axis @ transfer), 12) + 0 for axis in axes]

@@ -4,6 +4,7 @@ They are the job's, the instrument's, the further components' and the self-absor
 shared by all spectra, or be a parameter of its own for each series, file or spectrum.
 """
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -132,13 +133,13 @@ class Numbers:
                 raise InputError(f"{name}.emitted needs spectra that have an incident energy.")
             place = "emitted" if follows else "centre"
             self._given(f"{name}.{place}", getattr(component, place), applies, signed=True)
-            for key in ["width", "gaussian_width"] if component.shape == "voigt" else ["width"]:
+            for key in ["width", *["gaussian_width"] * (component.shape == "voigt")]:
                 self._given(f"{name}.{key}", getattr(component, key), applies)
         if table := self._options.self_absorption:
             self._given(BACKGROUND, table.background, lambda s: not s.curve.absorption)
 
     def _refuse_the_rest(self) -> None:
-        names = dict.fromkeys(name for own in (*self._fixed, *self._varied) for name in own)
+        names = dict.fromkeys(itertools.chain(*self._fixed, *self._varied))
         for key in self._bounds:
             if key.endswith((".area", ".height")):
                 raise InputError(

@@ -98,6 +98,7 @@ class Crystal(Table):
     axes: Annotated[list[Direction], Field(min_length=1, max_length=2)] | None = Field(
         None, description="the model's x axis, or its x and y, as in [[0, 0, 0.5]]"
     )
+    zone_centre: tuple[Number, Number, Number] = Field((0.0, 0.0, 0.0), description="[H, K, L]")
 
 
 class Options(Table):

@@ -22,6 +22,8 @@ from mpsrixs.measured._curves import Curve, curves_of
 from mpsrixs.spectra.paths._beams import detected
 
 _REVERSED = {"left": "right", "right": "left"}  # a beam that runs backwards has the other hand
+# Without the widths of the final state, a step in one of them needs no new XAS.
+_TRUE_XAS = dict.fromkeys(["spectrum.fluorescence", "spectrum.eta", "spectrum.omega_resolution"])
 
 
 @dataclass(frozen=True)
@@ -91,7 +93,7 @@ class SelfAbsorbed:
             replace(
                 spectrum,
                 curve=replace(spectrum.curve, energy=grid, absorption=True),
-                changes=spectrum.changes | {"spectrum.fluorescence": None},
+                changes=spectrum.changes | _TRUE_XAS,
                 angles=spectrum.angles | {"incidence": incidence},
                 channels={light: 1.0},
                 q=None,

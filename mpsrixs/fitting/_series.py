@@ -1,17 +1,15 @@
 """An entry that stands for a series: a pattern of files, a table of their conditions, or both."""
 
-import csv
 import difflib
 import glob
 import os
 import re
-import shlex
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs._text import decoded
+from mpsrixs.fitting._log import read_log, value_of
 from mpsrixs.job._fields import plain
 
 Row = dict[str, Any]
@@ -32,67 +30,12 @@ _UNITS = {  # those that a header may state, beside none
     "H K L": ("rlu", "r.l.u.", "r.l.u"),
     "temperature_kelvin": ("k", "kelvin"),
 }
-_MOST_BYTES, _MOST_MEMBERS = 2**22, 2000
-
-
-def _value(text: Any) -> Any:
-    """Return a number if the text is one. A file's name may have a decimal comma, or a p for it."""
-    if not isinstance(text, str):
-        return text
-    spelt = re.sub(r"(?<=\d)[,p](?=\d)", ".", text.strip().replace("\u2212", "-"))
-    if not re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", spelt):
-        return text.strip()
-    return int(spelt) if spelt.lstrip("+-").isdecimal() else float(spelt)
-
-
-def _cells(line: str, separator: str | None, count: int | None = None) -> list[str]:
-    if separator:
-        return [
-            cell.strip()
-            for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        ]
-    if "\t" in line and len(
-        cells := [x.strip().strip('"') for x in line.split("\t") if x.strip()]
-    ) == (count or len(cells)):
-        return cells
-    if count is None:  # in a header, a unit belongs to the name before it
-        return [x.strip('"') for x in re.findall(r'"[^"]*"|\S+(?:\s+[(\[][^)\]]*[)\]])?', line)]
-    return [x.strip('"') for x in shlex.split(line, posix=False)]
-
-
-def _read_table(path: Path) -> list[Row]:
-    """The header is the first line; or if that is a comment, the last comment if none follows."""
-    text = decoded(path, "table of a series", _MOST_BYTES)[0]
-    lines = [(k, x) for k, x in enumerate(re.split(r"\r\n?|\n", text), 1) if x.strip(" \t,;")]
-    body = [(k, x) for k, x in lines if not x.lstrip().startswith("#")]
-    above = [x.lstrip().lstrip("#") for k, x in lines if body and k < body[0][0]]
-    if not body:
-        raise InputError(f"{path} has no rows. Give a header, and one line for each file.")
-    numeric = any(not isinstance(_value(x), str) for x in re.split(r"[\s,;]+", body[0][1]))
-    header = above[-1] if above and numeric else body.pop(0)[1]
-    separator = next((x for x in ";," if x in re.sub(r'"[^"]*"|\([^)]*\)', "", header)), None)
-    names, rows = _cells(header, separator), []
-    if any(not isinstance(_value(x), str) for x in names) or len({*filter(None, names)}) < len(
-        [*filter(None, names)]
-    ):
-        raise InputError(f"{path} needs a header that names each column once, as incidence or L.")
-    for number, line in body:
-        try:
-            cells = _cells(line, separator, len(names))
-        except (ValueError, csv.Error):
-            cells = []
-        if len(cells) != len(names):
-            raise InputError(
-                f"{path}, line {number}, has {len(cells)} values for the {len(names)} columns "
-                f"{', '.join(names)}. Put text with spaces or commas in quotes."
-            )
-        rows.append({name: cell for name, cell in zip(names, cells, strict=True) if name})
-    return rows
+_MOST_MEMBERS = 2000
 
 
 def _rows(where: str, table: Any) -> list[Row]:
     if isinstance(table, str | os.PathLike):
-        return _read_table(Path(table))
+        return read_log(Path(table))
     columns = {name: plain(x) for name, x in table.items()} if isinstance(table, Mapping) else {}
     lengths = {len(x) if isinstance(x, list) else 0 for x in columns.values()}
     if len(lengths) != 1 or 0 in lengths:
@@ -142,7 +85,7 @@ def _matches(where: str, pattern: str, columns: Mapping[str, str]) -> list[Row]:
     fields = [_name(f"{where}files ", x[1:-1], columns) for x in parts[1::2] if x not in groups]
     found = (re.fullmatch(regex, path) for path in sorted(glob.glob(wild), key=_natural))
     rows = [
-        dict(zip(fields, map(_value, x.groups()), strict=True)) | {"file": x[0]}
+        dict(zip(fields, map(value_of, x.groups()), strict=True)) | {"file": x[0]}
         for x in found
         if x and os.path.isfile(x[0])
     ]
@@ -217,7 +160,7 @@ def members(where: str, item: Row, notes: list[str]) -> Iterator[Row]:
             raise InputError(f"{where}columns names '{name}'. {suggest(name, rows[0])}")
     names = {x: _name(where, x, columns) for x in (rows[0] if rows else ())}
     rows = [
-        {names[x]: v if names[x] == "file" else _value(v) for x, v in row.items()} for row in rows
+        {names[x]: v if names[x] == "file" else value_of(v) for x, v in row.items()} for row in rows
     ]
     if pattern:
         files = _matches(where, os.fspath(pattern), columns)
@@ -228,7 +171,7 @@ def members(where: str, item: Row, notes: list[str]) -> Iterator[Row]:
             for row in rows
         ]
     if not 0 < len(rows) <= _MOST_MEMBERS:
-        raise InputError(f"{where[:-1]} has {len(rows)} members. Give from 1 to {_MOST_MEMBERS}.")
+        raise InputError(f"{where[:-1]} has {len(rows)} member(s). Give from 1 to {_MOST_MEMBERS}.")
     acting = (*_CONDITIONS, *_MOMENTA, *_TABLES_OF_A_JOB, "read")
     joining = set(files[0]) & set(names.values()) if pattern else set()
     if idle := [

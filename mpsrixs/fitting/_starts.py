@@ -14,11 +14,10 @@ from mpsrixs.krylov._space import RealArray
 
 _QUICK = 1.0  # seconds for a run
 # A job that fits badly gets more starts unasked: so many, the best of so many for each parameter.
-_IF_QUICK, _IF_SLOW = (3, 10), (2, 4)
+_FURTHER, _SCREENED = 3, 4
 _CLOSE_LOOK = 1 / 20  # a blur at which a false minimum shows
 _RIVAL, _APART = 1.5, 0.05  # times the best chi^2, and of a range
 _NARROW, _LONG = 0.99, 0.1  # a valley's correlation, and its uncertainty as a share of a range
-_BAD = 2  # times the variance that noise would give
 _LIKE = 0.15  # of the signal: real data are seldom matched better, and no false minimum so well
 
 
@@ -31,25 +30,26 @@ def _spread(forward: Forward, count: int) -> list[RealArray]:
     return [np.where(in_job | (not in_job.any()), low + s * (high - low), start) for s in shares]
 
 
-def _promising(search: Search, count: int, screened: int) -> list[RealArray]:
+def _promising(search: Search) -> list[RealArray]:
     forward = search.differences.forward
-    points = _spread(forward, min(screened * sum(p.in_job for p in forward.parameters), 60))
-    return [points[k] for k in np.argsort(search.misfits(points))[:count]]
+    points = _spread(forward, min(_SCREENED * sum(p.in_job for p in forward.parameters), 60))
+    return [points[k] for k in np.argsort(search.misfits(points))[:_FURTHER]]
 
 
 def _in_turn(search: Search, own: RealArray) -> Iterator[RealArray]:
-    """The job's own start comes first, unless it is far off and another looks better."""
-    (misfit,) = search.misfits([own])
+    """The job's own start comes first; unless runs are slow, it is far off, and another is not."""
+    slow = search.differences.forward.jobs.seconds > _QUICK
+    misfit = search.misfits([own])[0] if slow else 0.0
     if misfit < CLOSE:
         yield own
-    others = _promising(search, *_IF_SLOW)
+    others = _promising(search)
     if misfit >= CLOSE:
         others.insert(int(any(search.misfits(others[:1]) < misfit)), own)
     yield from others
 
 
 def _approaches(search: Search, own: RealArray, notes: list[str]) -> list[RealArray]:
-    """Settling in a false minimum takes longest, so a slow job's starts are judged before that.
+    """Settling in a false minimum takes longest, so the starts are judged before that.
 
     Returns the best place, and those elsewhere that could rival it.
     """
@@ -95,29 +95,20 @@ def along_the_valley(search: Search, best: Minimum, found: Uncertainty) -> list[
 
 
 def from_several(search: Search, count: int | None, notes: list[str]) -> list[Minimum]:
+    """Return the minima from `count` starts; by default, from as few as give a good match."""
     forward = search.differences.forward
     own = spans(forward.parameters)[2]
-    if count is None and forward.parameters and forward.jobs.seconds > _QUICK:
+    if not forward.parameters:
+        return [search.settle(own, "")]
+    if count is None:
         return [search.settle(x, "") for x in _approaches(search, own, notes)]
-
-    def end_of(start: RealArray, name: str) -> Minimum:
-        return search.settle(search.approach(start, name), name)
-
-    ends = [end_of(own, "start 1, " * ((count or 1) > 1))]
-
-    def good() -> bool:
-        best = min(ends, key=lambda end: end.chi2)
-        only_noise = best.chi2 < _BAD * search.freedom and not best.serial_correlation
-        return only_noise or best.chi2**0.5 < _LIKE * best.solution.signal
-
-    if not forward.parameters or (count is None and good()):
-        return ends
-    starts = _spread(forward, count - 1) if count else _promising(search, *_IF_QUICK)
-    for k, start in enumerate(starts, 2):
+    ends = []
+    for k, start in enumerate([own, *_spread(forward, count - 1)], 1):
+        name = f"start {k}, " * (count > 1)
         try:
-            ends.append(end_of(start, f"start {k}, "))
+            ends.append(search.settle(search.approach(start, name), name))
         except InputError as refusal:
+            if start is own:
+                raise
             notes.append(f"Start {k} could not run: {refusal}")
-        if count is None and good():
-            break
     return ends

@@ -46,6 +46,8 @@ def folded(key: object) -> str:
 
 def plain(value: Any) -> Any:
     """Turn NumPy values, tuples, ranges and typed tables into lists, numbers, dicts and text."""
+    if type(value) is float:  # an axis has thousands
+        return value
     if isinstance(value, Formula | WrittenOperator):
         return value.text
     if isinstance(value, np.ndarray | np.generic):

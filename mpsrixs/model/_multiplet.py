@@ -17,6 +17,7 @@ from mpsrixs.model._crystal_fields import tetragonal_field
 from mpsrixs.model._ion import CoreHole, Ion
 from mpsrixs.model._limits import Limits, count_states
 from mpsrixs.model._operator import Factor, Operator, from_products, terms_of, total
+from mpsrixs.model._remembered import remembered
 from mpsrixs.model._shells import Matrix, Shell, chopped, spin_orbit
 from mpsrixs.model._sites import (
     CORE,
@@ -44,6 +45,7 @@ def orbitals_of(shells: Sequence[Shell], ligands: bool) -> list[tuple[int, str]]
     return [(j, name) for j, shell in enumerate(shells) for name in shell.orbitals + of_ligands]
 
 
+@remembered
 def _one_body(matrix: Matrix, rows: _Places, columns: _Places) -> Operator:
     matrix = chopped(matrix)
     return from_products(
@@ -52,6 +54,7 @@ def _one_body(matrix: Matrix, rows: _Places, columns: _Places) -> Operator:
     )
 
 
+@remembered
 def _two_body(tensor: Matrix, first: _Places, second: _Places) -> Operator:
     """Return sum tensor[a, b, c, d] c+_a c+_b c_d c_c, with a and c among the first."""
     tensor = chopped(tensor)

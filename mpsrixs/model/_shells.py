@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpsrixs.model._remembered import remembered
 from mpsrixs.model._sites import ORBITAL_GROUPS
 from mpsrixs.model._wigner import clebsch_gordan
 
@@ -124,6 +125,7 @@ def angular_momentum(ell: int) -> Matrix:
     return np.array([(raising + raising.T) / 2, (raising - raising.T) / 2j, np.diag(m)])
 
 
+@cache
 def spin_orbit(ell: int) -> Matrix:
     """Return l.s."""
     return np.sum(list(map(np.kron, angular_momentum(ell), SPIN)), axis=0)
@@ -134,6 +136,7 @@ def in_real_orbitals(matrix: Matrix, ell: int) -> Matrix:
     return chopped(real_harmonics(ell).conj().T @ matrix @ real_harmonics(ell))
 
 
+@remembered
 def rotation(frame: Matrix, generators: Matrix) -> Matrix:
     """Return Wigner's D = exp(-i angle axis.J), which turns states to the rows of `frame`."""
     if np.array_equal(frame, np.eye(3)):
@@ -145,6 +148,7 @@ def rotation(frame: Matrix, generators: Matrix) -> Matrix:
     return chopped(states * np.exp(-1j * angles) @ states.conj().T)
 
 
+@remembered
 def turned_orbitals(frame: Matrix, ell: int) -> Matrix:
     """Return the real orbitals of the axes `frame` as columns, in those of the global axes."""
     return rotation(frame, in_real_orbitals(angular_momentum(ell), ell)).real
@@ -202,20 +206,18 @@ def monopole_between(first: int, second: int, mean: float, G: Mapping[int, float
     return sum((_mean_exchange(k, first, second) * radial for k, radial in G.items()), mean)
 
 
-def coulomb(shells: Sequence[tuple[int, Matrix]], integrals: Mapping[int, float]) -> Matrix:
-    """Return <ab|cd> = sum_k R^k c^k(a, c) c^k(d, b), given l and a real basis for each index."""
-
-    def between(k: int, left: tuple[int, Matrix], right: tuple[int, Matrix]) -> Matrix:
+@remembered
+def _unit_coulomb(k: int, shells: Sequence[tuple[int, Matrix]]) -> Matrix:
+    def between(left: tuple[int, Matrix], right: tuple[int, Matrix]) -> Matrix:
         return left[1].T @ with_spin(gaunt(k, left[0], right[0])) @ right[1]
 
     a, b, c, d = shells
-    return np.sum(
-        [
-            radial * np.einsum("qac,qdb->abcd", between(k, a, c), between(k, d, b))
-            for k, radial in integrals.items()
-        ],
-        axis=0,
-    )
+    return np.asarray(np.einsum("qac,qdb->abcd", between(a, c), between(d, b)))
+
+
+def coulomb(shells: Sequence[tuple[int, Matrix]], integrals: Mapping[int, float]) -> Matrix:
+    """Return <ab|cd> = sum_k R^k c^k(a, c) c^k(d, b), given l and a real basis for each index."""
+    return np.sum([R * _unit_coulomb(k, shells) for k, R in integrals.items()], axis=0)
 
 
 def multipole(core: Shell, valence: Shell) -> int | None:

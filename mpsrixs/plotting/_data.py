@@ -1,7 +1,8 @@
 """Data, simulation and residual side by side: of a fit, or of a result under measured data."""
 
 import itertools
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -90,6 +91,10 @@ class _Picture:
                 return values, labels[name]
         return None
 
+    def channel(self, name: str) -> str:
+        greek = {"pi": r"$\pi$", "sigma": r"$\sigma$"} if self.columns else {}
+        return "".join(greek.get(word, literal(word)) for word in re.split(r"(\W+)", name))
+
     def caption(self, k: int, among: Sequence[int] | None = None, shared: bool = False) -> str:
         """Say what a spectrum is; or only how it differs from some others, or what they share."""
         own, parts = self.data.isel(spectrum=k, point=0), []
@@ -100,7 +105,7 @@ class _Picture:
                 return bool(names)
             return shared != any(len({*self.data[n].values[list(among)]}) > 1 for n in names)
 
-        parts += [literal(own["channel"].item())] * shown("channel")
+        parts += [self.channel(own["channel"].item())] * shown("channel")
         if shown("omega_in"):
             parts.append(f"{INCIDENT} = {own['omega_in'].item():.6g} {self.unit}".strip())
         if shown(*MOMENTA) and not any(name in self.conditions for name in "HKL"):
@@ -230,24 +235,25 @@ class _Picture:
         main, *others = figure.subplots(
             1, count, sharex=True, squeeze=False, width_ratios=(3, 2)[:count]
         ).flat
-        step = 0.6 * self.top(shown)
+        step = float(f"{0.6 * self.top(shown):.2g}")
         for row, k in enumerate(shown):
             self.points(main, k, "measured", row * step)
             self.lines(main, k, row * step)
         main.set_yticks(
             step * np.arange(len(shown)), [self.caption(k, shown) for k in shown], fontsize="small"
         )
-        limits = np.array([-0.3, len(shown) + 0.8])
-        main.set(xlabel=self.energy_label(shown[0]), ylim=step * limits, ylabel="intensity")
+        limits = np.array([-0.55 if others else -0.2, len(shown) + 0.8])
+        main.set(xlabel=self.energy_label(shown[0]), ylim=step * limits)
+        main.set_ylabel(f"intensity, offset by {step:g}")
         self.legend(figure, main)
         for ax in others:
-            step = 2 * self.reach("residual", shown)
+            step = float(f"{2 * self.reach('residual', shown):.2g}")
             for row, k in enumerate(shown):
                 self.points(ax, k, "residual", row * step)
                 ax.axhline(row * step, color="tab:red", linewidth=0.8)
             ax.set_yticks(step * np.arange(len(shown)), [""] * len(shown))
             ax.set(xlabel=self.energy_label(shown[0]), ylim=step * limits)
-            ax.set_ylabel(f"{self.residual_label}, {step:.2g} apart")
+            ax.set_ylabel(f"{self.residual_label}, offset by {step:g}")
         figure.suptitle(self.caption(shown[0], shown, shared=True), fontsize="medium")
 
     def image(self, figure: Any, spectra: Sequence[int], sideways: bool = False) -> None:
@@ -339,6 +345,26 @@ class _Picture:
         return 0.6 + 1.6 * (2 + self.residuals) if self.columns == 1 else 2.6
 
 
+def _chosen(fit: xarray.Dataset, at: Mapping[str, Any]) -> xarray.Dataset:
+    """Keep the spectra that are nearest to one of the values of each condition."""
+    known = [str(name) for name, x in fit.coords.items() if x.dims == ("spectrum",)]
+    kept = np.ones(fit.sizes["spectrum"], dtype=bool)
+    for name, wanted in at.items():
+        if (key := "angle" if name == "incidence" and name not in known else name) not in known:
+            raise InputError(f"The spectra of this fit have no {name}. {suggest(name, known)}")
+        values, wanted = fit[key].values, np.atleast_1d(wanted)
+        if values.dtype.kind != "O" and wanted.dtype.kind in "fiu":
+            gaps = np.nan_to_num(np.abs(values - wanted[:, None]), nan=np.inf)
+            near = np.maximum(np.ptp(values[np.isfinite(values)]) / 2, 1e-9)
+            kept &= (gaps <= np.minimum(gaps.min(axis=1, keepdims=True), near)).any(axis=0)
+        else:
+            kept &= np.isin(values.astype(str), wanted.astype(str))
+        if not kept.any():
+            raise InputError(f"No spectrum that is left has {name} near {wanted.tolist()}.")
+    part = fit.isel(spectrum=kept, point=kept[fit["in_spectrum"].values])
+    return part.assign_coords(in_spectrum=("point", (kept.cumsum() - 1)[part["in_spectrum"]]))
+
+
 def plot_fit(
     fit: xarray.Dataset,
     *,
@@ -346,17 +372,19 @@ def plot_fit(
     columns: int | None = None,
     residuals: bool = True,
     vmax: float | None = None,
+    at: Mapping[str, Any] | None = None,
 ) -> Figure:
     """Draw the data, the fit with its components, and the residuals. Return the new figure.
 
     `kind` is "map", "dispersion", "stack", "cut" or "xas". By default each file gets its own.
     With 1 or 2 `columns`, the figure is made for a journal. `vmax` is the top of the intensity.
+    `at` picks spectra by their conditions, as `{"omega_in": 853.4}` or `{"L": [0, 0.5]}`.
     """
     if "simulation" not in fit:
         raise InputError("This result is no fit. Make one with 'mpsrixs fit'.")
     if kind is not None and (kind := kind.lower()) not in _KINDS:
         raise InputError(f"--kind {kind} is unknown. {suggest(kind, _KINDS)}")
-    picture = _Picture(fit, columns, residuals, vmax)
+    picture = _Picture(_chosen(fit, at or {}), columns, residuals, vmax)
     if len(rows := picture.rows(kind)) > _MOST_ROWS:
         raise InputError(
             f"That would be {len(rows)} rows of panels. Use --kind stack or map, or --omega-in."

@@ -21,6 +21,7 @@ _SPECIAL |= {
     "[": "{[}",
     "]": "{]}",
 }
+_PREFIX = r"^(parameters|model|spectrum|lattice)\.(crystal_field\.)?"
 _MOST_COLUMNS = 5  # of parameters, in one LaTeX table
 
 
@@ -85,6 +86,9 @@ def _tabular(header: list[str], rows: list[list[str]]) -> list[str]:
 def latex_table(fit: xarray.Dataset) -> str:
     """Return a table of the shared parameters, and one with a row for each member."""
     table = fit_table(fit)
+    short = table["parameter"].str.replace(_PREFIX, "", regex=True)
+    if short.nunique() == table["parameter"].nunique():
+        table["parameter"] = short
     table["text"] = list(map(_with_uncertainty, table.itertuples()))
     of_members = table["member"].notna() if "member" in table else table["value"].isna()
     shared, lines = table[~of_members], []

@@ -66,8 +66,7 @@ def test_a_long_valley_is_searched_to_both_sides(tmp_path):
     assert abs(fit.value[1] - 3) < 0.4 and "different minima" in fit.notes
 
 
-def test_a_slow_job_that_matches_nothing_keeps_its_start(monkeypatch):
-    monkeypatch.setattr("mpsrixs.fitting._starts._QUICK", 0)
+def test_a_job_that_matches_nothing_keeps_its_start():
     fit = mpsrixs.fit(dimer(), line(0.8), {"resolution": (0, 0.05)}, 0.02)
     assert fit.runs <= 2 and "too large for the stated errors" in fit.notes
 
@@ -148,13 +147,13 @@ def test_starts_that_end_apart_are_reported():
 
 
 @pytest.mark.slow
-def test_a_quick_job_gets_more_starts_if_it_fits_badly(monkeypatch):
+def test_a_job_gets_more_starts_if_it_fits_badly(monkeypatch):
     monkeypatch.setattr("mpsrixs.fitting._search.CLOSE", np.inf)  # or a stride would save it
     job, truth, exact = case("ring")
     fit = mpsrixs.fit(
         off_by(job, truth, (-1, -1, 1))[0], noisy(exact, 1), off_by(job, truth, (0, 0, 0))[1]
     )
-    assert abs(pulls(fit, truth)).max() < 3.5 and "different minima" in fit.notes
+    assert abs(pulls(fit, truth)).max() < 3.5 and "began elsewhere" in fit.notes
 
 
 def test_the_instrument_is_fitted_with_no_further_run():

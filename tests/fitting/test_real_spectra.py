@@ -1,0 +1,253 @@
+"""Further lines, self-absorption and series, against closed forms; and their tables and figures."""
+
+import csv
+import re
+import tomllib
+
+import numpy as np
+import pytest
+import xarray
+from fit_cases import COPPER, copper, pulls
+from helpers import cli
+from scipy.ndimage import gaussian_filter1d
+from scipy.special import voigt_profile
+
+import mpsrixs
+from mpsrixs import plotting
+from mpsrixs.fitting._crystal import q_over_pi
+from mpsrixs.fitting._request import Crystal
+from mpsrixs.fitting._series import members
+
+SIGMA = 8**-0.5 / np.log(2) ** 0.5
+OMEGA = np.linspace(-0.3, 1.2, 301)
+KELVIN = 8.617333262e-5
+DIMER = """
+unit = "eV"
+[lattice]
+kind = "chain"
+sites = 2
+[model]
+kind = "spin"
+spin = 0.5
+J = 0.33
+[spectrum]
+kind = "structure-factor"
+channels = ["zz"]
+q_over_pi = [[1.0]]
+eta = 0.02
+"""
+
+
+def dimer():
+    return tomllib.loads(DIMER)
+
+
+def triplet(J, q=1.0, resolution=0.0):
+    """The one line of a spin dimer."""
+    return np.sin(np.pi * q / 2) ** 2 / 2 * voigt_profile(OMEGA - J, SIGMA * resolution, 0.02)
+
+
+def measured(values, axis="omega", energies=OMEGA, error=1e-3):
+    return xarray.DataArray(values, {axis: energies, "error": (axis, 0 * values + error)}, axis)
+
+
+def values(fit, *names):
+    return fit.value.sel(parameter=list(names)).values
+
+
+def oscillator(centre, width, T, resolution):
+    fine = np.linspace(-1.3, 2.2, 35001) + 1e-9
+    chi = (1 / (centre**2 - fine**2 - 1j * width * fine)).imag * 2 * centre / np.pi
+    line = gaussian_filter1d(chi / (1 - np.exp(-fine / T)), SIGMA * resolution / 1e-4, truncate=6)
+    return np.interp(OMEGA, fine, line)
+
+
+@pytest.mark.parametrize(
+    ("keys", "line"),
+    [
+        ({}, voigt_profile(OMEGA - 0.7, SIGMA * np.hypot(0.1, 0.04), 0)),
+        ({"shape": "lorentzian"}, voigt_profile(OMEGA - 0.7, SIGMA * 0.04, 0.05)),
+        (
+            {"shape": "voigt", "gaussian_width": 0.03},
+            voigt_profile(OMEGA - 0.7, SIGMA * 0.05, 0.05),
+        ),
+        ({"shape": "oscillator"}, oscillator(0.7, 0.1, 150 * KELVIN, 0.04)),
+    ],
+    ids=["gaussian", "lorentzian", "voigt", "oscillator"],
+)
+def test_a_further_line_is_fitted_with_the_rest(keys, line):
+    data = {"data": measured(3 * triplet(0.3, 1, 0.04) + 0.4 * line + 2), "temperature_kelvin": 150}
+    vary = {"model.J": (0.2, 0.5), "extra.centre": (0.55, 1), "extra.width": (0.02, 0.3)}
+    fit = mpsrixs.fit(dimer(), data, vary, 0.04, components={"extra": keys})
+    found = values(fit, *vary, "extra.area[0]", "scale", "background")
+    np.testing.assert_allclose(found, [0.3, 0.7, 0.1, 0.4, 3, 2], rtol=2e-4)
+    np.testing.assert_allclose(fit.component.sel(part="extra"), 0.4 * line, atol=1e-3)
+    np.testing.assert_allclose(fit.component.sum("part"), fit.simulation)
+
+
+def test_an_area_is_never_negative():
+    dip = measured(triplet(0.33) + 2 - 0.05 * voigt_profile(OMEGA - 0.7, SIGMA * 0.1, 0))
+    fit = mpsrixs.fit(dimer(), dip, components={"extra": {"centre": 0.7, "width": 0.1}})
+    own = fit.sel(parameter="extra.area[0]")
+    assert own.value == 0 and own.at_bound and 0 < own.uncertainty < 0.01
+
+
+def nickel(**spectrum):
+    light = {"kind": "rixs", "channels": ["pi"], "gamma": 0.3, "eta": 0.05, "peak": 853.0}
+    light |= {"geometry": {"incidence": 20, "two_theta": 150}, "omega": OMEGA * 3}
+    model = {"kind": "multiplet", "ion": "Ni2+", "crystal_field": {"ten_dq": 1.1}}
+    return {"model": model, "spectrum": light | spectrum}
+
+
+def test_fluorescence_follows_the_incident_energy_and_an_xas_has_a_step():
+    job, energies = nickel(omega_in=[853.0, 853.5, 854.0]), np.linspace(850, 860, 101)
+    ion = mpsrixs.run(job).intensity[0, 0]
+    line = np.exp(-4 * np.log(2) * ((ion.omega_in - ion.omega - 851.2) / 0.5) ** 2)
+    xas = mpsrixs.run(nickel(kind="xas", omega_in=energies)).xas[0].values
+    step = 0.5 + np.arctan((energies - 856) / 0.4) / np.pi
+    data = [ion + 0.1 * line, measured(xas + 0.2 * step, "omega_in", energies)]
+    vary = {"decay.emitted": (850.5, 852.5), "decay.width": (0.1, 1)}
+    vary |= {"edge.centre": (854, 859), "edge.width": (0.2, 2)}
+    fit = mpsrixs.fit(job, data, vary, components={"decay": {}, "edge": {"shape": "step"}})
+    found = values(fit, *vary, "edge.height[3]", "decay.area[1]")
+    np.testing.assert_allclose(found, [851.2, 0.5, 856, 0.8, 0.2, 0.05 * 1.064467], atol=1e-4)
+
+
+def test_an_ion_absorbs_its_own_light():
+    fit = mpsrixs.fit(**copper(0))
+    assert fit.converged and abs(pulls(fit, COPPER)).max() < 3 and not fit.notes
+    assert fit.chi2_reduced == pytest.approx(1, abs=0.1) and fit.runs < 80
+    assert (fit.unabsorbed >= fit.component.sel(part="simulation")).all()
+
+
+def test_a_measured_xas_absorbs_both_beams():
+    job, energies = nickel(omega_in=[853.0]), np.linspace(845, 860, 1501)
+    job["spectrum"]["geometry"]["incidence"] = angles = [20, 75, 130]
+    ion = mpsrixs.run(job).intensity.squeeze().rename(incidence="angle").reset_coords(drop=True)
+
+    def mu(energy):
+        return 0.3 + np.exp(-((energy - 852.8) ** 2))
+
+    ratio = np.sin(np.radians(ion.angle)) / np.sin(np.radians(150 - ion.angle))
+    data = ion / (mu(853.0) + mu(853.0 - ion.omega) * ratio)
+    table = {"data": measured(7 * mu(energies) + 4, "omega_in", energies)}
+    job["spectrum"]["geometry"]["incidence"] = angles[0]
+    fit = mpsrixs.fit(job, data, {"self_absorption.background": (0.05, 2)}, self_absorption=table)
+    np.testing.assert_allclose(values(fit, "self_absorption.background", "scale"), [0.3, 1], 1e-3)
+
+
+SERIES = """
+[crystal]
+lattice_constants = [4, 5, 6]
+axes = [[0, 0, 0.5]]
+[components.phonon]
+centre = 0.08
+width = 0.05
+[vary]
+model.J = [0.2, 0.5]
+[sharing]
+model.J = "file"
+[[data]]
+files = "L{L}_run{run}.txt"
+table = "log.csv"
+"""
+
+
+@pytest.fixture(scope="module")
+def series(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("series"), np.random.default_rng(0)
+    for run, (L, J) in enumerate([(0.5, 0.30), (1, 0.32), (1.25, 0.34)], 9):
+        y = 5 * triplet(J, L) + L * voigt_profile(OMEGA - 0.08, SIGMA * 0.05, 0)
+        rows = np.transpose([OMEGA, y + rng.normal(0, 0.1, y.shape), 0 * y + 0.1])
+        name = f"L{L}_run{run}".replace(".", "p")
+        np.savetxt(folder / f"{name}.txt", rows, header="loss intensity error")
+    (folder / "log.csv").write_text("run,sample\n11,C & 50%\n9,=A\n10,B_1\n")
+    (folder / "job.toml").write_text(DIMER)
+    (folder / "list.toml").write_text(SERIES)
+    done = cli("fit", folder / "job.toml", "--data", folder / "list.toml", "-o", folder / "fit.nc")
+    assert done.returncode == 0, done.stderr
+    return folder
+
+
+def test_a_series_has_a_value_for_each_member(series):
+    table = mpsrixs.fit_table(mpsrixs.load(series / "fit.nc")).set_index("parameter")
+    own = table.loc["model.J"].sort_values("L")
+    np.testing.assert_allclose(
+        own[["L", "value"]], [[0.5, 0.3], [1, 0.32], [1.25, 0.34]], atol=1e-3
+    )
+    assert own["sample"].tolist() == ["=A", "B_1", "C & 50%"]
+    assert table.loc["scale", "value"] == pytest.approx(5, rel=0.01)
+
+
+def test_the_table_is_written_as_csv_and_latex(series):
+    assert not cli("export", series / "fit.nc", "--parameters", "-o", series / "t.csv").returncode
+    rows = list(csv.DictReader((series / "t.csv").read_text().splitlines()))
+    assert {row["sample"] for row in rows} == {"", "'=A", "B_1", "C & 50%"}
+    assert not cli("export", series / "fit.nc", "-o", series / "t.tex").returncode
+    text = (series / "t.tex").read_text()
+    value, error = re.search(r"C \\& 50\\%.*?\$(0\.3\d+)\((\d\d)\)\$", text).groups()
+    (row,) = (x for x in rows if (x["parameter"], x["sample"]) == ("model.J", "C & 50%"))
+    unit = 10.0 ** (2 - len(value))
+    assert abs(float(value) - float(row["value"])) <= unit / 2
+    assert abs(int(error) * unit - float(row["uncertainty"])) <= unit / 2
+
+
+def test_a_figure_for_a_journal(series):
+    fit = mpsrixs.load(series / "fit.nc")
+    figure = plotting.plot_fit(fit, columns=1, at={"L": [0.45, 1.25]})
+    assert figure.get_figwidth() == 3.375
+    assert [ax.get_title("left") for ax in figure.axes] == ["(a)", "(b)"]
+    labels = sorted(text.get_text() for text in figure.axes[0].get_yticklabels())
+    assert labels == ["$L$ = 0.5", "$L$ = 1.25"]
+    done = cli("plot", series / "fit.nc", "--columns", 2, "--at", "L=1", "-o", series / "f.svg")
+    assert not done.returncode and ">phonon</text>" in (series / "f.svg").read_text()
+    with pytest.raises(mpsrixs.InputError, match="has L near"):
+        plotting.plot_fit(fit, at={"L": 9})
+
+
+def test_momenta_follow_from_the_cell():
+    hexagonal = Crystal(lattice_constants=(3, 3, 9), angles=(90, 90, 120))
+    K = q_over_pi(hexagonal, [1 / 3, 1 / 3, 0], None)
+    np.testing.assert_allclose(K, [2 / 3, 2 / 3**0.5, 0], atol=1e-9)  # |K| = 4 pi / 3a
+    turned = Crystal(lattice_constants=(5.4, 5.4, 13), axes=[(0.5, 0.5, 0), (-0.5, 0.5, 0)])
+    assert q_over_pi(turned, [1, 0, 0], None)[:2] == [1, -1]
+    chain = Crystal(lattice_constants=(7, 13, 6), axes=[(0, 0, 0.5)], zone_centre=(0, 0, 1))
+    assert q_over_pi(chain, [7.5, -7.5, 0.25], None) == [-0.75]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "scan,incidence\n2,20.5\n10,30\n",
+        "\ufeffScan log\r\n\r\nscan;Incidence (deg)\r\n2;20,5\r\n10;30\r\n;\r\n",
+        "# scan  incidence\n  10  30\n  2  20.5\n",
+        'scan\t"incidence"\n002\t20.5\n010\t30\n',
+    ],
+)
+def test_a_table_is_read_as_people_write_it(tmp_path, text):
+    for scan in (10, 2):
+        (tmp_path / f"s{scan}.dat").touch()
+    (tmp_path / "log.txt").write_bytes(text.encode())
+    entry = {"files": str(tmp_path / "s{scan}.dat"), "table": tmp_path / "log.txt"}
+    found = {x["file"][len(str(tmp_path)) + 1 :]: x["incidence"] for x in members("", entry, [])}
+    assert found == {"s2.dat": 20.5, "s10.dat": 30}
+
+
+@pytest.mark.parametrize(
+    ("entry", "options", "message"),
+    [
+        ({"L": 1}, {}, "need the lattice constants"),
+        ({}, {"components": {"x": {"centre": 0.1}}}, "x.width is missing"),
+        ({}, {"components": {"scale": {}}}, "needs another name"),
+        ({}, {"components": {"x": {"shape": "step", "centre": 0, "width": 1}}}, "needs an XAS"),
+        ({}, {"components": {"x": {"emitted": 1, "width": 1}}}, "have an incident energy"),
+        ({}, {"self_absorption": {"background": 0.2}}, "needs the incidence"),
+        ({}, {"sharing": {"model.J": "each"}}, "has no bounds"),
+        ({}, {"window": (5, 6)}, "holds no point"),
+        ({"table": {"incidense": [1]}}, {}, "Did you mean 'incidence'"),
+        ({"table": {"H": [1], "K": [1, 2]}}, {}, "lists of one length"),
+    ],
+)
+def test_a_fault_is_named(entry, options, message):
+    with pytest.raises(mpsrixs.InputError, match=message):
+        mpsrixs.fit(dimer(), {"data": measured(triplet(0.3))} | entry, **options)
