@@ -98,8 +98,8 @@ def copper_map(levels, incidences, omega, eta, gamma=0.3, two_theta=130.0, floor
                 for form, line in lines
             )
             if floor is not None:
-                mu_in = floor + np.sum(e_in[:2] ** 2)
-                mu_out = floor + np.sum(e_out[:2] ** 2) * gamma**2 / (omega**2 + gamma**2)
+                mu_in = floor + 1.5 * np.sum(e_in[:2] ** 2)
+                mu_out = floor + 1.5 * np.sum(e_out[:2] ** 2) * gamma**2 / (omega**2 + gamma**2)
                 part = part / (mu_in + mu_out * np.sin(theta) / np.sin(out))
             row = row + part
         rows.append(row)

@@ -14,7 +14,7 @@ from typer import Argument, Option
 from mpsrixs._errors import InputError, suggest
 from mpsrixs._files import check_table_path, check_writable, replacing, resolved
 from mpsrixs._version import __version__
-from mpsrixs.cli._data_options import Data, Picks, with_reading
+from mpsrixs.cli._data_options import Data, Picks, parse_range, with_reading
 
 BAD_INPUT = 2
 app = typer.Typer(
@@ -297,6 +297,13 @@ def plot(
         Option(min=1, max=2, help="For a journal: so many columns wide, with panel letters."),
     ] = None,
     residuals: Annotated[bool, Option(help="Draw them beside a fit.")] = True,
+    window: Annotated[
+        str | None, Option(metavar="FROM:TO", help="Of a fit, draw only these energies.")
+    ] = None,
+    parameter: Annotated[
+        list[str] | None,
+        Option(metavar="KEY[=NAME]", help="Of a fit to a series, draw this along the series."),
+    ] = None,
     data: Data = None,
     elastic: Annotated[
         float | None, Option(help="Fit the scale without |loss| below this.")
@@ -306,10 +313,16 @@ def plot(
     from mpsrixs.cli import _show
 
     view = _show.View(kind, omega=omega, vmax=vmax, columns=columns, residuals=residuals)
+    view = view._replace(window=parse_range(window, "--window", "0:0.6") if window else None)
+    view = view._replace(parameters=_names(parameter))
     picks = Picks(channel or [], _show.momentum_texts(q or [], q_over_pi or []), omega_in or [])
     _show.plot(
         result, output, view, picks, at or [], resolution, title, data or [], reading, elastic
     )
+
+
+def _names(texts: list[str] | None) -> dict[str, str]:
+    return {key.strip(): name for key, _, name in (text.partition("=") for text in texts or [])}
 
 
 @app.command()
@@ -323,14 +336,20 @@ def export(
             help="Of a fit, write these and not its points. A .tex file always does.",
         ),
     ] = False,
+    only: Annotated[
+        list[str] | None,
+        Option(metavar="KEY[=NAME]", help="A parameter to keep, and its name in LaTeX."),
+    ] = None,
 ) -> None:
     """Write a result, levels or a fit as a tidy CSV table; or a fit's parameters as LaTeX."""
     from mpsrixs.results._dataset import load
     from mpsrixs.results._export import export_csv, export_parameters
 
     check_table_path(output, result)
-    write = export_parameters if parameters or output.suffix.lower() == ".tex" else export_csv
-    write(load(result), output)
+    if parameters or only or output.suffix.lower() == ".tex":
+        export_parameters(load(result), output, _names(only))
+    else:
+        export_csv(load(result), output)
     print(f"Wrote {output}.")
 
 

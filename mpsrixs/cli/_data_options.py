@@ -73,6 +73,16 @@ def _reading(
     """Its arguments are those of `read_measured`."""
 
 
+def parse_range(text: str, flag: str, example: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(":"))
+    except ValueError:
+        raise InputError(
+            f"{flag} needs two numbers with a colon between them, as in {example}."
+        ) from None
+    return low, high
+
+
 def numbers_in(text: str, flag: str) -> list[float]:
     try:
         return [float(word) for word in text.strip("[]() ").replace(",", " ").split()] or [

@@ -12,23 +12,13 @@ import xarray
 from mpsrixs._errors import InputError
 from mpsrixs._files import check_result_path
 from mpsrixs.cli._compute import NOT_CONVERGED, stopping, written_somewhere
-from mpsrixs.cli._data_options import Picks, numbers_in, one_for_each
+from mpsrixs.cli._data_options import Picks, numbers_in, one_for_each, parse_range
 from mpsrixs.cli._progress import compile_notice
 from mpsrixs.fitting._fit import fit_job
 from mpsrixs.fitting._request import is_list_of_data, listed_files
 from mpsrixs.results._dataset import save
 
 _LINE_SECONDS = 10
-
-
-def _range(text: str, flag: str, example: str) -> tuple[float, float]:
-    try:
-        low, high = map(float, text.split(":"))
-    except ValueError:
-        raise InputError(
-            f"{flag} needs two numbers with a colon between them, as in {example}."
-        ) from None
-    return low, high
 
 
 def _channel(text: str | None) -> Any:
@@ -117,12 +107,14 @@ def fit(
     listed = [file for path in data[0] if is_list_of_data(path) for file in listed_files(path)]
     check_result_path(output, source, *data[0], *data[2], *listed)
     pairs = [text.partition("=") for text in vary]
-    bounds = {key.strip(): _range(text, f"--vary {key}", "model.U=4:12") for key, _, text in pairs}
+    bounds = {
+        key.strip(): parse_range(text, f"--vary {key}", "model.U=4:12") for key, _, text in pairs
+    }
     if len(bounds) < len(pairs):
         raise InputError("--vary names a key twice. Keep one pair of bounds.")
-    exclude = [_range(text, "--exclude", "-0.1:0.1") for text in options.pop("exclude") or []]
+    exclude = [parse_range(text, "--exclude", "-0.1:0.1") for text in options.pop("exclude") or []]
     if options["window"]:
-        options["window"] = _range(options["window"], "--window", "-0.5:4")
+        options["window"] = parse_range(options["window"], "--window", "-0.5:4")
     options = {key: _number_or_word(x) if isinstance(x, str) else x for key, x in options.items()}
     started = printed = time.monotonic()
 

@@ -21,6 +21,7 @@ from mpsrixs.plotting import plot_fit
 from mpsrixs.plotting._figures import View, comparison, overview, save_titled
 from mpsrixs.plotting._journal import check_figure_path, for_journal
 from mpsrixs.plotting._labels import nearest, select
+from mpsrixs.plotting._parameters import plot_parameters
 from mpsrixs.results._dataset import load, safe_name, scanned_axes
 
 
@@ -179,9 +180,10 @@ def _with_data(
 
 
 def _fit_figure(fit: xarray.Dataset, kind: str | None, view: View, at: dict[str, Any]) -> Figure:
-    return plot_fit(
-        fit, kind=kind, columns=view.columns, residuals=view.residuals, vmax=view.vmax, at=at
-    )
+    if view.parameters:
+        return plot_parameters(fit, view.parameters, columns=view.columns)
+    options = {key: getattr(view, key) for key in ("columns", "residuals", "vmax", "window")}
+    return plot_fit(fit, kind=kind, at=at, **options)
 
 
 def plot(
@@ -221,6 +223,8 @@ def plot(
         figure = _with_data(result, view, picks, resolution, data, reading, elastic)
     elif "simulation" in result:
         figure = _fit_figure(result, view.kind, view, conditions)
+    elif view.window or view.parameters:
+        raise InputError(f"--window and --parameter are for a fit, and {source} is none.")
     else:
         flags = ("--channel", "--q", "--omega-in")
         channel, q, omega_in = (

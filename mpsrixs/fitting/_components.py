@@ -35,14 +35,33 @@ def _resolved(
     return np.asarray(line(energy[:, None] + SIGMA * resolution * _NODES) @ weights / weights.sum())
 
 
+def _resolved_oscillator(
+    energy: RealArray, resolution: float, centre: float, width: float, temperature: float
+) -> RealArray:
+    """A sharp line would fall between the nodes, so its two poles are convolved in closed form."""
+    poles = []
+    if width < abs(centre):
+        damped = math.sqrt(centre**2 - width**2 / 4)
+        n = 1 / math.expm1(min(damped / temperature, 700)) if temperature else 0.0
+        poles = [(damped, (1 + n) * abs(centre) / damped), (-damped, n * abs(centre) / damped)]
+
+    def of_poles(x: RealArray, sigma: float) -> RealArray:
+        return sum((area * profile(x - at, width / 2, sigma) for at, area in poles), 0 * x)
+
+    def rest(x: RealArray) -> RealArray:
+        return _oscillator(x, centre, width, temperature) - of_poles(x, 0.0)
+
+    return of_poles(energy, SIGMA * resolution) + _resolved(rest, energy, resolution)
+
+
 def component_shape(
-    name: str, shape: str, spectrum: Spectrum, numbers: Mapping[str, float]
+    name: str, shape: str, spectrum: Spectrum, numbers: Mapping[str, float], resolution: float
 ) -> RealArray:
     """Return a component as the instrument shows it, at one spectrum's points."""
     if f"{name}.width" not in numbers:  # it belongs to the other kind of spectrum
         return np.zeros(len(spectrum.sigma))
     axis = "omega_in" if spectrum.curve.absorption else "omega"
-    energy, resolution = spectrum.curve.energy - numbers[f"{axis}_offset"], numbers["resolution"]
+    energy = spectrum.curve.energy - numbers[f"{axis}_offset"]
     width = max(numbers[f"{name}.width"], _NARROWEST * np.ptp(energy))
     if (centre := numbers.get(f"{name}.centre")) is None:  # a fluorescence line
         centre = (
@@ -52,8 +71,7 @@ def component_shape(
         case "gaussian":
             return profile(energy - centre, 0.0, SIGMA * math.hypot(width, resolution))
         case "oscillator":
-            T = spectrum.temperature
-            return _resolved(lambda x: _oscillator(x, centre, width, T), energy, resolution)
+            return _resolved_oscillator(energy, resolution, centre, width, spectrum.temperature)
         case "step":
             return _resolved(
                 lambda x: 0.5 + np.arctan(2 * (x - centre) / width) / np.pi, energy, resolution

@@ -20,10 +20,13 @@ def _cell(crystal: Crystal) -> RealArray:
     return np.asarray(np.array(crystal.lattice_constants)[:, None] * np.linalg.cholesky(cosines))
 
 
-def q_over_pi(crystal: Crystal, hkl: Sequence[float], unit: float | None) -> list[float]:
+def q_over_pi(
+    crystal: Crystal, hkl: Sequence[float], unit: float | None, square: bool = False
+) -> list[float]:
     """Return the components along the model's x, y and z.
 
     The model's `unit` of length is in angstroms, and by default the length of its x axis.
+    A `square` cell stands for the crystal's two axes, whatever their lengths and their angle.
     """
     cell = _cell(crystal)
     given = np.array(crystal.axes or np.eye(3)[:2]) @ cell
@@ -34,4 +37,6 @@ def q_over_pi(crystal: Crystal, hkl: Sequence[float], unit: float | None) -> lis
     axes += [np.cross(*axes)] if len(axes) == 2 else []
     reduced = np.subtract(hkl, crystal.zone_centre)
     transfer = 2 * np.linalg.solve(cell, reduced) * (unit or np.linalg.norm(given[0]))
+    if square:
+        axes[: len(given)] = given / np.linalg.norm(given[0])
     return [round(float(axis @ transfer), 12) + 0 for axis in axes]

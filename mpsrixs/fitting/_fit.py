@@ -20,11 +20,20 @@ from mpsrixs.fitting._parameters import spans
 from mpsrixs.fitting._request import Options, read_request
 from mpsrixs.fitting._runs import Runs
 from mpsrixs.fitting._search import Minimum, Search
-from mpsrixs.fitting._spectra import measured_axes, spectra_of, stand_ins
+from mpsrixs.fitting._spectra import angles_left_to, measured_axes, spectra_of, stand_ins
 from mpsrixs.fitting._starts import along_the_valley, from_several
 from mpsrixs.fitting._uncertainty import Uncertainty, uncertainty_at
-from mpsrixs.job._read import JobLike, as_written, job_data, job_text, read_job, with_changes
+from mpsrixs.job._read import (
+    JobLike,
+    as_written,
+    job_data,
+    job_text,
+    read_job,
+    value_at,
+    with_changes,
+)
 from mpsrixs.measured._curves import side_by_side
+from mpsrixs.measured._names import unit_in
 from mpsrixs.results._dataset import FORMAT_VERSION
 from mpsrixs.runtime._task import Progress
 from mpsrixs.spectra.kinds._table import KINDS
@@ -89,6 +98,7 @@ def _dataset(
         "chi2": best.chi2,
         "chi2_reduced": best.chi2 / search.freedom,
         "degrees_of_freedom": search.freedom,
+        "serial_correlation": best.serial_correlation,
         "converged": int(not problems),
         **({"problems": "\n".join(problems)} if problems else {}),
         "notes": "\n".join(notes),
@@ -101,6 +111,8 @@ def _dataset(
     result = side_by_side(
         [s.curve for s in linear.spectra], best.solution.model, linear.used, attrs
     )
+    if "angle" in result.coords and len(kinds := {s.kind_of_angle for s in linear.spectra}) == 1:
+        result["angle"].attrs["long_name"] = kinds.pop()
     if kind := KINDS.get(job.spectrum.kind):
         result["energy"].attrs["long_name"] = kind.omega_label
     at_bound = np.append(_notes.at_bounds(parameters, best.x, found), best.solution.held)
@@ -132,10 +144,11 @@ def fit_job(
     report: Callable[[str], None] = _log.info,
 ) -> xarray.Dataset:
     tables = job_data(job)
+    notes, unit = list[str](), unit_in(str(value_at(tables, "unit") or "eV"))
+    request = read_request(data, vary, options, notes, unit)
+    tables = with_changes(tables, angles_left_to(request.entries, tables))
     missing = stand_ins(tables)
-    tables = with_changes(tables, missing)
-    typed, notes = read_job(tables), list[str]()
-    request = read_request(data, vary, options, notes)
+    typed = read_job(tables := with_changes(tables, missing))
     spectra, chosen = list(spectra_of(tables, typed, request, notes)), request.options
     linear = Linear(spectra, chosen)
     known_errors = all(s.has_errors for s in spectra)

@@ -1,5 +1,6 @@
 """From the values of the parameters to the shapes of which each measured spectrum is a sum."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +20,7 @@ from mpsrixs.fitting._spectra import Spectrum, spelt
 from mpsrixs.job._read import read_job
 from mpsrixs.job._tables import Job
 from mpsrixs.krylov._space import RealArray
+from mpsrixs.spectra.paths._beams import ISOTROPIC
 
 _INSTRUMENT = ("resolution", "omega_offset", "omega_in_offset")
 
@@ -57,11 +59,9 @@ def _simulated(
     parts = [(w, values[names.index(spelt(name))]) for name, w in probe.channels.items()]
     if probe.curve.absorption:
         xas = np.sum([w * own for w, own in parts], axis=0)
-        return at(
-            energies,
-            broadened(energies, xas, resolution * probe.broadened),
-            probe.curve.energy - incident,
-        )
+        at_peak = not probe.broadened and ISOTROPIC in probe.channels
+        wanted = np.array([light.L3_peak]) if at_peak else probe.curve.energy - incident
+        return at(energies, broadened(energies, xas, resolution * probe.broadened), wanted)
     q = light.q_over_pi.index(probe.q) if probe.q and isinstance(light.q_over_pi, list) else 0
     where = energies[0] if probe.omega_in is None else probe.omega_in - incident
     row = np.sum([w * at(energies, own[q], np.array([where]))[0] for w, own in parts], axis=0)
@@ -115,14 +115,12 @@ class Forward:
             if self._options.elastic_peak != "none":
                 key: Any = "elastic", s.number, run.name, setting
                 rows[-1][2] = part(key, partial(_elastic, s, run, *setting[:2]))
+            of_job = 0.0 if s.curve.absorption else run.job.spectrum.omega_resolution or 0.0
+            resolution = math.hypot(setting[0], of_job)
             for name, component in self._options.components.items():
-                key = (
-                    name,
-                    s.number,
-                    setting,
-                    *(v for k, v in own.items() if k.startswith(f"{name}.")),
-                )
-                rows[-1].append(part(key, partial(component_shape, name, component.shape, s, own)))
+                values = (value for key, value in own.items() if key.startswith(f"{name}."))
+                shape = partial(component_shape, name, component.shape, s, own, resolution)
+                rows[-1].append(part((name, s.number, setting, resolution, *values), shape))
         # A peak that is left out, as the elastic one often is, also has most of the error.
         noise = max(
             run.error * (run.values.max() / top) ** 0.5 if top else 0.0

@@ -125,7 +125,9 @@ class Jobs:
         shifts = sizes("omega_offset").max(), sizes("omega_in_offset").max()
         gamma, xas = min(light.gamma or 1.0, light.gamma_L2 or np.inf), members[0].curve.absorption
         energies = np.unique(np.concatenate([s.curve.energy for s in members]))
-        if resolution or shifts[xas] or len(energies) > _MOST_EXACT:
+        if with_peak := not members[0].broadened:  # the self-absorption's XAS is scaled by it
+            energies = np.append(energies, light.L3_peak or 0.0)
+        if with_peak or resolution or shifts[xas] or len(energies) > _MOST_EXACT:
             width = gamma if xas else _instrument.width_to_resolve(light)
             energies = _instrument.whole_grid(energies, width, shifts[xas], (least, resolution))
         if xas:

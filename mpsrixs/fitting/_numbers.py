@@ -71,6 +71,8 @@ class Numbers:
     def _add(self, parameter: Parameter, sharing: Any, applies: _Applies) -> None:
         """Give some spectra a number: the parameter's start, unless `sharing` lets it vary."""
         places: dict[str, int] = {}
+        if sharing != "none" and not any(map(applies, self._spectra)):
+            raise InputError(f"{parameter.name} cannot vary, since no spectrum would use it.")
         for spectrum in filter(applies, self._spectra):
             if not (key := label(parameter.name, sharing, spectrum)):
                 self._fixed[spectrum.number][parameter.name] = parameter.start
@@ -147,6 +149,8 @@ class Numbers:
                 )
             raise InputError(f"{key} is no number of this fit. {suggest(key, names)}")
         for key in self._sharing:
+            if key.endswith(".area") or key in ("scale", "background", "slope", "elastic_peak"):
+                raise InputError(f'{key} does not belong in sharing. Write {key} = "each" or so.')
             raise InputError(
                 f"sharing names {key}, which has no bounds. Add it to vary, as spelt here."
             )

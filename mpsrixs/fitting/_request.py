@@ -239,7 +239,11 @@ def _options(given: dict[str, Any], problems: list[str]) -> Options:
 
 
 def read_request(
-    data: Any, vary: Mapping[str, Any] | None, options: Mapping[str, Any], notes: list[str]
+    data: Any,
+    vary: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+    notes: list[str],
+    unit: str | None,
 ) -> Request:
     """What is given here replaces what a file says."""
     items, stated, bounds = list[Any](), dict[str, Any](), dict[str, Any]()
@@ -255,7 +259,7 @@ def read_request(
     for k, item in enumerate(items):
         if not isinstance(item, dict):
             item = {"file": item} if isinstance(item, str | os.PathLike) else {"data": item}
-        for member in _series.members(where := f"data[{k}].", item, notes):
+        for member in _series.members(where := f"data[{k}].", item, notes, unit):
             entry = read_table(Entry, plain(_with_text_paths(member)), where, problems)
             if isinstance(entry, Entry) and (entry.file is None) == (entry.data is None):
                 problems.append(f"data[{k}] needs either a file or, in Python, its data.")

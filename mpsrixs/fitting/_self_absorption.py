@@ -19,7 +19,7 @@ from mpsrixs.fitting._spectra import Spectrum, measured_data, spelt
 from mpsrixs.job._tables import Job
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.measured._curves import Curve, curves_of
-from mpsrixs.spectra.paths._beams import detected
+from mpsrixs.spectra.paths._beams import ISOTROPIC, detected
 
 _REVERSED = {"left": "right", "right": "left"}  # a beam that runs backwards has the other hand
 # Without the widths of the final state, a step in one of them needs no new XAS.
@@ -33,6 +33,7 @@ class _Part:
     scattered: int
     incoming: int | None = None
     outgoing: int | None = None
+    peak: int | None = None  # of the isotropic XAS, which is the unit of the absorption
 
 
 def _path_ratio(spectrum: Spectrum) -> float:
@@ -79,6 +80,8 @@ class SelfAbsorbed:
             self._xas = _measured_xas(table, job, scattered)
         elif table and job.model.kind != "multiplet":
             raise InputError("self_absorption.file is missing. Only ions can use their own XAS.")
+        elif table and job.spectrum.L3_peak is None:
+            raise InputError("self_absorption needs spectrum.peak, or the file of a measured XAS.")
         self.probes: list[Spectrum] = []
         self._parts = [list(self._split(spectrum)) for spectrum in spectra]
 
@@ -89,6 +92,7 @@ class SelfAbsorbed:
     def _absorption(self, spectrum: Spectrum, light: str, incidence: float) -> int:
         energies = (spectrum.omega_in or 0.0) - np.append(spectrum.curve.energy, 0)
         grid = whole_grid(energies, self._gamma, self._gamma, (0, 0))
+        grid = grid[:1] if light == ISOTROPIC else grid  # the job's own peak takes its place
         return self._probe(
             replace(
                 spectrum,
@@ -107,6 +111,7 @@ class SelfAbsorbed:
             yield _Part(self._probe(spectrum))
             return
         incidence, two_theta = spectrum.geometry["incidence"], spectrum.geometry["two_theta"]
+        peak = self._absorption(spectrum, ISOTROPIC, incidence)
         for channel, weight in spectrum.channels.items():
             first = spelt(channel).split("-")[0]
             incoming = self._absorption(spectrum, first, incidence)
@@ -114,7 +119,7 @@ class SelfAbsorbed:
                 # The outgoing beam, run backwards, comes in at this angle.
                 back = _REVERSED.get(second, second), 180 - two_theta + incidence
                 own = self._probe(replace(spectrum, channels={f"{first}-{second}": weight}))
-                yield _Part(own, incoming, self._absorption(spectrum, *back))
+                yield _Part(own, incoming, self._absorption(spectrum, *back), peak)
 
     def _mu(
         self, shapes: Sequence[RealArray], probe: int | None, energies: RealArray, offset: float
@@ -129,10 +134,7 @@ class SelfAbsorbed:
         self, shapes: Sequence[RealArray], numbers: Sequence[Mapping[str, float]]
     ) -> list[tuple[RealArray, RealArray]]:
         """Return each spectrum, with and without the resonant absorption of the outgoing beam."""
-        of_xas = (
-            shape.max() for shape, p in zip(shapes, self.probes, strict=True) if not p.broadened
-        )
-        peak, found = max(of_xas, default=1.0) or 1.0, []
+        found = []
         for spectrum, parts, own in zip(self._spectra, self._parts, numbers, strict=True):
             if (ratio := self._ratios.get(spectrum.number)) is None:
                 found.append((shapes[parts[0].scattered],) * 2)
@@ -143,6 +145,7 @@ class SelfAbsorbed:
             emitted = incident - (spectrum.curve.energy - own["omega_offset"])
             both = np.zeros((2, len(emitted)))
             for part in parts:
+                peak = 1.0 if part.peak is None else shapes[part.peak][0]
                 mu_in = floor + self._mu(shapes, part.incoming, np.array([incident]), offset) / peak
                 mu_out = floor + np.outer(
                     [1, 0], self._mu(shapes, part.outgoing, emitted, offset) / peak

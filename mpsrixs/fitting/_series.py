@@ -11,6 +11,7 @@ from typing import Any
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.fitting._log import read_log, value_of
 from mpsrixs.job._fields import plain
+from mpsrixs.measured._names import unit_in
 
 Row = dict[str, Any]
 KEYS = ("files", "table", "columns")
@@ -45,33 +46,53 @@ def _rows(where: str, table: Any) -> list[Row]:
     return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
 
 
-def _name(where: str, written: str, columns: Mapping[str, str]) -> str:
+def _check_unit(where: str, written: str, name: str, stated: str, unit: str | None) -> None:
+    """Nothing is converted, so a header must not state another unit than the job's."""
+    of_key = "temperature_kelvin" if name.endswith("kelvin") else name.rpartition(".")[2]
+    if allowed := next((units for keys, units in _UNITS.items() if of_key in keys.split()), None):
+        wrong = stated.lower() not in allowed
+    elif name in _KNOWN.values() or name.partition(".")[0].lower() in _TABLES_OF_A_JOB:
+        wrong = unit is not None and unit_in(stated) not in (None, unit)
+    else:
+        return
+    if wrong:
+        raise InputError(
+            f"{where}table gives {name} in {stated}, which is not converted. Give it in "
+            f"{allowed[0] if allowed else unit}; or if it is, take the unit out of '{written}'."
+        )
+
+
+def _name(where: str, written: str, columns: Mapping[str, str], unit: str | None = None) -> str:
     """Return the key that a column or a field of the pattern stands for, or else its plain name."""
     found = _UNIT.search(written)
-    bare, unit = written[: found.start() if found else None].strip(), found and found[1].strip()
-    if renamed := columns.get(written) or columns.get(bare):
-        return _KNOWN.get(renamed.lower(), renamed)
-    spelt = bare.lower().replace(" ", "_").replace("-", "_")
-    if spelt in ("t", "temperature") and unit and unit.lower() in _UNITS["temperature_kelvin"]:
-        return "temperature_kelvin"
-    if name := _KNOWN.get(spelt):
-        allowed = next((units for names, units in _UNITS.items() if name in names.split()), ("ev",))
-        if unit and unit.lower() not in allowed:
-            raise InputError(
-                f"{where}table gives {name} in {unit}, which is not converted. If that is the "
-                f'unit that the job needs, say so: columns = {{ "{written}" = "{name}" }}.'
-            )
-        return name
-    if close := difflib.get_close_matches(spelt, _KNOWN, 1, 0.75):
+    bare, stated = written[: found.start() if found else None].strip(), found and found[1].strip()
+    name = columns.get(written) or columns.get(bare) or bare
+    spelt, (table, dot, key) = name.lower().replace(" ", "_").replace("-", "_"), name.partition(".")
+    if spelt in ("t", "temperature") and (stated or "").lower() in _UNITS["temperature_kelvin"]:
+        spelt = "temperature_kelvin"
+    if dot and table.lower() in (*_TABLES_OF_A_JOB, "read"):
+        name = f"{table.lower()}.{key}"
+    elif spelt in _KNOWN:
+        name = _KNOWN[spelt]
+    elif name == bare and (close := difflib.get_close_matches(spelt, _KNOWN, 1, 0.75)):
         raise InputError(
             f"{where}names '{written}', which is no key. Did you mean '{_KNOWN[close[0]]}'? Rename "
             f'it, in the file or as columns = {{ "{written}" = "{_KNOWN[close[0]]}" }}.'
         )
-    return bare
+    if stated:
+        _check_unit(where, written, name, stated, unit)
+    return name
 
 
-def _natural(text: str) -> list[Any]:
-    return [int(x) if k % 2 else x for k, x in enumerate(re.split(r"(\d+)", text))]
+def _by_numbers(paths: list[str]) -> list[str]:
+    """Sort names by the numbers in them. A dash is a minus only if some names lack it."""
+    common = len(os.path.commonprefix(paths).rstrip("0123456789.,p"))  # noqa: RUF071
+
+    def key(path: str) -> list[Any]:
+        parts = re.split(r"(^-?\d+(?:[.,p]\d+)?|\d+(?:[.,p]\d+)?)", path[common:])
+        return [value_of(part) if k % 2 else part for k, part in enumerate(parts)]
+
+    return sorted(paths, key=key)
 
 
 def _matches(where: str, pattern: str, columns: Mapping[str, str]) -> list[Row]:
@@ -83,7 +104,7 @@ def _matches(where: str, pattern: str, columns: Mapping[str, str]) -> list[Row]:
     groups = {"*": ".*?", "?": "."}
     regex = "".join(groups.get(x, "(.+?)") if k % 2 else re.escape(x) for k, x in enumerate(parts))
     fields = [_name(f"{where}files ", x[1:-1], columns) for x in parts[1::2] if x not in groups]
-    found = (re.fullmatch(regex, path) for path in sorted(glob.glob(wild), key=_natural))
+    found = (re.fullmatch(regex, path) for path in _by_numbers(glob.glob(wild)))
     rows = [
         dict(zip(fields, map(value_of, x.groups()), strict=True)) | {"file": x[0]}
         for x in found
@@ -102,7 +123,10 @@ def _joined(where: str, files: list[Row], rows: list[Row], notes: list[str]) -> 
                 f"{where}files matches {len(files)} files, and its table has {len(rows)} rows. "
                 "Give one for each, or a column that the pattern has as a {field}."
             )
-        return [file | row for file, row in zip(files, rows, strict=True)]
+        pairs = list(zip(files, rows, strict=True))
+        told = (f"{os.path.basename(file['file'])} with {[*row.values()]}" for file, row in pairs)
+        notes.append(f"{where}table is paired with the files in order: {'; '.join(told)}.")
+        return [file | row for file, row in pairs]
 
     def same(file: Row, row: Row) -> bool:
         own = file | {"file": os.path.basename(file["file"])}
@@ -116,13 +140,15 @@ def _joined(where: str, files: list[Row], rows: list[Row], notes: list[str]) -> 
             )
     if unused := sum(not any(same(file, row) for file in files) for row in rows):
         notes.append(f"{where}table has {unused} row(s) that match no file.")
-    pairs = (row | file for row in rows for file in files if same(file, row))
-    return list({repr(row): row for row in pairs}.values())
+    joined = (row | file for row in rows for file in files if same(file, row))
+    return list({repr(row): row for row in joined}.values())
 
 
-def _entry(base: Row, row: Row) -> Row:
+def _entry(where: str, base: Row, row: Row) -> Row:
     entry, labels = dict(base), {}
     if momentum := [row[name] for name in _MOMENTA if name in row]:
+        if lacking := [name for name in _MOMENTA[: len(momentum)] if name not in row]:
+            raise InputError(f"{where[:-1]} gives only some of q. Add {lacking[0]} to its table.")
         entry["q_over_pi"] = momentum
     for name, value in row.items():
         table, _, inner = name.partition(".")
@@ -138,7 +164,7 @@ def _entry(base: Row, row: Row) -> Row:
     return entry | {"labels": entry.get("labels", {}) | labels}
 
 
-def members(where: str, item: Row, notes: list[str]) -> Iterator[Row]:
+def members(where: str, item: Row, notes: list[str], unit: str | None = None) -> Iterator[Row]:
     """Yield the plain entries that an entry stands for. `where` begins the names of its keys."""
     keys = {str(key).lower(): key for key in item}
     pattern, table, columns = (item.get(keys.get(key, key)) for key in KEYS)
@@ -158,7 +184,7 @@ def members(where: str, item: Row, notes: list[str]) -> Iterator[Row]:
             pattern
         ):
             raise InputError(f"{where}columns names '{name}'. {suggest(name, rows[0])}")
-    names = {x: _name(where, x, columns) for x in (rows[0] if rows else ())}
+    names = {x: _name(where, x, columns, unit) for x in (rows[0] if rows else ())}
     rows = [
         {names[x]: v if names[x] == "file" else value_of(v) for x, v in row.items()} for row in rows
     ]
@@ -178,4 +204,4 @@ def members(where: str, item: Row, notes: list[str]) -> Iterator[Row]:
         name for name in rows[0] if name.partition(".")[0] not in acting and name not in joining
     ]:
         notes.append(f"In {where[:-1]}, these only label the spectra: {', '.join(idle)}.")
-    yield from (_entry(base, row) for row in rows)
+    yield from (_entry(where, base, row) for row in rows)

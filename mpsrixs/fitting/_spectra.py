@@ -12,7 +12,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.fitting._crystal import q_over_pi
 from mpsrixs.fitting._request import Entry, Options, Request, Source, dotted
 from mpsrixs.job._problem import Problem
-from mpsrixs.job._read import read_job
+from mpsrixs.job._read import read_job, value_at
 from mpsrixs.job._resolve import ANGLES, scanned_angles
 from mpsrixs.job._tables import Job, energies, has_xas
 from mpsrixs.job._units import temperature
@@ -43,6 +43,7 @@ class Spectrum:
     q: list[float] | None  # None: the job has only one
     omega_in: float | None  # None: it has no such axis, or is an absorption
     resolution: float | None  # None: the fit's own
+    kind_of_angle: str  # which of the three its curve's angle is
     broadened: bool = True  # else it is the true XAS, which is only simulated
 
     @property
@@ -119,7 +120,8 @@ def _from_hkl(
         )
     geometry, dimension = problem.job.spectrum.geometry, problem.momenta.shape[1]
     unit = geometry.lattice_constant if geometry else None
-    q = q_over_pi(options.crystal, [hkl.get(name, 0.0) for name in "HKL"], unit)
+    square = problem.job.lattice.kind in ("betts", "square", "ladder", "cuo2")
+    q = q_over_pi(options.crystal, [hkl.get(name, 0.0) for name in "HKL"], unit, square)
     if len(q) < dimension:
         raise InputError(f"crystal.axes needs the y axis too, since q has {dimension} components.")
     return q[:dimension]
@@ -198,6 +200,7 @@ def _spectrum(
     geometry = job.spectrum.geometry
     return {
         "changes": changes,
+        "kind_of_angle": entry.angle or "incidence",
         "angles": angles,
         "geometry": {key: x for key in ANGLES if (x := getattr(geometry, key, None)) is not None},
         "temperature": temperature(job),
@@ -306,6 +309,13 @@ def spectra_of(
             yield Spectrum(
                 shown, used, sigma, number, series, resolution=entry.resolution, **conditions
             )
+
+
+def angles_left_to(entries: Sequence[Entry], data: Mapping[str, Any]) -> dict[str, Any]:
+    """Return changes that complete a job's geometry with the angles that every entry gives."""
+    given = {key: [getattr(entry, key) for entry in entries] for key in ANGLES}
+    first = geometry_changes({key: own[0] for key, own in given.items() if None not in own})
+    return {key: angle for key, angle in first.items() if value_at(data, key) is None}
 
 
 def stand_ins(data: Mapping[str, Any]) -> dict[str, Any]:

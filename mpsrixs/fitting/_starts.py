@@ -21,13 +21,17 @@ _NARROW, _LONG = 0.99, 0.1  # a valley's correlation, and its uncertainty as a s
 _LIKE = 0.15  # of the signal: real data are seldom matched better, and no false minimum so well
 
 
-def _spread(forward: Forward, count: int) -> list[RealArray]:
-    """Return a Latin hypercube over the job's numbers. The instrument's keep their starts."""
+def _spread(forward: Forward, count: int, lines: bool = False) -> list[RealArray]:
+    """Return a Latin hypercube over the job's numbers, and if asked those of the further `lines`.
+
+    The instrument's keep their starts.
+    """
     low, high, start = spans(forward.parameters)
-    rng, in_job = np.random.default_rng(0), np.array([p.in_job for p in forward.parameters])
+    moved = np.array([p.in_job or (lines and "." in p.name) for p in forward.parameters])
+    rng = np.random.default_rng(0)
     strata = rng.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
     shares = (strata + rng.uniform(0.1, 0.9, strata.shape)) / max(count, 1)
-    return [np.where(in_job | (not in_job.any()), low + s * (high - low), start) for s in shares]
+    return [np.where(moved | (not moved.any()), low + s * (high - low), start) for s in shares]
 
 
 def _promising(search: Search) -> list[RealArray]:
@@ -103,7 +107,7 @@ def from_several(search: Search, count: int | None, notes: list[str]) -> list[Mi
     if count is None:
         return [search.settle(x, "") for x in _approaches(search, own, notes)]
     ends = []
-    for k, start in enumerate([own, *_spread(forward, count - 1)], 1):
+    for k, start in enumerate([own, *_spread(forward, count - 1, lines=True)], 1):
         name = f"start {k}, " * (count > 1)
         try:
             ends.append(search.settle(search.approach(start, name), name))

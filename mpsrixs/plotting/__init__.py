@@ -12,6 +12,7 @@ from mpsrixs.plotting._journal import for_journal, save_figure
 from mpsrixs.plotting._lattice import plot_lattice
 from mpsrixs.plotting._levels import plot_levels
 from mpsrixs.plotting._panels import plot_cut, plot_dispersion, plot_map, plot_stack, plot_xas
+from mpsrixs.plotting._parameters import plot_parameters
 
 __all__ = [
     "for_journal",
@@ -22,6 +23,7 @@ __all__ = [
     "plot_lattice",
     "plot_levels",
     "plot_map",
+    "plot_parameters",
     "plot_stack",
     "plot_xas",
     "save_figure",

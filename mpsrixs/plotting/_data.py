@@ -1,7 +1,7 @@
 """Data, simulation and residual side by side: of a fit, or of a result under measured data."""
 
 import itertools
-import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -12,9 +12,9 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs.measured._curves import LABEL, MOMENTA
+from mpsrixs.plotting._conditions import Conditions, spectra_at
 from mpsrixs.plotting._journal import for_journal
-from mpsrixs.plotting._labels import INCIDENT, literal, momentum_text
+from mpsrixs.plotting._labels import literal
 from mpsrixs.plotting._panels import edges
 
 _KINDS = ("map", "dispersion", "stack", "cut", "xas")
@@ -29,13 +29,6 @@ _PART_COLOURS = (
     "tab:olive",
     "tab:pink",
 )
-_SYMBOLS = {  # of the conditions of a series: the name, and the unit
-    "temperature_kelvin": ("$T$", " K"),
-    "incidence": (r"$\theta$", "°"),
-    "two_theta": (r"$2\theta$", "°"),
-    "azimuth": (r"$\phi$", "°"),
-    **{name: (f"${name}$", "") for name in "HKL"},
-}
 
 
 class _Picture:
@@ -43,11 +36,8 @@ class _Picture:
         self, compared: xarray.Dataset, columns: int | None, residuals: bool, vmax: float | None
     ) -> None:
         self.columns, self.residuals, self.vmax = columns, residuals, vmax
-        self.conditions = {
-            str(name): x.attrs[LABEL] for name, x in compared.coords.items() if LABEL in x.attrs
-        }
+        self.names = Conditions(compared, for_journal=bool(columns))
         self.data, self.count = compared, compared.sizes["spectrum"]
-        self.unit = literal(compared.attrs.get("unit", ""))
         ends = np.searchsorted(compared["in_spectrum"].values, np.arange(self.count + 1))
         self._parts = list(map(slice, ends[:-1], ends[1:]))
         gap = compared["measured"] - compared["simulation"]
@@ -67,67 +57,6 @@ class _Picture:
         values = np.concatenate([self.values(name, k)[self.values("used", k) > 0] for k in spectra])
         return float(np.abs(values[np.isfinite(values)]).max(initial=0)) or 1.0
 
-    def with_unit(self, text: str) -> str:
-        return f"{text} ({self.unit})" if self.unit else text
-
-    def energy_label(self, k: int) -> str:
-        xas = self.data["is_xas"][k]
-        own = self.data["energy"].attrs.get("long_name", "energy loss")
-        return self.with_unit(f"incident energy {INCIDENT}" if xas else rf"{own} $\omega$")
-
-    def axis(self, spectra: Sequence[int], names: Sequence[str]) -> tuple[np.ndarray, str] | None:
-        """Return the first of some coordinates that tells the spectra apart."""
-        labels = {
-            "omega_in": self.with_unit(f"incident energy {INCIDENT}"),
-            "angle": "angle (degrees)",
-            **{name: f"$q_{name[1]}$ / π" for name in MOMENTA},
-            **{name: literal(written) for name, written in self.conditions.items()},
-            **{name: f"${name}$ (r.l.u.)" for name in "HKL"},
-            "temperature_kelvin": "$T$ (K)",
-        }
-        for name in (name for name in names if name in self.data.coords):
-            values = self.data[name].values[list(spectra)]
-            if values.dtype.kind == "f" and len({*values[np.isfinite(values)]}) == len(values):
-                return values, labels[name]
-        return None
-
-    def channel(self, name: str) -> str:
-        greek = {"pi": r"$\pi$", "sigma": r"$\sigma$"} if self.columns else {}
-        return "".join(greek.get(word, literal(word)) for word in re.split(r"(\W+)", name))
-
-    def caption(self, k: int, among: Sequence[int] | None = None, shared: bool = False) -> str:
-        """Say what a spectrum is; or only how it differs from some others, or what they share."""
-        own, parts = self.data.isel(spectrum=k, point=0), []
-
-        def shown(*names: str) -> bool:
-            names = tuple(name for name in names if name in own.coords and own[name].notnull())
-            if not among or not names:
-                return bool(names)
-            return shared != any(len({*self.data[n].values[list(among)]}) > 1 for n in names)
-
-        parts += [self.channel(own["channel"].item())] * shown("channel")
-        if shown("omega_in"):
-            parts.append(f"{INCIDENT} = {own['omega_in'].item():.6g} {self.unit}".strip())
-        if shown(*MOMENTA) and not any(name in self.conditions for name in "HKL"):
-            parts.append(
-                f"q/π = {momentum_text([own[n].values for n in MOMENTA if n in own.coords])}"
-            )
-        if shown("angle"):
-            parts.append(f"{own['angle'].item():g}°")
-        differ = bool(among and not shared)
-        for name, written in self.conditions.items():
-            symbol, unit = _SYMBOLS.get(name, (literal(written), ""))
-            # A label such as a scan's number says nothing more, where a condition differs.
-            if shown(name) and (name in _SYMBOLS or "." in name or not (differ and parts)):
-                value = own[name].item()
-                parts.append(
-                    f"{symbol} = {literal(value) if isinstance(value, str) else f'{value:g}'}{unit}"
-                )
-        named = [literal(own["source"].item())] * (
-            not shared and not (parts and (among or self.columns))
-        )
-        return ", ".join(filter(None, named + parts))
-
     def points(self, ax: Axes, k: int, name: str, offset: float = 0, colour: Any = "0.25") -> None:
         x = self.values("energy", k)
         y = self.values(name, k) + offset
@@ -135,8 +64,10 @@ class _Picture:
         errors = self.values("error", k)
         bars = np.isfinite(errors).all() and len(x) <= _WITH_BARS and name == "measured"
         style: dict[str, Any] = {
-            "fmt": ".",
-            "markersize": 3,
+            "fmt": "o",
+            "markersize": 2.6,
+            "markerfacecolor": "white",
+            "markeredgewidth": 0.4,
             "elinewidth": 0.5,
             "rasterized": len(x) > _WITH_BARS,
         }
@@ -169,11 +100,14 @@ class _Picture:
         )
         several = sum(values.any() for values in parts.values()) > 1
         label = "fit" if several else f"simulation{scale}"
-        ax.plot(x, total, color="tab:red", linewidth=1.1, zorder=3, label=label)
+        ax.plot(
+            x, total, color="tab:red", linewidth=0.8 if self.columns else 1.1, zorder=3, label=label
+        )
         for (name, values), colour in zip(parts.items(), itertools.cycle(_PART_COLOURS)):
             if several and values.any():
                 low, label = offset + floor, literal(name.replace("_", " "))
-                ax.fill_between(x, low, low + values, color=colour, alpha=0.35, lw=0.5, label=label)
+                colours: Any = {"facecolor": (colour, 0.2), "edgecolor": colour}
+                ax.fill_between(x, low, low + values, linewidth=0.6, label=label, **colours)
         if floor.any():
             ax.plot(x, offset + floor, ":", color="0.4", linewidth=0.9, label="background")
         if "unabsorbed" in self.data and not self.data["is_xas"][k]:
@@ -184,13 +118,14 @@ class _Picture:
                 "--",
                 color="tab:brown",
                 linewidth=0.7,
-                label="without self-absorption",
+                label="no reabsorption",
             )
 
     def legend(self, figure: Any, ax: Axes) -> None:
         handles, labels = ax.get_legend_handles_labels()
         entries = dict(zip(labels, handles, strict=True))
-        size, count = (7, 3 * self.columns) if self.columns else ("small", 8)
+        size, letters = (7, 60 * self.columns) if self.columns else ("small", 160)
+        count = max(1, letters // (7 + max(map(len, entries))))
         figure.legend(
             entries.values(),
             entries,
@@ -217,7 +152,8 @@ class _Picture:
         self.points(main, k, "measured")
         self.lines(main, k)
         main.set(
-            xlabel=self.energy_label(k), ylabel="XAS" if self.data["is_xas"][k] else "intensity"
+            xlabel=self.names.energy_label(k),
+            ylabel="XAS" if self.data["is_xas"][k] else "intensity",
         )
         main.set_ylim((-0.05 * self.vmax, self.vmax) if self.vmax else None)
         self.legend(figure, main)
@@ -225,25 +161,38 @@ class _Picture:
             self.points(ax, k, "residual")
             ax.axhline(0, color="tab:red", linewidth=0.8)
             reach = 1.15 * self.reach("residual", spectra)
-            ax.set(xlabel=self.energy_label(k), ylabel=self.residual_label, ylim=(-reach, reach))
+            ax.set(
+                xlabel=self.names.energy_label(k), ylabel=self.residual_label, ylim=(-reach, reach)
+            )
             main.set_xlabel("" if self.columns else main.get_xlabel())
-        figure.suptitle(self.caption(k), fontsize="medium")
+        figure.suptitle(self.names.caption(k), fontsize="medium")
 
     def stack(self, figure: Any, spectra: Sequence[int]) -> None:
         picks = np.unique(np.linspace(0, len(spectra) - 1, _MOST_STACKED).round().astype(int))
         shown, count = [spectra[k] for k in picks], 1 + self.residuals
-        main, *others = figure.subplots(
-            1, count, sharex=True, squeeze=False, width_ratios=(3, 2)[:count]
-        ).flat
+        if len(shown) < len(spectra):
+            warnings.warn(
+                f"The stack shows {len(shown)} of {len(spectra)} spectra. Choose them with --at.",
+                stacklevel=1,
+            )
+        if self.columns == 1:
+            axes = figure.subplots(count, sharex=True, squeeze=False, height_ratios=(2, 1)[:count])
+        else:
+            axes = figure.subplots(
+                1, count, sharex=True, squeeze=False, width_ratios=(3, 2)[:count]
+            )
+        main, *others = axes.flat
         step = float(f"{0.6 * self.top(shown):.2g}")
         for row, k in enumerate(shown):
             self.points(main, k, "measured", row * step)
             self.lines(main, k, row * step)
         main.set_yticks(
-            step * np.arange(len(shown)), [self.caption(k, shown) for k in shown], fontsize="small"
+            step * np.arange(len(shown)),
+            self.names.captions(shown),
+            fontsize="small",
         )
         limits = np.array([-0.55 if others else -0.2, len(shown) + 0.8])
-        main.set(xlabel=self.energy_label(shown[0]), ylim=step * limits)
+        main.set(xlabel=self.names.energy_label(shown[0]), ylim=step * limits)
         main.set_ylabel(f"intensity, offset by {step:g}")
         self.legend(figure, main)
         for ax in others:
@@ -251,17 +200,17 @@ class _Picture:
             for row, k in enumerate(shown):
                 self.points(ax, k, "residual", row * step)
                 ax.axhline(row * step, color="tab:red", linewidth=0.8)
-            ax.set_yticks(step * np.arange(len(shown)), [""] * len(shown))
-            ax.set(xlabel=self.energy_label(shown[0]), ylim=step * limits)
+            labels = self.names.captions(shown) if self.columns == 1 else [""] * len(shown)
+            ax.set_yticks(step * np.arange(len(shown)), labels)
+            main.set_xlabel("" if self.columns == 1 else main.get_xlabel())
+            ax.set(xlabel=self.names.energy_label(shown[0]), ylim=step * limits)
             ax.set_ylabel(f"{self.residual_label}, offset by {step:g}")
-        figure.suptitle(self.caption(shown[0], shown, shared=True), fontsize="medium")
+        figure.suptitle(self.names.caption(shown[0], shown, shared=True), fontsize="medium")
 
     def image(self, figure: Any, spectra: Sequence[int], sideways: bool = False) -> None:
         """Each spectrum is a strip of its own, since their losses may differ."""
-        along_q = [*self.conditions, *MOMENTA, "angle"]
-        names = sorted(along_q, key=lambda x: x not in "HKL" and x in self.conditions)
-        names = names if sideways else ["omega_in", *names]
-        positions, label = self.axis(spectra, names) or (np.arange(len(spectra)), "spectrum")
+        names = ["omega_in"] * (not sideways) + self.names.in_order
+        positions, label = self.names.axis(spectra, names) or (np.arange(len(spectra)), "spectrum")
         panels = ("measured", "simulation", "residual")[: 2 + self.residuals]
         shape = (len(panels), 1) if self.columns == 1 else (1, len(panels))
         order, axes = np.argsort(positions), figure.subplots(*shape, sharex=True, sharey=True)
@@ -280,7 +229,7 @@ class _Picture:
                 cells = (cells[1], cells[0], cells[2].T) if sideways else cells
                 mesh = ax.pcolormesh(*cells, cmap=cmap, norm=norm, rasterized=True)
             meshes.append(mesh)
-            labels = (self.energy_label(spectra[0]), label)[:: -1 if sideways else 1]
+            labels = (self.names.energy_label(spectra[0]), label)[:: -1 if sideways else 1]
             ax.set(xlabel=labels[0], ylabel=labels[1], facecolor="0.85")
             ax.label_outer()
         figure.colorbar(
@@ -298,12 +247,12 @@ class _Picture:
         )
         titles = (
             literal(sources.pop()) if len(sources) == 1 and not self.columns else "data",
-            f"simulation{scale}",
+            "fit" if self.data.sizes.get("part", 0) > 2 else f"simulation{scale}",
             self.residual_label,
         )
         for ax, title in zip(axes, titles, strict=False):
             ax.set_title(title, fontsize="medium")
-        figure.suptitle(self.caption(spectra[0], spectra, shared=True), fontsize="medium")
+        figure.suptitle(self.names.caption(spectra[0], spectra, shared=True), fontsize="medium")
 
     def dispersion(self, figure: Any, spectra: Sequence[int]) -> None:
         self.image(figure, spectra, sideways=True)
@@ -326,7 +275,8 @@ class _Picture:
             case "cut" | "xas":
                 return [(self.cut, [k]) for k in (xas if kind == "xas" else losses)]
         rows: list[tuple[Any, list[int]]] = [
-            (self.image if self.axis(own, ["omega_in"]) else self.dispersion, own) for own in maps
+            (self.image if self.names.axis(own, ["omega_in"]) else self.dispersion, own)
+            for own in maps
         ]
         rows += (
             [(self.stack, single)]
@@ -341,28 +291,9 @@ class _Picture:
         if not self.columns:
             return 3.4 + 0.25 * stacked
         if draw == self.cut or stacked:
-            return 2.3 + 0.25 * stacked + (0.7 if self.residuals and not stacked else 0)
+            below = self.residuals and (self.columns == 1 or not stacked)
+            return (2.3 + 0.25 * stacked) * (1.4 if below else 1)
         return 0.6 + 1.6 * (2 + self.residuals) if self.columns == 1 else 2.6
-
-
-def _chosen(fit: xarray.Dataset, at: Mapping[str, Any]) -> xarray.Dataset:
-    """Keep the spectra that are nearest to one of the values of each condition."""
-    known = [str(name) for name, x in fit.coords.items() if x.dims == ("spectrum",)]
-    kept = np.ones(fit.sizes["spectrum"], dtype=bool)
-    for name, wanted in at.items():
-        if (key := "angle" if name == "incidence" and name not in known else name) not in known:
-            raise InputError(f"The spectra of this fit have no {name}. {suggest(name, known)}")
-        values, wanted = fit[key].values, np.atleast_1d(wanted)
-        if values.dtype.kind != "O" and wanted.dtype.kind in "fiu":
-            gaps = np.nan_to_num(np.abs(values - wanted[:, None]), nan=np.inf)
-            near = np.maximum(np.ptp(values[np.isfinite(values)]) / 2, 1e-9)
-            kept &= (gaps <= np.minimum(gaps.min(axis=1, keepdims=True), near)).any(axis=0)
-        else:
-            kept &= np.isin(values.astype(str), wanted.astype(str))
-        if not kept.any():
-            raise InputError(f"No spectrum that is left has {name} near {wanted.tolist()}.")
-    part = fit.isel(spectrum=kept, point=kept[fit["in_spectrum"].values])
-    return part.assign_coords(in_spectrum=("point", (kept.cumsum() - 1)[part["in_spectrum"]]))
 
 
 def plot_fit(
@@ -373,18 +304,20 @@ def plot_fit(
     residuals: bool = True,
     vmax: float | None = None,
     at: Mapping[str, Any] | None = None,
+    window: tuple[float, float] | None = None,
 ) -> Figure:
     """Draw the data, the fit with its components, and the residuals. Return the new figure.
 
     `kind` is "map", "dispersion", "stack", "cut" or "xas". By default each file gets its own.
     With 1 or 2 `columns`, the figure is made for a journal. `vmax` is the top of the intensity.
-    `at` picks spectra by their conditions, as `{"omega_in": 853.4}` or `{"L": [0, 0.5]}`.
+    `at` picks spectra by their conditions, as `{"omega_in": 853.4}` or `{"L": [0, 0.5]}`, and
+    `window` a range of their energies.
     """
     if "simulation" not in fit:
         raise InputError("This result is no fit. Make one with 'mpsrixs fit'.")
     if kind is not None and (kind := kind.lower()) not in _KINDS:
         raise InputError(f"--kind {kind} is unknown. {suggest(kind, _KINDS)}")
-    picture = _Picture(_chosen(fit, at or {}), columns, residuals, vmax)
+    picture = _Picture(spectra_at(fit, at or {}, window), columns, residuals, vmax)
     if len(rows := picture.rows(kind)) > _MOST_ROWS:
         raise InputError(
             f"That would be {len(rows)} rows of panels. Use --kind stack or map, or --omega-in."

@@ -55,7 +55,9 @@ class View(NamedTuple):
     omega: float | None = None
     vmax: float | None = None
     columns: int | None = None  # of a journal
-    residuals: bool = True
+    residuals: bool = True  # this and the rest are for fits
+    window: tuple[float, float] | None = None
+    parameters: dict[str, str] | None = None
 
 
 def _windows(result: xarray.Dataset) -> list[xarray.Dataset]:

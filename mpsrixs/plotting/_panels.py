@@ -178,7 +178,7 @@ def plot_stack(
     )
     ax.set(
         xlabel=axis_label(part, "omega"),
-        ylabel=f"intensity, offset by {axis_label(part, 'omega_in')}",
+        ylabel=f"intensity, offset by\n{axis_label(part, 'omega_in')}",
     )
     ax.margins(x=0)
     set_title(ax, part)

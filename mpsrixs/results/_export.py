@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mpsrixs._files import replacing
 from mpsrixs.job._resolve import ANGLES
 from mpsrixs.results._dataset import DICHROISMS, YIELD, main_variable
-from mpsrixs.results._table import fit_table, latex_table
+from mpsrixs.results._table import chosen_rows, latex_table
 
 if TYPE_CHECKING:
     import xarray
@@ -60,13 +61,13 @@ def _values(result: xarray.Dataset) -> Any:
     return table[table["degeneracy"] > 0].copy() if "degeneracy" in table else table
 
 
-def export_parameters(fit: xarray.Dataset, path: Path) -> None:
+def export_parameters(fit: xarray.Dataset, path: Path, only: Mapping[str, str]) -> None:
     """Write the table of a fit, as LaTeX if the name ends in .tex."""
     if path.suffix.lower() != ".tex":
-        labels = {name: fit.attrs[name] for name in ("converged", "unit") if name in fit.attrs}
-        _write_csv(fit_table(fit).assign(**labels), path)
+        labels = {"converged": fit.attrs.get("converged"), "energy_unit": fit.attrs.get("unit")}
+        _write_csv(chosen_rows(fit, only).assign(**labels), path)
         return
-    text = latex_table(fit)
+    text = latex_table(fit, only)
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
 

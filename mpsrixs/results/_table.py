@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
-from mpsrixs._errors import InputError
+from mpsrixs._errors import InputError, suggest
 
 if TYPE_CHECKING:
     import pandas
@@ -22,6 +23,14 @@ _SPECIAL |= {
     "]": "{]}",
 }
 _PREFIX = r"^(parameters|model|spectrum|lattice)\.(crystal_field\.)?"
+_HEADINGS = {
+    "incidence": r"$\theta$ (deg)",
+    "two_theta": r"$2\theta$ (deg)",
+    "azimuth": r"$\phi$ (deg)",
+    "temperature_kelvin": "$T$ (K)",
+    **{name: f"${name}$" for name in "HKL"},
+    **{f"q{axis}_over_pi": rf"$q_{axis} / \pi$" for axis in "xyz"},
+}
 _MOST_COLUMNS = 5  # of parameters, in one LaTeX table
 
 
@@ -29,7 +38,9 @@ def _conditions(fit: xarray.Dataset) -> list[str]:
     """Return the coordinates in which the spectra differ; their file only if no other does."""
     own = [str(name) for name, x in fit.coords.items() if x.dims == ("spectrum",)]
     differing = [name for name in own if fit[name].to_series().dropna().nunique() > 1]
-    return [name for name in differing if name not in ("file", "source", "is_xas")] or ["source"]
+    named = [name for name in differing if name not in ("file", "source", "is_xas")]
+    alike = not named or fit.reset_coords()[named].to_dataframe().duplicated().any()
+    return named + ["source"] * bool(alike)
 
 
 def fit_table(fit: xarray.Dataset) -> pandas.DataFrame:
@@ -44,14 +55,27 @@ def fit_table(fit: xarray.Dataset) -> pandas.DataFrame:
     if "member" not in fit or not (own := fit["member"].values >= 0).any():
         return table
     table.loc[own, "parameter"] = table["parameter"].str.replace(r"\[\d+\]$", "", regex=True)
-    spectra = fit[_conditions(fit)].reset_coords()[_conditions(fit)].to_dataframe()
+    spectra = fit.reset_coords()[_conditions(fit)].to_dataframe()
+    if "angle" in spectra and (kind := fit["angle"].attrs.get("long_name")) not in (None, *spectra):
+        spectra = spectra.rename(columns={"angle": kind})
     # A condition is shown only if all the spectra that use the parameter have it alike.
     for row, users in enumerate(fit["used_by"].values.astype(bool)):
         for name in spectra if own[row] else ():
-            if spectra.loc[users, name].nunique() == 1:
-                table.loc[row, name] = spectra.loc[users, name].dropna().iloc[0]
+            if len(values := spectra.loc[users, name].dropna().unique()) == 1:
+                table.loc[row, name] = values[0]
+            elif name == "source":
+                table.loc[row, name] = f"{values[0]} to {values[-1]}"
     table["member"] = fit["member"].where(own).to_series().astype("Int64").array
     return table
+
+
+def chosen_rows(fit: xarray.Dataset, only: Collection[str]) -> pandas.DataFrame:
+    """Return the rows of some parameters, in their order; or with none named, all."""
+    table = fit_table(fit)
+    for name in set(only) - set(known := table["parameter"].unique()):
+        raise InputError(f"This fit has no parameter {name}. {suggest(name, known)}")
+    rows = [k for name in only for k in table.index[table["parameter"] == name]]
+    return table.loc[rows] if only else table
 
 
 def _escaped(text: object) -> str:
@@ -78,23 +102,45 @@ def _cell(value: Any) -> str:
 
 
 def _tabular(header: list[str], rows: list[list[str]]) -> list[str]:
-    head, *body = (" & ".join(row) + r" \\" for row in (list(map(_escaped, header)), *rows))
+    head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))
     begin = rf"\begin{{tabular}}{{l{'c' * (len(header) - 1)}}}"
     return [begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", r"\par\medskip"]
 
 
-def latex_table(fit: xarray.Dataset) -> str:
-    """Return a table of the shared parameters, and one with a row for each member."""
-    table = fit_table(fit)
+def _heading(condition: str, unit: str | None) -> str:
+    energy = r"$\omega_\mathrm{in}$" + (f" ({_escaped(unit)})" if unit else "")
+    return {**_HEADINGS, "omega_in": energy}.get(condition) or _escaped(condition)
+
+
+def _caveat(fit: xarray.Dataset) -> str:
+    """A table must not claim more than the fit's own notes allow."""
+    text = "Uncertainties are one standard deviation"
+    if (fit["error"] > 0).any():
+        text += rf"; $\chi^2_\nu = {fit.attrs['chi2_reduced']:.3g}$."
+    else:
+        text += ", estimated from the residuals."
+    if alike := fit.attrs.get("serial_correlation"):
+        factor = math.sqrt((1 + alike) / (1 - alike))
+        text += f" The residuals are correlated, so the true ones may be {factor:.1f} times larger."
+    return text
+
+
+def latex_table(fit: xarray.Dataset, only: Mapping[str, str]) -> str:
+    """Return a table of the shared parameters, and one with a row for each member.
+
+    `only` chooses parameters, and may give each a name in LaTeX.
+    """
+    table = chosen_rows(fit, only)
     short = table["parameter"].str.replace(_PREFIX, "", regex=True)
-    if short.nunique() == table["parameter"].nunique():
-        table["parameter"] = short
+    names = short if short.nunique() == table["parameter"].nunique() else table["parameter"]
+    keys = zip(table["parameter"], names, strict=True)
+    table["parameter"] = [only.get(key) or _escaped(name) for key, name in keys]
     table["text"] = list(map(_with_uncertainty, table.itertuples()))
     of_members = table["member"].notna() if "member" in table else table["value"].isna()
     shared, lines = table[~of_members], []
     if len(shared):
         lines += _tabular(
-            ["parameter", "value"], [[_escaped(x.parameter), x.text] for x in shared.itertuples()]
+            ["parameter", "value"], [[x.parameter, x.text] for x in shared.itertuples()]
         )
     conditions = [name for name in table if name not in (*_FIXED_COLUMNS, "member", "text")]
     by_members: dict[tuple[int, ...], list[Any]] = {}
@@ -107,13 +153,13 @@ def latex_table(fit: xarray.Dataset) -> str:
             cells = zip(
                 labels.itertuples(index=False), *(rows["text"] for rows in part), strict=True
             )
-            header = [*labels, *(rows["parameter"].iloc[0] for rows in part)]
+            header = [_heading(name, fit.attrs.get("unit")) for name in labels]
+            header += [rows["parameter"].iloc[0] for rows in part]
             lines += _tabular(header, [[*map(_cell, own), *texts] for own, *texts in cells])
     caption = [
         _escaped(f"{fit.attrs['title']}.") if "title" in fit.attrs else "",
         f"Energies are in {_escaped(fit.attrs['unit'])}." if "unit" in fit.attrs else "",
-        "Uncertainties are one standard deviation;",
-        rf"$\chi^2_\nu = {fit.attrs['chi2_reduced']:.3g}$.",
+        _caveat(fit),
         r"$\dagger$: at a bound." if table["at_bound"].any() else "",
         "" if fit.attrs["converged"] else "The fit has not converged.",
     ]

@@ -85,6 +85,15 @@ def test_a_further_line_is_fitted_with_the_rest(keys, line):
     np.testing.assert_allclose(fit.component.sum("part"), fit.simulation)
 
 
+def test_a_sharp_oscillator_has_the_resolution_of_job_and_instrument():
+    job, line = dimer(), oscillator(0.7, 0.002, 3000 * KELVIN, 0.13)
+    job["spectrum"]["omega_resolution"] = 0.12
+    data = {"data": measured(triplet(0.33, 1, 0.13) + 0.4 * line), "temperature_kelvin": 3000}
+    extra = {"shape": "oscillator", "centre": 0.7, "width": 0.002, "area": 0.4}
+    fit = mpsrixs.fit(job, data, resolution=0.05, components={"extra": extra})
+    np.testing.assert_allclose(fit.component.sel(part="extra"), 0.4 * line, atol=2e-3)
+
+
 def test_an_area_is_never_negative():
     dip = measured(triplet(0.33) + 2 - 0.05 * voigt_profile(OMEGA - 0.7, SIGMA * 0.1, 0))
     fit = mpsrixs.fit(dimer(), dip, components={"extra": {"centre": 0.7, "width": 0.1}})
@@ -118,6 +127,15 @@ def test_an_ion_absorbs_its_own_light():
     assert fit.converged and abs(pulls(fit, COPPER)).max() < 3 and not fit.notes
     assert fit.chi2_reduced == pytest.approx(1, abs=0.1) and fit.runs < 80
     assert (fit.unabsorbed >= fit.component.sel(part="simulation")).all()
+
+
+def test_the_self_absorption_of_a_spectrum_does_not_depend_on_the_others():
+    def shape(*energies):
+        data = [{"data": measured(OMEGA**2), "omega_in": energy} for energy in energies]
+        fit = mpsrixs.fit(nickel(), data, scale=1.0, self_absorption={"background": 0.2})
+        return fit.component.sel(part="simulation")[: len(OMEGA)].values
+
+    np.testing.assert_allclose(shape(851.5), shape(851.5, 853.0), rtol=1e-4)
 
 
 def test_a_measured_xas_absorbs_both_beams():
@@ -183,8 +201,10 @@ def test_the_table_is_written_as_csv_and_latex(series):
     assert not cli("export", series / "fit.nc", "--parameters", "-o", series / "t.csv").returncode
     rows = list(csv.DictReader((series / "t.csv").read_text().splitlines()))
     assert {row["sample"] for row in rows} == {"", "'=A", "B_1", "C & 50%"}
-    assert not cli("export", series / "fit.nc", "-o", series / "t.tex").returncode
+    only = "--only", "model.J=$J_1$"
+    assert not cli("export", series / "fit.nc", *only, "-o", series / "t.tex").returncode
     text = (series / "t.tex").read_text()
+    assert "& $J_1$ " in text and "scale" not in text
     value, error = re.search(r"C \\& 50\\%.*?\$(0\.3\d+)\((\d\d)\)\$", text).groups()
     (row,) = (x for x in rows if (x["parameter"], x["sample"]) == ("model.J", "C & 50%"))
     unit = 10.0 ** (2 - len(value))
@@ -201,6 +221,10 @@ def test_a_figure_for_a_journal(series):
     assert labels == ["$L$ = 0.5", "$L$ = 1.25"]
     done = cli("plot", series / "fit.nc", "--columns", 2, "--at", "L=1", "-o", series / "f.svg")
     assert not done.returncode and ">phonon</text>" in (series / "f.svg").read_text()
+    (ax,) = plotting.plot_parameters(fit, ["model.J"]).axes
+    found = sorted(ax.lines[0].get_xydata().tolist())
+    np.testing.assert_allclose(found, [[0.5, 0.3], [1, 0.32], [1.25, 0.34]], atol=1e-3)
+    assert plotting.plot_fit(fit, window=(0, 0.2), kind="stack").axes[0].get_xlim()[1] < 0.22
     with pytest.raises(mpsrixs.InputError, match="has L near"):
         plotting.plot_fit(fit, at={"L": 9})
 
@@ -211,6 +235,10 @@ def test_momenta_follow_from_the_cell():
     np.testing.assert_allclose(K, [2 / 3, 2 / 3**0.5, 0], atol=1e-9)  # |K| = 4 pi / 3a
     turned = Crystal(lattice_constants=(5.4, 5.4, 13), axes=[(0.5, 0.5, 0), (-0.5, 0.5, 0)])
     assert q_over_pi(turned, [1, 0, 0], None)[:2] == [1, -1]
+    assert q_over_pi(Crystal(lattice_constants=(3.9, 3, 9)), [0.5, 0.5, 0], None, True)[:2] == [
+        1,
+        1,
+    ]
     chain = Crystal(lattice_constants=(7, 13, 6), axes=[(0, 0, 0.5)], zone_centre=(0, 0, 1))
     assert q_over_pi(chain, [7.5, -7.5, 0.25], None) == [-0.75]
 
@@ -234,6 +262,24 @@ def test_a_table_is_read_as_people_write_it(tmp_path, text):
 
 
 @pytest.mark.parametrize(
+    "names", [["H0.05", "H0.1", "H0.15"], ["H-20", "H-10", "H0", "H10"], ["H-1", "H-2", "H-10"]]
+)
+def test_files_are_paired_with_rows_by_their_numbers(tmp_path, names):
+    for name in names:
+        (tmp_path / f"{name}.txt").touch()
+    entry, notes = {"files": str(tmp_path / "H*.txt"), "table": {"H": [*range(len(names))]}}, []
+    assert [x["file"] for x in members("", entry, notes)] == [f"{tmp_path / x}.txt" for x in names]
+    assert f"{names[1]}.txt with [1]" in notes[0]
+
+
+def test_a_job_may_leave_its_angle_to_the_data():
+    job = nickel(omega_in=[853.0])
+    data = {"data": mpsrixs.run(job).intensity.squeeze(drop=True), "incidence": 20}
+    del job["spectrum"]["geometry"]["incidence"], job["spectrum"]["omega"]
+    assert values(mpsrixs.fit(job, data), "scale") == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
     ("entry", "options", "message"),
     [
         ({"L": 1}, {}, "need the lattice constants"),
@@ -245,6 +291,10 @@ def test_a_table_is_read_as_people_write_it(tmp_path, text):
         ({}, {"sharing": {"model.J": "each"}}, "has no bounds"),
         ({}, {"window": (5, 6)}, "holds no point"),
         ({"table": {"incidense": [1]}}, {}, "Did you mean 'incidence'"),
+        ({"table": {"model.J (meV)": [1]}}, {}, "in meV, which is not converted"),
+        ({"table": {"th (rad)": [1]}, "columns": {"th": "incidence"}}, {}, "in rad, which is not"),
+        ({"table": {"qy_over_pi": [1]}}, {}, "Add qx_over_pi"),
+        ({"resolution": 0.1}, {"vary": {"resolution": (0, 1)}}, "no spectrum would use it"),
         ({"table": {"H": [1], "K": [1, 2]}}, {}, "lists of one length"),
     ],
 )
