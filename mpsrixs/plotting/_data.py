@@ -46,6 +46,7 @@ class _Picture:
         self.residual_label = (
             "(data \u2212 simulation) / error" if self._in_errors else "data \u2212 simulation"
         )
+        self.intensity = "intensity (arb. units)" if columns else "intensity"
         if columns:
             self.residual_label = "residual / error" if self._in_errors else "residual"
 
@@ -153,7 +154,7 @@ class _Picture:
         self.lines(main, k)
         main.set(
             xlabel=self.names.energy_label(k),
-            ylabel="XAS" if self.data["is_xas"][k] else "intensity",
+            ylabel="XAS" if self.data["is_xas"][k] else self.intensity,
         )
         main.set_ylim((-0.05 * self.vmax, self.vmax) if self.vmax else None)
         self.legend(figure, main)
@@ -193,7 +194,7 @@ class _Picture:
         )
         limits = np.array([-0.55 if others else -0.2, len(shown) + 0.8])
         main.set(xlabel=self.names.energy_label(shown[0]), ylim=step * limits)
-        main.set_ylabel(f"intensity, offset by {step:g}")
+        main.set_ylabel(f"{self.intensity}, offset by {step:g}")
         self.legend(figure, main)
         for ax in others:
             step = float(f"{2 * self.reach('residual', shown):.2g}")
@@ -236,7 +237,7 @@ class _Picture:
             meshes[0],
             ax=axes[:2],
             pad=0.02,
-            label="intensity",
+            label=self.intensity,
             aspect=40 if self.columns == 1 else 20,
         )
         for ax, mesh in zip(axes[2:], meshes[2:], strict=True):
