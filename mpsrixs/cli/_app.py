@@ -14,7 +14,7 @@ from typer import Argument, Option
 from mpsrixs._errors import InputError, suggest
 from mpsrixs._files import check_table_path, check_writable, replacing, resolved
 from mpsrixs._version import __version__
-from mpsrixs.cli._data_options import Data, Picks, parse_range, with_reading
+from mpsrixs.cli._data_options import Data, Picks, numbers_in, parse_range, with_reading
 
 BAD_INPUT = 2
 app = typer.Typer(
@@ -34,6 +34,9 @@ def _without_loop(path: Path | None) -> Path | None:
 
 
 JobFile = Annotated[Path, Argument(metavar="JOB.toml", help="The job file.")]
+Widen = Annotated[
+    bool, Option("--widen", help="Raise a fit's uncertainties for its correlated residuals.")
+]
 ResultFile = Annotated[
     Path,
     Argument(
@@ -291,7 +294,9 @@ def plot(
         float | None,
         Option(min=0, help="Saturate the colours here; or the top of a level diagram."),
     ] = None,
-    title: Annotated[str | None, Option(help="In place of the job's title.")] = None,
+    title: Annotated[
+        str | None, Option(help="In place of the job's title; '' removes a fit's too.")
+    ] = None,
     columns: Annotated[
         int | None,
         Option(min=1, max=2, help="For a journal: so many columns wide, with panel letters."),
@@ -304,6 +309,10 @@ def plot(
         list[str] | None,
         Option(metavar="KEY[=NAME]", help="Of a fit to a series, draw this along the series."),
     ] = None,
+    widen: Widen = False,
+    mark: Annotated[
+        list[str] | None, Option(metavar="ENERGY=NAME", help="Name a line in a fit's figure.")
+    ] = None,
     data: Data = None,
     elastic: Annotated[
         float | None, Option(help="Fit the scale without |loss| below this.")
@@ -314,7 +323,9 @@ def plot(
 
     view = _show.View(kind, omega=omega, vmax=vmax, columns=columns, residuals=residuals)
     view = view._replace(window=parse_range(window, "--window", "0:0.6") if window else None)
-    view = view._replace(parameters=_names(parameter))
+    view = view._replace(parameters=_names(parameter), widen=widen)
+    marks = {numbers_in(energy, "--mark")[0]: name for energy, name in _names(mark).items()}
+    view = view._replace(marks=marks)
     picks = Picks(channel or [], _show.momentum_texts(q or [], q_over_pi or []), omega_in or [])
     _show.plot(
         result, output, view, picks, at or [], resolution, title, data or [], reading, elastic
@@ -340,16 +351,24 @@ def export(
         list[str] | None,
         Option(metavar="KEY[=NAME]", help="A parameter to keep, and its name in LaTeX."),
     ] = None,
+    widen: Widen = False,
 ) -> None:
-    """Write a result, levels or a fit as a tidy CSV table; or a fit's parameters as LaTeX."""
+    """Write a result, levels or a fit as tidy CSV; a fit's parameters as .tex; the job as .toml."""
     from mpsrixs.results._dataset import load
-    from mpsrixs.results._export import export_csv, export_parameters
+    from mpsrixs.results._export import export_csv, export_job, export_parameters
+    from mpsrixs.results._table import widened
 
-    check_table_path(output, result)
-    if parameters or only or output.suffix.lower() == ".tex":
-        export_parameters(load(result), output, _names(only))
+    check = check_writable if output.suffix.lower() == ".toml" else check_table_path
+    check(output, result)
+    if output.suffix.lower() == ".toml" and output.exists():
+        raise InputError(f"{output} exists, and may be a job that you wrote. Choose another name.")
+    found, suffix = load(result), output.suffix.lower()
+    if suffix == ".toml":
+        export_job(found, output)
+    elif parameters or only or widen or suffix == ".tex":
+        export_parameters(widened(found) if widen else found, output, _names(only))
     else:
-        export_csv(load(result), output)
+        export_csv(found, output)
     print(f"Wrote {output}.")
 
 

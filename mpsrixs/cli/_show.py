@@ -23,6 +23,7 @@ from mpsrixs.plotting._journal import check_figure_path, for_journal
 from mpsrixs.plotting._labels import nearest, select
 from mpsrixs.plotting._parameters import plot_parameters
 from mpsrixs.results._dataset import load, safe_name, scanned_axes
+from mpsrixs.results._table import widened
 
 
 def _scan_point(result: xarray.Dataset, choices: list[str]) -> xarray.Dataset:
@@ -181,8 +182,11 @@ def _with_data(
 
 def _fit_figure(fit: xarray.Dataset, kind: str | None, view: View, at: dict[str, Any]) -> Figure:
     if view.parameters:
-        return plot_parameters(fit, view.parameters, columns=view.columns)
-    options = {key: getattr(view, key) for key in ("columns", "residuals", "vmax", "window")}
+        return plot_parameters(
+            widened(fit) if view.widen else fit, view.parameters, columns=view.columns
+        )
+    keys = "columns", "residuals", "vmax", "window", "marks"
+    options = {key: getattr(view, key) for key in keys}
     return plot_fit(fit, kind=kind, at=at, **options)
 
 
@@ -223,8 +227,8 @@ def plot(
         figure = _with_data(result, view, picks, resolution, data, reading, elastic)
     elif "simulation" in result:
         figure = _fit_figure(result, view.kind, view, conditions)
-    elif view.window or view.parameters:
-        raise InputError(f"--window and --parameter are for a fit, and {source} is none.")
+    elif view.window or view.parameters or view.marks:
+        raise InputError(f"--window, --mark and --parameter are for a fit, and {source} is none.")
     else:
         flags = ("--channel", "--q", "--omega-in")
         channel, q, omega_in = (
@@ -235,6 +239,10 @@ def plot(
             result = result.drop_vars("intensity")
         view = view._replace(channel=channel, q=_momentum(q), omega_in=omega_in)
         figure = overview(broaden(result, resolution) if "channel" in result.dims else result, view)
-    # In a journal, the caption takes the place of the job's title.
-    save_titled(figure, output, title or (None if view.columns else result.attrs.get("title")))
+    if title is None:  # in a journal, the caption takes the place of the job's title
+        title = None if view.columns else result.attrs.get("title")
+    elif not title:
+        for part in figure.subfigs:
+            part.suptitle("")
+    save_titled(figure, output, title)
     print(f"Wrote {output}.")

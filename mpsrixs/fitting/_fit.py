@@ -150,7 +150,7 @@ def fit_job(
     missing = stand_ins(tables)
     typed = read_job(tables := with_changes(tables, missing))
     spectra, chosen = list(spectra_of(tables, typed, request, notes)), request.options
-    linear = Linear(spectra, chosen)
+    linear = Linear(spectra, chosen, typed.spectrum.elastic)
     known_errors = all(s.has_errors for s in spectra)
     tables = with_changes(tables, {k: v for k, v in measured_axes(spectra).items() if k in missing})
     with open_session(

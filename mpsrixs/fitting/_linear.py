@@ -66,7 +66,8 @@ def _at_zero(values: RealArray, covariance: RealArray) -> Array:
 
 
 class Linear:
-    def __init__(self, spectra: Sequence[Spectrum], options: Options) -> None:
+    def __init__(self, spectra: Sequence[Spectrum], options: Options, elastic: bool) -> None:
+        """If the simulation has an `elastic` line, a negative elastic peak may cancel it."""
         self.spectra, sizes = spectra, [len(s.sigma) for s in spectra]
         self.measured, self.energy = (
             np.concatenate([getattr(s.curve, name) for s in spectra])
@@ -102,7 +103,7 @@ class Linear:
                     )
         self.labels = [*labels]
         self.used_by = (columns == np.arange(len(labels))[:, None, None]).any(axis=1)
-        self._areas = np.isin(np.arange(len(labels)), columns[2:_BACKGROUND])
+        self._areas = np.isin(np.arange(len(labels)), columns[1 + elastic : _BACKGROUND])
         self._columns = np.repeat(columns, sizes, axis=1)
         self._fixed = np.repeat(fixed, sizes, axis=1)
         self._floor = np.repeat([np.quantile(s.curve.intensity, 0.1) for s in spectra], sizes)

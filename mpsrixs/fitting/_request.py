@@ -139,6 +139,7 @@ class Entry(Source):
     azimuth: Number | None = None
     angle: Literal["incidence", "two_theta", "azimuth"] | None = None
     resolution: NotNegative | None = None
+    omega_offset: Number | None = None
     exclude: Ranges = Field(default_factory=list, description="a list of [from, to]")
     set: dict[str, Any] = Field(default_factory=dict)
     window: Window = Field(None, description="[from, to]")

@@ -17,7 +17,7 @@ Row = dict[str, Any]
 KEYS = ("files", "table", "columns")
 _CONDITIONS = (
     *("file", "channel", "omega_in", "q_over_pi", "incidence", "two_theta", "azimuth"),
-    *("H", "K", "L", "temperature_kelvin", "resolution"),
+    *("H", "K", "L", "temperature_kelvin", "resolution", "omega_offset"),
 )
 _MOMENTA = ("qx_over_pi", "qy_over_pi", "qz_over_pi")
 _KNOWN = {name.lower(): name for name in (*_CONDITIONS, *_MOMENTA)}

@@ -183,7 +183,7 @@ def _spectrum(
     elif omega_in is None:
         axis = job.spectrum.omega_in
         if axis is None or isinstance(axis, str) or len(energies(axis)) > 1:
-            why = "has several (for an absorption, use --xas)"
+            why = "has several, or none (for an absorption, use --xas)"
             raise unsaid("incident energy", "omega_in", "--omega-in", why)
         omega_in = float(energies(axis)[0])
     hkl = _hkl(entry, curve)
@@ -278,6 +278,10 @@ def spectra_of(
     only_xas = all(curves[0].absorption for curves, _ in files)
     for (curves, entry), series in zip(files, request.series, strict=True):
         of_options = only_xas or not curves[0].absorption  # whether their ranges are on its axis
+        if shift := entry.omega_offset:
+            if curves[0].absorption:
+                raise InputError(f"{curves[0].source} is an XAS, and has no loss for omega_offset.")
+            curves = [replace(curve, energy=curve.energy - shift) for curve in curves]
         if window := entry.window or (options.window if of_options else None):
             curves = [_within(curve, window) for curve in curves]
         width = options.resolution if entry.resolution is None else entry.resolution

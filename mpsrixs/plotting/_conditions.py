@@ -89,7 +89,8 @@ class Conditions:
                 f"q/π = {momentum_text([own[n].values for n in MOMENTA if n in own.coords])}"
             )
         if shown("angle"):
-            parts.append(f"{own['angle'].item():g}°")
+            symbol, _ = _SYMBOLS.get(own["angle"].attrs.get("long_name", ""), ("", ""))
+            parts.append(f"{symbol} = " * bool(symbol) + f"{own['angle'].item():g}°")
         differ = bool(among and not shared)
         for name, written in self.written.items():
             symbol, unit = _SYMBOLS.get(name, (literal(written), ""))

@@ -14,12 +14,14 @@ from matplotlib.figure import Figure
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.plotting._conditions import Conditions, spectra_at
 from mpsrixs.plotting._journal import for_journal
-from mpsrixs.plotting._labels import literal
+from mpsrixs.plotting._labels import literal, with_mathematics
 from mpsrixs.plotting._panels import edges
 
 _KINDS = ("map", "dispersion", "stack", "cut", "xas")
 _LEAST_IN_A_MAP, _MOST_CUTS, _MOST_STACKED, _MOST_ROWS = 4, 6, 12, 12
 _WITH_BARS = 2000  # points
+_PART_NAMES = {"simulation": "model"}
+_VISIBLE = 0.03  # of the curve's height
 _PART_COLOURS = (
     "tab:blue",
     "tab:green",
@@ -106,21 +108,15 @@ class _Picture:
         )
         for (name, values), colour in zip(parts.items(), itertools.cycle(_PART_COLOURS)):
             if several and values.any():
-                low, label = offset + floor, literal(name.replace("_", " "))
+                low, label = offset + floor, literal(_PART_NAMES.get(name, name.replace("_", " ")))
                 colours: Any = {"facecolor": (colour, 0.2), "edgecolor": colour}
                 ax.fill_between(x, low, low + values, linewidth=0.6, label=label, **colours)
         if floor.any():
             ax.plot(x, offset + floor, ":", color="0.4", linewidth=0.9, label="background")
         if "unabsorbed" in self.data and not self.data["is_xas"][k]:
             gain = self.values("unabsorbed", k) - parts["simulation"]
-            ax.plot(
-                x,
-                total + gain,
-                "--",
-                color="tab:brown",
-                linewidth=0.7,
-                label="no reabsorption",
-            )
+            if gain.max() > _VISIBLE * np.ptp(total):
+                ax.plot(x, total + gain, "--", color="tab:brown", lw=0.7, label="no reabsorption")
 
     def legend(self, figure: Any, ax: Axes) -> None:
         handles, labels = ax.get_legend_handles_labels()
@@ -192,7 +188,8 @@ class _Picture:
             self.names.captions(shown),
             fontsize="small",
         )
-        limits = np.array([-0.55 if others else -0.2, len(shown) + 0.8])
+        last = max(0.5, min(self.reach("measured", shown[-1:]), self.top(shown)) / step)
+        limits = np.array([-0.55 if others else -0.2, len(shown) - 0.9 + last])
         main.set(xlabel=self.names.energy_label(shown[0]), ylim=step * limits)
         main.set_ylabel(f"{self.intensity}, offset by {step:g}")
         self.legend(figure, main)
@@ -293,8 +290,18 @@ class _Picture:
             return 3.4 + 0.25 * stacked
         if draw == self.cut or stacked:
             below = self.residuals and (self.columns == 1 or not stacked)
-            return (2.3 + 0.25 * stacked) * (1.4 if below else 1)
+            legend = 0.08 * self.data.sizes.get("part", 0) / self.columns
+            return (2.3 + 0.25 * stacked) * (1.4 if below else 1) + legend
         return 0.6 + 1.6 * (2 + self.residuals) if self.columns == 1 else 2.6
+
+
+def _mark(ax: Axes, marks: Mapping[float, str], sideways: bool) -> None:
+    """Draw a line at each energy, with its name on the far edge."""
+    edge = ax.secondary_yaxis("right") if sideways else ax.secondary_xaxis("top")
+    edge.set_ticks(list(marks), list(map(with_mathematics, marks.values())))
+    low, high = ax.get_ylim() if sideways else ax.get_xlim()
+    for energy in (energy for energy in marks if low <= energy <= high):
+        (ax.axhline if sideways else ax.axvline)(energy, color="0.5", linewidth=0.4, linestyle="--")
 
 
 def plot_fit(
@@ -306,13 +313,14 @@ def plot_fit(
     vmax: float | None = None,
     at: Mapping[str, Any] | None = None,
     window: tuple[float, float] | None = None,
+    marks: Mapping[float, str] | None = None,
 ) -> Figure:
     """Draw the data, the fit with its components, and the residuals. Return the new figure.
 
     `kind` is "map", "dispersion", "stack", "cut" or "xas". By default each file gets its own.
     With 1 or 2 `columns`, the figure is made for a journal. `vmax` is the top of the intensity.
     `at` picks spectra by their conditions, as `{"omega_in": 853.4}` or `{"L": [0, 0.5]}`, and
-    `window` a range of their energies.
+    `window` a range of their energies. `marks` names some energies, as `{1.8: "$xy$"}`.
     """
     if "simulation" not in fit:
         raise InputError("This result is no fit. Make one with 'mpsrixs fit'.")
@@ -328,6 +336,8 @@ def plot_fit(
     parts = figure.subfigures(len(rows), squeeze=False, height_ratios=heights)[:, 0]
     for part, (draw, spectra) in zip(parts, rows, strict=True):
         draw(part, spectra)
+        if marks:
+            _mark(part.axes[0], marks, sideways=draw == picture.dispersion)
     footer = (
         [f"$\\chi^2$ / dof = {fit.attrs['chi2_reduced']:.3g}"]
         if "chi2_reduced" in fit.attrs and not columns

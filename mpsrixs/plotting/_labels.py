@@ -5,12 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 import xarray
 from matplotlib.axes import Axes
+from matplotlib.mathtext import MathTextParser
 
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.results._dataset import safe_name, scanned_axes
 
 Momentum = int | float | Sequence[float]  # an index, or a value over pi
 INCIDENT = r"$\omega_\mathrm{in}$"
+
+
+def with_mathematics(text: str) -> str:
+    """Return a label whose parts between dollar signs are to be set as formulas."""
+    try:
+        MathTextParser("path").parse(text)
+    except ValueError:
+        raise InputError(f"The formula in '{text}' cannot be set. Check its commands.") from None
+    return text
 
 
 def literal(text: object) -> str:

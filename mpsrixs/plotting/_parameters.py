@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.plotting._conditions import Conditions
 from mpsrixs.plotting._journal import for_journal
-from mpsrixs.plotting._labels import literal
+from mpsrixs.plotting._labels import literal, with_mathematics
 
 
 def plot_parameters(
@@ -36,7 +36,7 @@ def plot_parameters(
         fixed = np.isfinite(own["uncertainty"].values)  # the others have no value to show
         values, errors = (own[key].values[fixed] for key in ("value", "uncertainty"))
         ax.errorbar(x[fixed], values, errors, fmt="o", color="tab:red", markersize=4)
-        ax.set(xlabel=along, ylabel=label or literal(name))
+        ax.set(xlabel=along, ylabel=with_mathematics(label) if label else literal(name))
     if not fit.attrs.get("converged", 1):
         figure.supxlabel("NOT CONVERGED", fontsize="medium", color="firebrick")
     return for_journal(figure, columns, height) if columns else figure

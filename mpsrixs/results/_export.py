@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mpsrixs._errors import InputError
 from mpsrixs._files import replacing
 from mpsrixs.job._resolve import ANGLES
 from mpsrixs.results._dataset import DICHROISMS, YIELD, main_variable
@@ -70,6 +71,14 @@ def export_parameters(fit: xarray.Dataset, path: Path, only: Mapping[str, str]) 
     text = latex_table(fit, only)
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
+
+
+def export_job(result: xarray.Dataset, path: Path) -> None:
+    """Write the job that a result holds; that of a fit has the fitted values."""
+    if "job" not in result.attrs:
+        raise InputError("This result holds no job. Export it as .csv.")
+    with replacing(path) as partial:
+        partial.write_text(result.attrs["job"], encoding="utf-8")
 
 
 def export_csv(result: xarray.Dataset, path: Path) -> None:

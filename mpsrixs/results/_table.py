@@ -8,6 +8,7 @@ from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 from mpsrixs._errors import InputError, suggest
+from mpsrixs.results._derived import derived
 
 if TYPE_CHECKING:
     import pandas
@@ -70,12 +71,29 @@ def fit_table(fit: xarray.Dataset) -> pandas.DataFrame:
 
 
 def chosen_rows(fit: xarray.Dataset, only: Collection[str]) -> pandas.DataFrame:
-    """Return the rows of some parameters, in their order; or with none named, all."""
+    """Return the rows of some parameters or other numbers of the job; with none named, all."""
     table = fit_table(fit)
-    for name in set(only) - set(known := table["parameter"].unique()):
-        raise InputError(f"This fit has no parameter {name}. {suggest(name, known)}")
+    for name in (name for name in only if name not in table["parameter"].values):
+        if (found := derived(fit, name)) is None:
+            hint = suggest(name, table["parameter"].unique())
+            raise InputError(
+                f"{name} is no parameter of this fit, and no number of its job. {hint}"
+            )
+        table.loc[len(table), list(_FIXED_COLUMNS)] = name, *found, 0
     rows = [k for name in only for k in table.index[table["parameter"] == name]]
     return table.loc[rows] if only else table
+
+
+def _understatement(fit: xarray.Dataset) -> float:
+    """Return by how much correlated residuals raise the uncertainty of a broad feature."""
+    alike = fit.attrs.get("serial_correlation", 0.0)
+    return math.sqrt((1 + alike) / (1 - alike))
+
+
+def widened(fit: xarray.Dataset) -> xarray.Dataset:
+    if "uncertainty" not in fit or (factor := _understatement(fit)) == 1:
+        return fit
+    return fit.assign(uncertainty=factor * fit["uncertainty"]).assign_attrs(widened=factor)
 
 
 def _escaped(text: object) -> str:
@@ -85,8 +103,10 @@ def _escaped(text: object) -> str:
 def _with_uncertainty(row: Any) -> str:
     """Write 0.4213(21), with two digits of the uncertainty."""
     value, uncertainty, mark = row.value, row.uncertainty, r"^\dagger" if row.at_bound else ""
-    if not 0 < uncertainty < math.inf:
-        return "not fixed"
+    if not uncertainty:
+        return f"${value:g}$ (given)"
+    if not uncertainty < math.inf:
+        return "undetermined"
     power = math.floor(math.log10(max(abs(value), uncertainty)))
     power = power if power < -4 or uncertainty >= 99.5 else 0
     value, uncertainty = value / 10**power, float(f"{uncertainty / 10**power:.1e}")
@@ -119,9 +139,10 @@ def _caveat(fit: xarray.Dataset) -> str:
         text += rf"; $\chi^2_\nu = {fit.attrs['chi2_reduced']:.3g}$."
     else:
         text += ", estimated from the residuals."
-    if alike := fit.attrs.get("serial_correlation"):
-        factor = math.sqrt((1 + alike) / (1 - alike))
-        text += f" The residuals are correlated, so the true ones may be {factor:.1f} times larger."
+    if factor := fit.attrs.get("widened"):
+        text += f" They are multiplied by {factor:.1f}, since the residuals are correlated."
+    elif (factor := _understatement(fit)) > 1:
+        text += f" The residuals are correlated, so they may be {factor:.1f} times larger, or more."
     return text
 
 
@@ -161,7 +182,10 @@ def latex_table(fit: xarray.Dataset, only: Mapping[str, str]) -> str:
         f"Energies are in {_escaped(fit.attrs['unit'])}." if "unit" in fit.attrs else "",
         _caveat(fit),
         r"$\dagger$: at a bound." if table["at_bound"].any() else "",
+        "Other parameters are at a bound."
+        if fit["at_bound"].sum() > table["at_bound"].sum()
+        else "",
         "" if fit.attrs["converged"] else "The fit has not converged.",
     ]
     head = [r"\begin{table}", r"\centering", rf"\caption{{{' '.join(filter(None, caption))}}}"]
-    return "\n".join([*head, *lines[:-1], r"\end{table}", ""])
+    return "\n".join([*head, r"\label{tab:fit}", *lines[:-1], r"\end{table}", ""])

@@ -101,6 +101,47 @@ def test_an_area_is_never_negative():
     assert own.value == 0 and own.at_bound and 0 < own.uncertainty < 0.01
 
 
+def test_an_elastic_peak_is_negative_only_to_cancel_that_of_the_simulation():
+    data, job = measured(triplet(0.33) + 2 - 0.05 * triplet(0.0)), dimer()
+    assert values(mpsrixs.fit(job, data, elastic_peak="shared"), "elastic_peak") < -0.02
+    job["spectrum"]["elastic"] = False
+    assert values(mpsrixs.fit(job, data, elastic_peak="shared"), "elastic_peak") == 0
+
+
+def test_an_entry_has_its_own_zero_of_energy():
+    data = [{"data": measured(triplet(0.3 + x)), "omega_offset": x} for x in (0.02, -0.03)]
+    fit = mpsrixs.fit(dimer(), data, {"model.J": (0.2, 0.5)})
+    assert values(fit, "model.J") == pytest.approx(0.3, abs=1e-5) and fit.chi2_reduced < 0.01
+
+
+def test_a_table_owns_up_to_a_poor_fit(tmp_path):
+    data = measured(triplet(0.4) + 0.3 * triplet(0.8))
+    mpsrixs.save(fit := mpsrixs.fit(dimer(), data, {"model.J": (0.2, 0.39)}), tmp_path / "fit.nc")
+    for name, flags in {"t.tex": ["--only", "scale"], "t.csv": ["--widen"], "t.toml": []}.items():
+        assert not cli("export", tmp_path / "fit.nc", *flags, "-o", tmp_path / name).returncode
+    assert re.search(
+        r"times larger, or more. Other .* at a bound", (tmp_path / "t.tex").read_text()
+    )
+    first = next(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))
+    assert float(first["uncertainty"]) > 2 * fit.uncertainty[0]
+    assert tomllib.loads((tmp_path / "t.toml").read_text())["model"]["J"] == pytest.approx(0.39)
+    assert cli("export", tmp_path / "fit.nc", "-o", tmp_path / "t.toml").returncode == 2
+
+
+def test_a_table_takes_given_and_derived_numbers(tmp_path):
+    job = dimer() | {"parameters": {"J": 0.33, "twice": "2*J"}}
+    job["model"]["J"] = "J"
+    fit = mpsrixs.fit(job, measured(triplet(0.3), error=0.5), {"parameters.J": (0.2, 0.5)})
+    mpsrixs.save(fit, tmp_path / "fit.nc")
+    only = "--only", "parameters.twice", "--only", "spectrum.eta"
+    for name in ("t.csv", "t.tex"):
+        assert not cli("export", tmp_path / "fit.nc", *only, "-o", tmp_path / name).returncode
+    rows = csv.DictReader((tmp_path / "t.csv").read_text().splitlines())
+    found = [[float(row["value"]), float(row["uncertainty"])] for row in rows]
+    np.testing.assert_allclose(found, [[0.6, 2 * fit.uncertainty[0]], [0.02, 0]], rtol=1e-3)
+    assert "$0.02$ (given)" in (tmp_path / "t.tex").read_text()
+
+
 def nickel(**spectrum):
     light = {"kind": "rixs", "channels": ["pi"], "gamma": 0.3, "eta": 0.05, "peak": 853.0}
     light |= {"geometry": {"incidence": 20, "two_theta": 150}, "omega": OMEGA * 3}
@@ -219,12 +260,16 @@ def test_a_figure_for_a_journal(series):
     assert [ax.get_title("left") for ax in figure.axes] == ["(a)", "(b)"]
     labels = sorted(text.get_text() for text in figure.axes[0].get_yticklabels())
     assert labels == ["$L$ = 0.5", "$L$ = 1.25"]
-    done = cli("plot", series / "fit.nc", "--columns", 2, "--at", "L=1", "-o", series / "f.svg")
-    assert not done.returncode and ">phonon</text>" in (series / "f.svg").read_text()
+    picks = "--at", "L=1", "--mark", "0.32=triplet"
+    done = cli("plot", series / "fit.nc", "--columns", 2, *picks, "-o", series / "f.svg")
+    text = (series / "f.svg").read_text()
+    assert not done.returncode and ">phonon</text>" in text and ">triplet</text>" in text
     (ax,) = plotting.plot_parameters(fit, ["model.J"]).axes
     found = sorted(ax.lines[0].get_xydata().tolist())
     np.testing.assert_allclose(found, [[0.5, 0.3], [1, 0.32], [1.25, 0.34]], atol=1e-3)
     assert plotting.plot_fit(fit, window=(0, 0.2), kind="stack").axes[0].get_xlim()[1] < 0.22
+    with pytest.raises(mpsrixs.InputError, match="cannot be set"):
+        plotting.plot_fit(fit, marks={0.3: r"$\nonsense$"})
     with pytest.raises(mpsrixs.InputError, match="has L near"):
         plotting.plot_fit(fit, at={"L": 9})
 

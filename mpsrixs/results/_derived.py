@@ -1,0 +1,48 @@
+"""A number of a fit's job that was not varied itself, with the uncertainty that it inherits."""
+
+from __future__ import annotations
+
+import tomllib
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mpsrixs._errors import InputError
+from mpsrixs.job._fields import Table
+from mpsrixs.job._keys import canonical
+from mpsrixs.job._read import read_job
+
+if TYPE_CHECKING:
+    import xarray
+
+_STEP = 1e-6  # of a parameter's range
+
+
+def _number(data: dict[str, Any], key: str, changes: dict[str, float]) -> Any:
+    node: Any = read_job(data, changes)
+    for part in key.split("."):
+        if isinstance(node, Table):
+            node = getattr(node, canonical(type(node), part) or "", None)
+        else:
+            node = node.get(part) if isinstance(node, dict) else None
+    return node
+
+
+def derived(fit: xarray.Dataset, key: str) -> tuple[float, float] | None:
+    """Return the value and the uncertainty, or None if the job has no such number."""
+    data, labels = tomllib.loads(fit.attrs["job"]), fit["parameter"].values
+    if not isinstance(value := _number(data, key, {}), float | int):
+        return None
+    shifts = np.zeros(len(labels))  # of this number, by one uncertainty of each parameter
+    for k, (name, of_member, _) in enumerate(label.partition("[") for label in labels):
+        if not isinstance(fitted := _number(data, name, {}), float):  # it is not the job's
+            continue
+        low, high = float(fit["lower"][k]), float(fit["upper"][k])
+        step = _STEP * (high - low) * (1 if fitted < (low + high) / 2 else -1)
+        moved = _number(data, key, {name: fitted + step})
+        if moved != value and of_member:
+            raise InputError(f"{key} depends on {name}, which each member has for itself.")
+        shifts[k] = (moved - value) / step * float(fit["uncertainty"][k]) if moved != value else 0
+    if not np.isfinite(shifts).all():
+        return float(value), np.inf
+    return float(value), float(np.sqrt(max(shifts @ fit["correlation"].values @ shifts, 0)))
