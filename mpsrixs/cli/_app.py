@@ -352,6 +352,7 @@ def export(
         Option(metavar="KEY[=NAME]", help="A parameter to keep, and its name in LaTeX."),
     ] = None,
     widen: Widen = False,
+    caption: Annotated[str | None, Option(help="LaTeX, in place of the job's title.")] = None,
 ) -> None:
     """Write a result, levels or a fit as tidy CSV; a fit's parameters as .tex; the job as .toml."""
     from mpsrixs.results._dataset import load
@@ -366,7 +367,7 @@ def export(
     if suffix == ".toml":
         export_job(found, output)
     elif parameters or only or widen or suffix == ".tex":
-        export_parameters(widened(found) if widen else found, output, _names(only))
+        export_parameters(widened(found) if widen else found, output, _names(only), caption)
     else:
         export_csv(found, output)
     print(f"Wrote {output}.")

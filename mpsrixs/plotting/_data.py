@@ -19,6 +19,7 @@ from mpsrixs.plotting._panels import edges
 
 _KINDS = ("map", "dispersion", "stack", "cut", "xas")
 _LEAST_IN_A_MAP, _MOST_CUTS, _MOST_STACKED, _MOST_ROWS = 4, 6, 12, 12
+_ROWS_ON_A_PAGE = 4
 _WITH_BARS = 2000  # points
 _PART_NAMES = {"simulation": "model"}
 _VISIBLE = 0.03  # of the curve's height
@@ -191,6 +192,7 @@ class _Picture:
         last = max(0.5, min(self.reach("measured", shown[-1:]), self.top(shown)) / step)
         limits = np.array([-0.55 if others else -0.2, len(shown) - 0.9 + last])
         main.set(xlabel=self.names.energy_label(shown[0]), ylim=step * limits)
+        main.margins(x=0)
         main.set_ylabel(f"{self.intensity}, offset by {step:g}")
         self.legend(figure, main)
         for ax in others:
@@ -298,7 +300,11 @@ class _Picture:
 def _mark(ax: Axes, marks: Mapping[float, str], sideways: bool) -> None:
     """Draw a line at each energy, with its name on the far edge."""
     edge = ax.secondary_yaxis("right") if sideways else ax.secondary_xaxis("top")
-    edge.set_ticks(list(marks), list(map(with_mathematics, marks.values())))
+    energies = sorted(marks)
+    # Every other name is raised by a line, so that near ones do not collide.
+    raised = ("\n" * (k % 2 and not sideways) for k in range(len(marks)))
+    names = [with_mathematics(marks[x]) + end for x, end in zip(energies, raised, strict=True)]
+    edge.set_ticks(energies, names)
     low, high = ax.get_ylim() if sideways else ax.get_xlim()
     for energy in (energy for energy in marks if low <= energy <= high):
         (ax.axhline if sideways else ax.axvline)(energy, color="0.5", linewidth=0.4, linestyle="--")
@@ -327,9 +333,10 @@ def plot_fit(
     if kind is not None and (kind := kind.lower()) not in _KINDS:
         raise InputError(f"--kind {kind} is unknown. {suggest(kind, _KINDS)}")
     picture = _Picture(spectra_at(fit, at or {}, window), columns, residuals, vmax)
-    if len(rows := picture.rows(kind)) > _MOST_ROWS:
+    if len(rows := picture.rows(kind)) > (_ROWS_ON_A_PAGE if columns else _MOST_ROWS):
         raise InputError(
-            f"That would be {len(rows)} rows of panels. Use --kind stack or map, or --omega-in."
+            f"That would be {len(rows)} rows of panels. Use --kind stack or map, or pick "
+            "spectra with --at or --omega-in."
         )
     heights = [picture.height(draw, len(own)) for draw, own in rows]
     figure = Figure((11.5, 0.3 + sum(heights)), layout="constrained")

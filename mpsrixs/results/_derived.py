@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tomllib
 from typing import TYPE_CHECKING, Any
 
@@ -20,9 +21,11 @@ _STEP = 1e-6  # of a parameter's range
 
 def _number(data: dict[str, Any], key: str, changes: dict[str, float]) -> Any:
     node: Any = read_job(data, changes)
-    for part in key.split("."):
+    for part in re.findall(r"[^.\[\]]+", key):
         if isinstance(node, Table):
             node = getattr(node, canonical(type(node), part) or "", None)
+        elif isinstance(node, list | tuple):
+            node = node[int(part)] if part.isdecimal() and int(part) < len(node) else None
         else:
             node = node.get(part) if isinstance(node, dict) else None
     return node

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -62,13 +63,15 @@ def _values(result: xarray.Dataset) -> Any:
     return table[table["degeneracy"] > 0].copy() if "degeneracy" in table else table
 
 
-def export_parameters(fit: xarray.Dataset, path: Path, only: Mapping[str, str]) -> None:
+def export_parameters(
+    fit: xarray.Dataset, path: Path, only: Mapping[str, str], caption: str | None
+) -> None:
     """Write the table of a fit, as LaTeX if the name ends in .tex."""
     if path.suffix.lower() != ".tex":
         labels = {"converged": fit.attrs.get("converged"), "energy_unit": fit.attrs.get("unit")}
         _write_csv(chosen_rows(fit, only).assign(**labels), path)
         return
-    text = latex_table(fit, only)
+    text = latex_table(fit, only, caption, re.sub(r"[^A-Za-z0-9]+", "-", path.stem))
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
 

@@ -29,7 +29,7 @@ _HEADINGS = {
     "two_theta": r"$2\theta$ (deg)",
     "azimuth": r"$\phi$ (deg)",
     "temperature_kelvin": "$T$ (K)",
-    **{name: f"${name}$" for name in "HKL"},
+    **{name: f"${name}$ (r.l.u.)" for name in "HKL"},
     **{f"q{axis}_over_pi": rf"$q_{axis} / \pi$" for axis in "xyz"},
 }
 _MOST_COLUMNS = 5  # of parameters, in one LaTeX table
@@ -146,10 +146,12 @@ def _caveat(fit: xarray.Dataset) -> str:
     return text
 
 
-def latex_table(fit: xarray.Dataset, only: Mapping[str, str]) -> str:
+def latex_table(
+    fit: xarray.Dataset, only: Mapping[str, str], subject: str | None, label: str
+) -> str:
     """Return a table of the shared parameters, and one with a row for each member.
 
-    `only` chooses parameters, and may give each a name in LaTeX.
+    `only` chooses parameters, and may give each a name in LaTeX. So is the caption's `subject`.
     """
     table = chosen_rows(fit, only)
     short = table["parameter"].str.replace(_PREFIX, "", regex=True)
@@ -178,7 +180,7 @@ def latex_table(fit: xarray.Dataset, only: Mapping[str, str]) -> str:
             header += [rows["parameter"].iloc[0] for rows in part]
             lines += _tabular(header, [[*map(_cell, own), *texts] for own, *texts in cells])
     caption = [
-        _escaped(f"{fit.attrs['title']}.") if "title" in fit.attrs else "",
+        subject or (_escaped(f"{fit.attrs['title']}.") if "title" in fit.attrs else ""),
         f"Energies are in {_escaped(fit.attrs['unit'])}." if "unit" in fit.attrs else "",
         _caveat(fit),
         r"$\dagger$: at a bound." if table["at_bound"].any() else "",
@@ -188,4 +190,4 @@ def latex_table(fit: xarray.Dataset, only: Mapping[str, str]) -> str:
         "" if fit.attrs["converged"] else "The fit has not converged.",
     ]
     head = [r"\begin{table}", r"\centering", rf"\caption{{{' '.join(filter(None, caption))}}}"]
-    return "\n".join([*head, r"\label{tab:fit}", *lines[:-1], r"\end{table}", ""])
+    return "\n".join([*head, rf"\label{{tab:{label}}}", *lines[:-1], r"\end{table}", ""])

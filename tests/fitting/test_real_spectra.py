@@ -242,10 +242,11 @@ def test_the_table_is_written_as_csv_and_latex(series):
     assert not cli("export", series / "fit.nc", "--parameters", "-o", series / "t.csv").returncode
     rows = list(csv.DictReader((series / "t.csv").read_text().splitlines()))
     assert {row["sample"] for row in rows} == {"", "'=A", "B_1", "C & 50%"}
-    only = "--only", "model.J=$J_1$"
+    only = "--only", "model.J=$J_1$", "--only", "spectrum.q_over_pi[0][0]", "--caption", "A$_2$."
     assert not cli("export", series / "fit.nc", *only, "-o", series / "t.tex").returncode
     text = (series / "t.tex").read_text()
-    assert "& $J_1$ " in text and "scale" not in text
+    assert "& $J_1$ " in text and "scale" not in text and r"\caption{A$_2$. " in text
+    assert "$1$ (given)" in text
     value, error = re.search(r"C \\& 50\\%.*?\$(0\.3\d+)\((\d\d)\)\$", text).groups()
     (row,) = (x for x in rows if (x["parameter"], x["sample"]) == ("model.J", "C & 50%"))
     unit = 10.0 ** (2 - len(value))
