@@ -24,7 +24,8 @@ _TEXTS = {
     "{found:.2g} below it.",
     Cause.NO_FIXED_POINT: _UNCERTAIN
     + " at bond dimension {size} its fixed-point equations have the "
-    "residual {found:.1e}, not {limit:.1e}. Its order may be incommensurate. Give a length.",
+    "residual {found:.1e}, not {limit:.1e}. Its order may be incommensurate, or it may separate "
+    "into phases. Give a length.",
     Cause.NO_UNIT_CELL: _UNCERTAIN + " no unit cell of {size} cell(s) holds it. It may separate "
     "into phases, have a longer period, or be highly degenerate, as free spins are. Give a "
     "length.",
