@@ -321,11 +321,17 @@ def plot(
     """Draw a result or a fit as PNG, PDF or SVG, alone or beside measured data."""
     from mpsrixs.cli import _show
 
-    view = _show.View(kind, omega=omega, vmax=vmax, columns=columns, residuals=residuals)
-    view = view._replace(window=parse_range(window, "--window", "0:0.6") if window else None)
-    view = view._replace(parameters=_names(parameter), widen=widen)
-    marks = {numbers_in(energy, "--mark")[0]: name for energy, name in _names(mark).items()}
-    view = view._replace(marks=marks)
+    view = _show.View(
+        kind,
+        omega=omega,
+        vmax=vmax,
+        columns=columns,
+        residuals=residuals,
+        window=parse_range(window, "--window", "0:0.6") if window else None,
+        parameters=_names(parameter),
+        widen=widen,
+        marks={numbers_in(energy, "--mark")[0]: name for energy, name in _names(mark).items()},
+    )
     picks = Picks(channel or [], _show.momentum_texts(q or [], q_over_pi or []), omega_in or [])
     _show.plot(
         result, output, view, picks, at or [], resolution, title, data or [], reading, elastic
@@ -359,11 +365,12 @@ def export(
     from mpsrixs.results._export import export_csv, export_job, export_parameters
     from mpsrixs.results._table import widened
 
-    check = check_writable if output.suffix.lower() == ".toml" else check_table_path
+    suffix = output.suffix.lower()
+    check = check_writable if suffix == ".toml" else check_table_path
     check(output, result)
-    if output.suffix.lower() == ".toml" and output.exists():
+    if suffix == ".toml" and output.exists():
         raise InputError(f"{output} exists, and may be a job that you wrote. Choose another name.")
-    found, suffix = load(result), output.suffix.lower()
+    found = load(result)
     if suffix == ".toml":
         export_job(found, output)
     elif parameters or only or widen or suffix == ".tex":

@@ -10,6 +10,7 @@ from mpsrixs.fitting._parameters import Parameter, spans
 from mpsrixs.fitting._search import Minimum
 from mpsrixs.fitting._uncertainty import Uncertainty
 from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.results._table import understatement
 
 _TIED = 0.95  # a correlation
 
@@ -119,7 +120,7 @@ def on_residuals(linear: Linear, best: Minimum, freedom: int, known_errors: bool
     if alike := best.serial_correlation:
         yield (
             f"The residuals are not noise: neighbours are correlated by {alike:.2f}. The true "
-            f"uncertainties may be {np.sqrt((1 + alike) / (1 - alike)):.1f} times these, or more."
+            f"uncertainties may be {understatement(alike):.1f} times these, or more."
         )
     for name, value in zip(linear.labels, best.solution.values, strict=True):
         if name.startswith(("scale", "xas_scale")) and value <= 0:

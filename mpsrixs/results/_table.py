@@ -36,7 +36,7 @@ _MOST_COLUMNS = 5  # of parameters, in one LaTeX table
 
 
 def _conditions(fit: xarray.Dataset) -> list[str]:
-    """Return the coordinates in which the spectra differ; their file only if no other does."""
+    """Return the coordinates in which the spectra differ, and their file if some are alike."""
     own = [str(name) for name, x in fit.coords.items() if x.dims == ("spectrum",)]
     differing = [name for name in own if fit[name].to_series().dropna().nunique() > 1]
     named = [name for name in differing if name not in ("file", "source", "is_xas")]
@@ -84,14 +84,19 @@ def chosen_rows(fit: xarray.Dataset, only: Collection[str]) -> pandas.DataFrame:
     return table.loc[rows] if only else table
 
 
-def _understatement(fit: xarray.Dataset) -> float:
-    """Return by how much correlated residuals raise the uncertainty of a broad feature."""
-    alike = fit.attrs.get("serial_correlation", 0.0)
-    return math.sqrt((1 + alike) / (1 - alike))
+def understatement(correlation: float) -> float:
+    """Return the factor by which correlated residuals raise the uncertainty of a broad feature.
+
+    For a correlation r between neighbouring residuals, it is sqrt((1 + r) / (1 - r)).
+    """
+    return math.sqrt((1 + correlation) / (1 - correlation))
 
 
 def widened(fit: xarray.Dataset) -> xarray.Dataset:
-    if "uncertainty" not in fit or (factor := _understatement(fit)) == 1:
+    if (
+        "uncertainty" not in fit
+        or (factor := understatement(fit.attrs.get("serial_correlation", 0))) == 1
+    ):
         return fit
     return fit.assign(uncertainty=factor * fit["uncertainty"]).assign_attrs(widened=factor)
 
@@ -141,7 +146,7 @@ def _caveat(fit: xarray.Dataset) -> str:
         text += ", estimated from the residuals."
     if factor := fit.attrs.get("widened"):
         text += f" They are multiplied by {factor:.1f}, since the residuals are correlated."
-    elif (factor := _understatement(fit)) > 1:
+    elif (factor := understatement(fit.attrs.get("serial_correlation", 0))) > 1:
         text += f" The residuals are correlated, so they may be {factor:.1f} times larger, or more."
     return text
 
@@ -151,7 +156,7 @@ def latex_table(
 ) -> str:
     """Return a table of the shared parameters, and one with a row for each member.
 
-    `only` chooses parameters, and may give each a name in LaTeX. So is the caption's `subject`.
+    `only` chooses parameters, and may give each a name. Those names and `subject` are LaTeX.
     """
     table = chosen_rows(fit, only)
     short = table["parameter"].str.replace(_PREFIX, "", regex=True)
