@@ -52,7 +52,7 @@ class Space:
         """Return an operator as a sparse matrix, from these states `to` others or to themselves."""
         engine, trivial = self.engine, self.block(operator).character
         source, target = (engine.sector(each.electrons, trivial) for each in (self, to or self))
-        return engine.transfer(operator, source, target, threads, symmetric=True).sparse()
+        return engine.sparse(operator, source, target, threads, symmetric=True)
 
 
 @record("IonLevels")

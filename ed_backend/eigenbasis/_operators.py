@@ -73,8 +73,8 @@ class Operators:
                 )
             self.holes.append(hole := shared[key])
             hole.excitations.append(e)
-            absorber = inside and engine.transfer(path.absorb, source, hole.sector, symmetric=True)
-            self._absorbers.append(absorber and absorber.sparse())
+            absorber = inside and engine.sparse(path.absorb, source, hole.sector, symmetric=True)
+            self._absorbers.append(absorber)
         # For each excitation, the (emission, final block) of the images that some sum needs.
         self.targets = [
             sorted(
@@ -106,8 +106,8 @@ class Operators:
             final = self.plan.blocks[block]
             target = self.engine.sector(final.electrons, final.character)
             trivial = len(final.character) == 1
-            matrix = self.engine.transfer(emission, hole.sector, target, symmetric=trivial)
-            self._emitters[key] = matrix.sparse()
+            matrix = self.engine.sparse(emission, hole.sector, target, symmetric=trivial)
+            self._emitters[key] = matrix
         levels, image = self.bases[block], times(self._emitters[key], columns)
         known = levels.amplitudes(image)
         return known, None if levels.whole else image - times(levels.vectors, known)

@@ -69,7 +69,7 @@ def thermal_sums(
     """
     weights = boltzmann(levels.energies - ensemble[0], ensemble[1], levels.tie)
     density, space = (levels.vectors.conj() * weights) @ levels.vectors.T, engine.sector(*sector)
-    matrices = (engine.transfer(each, space, space).sparse() for each in operators)
+    matrices = (engine.sparse(each, space, space) for each in operators)
     return np.array([weights.sum(), *(each.multiply(density).sum() for each in matrices)], complex)
 
 

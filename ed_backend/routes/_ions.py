@@ -234,7 +234,7 @@ class IonRoute(Route):
             }
             inputs = (*ground.inputs, *cores[k : k + 1])
             tasks.append(Task("ion-lines", absorption_lines, inputs, settings))
-        by_ion = runner.compute(tasks, keep=cores * runs_next)
+        by_ion = runner.compute(tasks, keep=[*tasks, *cores * runs_next])
         return list(map(np.hstack, zip(*by_ion, strict=True)))
 
     def low_states(

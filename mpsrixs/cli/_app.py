@@ -1,5 +1,6 @@
 """The command line's options. The work is imported late, so that --help is quick."""
 
+import atexit
 import gc
 import logging
 import sys
@@ -382,6 +383,7 @@ def export(
 
 def main() -> None:
     gc.set_threshold(50_000)  # sweeps make many small objects, and next to no cycles
+    atexit.register(gc.freeze)  # else Python spends half a second on its libraries' objects at exit
     handler = logging.StreamHandler()
     handler.setFormatter(logging.Formatter("Warning: %(message)s"))
     logging.getLogger("mpsrixs").addHandler(handler)

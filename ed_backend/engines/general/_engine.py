@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from mpsrixs.runtime._codec import record
 _LOOKUP_BYTES = 8
 _MOST_ROWS = 2**32  # a column index has four bytes
 _USUAL_ENTRIES = 8  # so many nonzeros in a row add the time of one row of the Hubbard engine
+_FEW_STATES, _KEPT_MATRICES = 500, 256
 
 
 class _Folded:
@@ -79,6 +81,22 @@ class General:
         factors = {group[k][0]: group[k][1] / len(members) for k in members}
         return Matrix(operator, source, target, factors, threads)
 
+    def sparse(
+        self,
+        operator: Operator,
+        source: GeneralSector,
+        target: GeneralSector,
+        threads: int = 1,
+        symmetric: bool = False,
+    ) -> Any:
+        """Return `transfer` as a SciPy matrix, which no caller may change.
+
+        Small ones are kept, since every run of a fit asks for the same transition operators.
+        """
+        if max(source.size, target.size) <= _FEW_STATES:
+            return _small_matrix(self, operator, source, target, symmetric)
+        return self.transfer(operator, source, target, threads, symmetric).sparse()
+
     def permutation(
         self,
         g: Symmetry,
@@ -116,3 +134,14 @@ class General:
             f"Exact diagonalization of this model takes {_MOST_ROWS:,} states at most, not "
             f"{states:.3g}. Use a smaller lattice."
         )
+
+
+@lru_cache(_KEPT_MATRICES)
+def _small_matrix(
+    engine: General,
+    operator: Operator,
+    source: GeneralSector,
+    target: GeneralSector,
+    symmetric: bool,
+) -> Any:
+    return engine.transfer(operator, source, target, symmetric=symmetric).sparse()

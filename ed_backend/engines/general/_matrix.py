@@ -117,13 +117,11 @@ class Matrix:
         """Return the matrix as a SciPy CSR array, without the shift by `energy`."""
         import scipy.sparse  # most jobs start faster without it
 
-        return scipy.sparse.vstack(
-            [
-                scipy.sparse.csr_array(
-                    (b.values[b.codes], b.columns.astype(int), b.starts.astype(int)),
-                    shape=(len(b.starts) - 1, self.source.size),
-                )
-                for b in self._blocks
-            ],
-            format="csr",
-        )
+        blocks = [
+            scipy.sparse.csr_array(
+                (b.values[b.codes], b.columns.astype(int), b.starts.astype(int)),
+                shape=(len(b.starts) - 1, self.source.size),
+            )
+            for b in self._blocks
+        ]
+        return blocks[0] if len(blocks) == 1 else scipy.sparse.vstack(blocks, format="csr")

@@ -89,6 +89,13 @@ class GeneralSector:
         self._eigenvalues = real_if_possible(np.array([character[g] + 0j for g in self._group]))
         complex_ = np.iscomplexobj(self._eigenvalues)
         self.dtype = np.result_type(dtype, np.complex64 if complex_ else dtype)
+        self._identity = slots, electrons, frozenset(character.items()), self.dtype
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, GeneralSector) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     def with_dtype(self, dtype: Any) -> GeneralSector:
         same = dtype == self.dtype

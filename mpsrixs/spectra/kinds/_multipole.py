@@ -7,13 +7,16 @@ amplitude. Of many angles or momenta, only those with linearly independent kerne
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.model._multiplet import Ions
 from mpsrixs.model._operator import Operator
+from mpsrixs.model._remembered import remembered
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.spectra._scattering import Amplitude, Excitation, Scattering, independent_maps
 from mpsrixs.spectra.paths._beams import PHASES, Beams, detected
@@ -45,55 +48,33 @@ def _eigenvectors(kernel: Array) -> Array:
     return np.asarray((vectors[:, counted] * np.sqrt(values[counted])).T)
 
 
-class MultipolePaths:
-    """The plan's channels are all `channels` at the first angle, then at the second, and so on."""
+class _Light:
+    """The basis polarizations, and the weights with which their paths enter each map.
+
+    The plan's channels are all `channels` at the first angle, then at the second, and so on.
+    """
 
     def __init__(
-        self,
-        ions: Ions,
-        positions: RealArray,
-        angles: Sequence[Beams],
-        channels: Sequence[str],
-        momenta: Array,
+        self, positions: RealArray, angles: Sequence[Beams], channels: Sequence[str], momenta: Array
     ) -> None:
-        """`momenta` is [angle, q, axis]. With no q, only the absorption is computed."""
-        self._ions, self._angles, self._channels = ions, angles, channels
-        self._sites = [j for j, ion in enumerate(ions.ions) if ion.hole]
-        self._positions = np.pad(positions[self._sites], ((0, 0), (0, 3 - positions.shape[1])))
+        self._angles, self._channels = angles, channels
+        self._positions = np.pad(positions, ((0, 0), (0, 3 - positions.shape[1])))
         self._momenta = np.pad(momenta, ((0, 0), (0, 0), (0, 3 - momenta.shape[2])))
         self._lit = [(beams, name) for beams in angles for name in channels]
-        self._in = _basis(angles, [e for b, name in self._lit for e in b.incoming(name)], False)
         seen = self._lit if momenta.shape[1] else []
-        self._out = _basis(angles, [e for b, name in seen for e in b.outgoing(name)], True)
-
-    @cached_property
-    def _potentials(self) -> list[Operator]:
-        return list(map(self._ions.potential, self._sites))
-
-    def _excitations(
-        self, incoming: Array, outgoing: Array, j: float | None = None
-    ) -> tuple[Excitation, ...]:
-        absorber, found = self._ions.absorber, []
-        for site, potential in zip(self._sites, self._potentials, strict=True):
-            emissions = tuple(absorber(site, e).dagger() for e in outgoing)
-            found += [Excitation(absorber(site, e, j), potential, emissions) for e in incoming]
-        return tuple(found)
-
-    def isotropic(self, j: float | None = None) -> tuple[Excitation, ...]:
-        """Return those whose absorptions add up to a powder's, from all the core or from one j."""
-        axes = np.diag(PHASES[self._angles[0].rank])
-        return self._excitations(axes, axes[:0], j)
+        self.incoming = _basis(angles, [e for b, c in self._lit for e in b.incoming(c)], False)
+        self.outgoing = _basis(angles, [e for b, c in seen for e in b.outgoing(c)], True)
 
     def _kernel(self, beams: Beams, channel: str, q: RealArray) -> Array:
         kernel = np.zeros(1)
         size = np.linalg.norm(self._positions[:, None] - self._positions, axis=-1).max()
         for rotations, momenta, weight in beams.orientations(q, size):
             phases = np.exp(1j * np.pi * momenta @ self._positions.T)
-            absorbed = beams.light(channel.split("-")[0], False, rotations) @ self._in.conj().T
+            absorbed = beams.light(channel.split("-")[0], False, rotations) @ self.incoming.conj().T
             for name in detected(channel):
-                emitted = beams.light(name, True, rotations).conj() @ self._out.T
+                emitted = beams.light(name, True, rotations).conj() @ self.outgoing.T
                 w = np.einsum("rj,ra,rb->rjab", phases, absorbed, emitted).reshape(len(phases), -1)
-                kernel = kernel + weight / len(self._sites) * w.T @ w.conj()
+                kernel = kernel + weight / len(self._positions) * w.T @ w.conj()
         return kernel
 
     def _amplitudes(self) -> tuple[list[Array], list[tuple[int, int]], RealArray | None]:
@@ -118,24 +99,73 @@ class MultipolePaths:
 
     def _absorption(self, beams: Beams, channel: str) -> Array:
         """Return the weight of each <b_e|x_f>."""
-        parts = np.array(beams.incoming(channel)) @ self._in.conj().T
-        weights = np.kron(np.eye(len(self._sites)), parts.conj().T @ parts) / len(self._sites)
+        parts = np.array(beams.incoming(channel)) @ self.incoming.conj().T
+        weights = np.kron(np.eye(len(self._positions)), parts.conj().T @ parts) / len(
+            self._positions
+        )
         return np.where(np.abs(weights) > 1e-14, weights, 0)
 
     @cached_property
-    def _plan(self) -> SymmetryReducedPlan:
-        excitations = self._excitations(self._in, self._out)
-        images, amplitudes = tuple(np.ndindex(len(excitations), len(self._out))), []
+    def plan(self) -> SymmetryReducedPlan:
+        """Return the plan without its excitations, of which each ion has one for each beam."""
+        count = len(self._positions) * len(self.incoming)
+        images, amplitudes = tuple(np.ndindex(count, len(self.outgoing))), []
         vectors, places, mixing = self._amplitudes()
         for weights in vectors:
             used = np.flatnonzero(np.abs(weights) > 1e-14 * np.abs(weights).max())
             amplitudes.append(Amplitude(tuple(images[k] for k in used), weights[used, None]))
         absorption = np.array([self._absorption(*each) for each in self._lit])
         overlaps = [(e, f) for e, f in np.argwhere(absorption.any(axis=0)).tolist() if e != f]
-        rows, columns = np.transpose([*((e, e) for e in range(len(excitations))), *overlaps])
-        scattering = Scattering(0, (), excitations, tuple(amplitudes), tuple(overlaps))
+        rows, columns = np.transpose([*((e, e) for e in range(count)), *overlaps])
+        scattering = Scattering(0, (), (), tuple(amplitudes), tuple(overlaps))
         weights = absorption[:, rows, columns]
         return SymmetryReducedPlan(scattering, places, weights, weights != 0, mixing=mixing)
+
+
+@remembered
+def _light(*arguments: Any) -> _Light:
+    """It does not depend on the numbers of the ions, which a fit varies."""
+    return _Light(*arguments)
+
+
+class MultipolePaths:
+    def __init__(
+        self,
+        ions: Ions,
+        positions: RealArray,
+        angles: Sequence[Beams],
+        channels: Sequence[str],
+        momenta: Array,
+    ) -> None:
+        """`momenta` is [angle, q, axis]. With no q, only the absorption is computed."""
+        self._ions, self._rank = ions, angles[0].rank
+        self._sites = [j for j, ion in enumerate(ions.ions) if ion.hole]
+        self._light = _light(positions[self._sites], angles, channels, momenta)
+
+    @cached_property
+    def _potentials(self) -> list[Operator]:
+        return list(map(self._ions.potential, self._sites))
+
+    def _excitations(
+        self, incoming: Array, outgoing: Array, j: float | None = None
+    ) -> tuple[Excitation, ...]:
+        absorber, found = self._ions.absorber, []
+        for site, potential in zip(self._sites, self._potentials, strict=True):
+            emissions = tuple(absorber(site, e).dagger() for e in outgoing)
+            found += [Excitation(absorber(site, e, j), potential, emissions) for e in incoming]
+        return tuple(found)
+
+    def isotropic(self, j: float | None = None) -> tuple[Excitation, ...]:
+        """Return those whose absorptions add up to a powder's, from all the core or from one j."""
+        axes = np.diag(PHASES[self._rank])
+        return self._excitations(axes, axes[:0], j)
+
+    @cached_property
+    def _plan(self) -> SymmetryReducedPlan:
+        light = self._light
+        excitations = self._excitations(light.incoming, light.outgoing)
+        scattering = replace(light.plan.scattering, excitations=excitations)
+        return replace(light.plan, scattering=scattering)
 
     def reduced(
         self, member: int, character: Character, broken: Symmetry | None = None
