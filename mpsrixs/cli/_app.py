@@ -314,6 +314,9 @@ def plot(
     mark: Annotated[
         list[str] | None, Option(metavar="ENERGY=NAME", help="Name a line in a fit's figure.")
     ] = None,
+    spacing: Annotated[
+        float | None, Option(help="The intensity between the spectra of a fit's stack.")
+    ] = None,
     data: Data = None,
     elastic: Annotated[
         float | None, Option(help="Fit the scale without |loss| below this.")
@@ -331,6 +334,7 @@ def plot(
         window=parse_range(window, "--window", "0:0.6") if window else None,
         parameters=_names(parameter),
         widen=widen,
+        spacing=spacing,
         marks={numbers_in(energy, "--mark")[0]: name for energy, name in _names(mark).items()},
     )
     picks = Picks(channel or [], _show.momentum_texts(q or [], q_over_pi or []), omega_in or [])

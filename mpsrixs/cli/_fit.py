@@ -17,6 +17,7 @@ from mpsrixs.cli._progress import compile_notice
 from mpsrixs.fitting._fit import fit_job
 from mpsrixs.fitting._request import is_list_of_data, listed_files
 from mpsrixs.results._dataset import save
+from mpsrixs.results._table import members_in_words
 
 _LINE_SECONDS = 10
 
@@ -78,8 +79,10 @@ def _summary(result: xarray.Dataset) -> str:
     width, bounded = max(map(len, labels), default=0), int((result["upper"] < math.inf).sum())
     lines = [
         f"{label:{width}}  {_with_uncertainty(value, uncertainty)}{', at a bound' * int(at_bound)}"
-        for label, value, uncertainty, at_bound in zip(
+        + (f"  ({member})" if member else "")
+        for label, member, value, uncertainty, at_bound in zip(
             labels,
+            members_in_words(result),
             *(result[name].values for name in ("value", "uncertainty", "at_bound")),
             strict=True,
         )

@@ -185,7 +185,7 @@ def _fit_figure(fit: xarray.Dataset, kind: str | None, view: View, at: dict[str,
         return plot_parameters(
             widened(fit) if view.widen else fit, view.parameters, columns=view.columns
         )
-    keys = "columns", "residuals", "vmax", "window", "marks"
+    keys = "columns", "residuals", "vmax", "window", "marks", "spacing"
     options = {key: getattr(view, key) for key in keys}
     return plot_fit(fit, kind=kind, at=at, **options)
 
@@ -227,8 +227,10 @@ def plot(
         figure = _with_data(result, view, picks, resolution, data, reading, elastic)
     elif "simulation" in result:
         figure = _fit_figure(result, view.kind, view, conditions)
-    elif view.window or view.parameters or view.marks:
-        raise InputError(f"--window, --mark and --parameter are for a fit, and {source} is none.")
+    elif view.window or view.parameters or view.marks or view.spacing:
+        raise InputError(
+            f"--window, --mark, --spacing and --parameter are for a fit, and {source} is none."
+        )
     else:
         flags = ("--channel", "--q", "--omega-in")
         channel, q, omega_in = (

@@ -92,6 +92,6 @@ def warn_if_off_the_edges(job: Job, xas: RealArray) -> None:
     if job.model.kind == "multiplet" and dark and not job.spectrum.edge:
         warnings.warn(
             "There is next to no absorption at spectrum.omega_in. If those are photon energies, "
-            "place the edge with spectrum.L3_peak.",
+            "place the edge with spectrum.peak, which is also called L3_peak.",
             stacklevel=1,
         )

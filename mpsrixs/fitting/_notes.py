@@ -112,10 +112,13 @@ def on_residuals(linear: Linear, best: Minimum, freedom: int, known_errors: bool
             f"chi2_reduced = {reduced:.3g} is too small for the stated errors, which may be "
             "overstated."
         )
-    if not known_errors:
+    if noises := {s.curve.source: s.sigma[0] for s in linear.spectra if not s.has_errors}:
+        files = _listed([*noises]) if len(noises) < 4 else f"{len(noises)} of the files"
+        noise = " to ".join(dict.fromkeys(f"{end(noises.values()):.2g}" for end in (min, max)))
         yield (
-            "Without errors, chi2_reduced is no test of the model, and the uncertainties come "
-            "from the residuals near each point."
+            f"There are no errors in {files}, so the points of a file count alike, with a noise of "
+            f"{noise}. Then chi2_reduced is no test of the model, and the uncertainties come from "
+            "the residuals near each point."
         )
     if alike := best.serial_correlation:
         yield (

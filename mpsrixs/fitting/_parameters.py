@@ -102,7 +102,7 @@ def _parameter(
     ):
         raise InputError(f"{key} cannot vary in a fit. Choose a number of the model or the light.")
     if name == "spectrum.edge" and value_at(data, "spectrum.L3_peak") is not None:
-        raise InputError("spectrum.L3_peak sets spectrum.edge in this job. Vary that instead.")
+        raise InputError("spectrum.peak (or L3_peak) sets spectrum.edge here. Vary that instead.")
     if isinstance(start, list | dict):
         example = f"{key}[0]" if isinstance(start, list) else f"{key}.{next(iter(start), '')}"
         raise InputError(f"{key} holds several numbers. Name one, as in {example}.")

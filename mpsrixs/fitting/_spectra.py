@@ -72,9 +72,6 @@ def _errors(curves: Sequence[Curve], notes: list[str]) -> list[RealArray]:
         raise InputError(f"{source} has negative errors. Check which column holds them.")
     if not (sound := flat[np.isfinite(flat) & (flat > 0)]).size:
         noise = _noise(curves)
-        notes.append(
-            f"{source} has no errors, so its points count alike, with a noise of {noise:.2g}."
-        )
         return [np.full(len(curve.energy), noise) for curve in curves]
     if len(sound) < len(flat):
         notes.append(

@@ -35,7 +35,8 @@ def _check_sign(omega: RealArray, reversed_: bool, path: Path) -> None:
         remedy = "leave out" if reversed_ else "give"
         warnings.warn(
             f"{path} runs from {omega.min():g} to {omega.max():g}, mostly on the gain side. If "
-            f"those are losses, {remedy} --negative-loss (negative_loss=True).",
+            f"those are losses, {remedy} --negative-loss; in Python negative_loss=True, and in a "
+            "fit's list read = { negative_loss = true }.",
             stacklevel=3,
         )
 

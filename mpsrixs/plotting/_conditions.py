@@ -10,14 +10,9 @@ import xarray
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.measured._curves import LABEL, MOMENTA
 from mpsrixs.plotting._labels import INCIDENT, literal, momentum_text
+from mpsrixs.results._conditions import HEADINGS, SYMBOLS
 
-_SYMBOLS = {  # of the conditions of a series: the name, and the unit
-    "temperature_kelvin": ("$T$", " K"),
-    "incidence": (r"$\theta$", "°"),
-    "two_theta": (r"$2\theta$", "°"),
-    "azimuth": (r"$\phi$", "°"),
-    **{name: (f"${name}$", "") for name in "HKL"},
-}
+_AFTER_A_VALUE = {"K": " K", "deg": "°"}
 
 
 class Conditions:
@@ -31,8 +26,8 @@ class Conditions:
     @property
     def in_order(self) -> list[str]:
         """Return the conditions that could be an axis, the best first."""
-        labels = [name for name in self.written if name not in _SYMBOLS]
-        own = [name for name in (*"HKL", *MOMENTA, "angle", *_SYMBOLS) if name in self.data.coords]
+        labels = [name for name in self.written if name not in SYMBOLS]
+        own = [name for name in (*"HKL", *MOMENTA, "angle", *SYMBOLS) if name in self.data.coords]
         return [*own, "omega_in", *labels]
 
     def captions(self, spectra: Sequence[int]) -> list[str]:
@@ -55,11 +50,9 @@ class Conditions:
         """Return the first of some coordinates that tells the spectra apart."""
         labels = {
             "omega_in": self.with_unit(f"incident energy {INCIDENT}"),
-            "angle": f"{getattr(self.data.get('angle'), 'long_name', 'angle')} (degrees)",
-            **{name: f"$q_{name[1]}$ / π" for name in MOMENTA},
             **{name: literal(written) for name, written in self.written.items()},
-            **{name: f"${name}$ (r.l.u.)" for name in "HKL"},
-            "temperature_kelvin": "$T$ (K)",
+            **HEADINGS,
+            "angle": HEADINGS.get(getattr(self.data.get("angle"), "long_name", ""), "angle (deg)"),
         }
         for name in (name for name in names if name in self.data.coords):
             values = self.data[name].values[list(spectra)]
@@ -89,17 +82,16 @@ class Conditions:
                 f"q/π = {momentum_text([own[n].values for n in MOMENTA if n in own.coords])}"
             )
         if shown("angle"):
-            symbol, _ = _SYMBOLS.get(own["angle"].attrs.get("long_name", ""), ("", ""))
+            symbol, _ = SYMBOLS.get(own["angle"].attrs.get("long_name", ""), ("", ""))
             parts.append(f"{symbol} = " * bool(symbol) + f"{own['angle'].item():g}°")
         differ = bool(among and not shared)
         for name, written in self.written.items():
-            symbol, unit = _SYMBOLS.get(name, (literal(written), ""))
+            symbol, unit = SYMBOLS.get(name, (literal(written), ""))
             # A label such as a scan's number says nothing more, where a condition differs.
-            if shown(name) and (name in _SYMBOLS or "." in name or not (differ and parts)):
+            if shown(name) and (name in SYMBOLS or "." in name or not (differ and parts)):
                 value = own[name].item()
-                parts.append(
-                    f"{symbol} = {literal(value) if isinstance(value, str) else f'{value:g}'}{unit}"
-                )
+                text = literal(value) if isinstance(value, str) else f"{value:g}"
+                parts.append(f"{symbol} = {text}{_AFTER_A_VALUE.get(unit, '')}")
         named = [literal(own["source"].item())] * (
             not shared and not (parts and (among or self.for_journal))
         )

@@ -36,9 +36,14 @@ _PART_COLOURS = (
 
 class _Picture:
     def __init__(
-        self, compared: xarray.Dataset, columns: int | None, residuals: bool, vmax: float | None
+        self,
+        compared: xarray.Dataset,
+        columns: int | None,
+        residuals: bool,
+        vmax: float | None,
+        spacing: float | None,
     ) -> None:
-        self.columns, self.residuals, self.vmax = columns, residuals, vmax
+        self.columns, self.residuals, self.vmax, self.spacing = columns, residuals, vmax, spacing
         self.names = Conditions(compared, for_journal=bool(columns))
         self.data, self.count = compared, compared.sizes["spectrum"]
         ends = np.searchsorted(compared["in_spectrum"].values, np.arange(self.count + 1))
@@ -180,7 +185,7 @@ class _Picture:
                 1, count, sharex=True, squeeze=False, width_ratios=(3, 2)[:count]
             )
         main, *others = axes.flat
-        step = float(f"{0.6 * self.top(shown):.2g}")
+        step = self.spacing or float(f"{0.6 * self.top(shown):.2g}")
         for row, k in enumerate(shown):
             self.points(main, k, "measured", row * step)
             self.lines(main, k, row * step)
@@ -189,8 +194,9 @@ class _Picture:
             self.names.captions(shown),
             fontsize="small",
         )
-        last = max(0.5, min(self.reach("measured", shown[-1:]), self.top(shown)) / step)
-        limits = np.array([-0.55 if others else -0.2, len(shown) - 0.9 + last])
+        heights = [min(self.reach("measured", [k]), self.top(shown)) / step for k in shown]
+        highest = np.max(np.arange(len(shown)) + np.maximum(heights, 0.5))
+        limits = np.array([-0.55 if others else -0.2, highest + 0.1])
         main.set(xlabel=self.names.energy_label(shown[0]), ylim=step * limits)
         main.margins(x=0)
         main.set_ylabel(f"{self.intensity}, offset by {step:g}")
@@ -320,6 +326,7 @@ def plot_fit(
     at: Mapping[str, Any] | None = None,
     window: tuple[float, float] | None = None,
     marks: Mapping[float, str] | None = None,
+    spacing: float | None = None,
 ) -> Figure:
     """Draw the data, the fit with its components, and the residuals. Return the new figure.
 
@@ -327,12 +334,15 @@ def plot_fit(
     With 1 or 2 `columns`, the figure is made for a journal. `vmax` is the top of the intensity.
     `at` picks spectra by their conditions, as `{"omega_in": 853.4}` or `{"L": [0, 0.5]}`, and
     `window` a range of their energies. `marks` names some energies, as `{1.8: "$xy$"}`.
+    `spacing` is the intensity by which each spectrum of a stack lies above the one before.
     """
     if "simulation" not in fit:
         raise InputError("This result is no fit. Make one with 'mpsrixs fit'.")
     if kind is not None and (kind := kind.lower()) not in _KINDS:
         raise InputError(f"--kind {kind} is unknown. {suggest(kind, _KINDS)}")
-    picture = _Picture(spectra_at(fit, at or {}, window), columns, residuals, vmax)
+    if spacing is not None and not 0 < spacing < np.inf:
+        raise InputError(f"spacing = {spacing:g} must be an intensity above 0.")
+    picture = _Picture(spectra_at(fit, at or {}, window), columns, residuals, vmax, spacing)
     if len(rows := picture.rows(kind)) > (_ROWS_ON_A_PAGE if columns else _MOST_ROWS):
         raise InputError(
             f"That would be {len(rows)} rows of panels. Use --kind stack or map, or pick "

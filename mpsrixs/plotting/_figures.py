@@ -58,6 +58,7 @@ class View(NamedTuple):
     residuals: bool = True  # this and the rest are for fits
     window: tuple[float, float] | None = None
     parameters: dict[str, str] | None = None
+    spacing: float | None = None
     widen: bool = False
     marks: dict[float, str] | None = None
 

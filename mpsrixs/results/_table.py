@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from mpsrixs._errors import InputError, suggest
+from mpsrixs.results._conditions import HEADINGS
 from mpsrixs.results._derived import derived
 
 if TYPE_CHECKING:
@@ -24,15 +25,8 @@ _SPECIAL |= {
     "]": "{]}",
 }
 _PREFIX = r"^(parameters|model|spectrum|lattice)\.(crystal_field\.)?"
-_HEADINGS = {
-    "incidence": r"$\theta$ (deg)",
-    "two_theta": r"$2\theta$ (deg)",
-    "azimuth": r"$\phi$ (deg)",
-    "temperature_kelvin": "$T$ (K)",
-    **{name: f"${name}$ (r.l.u.)" for name in "HKL"},
-    **{f"q{axis}_over_pi": rf"$q_{axis} / \pi$" for axis in "xyz"},
-}
-_MOST_COLUMNS = 5  # of parameters, in one LaTeX table
+# A line of a one-column article holds about 65 digits, and the gap between two columns takes 2.5.
+_PAGE_WIDTH, _GAP = 65, 2.5
 
 
 def _conditions(fit: xarray.Dataset) -> list[str]:
@@ -68,6 +62,18 @@ def fit_table(fit: xarray.Dataset) -> pandas.DataFrame:
                 table.loc[row, name] = f"{values[0]} to {values[-1]}"
     table["member"] = fit["member"].where(own).to_series().astype("Int64").array
     return table
+
+
+def members_in_words(fit: xarray.Dataset) -> list[str]:
+    """Return for each parameter the conditions of its member of a series, if it has one."""
+    conditions = fit_table(fit).drop(columns=[*_FIXED_COLUMNS, "member"], errors="ignore")
+    return [
+        ", ".join(
+            f"{name} = {x:g}" if isinstance(x, float) else f"{name} = {x}"
+            for name, x in row.dropna().items()
+        )
+        for _, row in conditions.iterrows()
+    ]
 
 
 def chosen_rows(fit: xarray.Dataset, only: Collection[str]) -> pandas.DataFrame:
@@ -126,15 +132,36 @@ def _cell(value: Any) -> str:
     return _escaped(value)
 
 
-def _tabular(header: list[str], rows: list[list[str]]) -> list[str]:
+def _tabular(header: Sequence[str], *rows: Sequence[str]) -> list[str]:
     head, *body = (" & ".join(row) + r" \\" for row in (header, *rows))
     begin = rf"\begin{{tabular}}{{l{'c' * (len(header) - 1)}}}"
     return [begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", r"\par\medskip"]
 
 
+def _width(columns: list[list[str]]) -> float:
+    """Estimate it in digits. A command of LaTeX counts as one."""
+    shown = (
+        [re.sub(r"[$^_{}]", "", re.sub(r"\\([a-zA-Z]+|.)", "x", x)) for x in own] for own in columns
+    )
+    return sum(_GAP + max(map(len, own)) for own in shown)
+
+
+def _fitting_the_page(
+    fixed: list[list[str]], columns: list[list[str]]
+) -> Iterator[list[list[str]]]:
+    """Divide columns among tables that each repeat the `fixed` ones."""
+    part: list[list[str]] = []
+    for column in columns:
+        if part and _width([*fixed, *part, column]) > _PAGE_WIDTH:
+            yield part
+            part = []
+        part.append(column)
+    yield part
+
+
 def _heading(condition: str, unit: str | None) -> str:
     energy = r"$\omega_\mathrm{in}$" + (f" ({_escaped(unit)})" if unit else "")
-    return {**_HEADINGS, "omega_in": energy}.get(condition) or _escaped(condition)
+    return {**HEADINGS, "omega_in": energy}.get(condition) or _escaped(condition)
 
 
 def _caveat(fit: xarray.Dataset) -> str:
@@ -167,9 +194,7 @@ def latex_table(
     of_members = table["member"].notna() if "member" in table else table["value"].isna()
     shared, lines = table[~of_members], []
     if len(shared):
-        lines += _tabular(
-            ["parameter", "value"], [[x.parameter, x.text] for x in shared.itertuples()]
-        )
+        lines += _tabular(("parameter", "value"), *shared[["parameter", "text"]].values)
     conditions = [name for name in table if name not in (*_FIXED_COLUMNS, "member", "text")]
     by_members: dict[tuple[int, ...], list[Any]] = {}
     for _, rows in table[of_members].groupby("parameter", sort=False):
@@ -177,13 +202,10 @@ def latex_table(
     for columns in by_members.values():
         labels = columns[0][conditions].dropna(axis=1, how="all")
         labels = labels if labels.shape[1] else columns[0][["member"]]
-        for part in (columns[k : k + _MOST_COLUMNS] for k in range(0, len(columns), _MOST_COLUMNS)):
-            cells = zip(
-                labels.itertuples(index=False), *(rows["text"] for rows in part), strict=True
-            )
-            header = [_heading(name, fit.attrs.get("unit")) for name in labels]
-            header += [rows["parameter"].iloc[0] for rows in part]
-            lines += _tabular(header, [[*map(_cell, own), *texts] for own, *texts in cells])
+        fixed = [[_heading(x, fit.attrs.get("unit")), *map(_cell, labels[x])] for x in labels]
+        own = [[rows["parameter"].iloc[0], *rows["text"]] for rows in columns]
+        for part in _fitting_the_page(fixed, own):
+            lines += _tabular(*zip(*fixed, *part, strict=True))
     caption = [
         subject or (_escaped(f"{fit.attrs['title']}.") if "title" in fit.attrs else ""),
         f"Energies are in {_escaped(fit.attrs['unit'])}." if "unit" in fit.attrs else "",

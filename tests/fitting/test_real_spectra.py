@@ -17,6 +17,7 @@ from mpsrixs import plotting
 from mpsrixs.fitting._crystal import q_over_pi
 from mpsrixs.fitting._request import Crystal
 from mpsrixs.fitting._series import members
+from mpsrixs.results._table import latex_table
 
 SIGMA = 8**-0.5 / np.log(2) ** 0.5
 OMEGA = np.linspace(-0.3, 1.2, 301)
@@ -225,6 +226,7 @@ def series(tmp_path_factory):
     (folder / "list.toml").write_text(SERIES)
     done = cli("fit", folder / "job.toml", "--data", folder / "list.toml", "-o", folder / "fit.nc")
     assert done.returncode == 0, done.stderr
+    (folder / "printed.txt").write_text(done.stdout)
     return folder
 
 
@@ -236,6 +238,24 @@ def test_a_series_has_a_value_for_each_member(series):
     )
     assert own["sample"].tolist() == ["=A", "B_1", "C & 50%"]
     assert table.loc["scale", "value"] == pytest.approx(5, rel=0.01)
+    assert re.search(r"model.J\[\d\] +0.3[34].*\(.*L = 1.25", (series / "printed.txt").read_text())
+
+
+def test_a_table_that_is_wider_than_the_page_is_divided(series):
+    fit = mpsrixs.load(series / "fit.nc")
+    for name, count in (("$J$", 1), ("the exchange between nearest neighbours", 2)):
+        text = latex_table(fit, {"model.J": name, "phonon.area": "$A$"}, None, "fit")
+        assert text.count(r"\begin{tabular}") == text.count("C \\& 50") == count
+        assert text.count(f"& {name} ") == text.count("& $A$ ") == 1
+
+
+def test_files_without_errors_share_one_note():
+    data = [
+        xarray.DataArray(triplet(0.3), {"omega": OMEGA}, attrs={"source": f"{k}.txt"})
+        for k in range(5)
+    ]
+    notes = mpsrixs.fit(dimer(), data, {"model.J": (0.2, 0.5)}).notes
+    assert notes.count("no errors") == 1 and "5 of the files" in notes
 
 
 def test_the_table_is_written_as_csv_and_latex(series):
@@ -269,6 +289,8 @@ def test_a_figure_for_a_journal(series):
     found = sorted(ax.lines[0].get_xydata().tolist())
     np.testing.assert_allclose(found, [[0.5, 0.3], [1, 0.32], [1.25, 0.34]], atol=1e-3)
     assert plotting.plot_fit(fit, window=(0, 0.2), kind="stack").axes[0].get_xlim()[1] < 0.22
+    close = plotting.plot_fit(fit, kind="stack", spacing=2).axes[0]
+    assert close.get_yticks().tolist() == [0, 2, 4] and close.get_ylim()[1] > fit.measured.max()
     with pytest.raises(mpsrixs.InputError, match="cannot be set"):
         plotting.plot_fit(fit, marks={0.3: r"$\nonsense$"})
     with pytest.raises(mpsrixs.InputError, match="has L near"):
