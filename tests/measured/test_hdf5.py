@@ -1,4 +1,4 @@
-"""HDF5, NeXus and netCDF files give the values that they state, or name the option that does."""
+"""HDF5 and NeXus files give the values that they state, or name the option that does."""
 
 import shutil
 import subprocess
@@ -8,30 +8,13 @@ import h5py
 import numpy as np
 import pytest
 import xarray as xr
-from helpers import ROOT, chain, cli
+from array_cases import AXES, FAULTS, INCIDENT, LOSS, MAP, PEAK, check, refused
+from helpers import chain, cli
 
 import mpsrixs
 from mpsrixs import InputError, plotting, read_measured
 
 pytestmark = pytest.mark.filterwarnings("error")
-FAULTS = ROOT / "tests/faults"
-LOSS, INCIDENT = np.linspace(-0.5, 4, 46), np.array([852.0, 853.0, 854.0])
-PEAK = 10 + 1000 * np.exp(-(((LOSS - 1.8) / 0.3) ** 2))
-MAP = np.outer([1, 2, 3], PEAK)
-AXES = {"Ein": INCIDENT, "loss": LOSS}
-
-
-def check(found, values, omega=LOSS, omega_in=INCIDENT, rtol=1e-9, atol=0):
-    assert found.dims == ("omega_in", "omega")[-np.ndim(values) :]
-    np.testing.assert_allclose(found, values, rtol=rtol, atol=atol)
-    np.testing.assert_allclose(found.omega, omega, rtol=0, atol=1e-7)
-    if found.ndim == 2:
-        np.testing.assert_allclose(found.omega_in, omega_in, rtol=1e-12)
-
-
-def refused(words, path, **options):
-    with pytest.raises(InputError, match=f"(?s){words}"):
-        read_measured(path, **options)
 
 
 @pytest.fixture
@@ -359,51 +342,6 @@ def test_angles_in_milliradians(nxdata):
     np.testing.assert_allclose(found.angle, [0, 45, 90])
 
 
-@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"], ids=["netCDF-4", "classic"])
-@pytest.mark.parametrize(
-    ("stored", "attributes", "expected"),
-    [
-        (np.int16([4, -1, 8]), {"_FillValue": -1, "scale_factor": 0.5, "add_offset": 3}, [5, 7]),
-        (np.int16([4, -2, 8]), {"_FillValue": -1, "missing_value": [-2, -3]}, [4, 8]),
-        (np.int16([4, 99, 8]), {"valid_range": np.int16([0, 9]), "scale_factor": 10.0}, [40, 80]),
-        (np.float32([4, -5, 8]), {"valid_min": 0}, [4, 8]),
-        (np.float32([4, 1e20, 8]), {"missing_value": 1e20}, [4, 8]),
-        (np.int8([4, -1, -56]), {"_Unsigned": "true", "valid_max": np.int8(-2)}, [4, 200]),
-        (np.int8([4, -1, -56]), {"_Unsigned": "true", "_FillValue": np.int8(-1)}, [4, 200]),
-        (np.float64([4, 9.969209968386869e36, 8]), {}, [4, 8]),
-        (np.int16([4, -32767, 8]), {}, [4, 8]),
-    ],
-)
-def test_netcdf_unpacks_and_masks(tmp_path, engine, stored, attributes, expected):
-    data = xr.Dataset({"y": ("loss", stored, attributes)}, {"loss": [0.0, 1.0, 2.0]})
-    data.to_netcdf(tmp_path / "x", engine=engine)
-    with pytest.warns(UserWarning, match="skipped 1"):
-        check(read_measured(tmp_path / "x", skip_missing=True), expected, [0, 2])
-
-
-@pytest.mark.parametrize("engine", ["h5netcdf", "scipy"], ids=["netCDF-4", "classic"])
-def test_netcdf_coordinates(tmp_path, engine):
-    def saved(data):
-        data.to_netcdf(tmp_path / "x", engine=engine)
-        return tmp_path / "x"
-
-    dims, axes = ("pol", "b", "a"), {"pol": ["LH", "LV"], "a": INCIDENT}
-    cube = np.array([MAP.T, 2 * MAP.T])
-    data = xr.Dataset(
-        {"y": (dims, cube, {"ancillary_variables": "s"}), "s": (dims, cube / 8)},
-        axes | {"loss": ("b", 1e3 * LOSS, {"units": "meV"})},
-    )
-    data.s.attrs["standard_name"] = "y standard_error"
-    refused("pol=LH", saved(data))
-    check(found := read_measured(saved(data), select={"pol": "LV"}, to="eV"), 2 * MAP)
-    np.testing.assert_allclose(found.error, MAP / 4)
-    for part in (found, found[1]):  # What the reader returns can be saved and read again.
-        xr.testing.assert_allclose(read_measured(saved(part)), part)
-    refused("which array is the intensity", saved(data.assign(z=data.y)))
-    (tmp_path / "cut").write_bytes((tmp_path / "x").read_bytes()[:-900])
-    refused("cut short", tmp_path / "cut")
-
-
 def test_dimension_scales(tmp_path):
     with h5py.File(tmp_path / "x", "w") as file:
         file["axes/a"], file["axes/b"], file["run/I"] = INCIDENT, LOSS[20:23], MAP[:, 20:23].T
@@ -494,18 +432,6 @@ def test_the_good_range_may_be_written_as_floats(nxdata):
     check(
         read_measured(nxdata({"counts": PEAK, "loss": loss}, axes="loss")), PEAK[5:41], LOSS[5:41]
     )
-
-
-@pytest.mark.parametrize("losses", [3, 46])
-@pytest.mark.parametrize("chosen", [None, "counts_std"])
-def test_errors_follow_their_own_order_of_dimensions(tmp_path, losses, chosen):
-    coordinates = {"Ein": INCIDENT, "loss": LOSS[-losses:]}
-    counts = xr.DataArray(
-        MAP[:, -losses:], coordinates, attrs={"ancillary_variables": "counts_std"}
-    )
-    both = xr.Dataset({"counts": counts, "counts_std": (("loss", "Ein"), counts.values.T**0.5)})
-    both.to_netcdf(tmp_path / "x.nc", engine="h5netcdf")
-    np.testing.assert_allclose(read_measured(tmp_path / "x.nc", error=chosen).error, counts**0.5)
 
 
 @pytest.mark.parametrize("order", [1, -1])
