@@ -74,12 +74,18 @@ class Plan:
         ]
 
 
+def _method(problem: Problem) -> str:
+    """No state of an infinite lattice is ever held whole."""
+    method = problem.job.solver.method
+    return "msbicg" if method == "msbicg-whole" and problem.filling else method
+
+
 def _why_abelian(problem: Problem) -> str | None:
     """Say what in a job, apart from its H, keeps an MPS from using SU(2)."""
     solver, paths = problem.job.solver, problem.model.paths
     if solver.symmetry == "abelian":
         return "solver.symmetry says so"
-    if solver.method == "msbicg-whole":
+    if _method(problem) == "msbicg-whole":
         return "quimb applies H to whole states"
     if not all(
         isinstance(each, Paths) and each.keeps_spin
@@ -101,7 +107,7 @@ def plan_on(problem: Problem, name: str, memory: int) -> Plan:
         problem = problem.with_cutoff(problem.model.cutoffs.first(accuracy, in_total=name == "ed"))
     options = SolverOptions(
         share * accuracy,
-        solver.method,
+        _method(problem),
         solver.tolerance,
         solver.max_bond,
         share * (solver.accuracy or _SAMPLED_ACCURACY),

@@ -10,25 +10,31 @@ from dataclasses import dataclass, field, replace
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.runtime._codec import record
+from mpsrixs.runtime._resources import GIB
 
 _FIRST_BOND, _GROWTH = 45, 1.5
 LARGEST_BOND = 1400
 _COMPLETE_TOLERANCE = 1e-10  # where nothing is truncated, a tight solve costs next to nothing
+GRAM_RESOLUTION = 2e-7  # overlaps of states resolve a sum to this share of its terms
+MOST_SUBSTEPS = 16  # TDVP passes in one time step
+BASELINE = 0.4 * GIB  # Python, the libraries and the kernels
+BOND_FOR_A_THREAD = 25
 
-# By (whether time is real, whether there is a filter): a TDVP pass that does, and its error.
+# By (whether time is real, whether there is a filter): a TDVP pass's length, and its error.
 PassLengths = dict[tuple[bool, bool], tuple[float, float]]
 
 
 def bond_ladder(max_bond: int | None, share: float = 1.0) -> list[int]:
     """Return the rising bond dimensions of the refinements, of which the last is `max_bond`.
 
-    With no `max_bond`, it is `LARGEST_BOND`. There are two at least, since the truncation error is
-    estimated by comparing their maps. The first is smaller by `share` if a bond holds multiplets.
+    With no `max_bond`, it is `LARGEST_BOND`. The truncation error is estimated by comparing their
+    maps, so there are two different ones unless `max_bond` is 1. The first is smaller by `share`
+    if a bond holds multiplets.
     """
     top = max_bond or LARGEST_BOND
     bonds = [share * _FIRST_BOND * _GROWTH**k for k in range(40)]
     ladder = [round(bond) for bond in bonds if 1.4 * bond <= top]
-    return [*(ladder or [max(1, int(top / _GROWTH))]), top]
+    return sorted({*(ladder or [max(1, int(top / _GROWTH))]), top})
 
 
 def polish_bond(accuracy: float) -> int:
@@ -254,7 +260,7 @@ class Lessons:
     Errors are controlled relative to the norms of states, but are judged against the peak of a map.
     So the tolerances must tighten if the paths largely cancel in the final state (`cancellation`),
     or if little of that state's weight lies at the losses asked for (`contrasts`). Both are factors
-    of at most 1. `passes` holds the TDVP time steps whose error was found small enough.
+    of at most 1. On an infinite lattice, `passes` holds the tested lengths of a TDVP pass.
     """
 
     cancellation: float = 1.0

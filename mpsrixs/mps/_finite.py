@@ -1,15 +1,23 @@
 """The backend of a finite lattice: its ground manifold, the costs, and each bond dimension."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import ComplexArray
 from mpsrixs.model._operator import Operator
-from mpsrixs.mps._budget import LARGEST_BOND, Budget, Lessons, bond_ladder, polish_bond
+from mpsrixs.mps._budget import (
+    BASELINE,
+    BOND_FOR_A_THREAD,
+    LARGEST_BOND,
+    Budget,
+    Lessons,
+    bond_ladder,
+    polish_bond,
+)
 from mpsrixs.mps._cost import Cost, described
-from mpsrixs.mps._refinement import BondDimension
+from mpsrixs.mps._refinement import NO_TERMS, BondDimension, stopped_by_memory
 from mpsrixs.mps.blocks._legs import key_of
 from mpsrixs.mps.blocks._state import Mps
 from mpsrixs.mps.chains._chain import Chain
@@ -29,10 +37,8 @@ from mpsrixs.spectra._spectra import DoubletTerms, Spectra
 # Every other piece is named after the ground state's. So a new number here renames them all.
 GROUND_STAGE, _EARLIER_STAGE = "mps-ground-5", "mps-ground"
 _CHEAP_COMPLETE_BOND = 300  # up to here, one exact run is faster than two truncated ones
-# Steps in time multiply as the largest term over eta, and Lanczos steps far more slowly.
+# If the largest term of H is over so many eta, TDVP takes so long that a larger exact run pays.
 _WIDE_BAND, _WIDE_BAND_COMPLETE_BOND = 200, 1024
-BASELINE = 0.4 * GIB
-_BOND_FOR_A_THREAD = 25
 _WHOLE_BOND = 128  # MSBiCG on whole states gets no further than this unless asked to
 
 
@@ -63,7 +69,7 @@ class FiniteBackend:
         if self.chain.sites < 2:
             return "The mps backend needs two sites at least."
         if isinstance(plain := self._abelian, LatticeChain) and not plain.system.hamiltonian:
-            return "No term of H can act here, so the mps backend has no ground state to find."
+            return NO_TERMS
         return None
 
     def _bytes(self, bond: int) -> float:
@@ -82,9 +88,9 @@ class FiniteBackend:
         whole = max(plain.sector(total).complete_bond for total in plain.ground_sectors())
         exact = whole if self._within_reach(whole, 0) else None
         bond, refusal = exact or min(self._bonds[-1], cost.bond), None
-        if self._bytes(self._bonds[1]) > memory:
+        if (least := self._bytes(max(self._bonds[:2]))) > memory:
             refusal = (
-                f"The mps backend needs {self._bytes(self._bonds[1]) / GIB:.3g} GiB of memory at "
+                f"The mps backend needs {least / GIB:.3g} GiB of memory at "
                 f"least, and {memory / GIB:.3g} GiB is the limit. Raise solver.memory_limit; a "
                 "shorter chain would fit."
             )
@@ -102,11 +108,11 @@ class FiniteBackend:
         global lock. The smallest kernels take less time than it does to hand that lock over.
         """
         bond = self._bonds[setting.refinement]
-        if self._whole_states or bond * self.chain.reach < 2 * _BOND_FOR_A_THREAD:
+        if self._whole_states or bond * self.chain.reach < 2 * BOND_FOR_A_THREAD:
             return 1
         # A running task holds about a tenth as much as all the results that are kept.
         fitting = 1 + 10 * (memory - self._bytes(bond)) / (self._bytes(bond) - BASELINE)
-        return int(max(1, min(max(2, bond / _BOND_FOR_A_THREAD), fitting)))
+        return int(max(1, min(max(2, bond / BOND_FOR_A_THREAD), fitting)))
 
     def adopt(self, store: Store) -> str | None:
         if isinstance(self.chain, Su2Chain):
@@ -153,7 +159,9 @@ class FiniteBackend:
         if self._given:
             given = {"state": self._given, "accuracy": accuracy}
             return Task("mps-given-ground", adopt_ground, (self.hamiltonian(),), given)
-        bonds = {"max_bond": top, "polish_bond": top if for_itself else polish_bond(accuracy)}
+        # The search scales this bond by `bond_share`, as it counts states and not multiplets.
+        polish = math.ceil(top / self._searched.bond_share) if for_itself else polish_bond(accuracy)
+        bonds = {"max_bond": top, "polish_bond": polish}
         settings = {"accuracy": accuracy, **bonds, "start_from": _EARLIER_STAGE}
         return Task(GROUND_STAGE, find_ground, (self.hamiltonian(self._searched),), settings)
 
@@ -197,10 +205,7 @@ class FiniteBackend:
         whole = max(sector.complete_bond for sector in sectors)
         bond, accuracy = self._bonds[refinement], self.options.accuracy
         if refinement and self._bytes(bond) > memory:
-            raise InputError(
-                f"Memory stopped the bond dimension at {self._bonds[refinement - 1]}. Raise "
-                "solver.memory_limit."
-            )
+            raise stopped_by_memory(self._bonds[refinement - 1])
         if self._within_reach(whole, refinement) and self._bytes(whole) <= memory:
             return Budget(refinement, max(bond, whole), accuracy, exact=True)
         return Budget(refinement, bond, accuracy, cancellation=self._lessons.cancellation)

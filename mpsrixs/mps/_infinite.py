@@ -7,13 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import ComplexArray
 from mpsrixs.model._operator import Operator
 from mpsrixs.model._symmetry import System
-from mpsrixs.mps._budget import Budget, Lessons, bond_ladder
+from mpsrixs.mps._budget import BOND_FOR_A_THREAD, Budget, Lessons, bond_ladder
 from mpsrixs.mps._cost import described
-from mpsrixs.mps._refinement import BondDimension, settled_energy
+from mpsrixs.mps._refinement import NO_TERMS, BondDimension, settled_energy, stopped_by_memory
 from mpsrixs.mps.ground._dmrg import PENALTY
 from mpsrixs.mps.thermal._cooling import OMITTED, segments
 from mpsrixs.mps.thermal._uniform import cool, thermal_state
@@ -33,23 +32,22 @@ from mpsrixs.spectra._scattering import Grids, Scattering
 from mpsrixs.spectra._spectra import Spectra
 
 GROUND_STAGE = "uniform-ground"
-_STAGES_OF_PIECES = "mps-ground", "mps-ground-5"  # in checkpoints of earlier releases
-_BOND_FOR_A_THREAD = 25
-_COHERENT_CELLS, _SPEED = 30, 8  # at the usual resolution in q; of a front, over the hopping
+_STAGES_OF_PIECES = "mps-ground", "mps-ground-5"  # a finite lattice's, in earlier releases
+_COHERENT_CELLS = 30  # that scatter in phase, at the default resolution in q
+_SPEED = 8  # of the light cone, in cells per unit of time, over the hopping
 
 
 class UniformBackend:
     def __init__(self, system: System, grids: Grids, options: SolverOptions) -> None:
         self.system, self.grids, self.options = system, grids, options
         self._cell, self._lessons = Supercell.smallest(system, not options.abelian), Lessons()
-        ladder = bond_ladder(options.max_bond, self._cell.chain.bond_share)
-        self._bonds = sorted(set(ladder))  # two equal ones would agree
+        self._bonds = bond_ladder(options.max_bond, self._cell.chain.bond_share)
         self._precedents, self._grounds = Precedents(), list[Task]()
         self._omitted = 0.0  # the weight of the excited states, if the ground state stands for all
 
     def refusal(self, memory: int) -> str | None:
         if not self._cell.terms:
-            return "No term of H can act here, so the mps backend has no ground state to find."
+            return NO_TERMS
         return None
 
     def estimate(self, scattering: Scattering, memory: int) -> Estimate:
@@ -72,10 +70,10 @@ class UniformBackend:
         return Estimate(min(cost.bytes(bond), memory), timeline, sizes, refusal, parallel)
 
     def refinements(self) -> list[Refinement]:
-        return [BondDimension(self._bonds, replace(self.options, method="msbicg"))]
+        return [BondDimension(self._bonds, self.options)]
 
     def tasks_at_once(self, setting: Setting, memory: int) -> int:
-        return max(2, self._bonds[setting.refinement] // _BOND_FOR_A_THREAD)
+        return max(2, self._bonds[setting.refinement] // BOND_FOR_A_THREAD)
 
     def adopt(self, store: Store) -> str | None:
         if store.names(GROUND_STAGE) or not any(map(store.names, _STAGES_OF_PIECES)):
@@ -164,10 +162,7 @@ class UniformBackend:
             self._precedents.add(self.system, budget.bond, [each.state for each in rivals])
         cost = WindowCost(check.cell, self.grids, scatterings[0], self.options.accuracy)
         if setting.refinement and cost.bytes(budget.bond) > runner.environment.memory:
-            raise InputError(
-                f"Memory stopped the bond dimension at {self._bonds[setting.refinement - 1]}. "
-                "Raise solver.memory_limit."
-            )
+            raise stopped_by_memory(self._bonds[setting.refinement - 1])
         for scattering in scatterings:
             shared = self.grids, self.options, budget, states, check, self._lessons
             windows = WindowRepresentation(runner, *shared)

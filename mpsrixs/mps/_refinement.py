@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mpsrixs._errors import InputError
 from mpsrixs.spectra._backend import SolverOptions
 from mpsrixs.spectra._convergence import ErrorSource, ErrorTerm, Result, Setting
 from mpsrixs.spectra._ensemble import NEGLIGIBLE, Ensemble
@@ -15,6 +16,11 @@ from mpsrixs.spectra._spectra import share_of_peak
 
 _STALLED = 0.9  # the error must fall to this share of its least so far, within two refinements
 _ENERGY_SHARE = 1e-2  # of accuracy * hopping: the error of a site's energy, in a state for itself
+NO_TERMS = "No term of H can act here, so the mps backend has no ground state to find."
+
+
+def stopped_by_memory(bond: int) -> InputError:
+    return InputError(f"Memory stopped the bond dimension at {bond}. Raise solver.memory_limit.")
 
 
 @dataclass

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsrixs.krylov._space import RealArray
-from mpsrixs.mps._budget import Budget, Lessons, tightened
+from mpsrixs.mps._budget import GRAM_RESOLUTION, Budget, Lessons, tightened
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.evolution._amplitudes import Amplitudes
 from mpsrixs.mps.evolution._exact import ExactSums, exact_spectra
@@ -28,7 +28,6 @@ _FINAL_DETAILS = {
     **dict.fromkeys(["time_step", "time_reached", "discarded_weight_final"], 0.0),
     **dict.fromkeys(["bond_dimension_final", "rank"], 0),
 }
-_GRAM_RESOLUTION = 2e-7  # overlaps of states resolve a sum to this share of its terms
 # Below these shares, a contrast or a cancellation tightens the next refinement.
 _USUAL_CONTRAST, _USUAL_CANCELLATION = 0.2, 0.03
 _USUAL_WEAKEST = 0.5  # likewise the amplitude of the weakest spectrum, over that of the strongest
@@ -169,7 +168,7 @@ class _FinalState:
         self.owner, self.amplitudes, self.sources = owner, amplitudes, sources
         self.name, self.sums = (amplitudes.member, number), amplitudes.sums
         self.details: dict[str, Any] = {}
-        self.resolution = FORBIDDEN if owner.budget.exact else _GRAM_RESOLUTION
+        self.resolution = FORBIDDEN if owner.budget.exact else GRAM_RESOLUTION
 
     def spectra(self) -> tuple[list[PartialSpectrum], dict[str, Any]]:
         """Return this final state's maps, with the errors of all stages, and details of the run.

@@ -5,9 +5,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mpsrixs._errors import InputError
-from mpsrixs.mps._budget import Budget, polish_bond
+from mpsrixs.mps._budget import BASELINE, Budget, polish_bond
 from mpsrixs.mps._cost import Cost, PurifiedCost, likely_purified_bond
-from mpsrixs.mps._finite import BASELINE, FiniteBackend
+from mpsrixs.mps._finite import FiniteBackend
 from mpsrixs.mps._refinement import settled_energy
 from mpsrixs.mps.chains._lattice_chain import LatticeChain
 from mpsrixs.mps.chains._purified_chain import purified

@@ -1,1 +1,1 @@
-"""Block-sparse tensors and the inner loops of MPS sweeps. They import no model and no quimb."""
+"""Block-sparse tensors and the inner loops of MPS sweeps. They know no lattice and no quimb."""

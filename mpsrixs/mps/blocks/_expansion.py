@@ -21,7 +21,7 @@ from mpsrixs.mps.blocks._state import total_charge
 from mpsrixs.mps.blocks._tensor import Tensor, sectors_of
 from mpsrixs.mps.blocks._truncate import Basis, Truncation, from_columns, leading_states
 
-_PROBE_CHARGES = 1.6  # a charge sector is probed if each charge is within this of its mean
+_NEAR_FILLING = 1.6  # a charge sector is tried if each charge is within this of its mean
 
 
 @cache
@@ -41,7 +41,7 @@ class Expansion:
     hopping: float
     # Whether to keep also the block Hamiltonian's ground state at each nearby filling. Electrons
     # can then move to a distant potential well, which no single hop reaches.
-    probes: bool = False
+    other_fillings: bool = False
 
     def basis(
         self, site: int, pairs: Sequence[Tensor], rightwards: bool, limits: Truncation
@@ -65,7 +65,7 @@ class Expansion:
         room = limits.max_bond - truncation.largest
         if room > reserve:  # two-site updates see nearest-neighbour terms, so these come last
             terms = mpo.crossing_terms(site, rightwards, self.hopping, neighbours=True)
-        if (terms and room) or self.probes:
+        if (terms and room) or self.other_fillings:
             keys = sectors_of(own.side)[0].tolist()
             allowed = np.array([not sector or sector.allows(bond, key) for key in keys])
         if terms and room:
@@ -74,7 +74,7 @@ class Expansion:
             wanted = acted if rightwards else acted.adjoint()
             basis = basis.widened(wanted, allowed, room, max(limits.cutoff, 1e-14))
         if (
-            self.probes
+            self.other_fillings
             and sector
             and (
                 lowest := self._lowest_states(
@@ -94,7 +94,7 @@ class Expansion:
         """Return the ground state of the sites on one side of a bond, for several charges.
 
         That block is `site` and all sites left (if `rightwards`) or right of it. The charges are
-        those of `sectors` within `_PROBE_CHARGES` of the mean in the density matrix `own`. With
+        those of `sectors` within `_NEAR_FILLING` of the mean in the density matrix `own`. With
         these states in the basis, DMRG can change the number of electrons in the block.
         """
         charges = list(map(unpacked, sectors_of(own.side)[0].tolist()))
@@ -102,7 +102,7 @@ class Expansion:
         near = {
             key: np.eye(size)
             for key, size in sectors.items()
-            if np.abs(unpacked(key) - mean).max() < _PROBE_CHARGES
+            if np.abs(unpacked(key) - mean).max() < _NEAR_FILLING
         }
         if not near:
             return {}

@@ -78,7 +78,7 @@ class LocalOperator:
         )
         self._terms = terms = environment.mpo.terms(site, width, diagonal=diagonal)
         self._leg = negated(terms.row_leg)
-        self._back = crossing(terms.row_leg, NO_LEG, NO_LEG, self._leg)
+        self._back = crossing(NO_LEG, NO_LEG, self._leg)
         self._plans, self._columns = self._planned(self._left)
         self._rows, self.size = self._left.columns, self._plans[3][1]
         self._by_type: dict[Any, Factors] = {}

@@ -62,10 +62,6 @@ def bond_dimension(state: Mps) -> int:
     return max(int(tensor.right.dims.sum()) for tensor in state)
 
 
-def scaled(state: Mps, factor: complex, site: int = 0) -> Mps:
-    return MultiTargetMps.of(state, site).mixed(np.array([factor if factor.imag else factor.real]))
-
-
 def converted(state: Mps, dtype: Any) -> Mps:
     return [tensor.with_data(tensor.data.astype(dtype)) for tensor in state]
 
@@ -99,7 +95,7 @@ def canonical(state: Mps, limits: Truncation | None = None) -> Mps:
 
 def normalized(state: Mps) -> Mps:
     """Divide a state by its norm. Its orthogonality centre must be on site 0."""
-    return scaled(state, 1 / float(np.linalg.norm(state[0].data)))
+    return MultiTargetMps.of(state).mixed(np.array([1 / float(np.linalg.norm(state[0].data))]))
 
 
 def emitted(product: Mpo, family: MultiTargetMps) -> MultiTargetMps | None:

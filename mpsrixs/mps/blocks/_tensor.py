@@ -189,10 +189,10 @@ def regroup(tensor: Tensor, terms: Terms) -> Tensor:
 
 
 @cache
-def crossing(row_leg: Leg, column_leg: Leg, rows: Leg, columns: Leg) -> Terms:
+def crossing(column_leg: Leg, rows: Leg, columns: Leg) -> Terms:
     """Return the sparse map that moves physical or MPO indices between a tensor's rows and columns.
 
-    It reshapes the indices (row_leg, column_leg) to (rows, columns), each given by its charges.
+    It reshapes those of a tensor with this `column_leg` to (rows, columns), given by their charges.
     """
     indices = [
         (*divmod(k, len(column_leg)), *divmod(k, len(columns)))
@@ -204,7 +204,7 @@ def crossing(row_leg: Leg, column_leg: Leg, rows: Leg, columns: Leg) -> Terms:
 def reshaped(tensor: Tensor, rows: Leg, columns: Leg) -> Tensor:
     if (rows, columns) == (tensor.row_leg, tensor.column_leg):
         return tensor
-    return regroup(tensor, crossing(tensor.row_leg, tensor.column_leg, rows, columns))
+    return regroup(tensor, crossing(tensor.column_leg, rows, columns))
 
 
 def leg_of(site: Tensor) -> Leg:

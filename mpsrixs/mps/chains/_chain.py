@@ -111,10 +111,6 @@ class Chain(ABC):
     def sector(self, total: int) -> ChargeSector:
         return sector_of(self.legs, total)
 
-    def multiplicity(self, total: int) -> int:
-        """Count the states that one MPS of a sector stands for: 2 S + 1 with SU(2), and else 1."""
-        return 1
-
     def acting(self, operator: Any, state: Mps, centre: int, rank: int | None = None) -> Mpo:
         """Return the MPO by which an operator near the position `centre` acts on a state.
 
@@ -164,6 +160,10 @@ class Chain(ABC):
     def moved(self, g: Symmetry, family: MultiTargetMps) -> MultiTargetMps:
         """Apply g, one of `symmetries()`, to every state of a multi-target MPS."""
         return family
+
+    def image(self, g: Symmetry, state: Mps) -> Mps:
+        """Apply g to a single state."""
+        return self.moved(g, MultiTargetMps.of(state)).members()[0]
 
     def conserves(self, paths: Sequence[tuple[complex, Symmetry, Any, Any]]) -> bool:
         """Tell whether sum w g (emit absorb) g^-1 is known to commute with H.

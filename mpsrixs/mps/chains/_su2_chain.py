@@ -143,6 +143,7 @@ class Su2Chain(Chain):
         return keys
 
     def multiplicity(self, total: int) -> int:
+        """Count the 2 S + 1 states that one MPS of a sector stands for."""
         return twice_spin(total) + 1
 
     def symmetries(self, sectors: Sequence[int] = ()) -> list[Symmetry]:

@@ -26,20 +26,20 @@ class EvolvedBasis:
 
 
 def _sums(
-    budget: Budget, sources: tuple[Task, ...], images: Amplitudes
+    budget: Budget, sources: tuple[Task, ...], amplitudes: Amplitudes
 ) -> tuple[list[Task], Array, Array]:
     """Expand the final states of all incident energies in a few states |F_k>.
 
     Return the tasks that form the |F_k>, the coefficients [k, omega_in], and the norm that the
     expansion misses at each omega_in.
     """
-    largest = np.abs(images.ket).max()
-    rows = np.flatnonzero(np.abs(images.ket).max(axis=1) > 1e-12 * largest)
-    families, weights = [images.families[t] for t in rows], images.ket[rows]
+    largest = np.abs(amplitudes.ket).max()
+    rows = np.flatnonzero(np.abs(amplitudes.ket).max(axis=1) > 1e-12 * largest)
+    families, weights = [amplitudes.families[t] for t in rows], amplitudes.ket[rows]
     real = all(family.real for family in families)
-    gains = images.gains
+    gains = amplitudes.gains
     modes, shares, left_out = _sum.incident_modes(families, weights, gains, budget.incident_rank)
-    emissions, sums, coefficients = [images.emissions[t] for t in rows], [], []
+    emissions, sums, coefficients = [amplitudes.emissions[t] for t in rows], [], []
     inputs = (*sources[:2], *(sources[2 + t] for t in rows))
     for factor, part in [(1, weights.real), (1j, weights.imag)] if real else [(1, weights)]:
         if np.abs(part).max() < 1e-10 * largest:
@@ -48,7 +48,7 @@ def _sums(
             share = min(1, share / budget.cancellation / budget.contrast)
             settings = {
                 "paths": _sum.PathSum(
-                    emissions, images.group, part, mode * gains, images.members, real
+                    emissions, amplitudes.group, part, mode * gains, amplitudes.members, real
                 ),
                 "limits": budget.limits(min(1, 3 * share)),
                 "passes": budget.passes if share > 5 * budget.tolerance else 1,

@@ -97,7 +97,10 @@ def evolve(
 
 
 def filtered(context: Context, segment: TimeSegment, *, limits: Truncation) -> InitialState:
-    """Return the last state of an imaginary-time evolution, as the start of one in real time."""
+    """Return the last state of an imaginary-time evolution, as the start of one in real time.
+
+    `limits` is only carried in the task's settings, where `Stepping` reads each state's bond.
+    """
     return InitialState(segment.state, _NO_LEVELS)
 
 

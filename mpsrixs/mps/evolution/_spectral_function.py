@@ -70,14 +70,14 @@ class Evolution:
         is None for a real ket that is its own bra, since its states at t1 and t2 give the
         correlation at t1 + t2.
         """
-        images = self.amplitudes
-        if not images.centre:
+        amplitudes = self.amplitudes
+        if not amplitudes.centre:
             own = Task("mps-probes", _evolve.initial_probes, tuple(initial_states), stored=False)
-            return None if images.real else own, []
-        probes, bras = images.expanded(list(images.reduced_bras()))
+            return None if amplitudes.real else own, []
+        probes, bras = amplitudes.expanded(list(amplitudes.reduced_bras()))
         inputs, settings = (*self.model, *self.solves), {"probes": probes}
         return Task("mps-probes", _evolve.image_probes, inputs, settings, stored=False), [
-            bra * images.gains for bra in bras
+            bra * amplitudes.gains for bra in bras
         ]
 
     def _total_weights(self, basis: EvolvedBasis) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mpsrixs.mps._budget import Budget
+from mpsrixs.mps._budget import MOST_SUBSTEPS, Budget
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.evolution import _checks, _evolve
 from mpsrixs.mps.evolution._amplitudes import Amplitudes
@@ -16,8 +16,6 @@ from mpsrixs.mps.evolution._fourier import Band
 from mpsrixs.mps.evolution._tdvp import SEGMENT, Tdvp
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Task
-
-_MOST_SUBSTEPS = 16
 
 
 @dataclass(frozen=True)
@@ -91,7 +89,7 @@ class Stepping:
 
         Return the integrator and that error, which is measured on the state `vector` over one
         segment and scaled to `segments` of them. Halving also stops if the error grows, or at
-        `_MOST_SUBSTEPS`.
+        `MOST_SUBSTEPS`.
         """
         tdvp = replace(tdvp, limits=vector.settings["limits"])
         best = tdvp, math.inf
@@ -105,7 +103,7 @@ class Stepping:
             error = max(check.error - check.lost, 0) * max(1, segments)
             if error > best[1]:
                 return best
-            if error <= tdvp.tolerance / 2 or tdvp.substeps >= _MOST_SUBSTEPS:
+            if error <= tdvp.tolerance / 2 or tdvp.substeps >= MOST_SUBSTEPS:
                 return tdvp, error
             best, tdvp = (tdvp, error), replace(tdvp, substeps=2 * tdvp.substeps)
 

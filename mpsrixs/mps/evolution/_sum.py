@@ -80,7 +80,7 @@ class PathSum:
     the symmetries in `group` move a path to the other core-hole sites.
     """
 
-    emissions: list[int]  # which of its excitation's images each t is
+    emissions: list[int]  # for each path, the place of its O1 among those of its excitation
     group: Sequence[Symmetry]
     weights: Array
     incident_mode: Array  # [omega_in]
@@ -126,9 +126,7 @@ def summed_state(
             if abs(factors[t]) > 1e-12 * values[0]
         ]
         if part_sum := fit(_inelastic(terms, grounds), limits, 0, passes, sector=sector):
-            moved = (
-                h.chain.moved(g, MultiTargetMps.of(part_sum)).members()[0] for g in paths.group
-            )
+            moved = (h.chain.image(g, part_sum) for g in paths.group)
             summands += [
                 (w, None, state)
                 for w, state in zip(right[k].tolist(), moved, strict=True)

@@ -15,7 +15,7 @@ from mpsrixs.mps._budget import Budget
 from mpsrixs.mps.blocks._complete import ChargeSector
 from mpsrixs.mps.blocks._legs import unpacked
 from mpsrixs.mps.blocks._residual import ground_error
-from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, legs_of, total_charge
+from mpsrixs.mps.blocks._state import Mps, legs_of, total_charge
 from mpsrixs.mps.blocks._truncate import Truncation
 from mpsrixs.mps.chains._chain import Chain
 from mpsrixs.mps.chains._hamiltonian import Hamiltonian, build_hamiltonian
@@ -88,7 +88,7 @@ def _charge(state: QuimbMps) -> int:
 
 
 def _moved(chain: Chain, g: Symmetry, state: QuimbMps) -> QuimbMps:
-    return to_quimb(chain.moved(g, MultiTargetMps.of(to_blocks(state))).members()[0])
+    return to_quimb(chain.image(g, to_blocks(state)))
 
 
 def _multiplets(h: Hamiltonian, states: list[QuimbMps], ladder: Any) -> Iterator[QuimbMps]:

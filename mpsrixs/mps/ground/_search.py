@@ -189,7 +189,7 @@ class LevelSearch(KnownLevels):
         state = self.lowest.state
         levels = self.levels[sector := total_charge(state)]
         for g in self.chain.symmetries([sector])[1:]:
-            (image,) = self.chain.moved(g, MultiTargetMps.of(state)).members()
+            image = self.chain.image(g, state)
             known = (abs(overlap(level.state, image)) ** 2 for level in levels)
             if total_charge(image) == sector and sum(known) < 0.5:
                 return recentred(image, len(image) - 1, 0)

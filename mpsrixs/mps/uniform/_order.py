@@ -26,7 +26,14 @@ from mpsrixs.model._operator import (
 from mpsrixs.model._sites import inverted
 from mpsrixs.mps.blocks._legs import NO_LEG, joined, key_of, unpacked
 from mpsrixs.mps.blocks._mpo import Mpo
-from mpsrixs.mps.blocks._state import Mps, MultiTargetMps, conjugated, emitted, transformed
+from mpsrixs.mps.blocks._state import (
+    Mps,
+    MultiTargetMps,
+    conjugated,
+    converted,
+    emitted,
+    transformed,
+)
 from mpsrixs.mps.blocks._tensor import as_right, pair_of, reshaped
 from mpsrixs.mps.chains._mpo_builder import site_matrix
 from mpsrixs.mps.uniform._state import UniformMps
@@ -149,15 +156,13 @@ def _rotated(state: UniformMps, turn: RealArray) -> UniformMps:
 
     def change(tensors: Mps) -> Mps:
         kind = np.result_type(*gates, tensors[0].data)
-        family = MultiTargetMps.of(
-            [tensor.with_data(tensor.data.astype(kind)) for tensor in tensors]
-        )
+        family = MultiTargetMps.of(converted(tensors, kind))
         found = emitted(Mpo(cell.legs, [NO_LEG] * (cell.sites + 1), gates), family)
         assert found
         return found.tensors
 
     kind = np.result_type(*gates, state.links[0].data)
-    return _changed(state, change, [link.with_data(link.data.astype(kind)) for link in state.links])
+    return _changed(state, change, converted(state.links, kind))
 
 
 def _flipped(state: UniformMps) -> UniformMps:

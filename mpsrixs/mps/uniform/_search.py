@@ -164,7 +164,7 @@ def _differs(first: Candidate, second: Candidate) -> bool:
     return bool(_order.lasts(map(_order.distance, first.history, second.history)))
 
 
-def _is_twin(other: Candidate, best: Candidate) -> bool:
+def _is_degenerate(other: Candidate, best: Candidate) -> bool:
     """Tell whether a candidate has the best one's unit cell and, within its error, its energy."""
     cell, apart = other.state.cell, abs(other.state.energy - best.state.energy)
     alike = cell == best.state.cell and not _is_isotropic_magnet(cell)
@@ -191,7 +191,7 @@ def _has_no_cell(candidates: list[Candidate]) -> bool:
 def _in_the_running(candidates: list[Candidate]) -> list[Candidate]:
     """Return the candidates worth a larger bond: the chosen, the lower and the degenerate ones."""
     best = _chosen(candidates)
-    kept, twins = [best], best.images()
+    kept, partners = [best], best.images()
     for other in candidates:
         gain = best.state.energy - other.state.energy
         # A weak field magnetizes only once the bond is too large to invent a gap.
@@ -202,9 +202,9 @@ def _in_the_running(candidates: list[Candidate]) -> list[Candidate]:
             waits or gain > best.error / 2 or _ties_with_longer_period(other, best)
         ):
             kept.append(other)
-        elif _is_twin(other, best) and all(_differs(other, twin) for twin in twins):
+        elif _is_degenerate(other, best) and all(_differs(other, partner) for partner in partners):
             kept.append(other)
-            twins += other.images()
+            partners += other.images()
     return [each for each in candidates if any(each is one for one in kept)]
 
 
@@ -281,7 +281,7 @@ def _members(
         states, weights = zip(*_order.directions(best.state), strict=True)
         return list(states), list(weights), len(states)
     found = list[Candidate]()
-    for each in [best, *(other for other in candidates if _is_twin(other, best))]:
+    for each in [best, *(other for other in candidates if _is_degenerate(other, best))]:
         for partner in each.images():
             if all(_order.is_visible(_order.distance(partner.state, x.state)) for x in found):
                 found.append(partner)

@@ -20,7 +20,7 @@ from mpsrixs.mps.chains._purified_chain import purified
 from mpsrixs.mps.chains._su2_chain import Su2Chain
 from mpsrixs.runtime._codec import record
 
-# The two channels of H's MPO that `build_mpo` lists last: no term has begun, and one has ended.
+# The two channels of H's MPO that `automaton` lists last: no term has begun, and one has ended.
 WAITING, DONE = -2, -1
 
 

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from mpsrixs.model._operator import added_charge
-from mpsrixs.mps._budget import Budget
+from mpsrixs.mps._budget import BASELINE, Budget
 from mpsrixs.mps.evolution._tdvp import SEGMENT
 from mpsrixs.mps.uniform._supercell import Supercell
-from mpsrixs.runtime._resources import GIB
 from mpsrixs.spectra._backend import Timeline
 from mpsrixs.spectra._scattering import Grids, Pole, Scattering
 
-_BASELINE = 0.4 * GIB
 _DECAY = 3.0  # the envelope falls by exp(-this) before the prediction takes over
 
 
@@ -85,7 +83,7 @@ class WindowCost:
     def bytes(self, bond: int) -> float:
         # A wider lattice spreads a bond over more sectors, which leaves fewer entries.
         entries = 0.5 * self._density * bond**2 / (self.cell.system.period or 1)
-        return _BASELINE + 16 * entries * (
+        return BASELINE + 16 * entries * (
             4 * SEGMENT * self._vectors * self._window + 100 * self._solves
         )
 

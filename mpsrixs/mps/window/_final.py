@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from mpsrixs.krylov._space import Array, RealArray
-from mpsrixs.mps._budget import map_bound
+from mpsrixs.mps._budget import GRAM_RESOLUTION, map_bound
 from mpsrixs.mps.uniform._search import GroundCheck
 from mpsrixs.mps.window._spectral_function import Evolution, Found
-from mpsrixs.mps.window._vectors import GRAM_RESOLUTION, stacked
+from mpsrixs.mps.window._vectors import stacked
 from mpsrixs.spectra._formula import Split, final_spectra
 from mpsrixs.spectra._spectra import PartialSpectrum, reference_peaks
 

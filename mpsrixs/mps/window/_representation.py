@@ -121,13 +121,13 @@ class WindowRepresentation:
 
     def scattered(self, work: Pass[_SharedVectors], excitation: int) -> list[Task]:
         """Return the task that solves a core hole, for each cell of the supercell."""
-        method, stage = self.options.method, "window-intermediate"
+        stage = "window-intermediate"
         settings = {
             "member": work.scattering.member,
             "path": work.scattering.excitations[excitation],
             "shifts": self.grids.shifts,
             "budget": self.budget,
-            "method": "msbicg" if method == "msbicg-whole" else method,  # no state here is whole
+            "method": self.options.method,
             "tolerance": self.options.tolerance,
         }
         cells = range(self.check.cell.cells)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.krylov._space import ComplexArray, RealArray
-from mpsrixs.mps._budget import Budget
+from mpsrixs.mps._budget import MOST_SUBSTEPS, Budget
 from mpsrixs.mps.evolution._tdvp import SEGMENT, Tdvp
 from mpsrixs.mps.window._evolve import Integrator, calibrate, evolve, launched
 from mpsrixs.mps.window._overlaps import Pairing, correlate
 from mpsrixs.runtime._local import Runner
 from mpsrixs.runtime._task import Task
 
-_STRONG, _WEAK_BOND = 0.3, 0.2  # a vector below this share takes half the steps, at a smaller bond
-_MOST_SUBSTEPS = 16
+_STRONG = 0.3  # a vector below this share takes half the steps, at a smaller bond
+_WEAK_WEIGHT = 0.2  # of such a vector in `Budget.limits`, which gives it two thirds of the bond
 _SATURATED = 0.15  # an error this large need not fall at first
 _FALLS = 0.7  # an error that halving the step does not lower to this share is not the step's
 
@@ -72,7 +72,7 @@ class Runs:
         """Give each run a TDVP integrator, corrected for the drift at that run's bond dimension."""
         tasks = {
             strong: self._task("window-drift", calibrate, tdvp=replace(tdvp, limits=limits))
-            for strong, limits in ((True, tdvp.limits), (False, self.budget.limits(_WEAK_BOND)))
+            for strong, limits in ((True, tdvp.limits), (False, self.budget.limits(_WEAK_WEIGHT)))
             if any((run.steps == SEGMENT) == strong for run in runs)
         }
         wanted = list(tasks.values())
@@ -143,7 +143,7 @@ class Runs:
         # Richardson's estimate: at second order, the finer run keeps a quarter of the error.
         factor = 4 / 3 * max(1, segments)
         error = factor * self._change(run, tdvp)
-        while error > tdvp.tolerance / 2 and tdvp.substeps < _MOST_SUBSTEPS:
+        while error > tdvp.tolerance / 2 and tdvp.substeps < MOST_SUBSTEPS:
             finer = replace(tdvp, substeps=2 * tdvp.substeps)
             smaller = factor * self._change(run, finer)
             if smaller > _FALLS * error and error < _SATURATED:

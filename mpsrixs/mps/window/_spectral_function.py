@@ -177,8 +177,9 @@ class Evolution:
         width, bond, _ = runs.extent
         error += SHARPNESS / (np.pi * self._eta) * unknown[..., None]
         error += (left_out[..., None] / 2 + step_error + filter_error) * np.abs(intensity)
+        assert kets[0].integrator
         self.details |= {
-            "time_step": band.step,
+            "time_step": band.step / kets[0].integrator.tdvp.substeps,
             "rank": max(k + 1 for *_, k in self._own),
             "bond_dimension_final": int(bond),
             "length": math.ceil(width / self.cell.width),

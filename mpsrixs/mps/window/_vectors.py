@@ -13,7 +13,7 @@ import numpy as np
 
 from mpsrixs.krylov._family import reduction
 from mpsrixs.krylov._space import Array, RealArray
-from mpsrixs.mps._budget import Budget
+from mpsrixs.mps._budget import GRAM_RESOLUTION, Budget
 from mpsrixs.mps.blocks._environment import Environment, overlaps
 from mpsrixs.mps.blocks._local import LocalOperator
 from mpsrixs.mps.blocks._state import MultiTargetMps
@@ -26,7 +26,6 @@ from mpsrixs.mps.window._window import Window, tail_weight
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._task import Context
 
-GRAM_RESOLUTION = 2e-7  # overlaps of states resolve a sum to this share of its terms
 _FORBIDDEN = 1e-4  # up to this share, what the ground state's residual can leave counts as zero
 
 
