@@ -22,7 +22,7 @@ class Tolerance:
     """Tighten every solver, for as long as each step at least halves the error."""
 
     allowed: float
-    given: bool  # the user has fixed solver.tolerance
+    given: float | None  # solver.tolerance, if the user has fixed it
     most: int = 7  # refinements
     patience: int = 1  # so many are made before the error must fall
     source = ErrorSource.SOLVERS
@@ -41,7 +41,8 @@ class Tolerance:
         blind = errors[-1] > 1 and not (last.spectra.shortfalls or self.given)
         stalled = len(errors) > self.patience and not (blind or errors[-1] < errors[-2] / 2)
         if stalled or len(errors) >= self.most:
-            return [Shortfall(Cause.TOLERANCE_STALLED)]
+            given = self.given and Shortfall(Cause.TOLERANCE_GIVEN, limit=self.given)
+            return [given or Shortfall(Cause.TOLERANCE_STALLED)]
         # If states were left out, the map may have been too dark for that.
         omits = last.setting.omits_light_states and not any(t.left_out for t in last.thermal)
         return replace(last.setting, refinement=len(errors), omits_light_states=omits)

@@ -10,6 +10,7 @@ from mpsrixs.spectra._scattering import Excitation, Grids, Pole
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
 from mpsrixs.spectra._spectra import WEAKEST, reference_peaks
 
+ABSENT = 1e-7  # of a sum's weights: a smaller projection on a sector is zero
 _USUAL_CONTRAST = 50  # the norm of an ordinary final state, over the part that its map shows
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ed_backend._solves import intermediate_character
+from ed_backend._solves import ABSENT, intermediate_character
 from ed_backend.engines._engine import electrons_after
 from ed_backend.engines.general._engine import General
 from mpsrixs.model._operator import Operator
@@ -88,7 +88,7 @@ def dense_plan(
                 {
                     image: complex(row @ eigenvalues)
                     for image, row, final in zip(amplitude.images, weights, finals, strict=True)
-                    if final and abs(row @ eigenvalues) > 1e-7 * np.abs(row).sum()
+                    if final and abs(row @ eigenvalues) > ABSENT * np.abs(row).sum()
                 }
                 for weights in (amplitude.weights, amplitude.bra)
                 if weights is not None

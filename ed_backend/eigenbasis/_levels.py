@@ -19,7 +19,7 @@ from mpsrixs.model._symmetry import Character, Symmetry, identity
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._resources import parallel
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._ensemble import DEGENERATE
+from mpsrixs.spectra._ensemble import tie_of
 
 _LEAN_EIGENSOLVER_FROM = 2000  # states of a complex matrix; from here, MRRR is faster and leaner
 _PROBES, _PROBE_STEPS = 4, 150
@@ -118,7 +118,7 @@ def eigenbasis(
     del matrix
     vectors = np.zeros((len(allowed), len(energies)), dtype=found.dtype)
     vectors[allowed] = found
-    top, tie = energies.max(initial=-np.inf), DEGENERATE * (largest(operator) or 1)
+    top, tie = energies.max(initial=-np.inf), tie_of(operator)
     return Levels(energies, vectors, 0 * energies, energies[:0], top, tie)
 
 
@@ -160,10 +160,7 @@ def low_levels(
 ) -> Levels:
     """Find the levels within `span` of the lowest. `rtol` is a share of the range of H."""
     h = space.matrix(operator, context.threads)
-    tie, width = (
-        DEGENERATE * largest(operator),
-        max(float(np.ptp(density.energies)), largest(operator)),
-    )
+    tie, width = tie_of(operator), max(float(np.ptp(density.energies)), largest(operator))
     top = float(density.energies.max() + 0.02 * width)
     with context.monitor("block", label, rtol * width) as monitor:
         found = lowest_eigenpairs(

@@ -52,7 +52,7 @@ class Operators:
     elastic_width: float  # a loss below this counts as none,
     elastic_sectors: list[Charge]  # if the final state is in a sector of the ensemble
     rtol: float = 0.0  # of the spectrum of the final levels that are not known
-    long_solves: bool = False  # if so, they use threads and are saved as they go
+    long_solves: bool = False  # if so, they use the task's threads and are saved as they go
     inside: Charge | None = None  # the sector of every x, for ions: there an absorber may be zero
 
     def __post_init__(self) -> None:

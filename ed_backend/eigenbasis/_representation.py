@@ -18,7 +18,13 @@ from ed_backend.eigenbasis._operators import Operators
 from mpsrixs.krylov._space import IndexArray, RealArray
 from mpsrixs.runtime._codec import record, retired
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._formula import Pass, final_spectra, kramers_heisenberg, scattered
+from mpsrixs.spectra._formula import (
+    Pass,
+    final_spectra,
+    kramers_heisenberg,
+    scattered,
+    zero_spectra,
+)
 from mpsrixs.spectra._scattering import Scattering
 from mpsrixs.spectra._spectra import PartialSpectrum, SolveReport, Spectra, unknown_weight
 
@@ -85,8 +91,7 @@ def sum_over_levels(
     shares = np.zeros((len(initial.energies), len(levels)))
     for batch, (numbers, own) in enumerate(levels):
         np.add.at(shares[:, batch], numbers, own)
-    shape = len(scattering.amplitudes), len(grids.shifts), len(grids.frequencies)
-    zeros = partial(Spectra.zeros, shape, len(scattering.absorptions))
+    zeros = partial(zero_spectra, scattering, grids)
     total = context.remember("sum", lambda: BatchSum([zeros() for _ in levels]))
     chosen, before = np.flatnonzero(shares.any(axis=1)).tolist(), -np.inf
     operators.expect(len(chosen))

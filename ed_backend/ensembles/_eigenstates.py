@@ -7,12 +7,10 @@ import numpy as np
 
 from ed_backend.ensembles._sampling import SAMPLES, draws_needed, evenly
 from mpsrixs.krylov._space import RealArray
-from mpsrixs.model._operator import largest
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._task import Context
 from mpsrixs.spectra._ensemble import (
-    DEGENERATE,
     NEGLIGIBLE,
     SUMMED,
     Ensemble,
@@ -20,6 +18,7 @@ from mpsrixs.spectra._ensemble import (
     InitialStates,
     Thermal,
     boltzmann,
+    tie_of,
 )
 
 _FEW = 0.1  # of the states that are affordable; so many are summed at any accuracy
@@ -54,7 +53,7 @@ def choose_states(
     energies = np.concatenate([spectra[k] for _, _, k in sectors])
     homes = np.repeat(np.arange(len(sectors)), [len(spectra[k]) for _, _, k in sectors])
     numbers = np.arange(len(homes)) - np.searchsorted(homes, homes)
-    lowest, tie = float(energies.min()), DEGENERATE * (largest(system.hamiltonian) or 1)
+    lowest, tie = float(energies.min()), tie_of(system.hamiltonian)
     weights = boltzmann(energies - lowest, temperature, tie)
     order = np.argsort(energies, kind="stable")[: np.sum(weights > NEGLIGIBLE)]
     weights /= weights.sum()

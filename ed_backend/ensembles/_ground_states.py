@@ -27,7 +27,7 @@ from mpsrixs.model._symmetry import Character, System, identity, snapped
 from mpsrixs.runtime._codec import record
 from mpsrixs.runtime._resources import GIB
 from mpsrixs.runtime._task import Context
-from mpsrixs.spectra._ensemble import DEGENERATE, Ensemble, EnsembleStates
+from mpsrixs.spectra._ensemble import Ensemble, EnsembleStates, tie_of
 from mpsrixs.spectra._shortfalls import Cause, Shortfall
 
 _MIXING = 1e-4  # the largest admixture of a nearby level that goes unreported
@@ -56,7 +56,7 @@ class SectorSearch:
         self.space = ThreadedSpace(context.threads)
         self.scale = largest(system.hamiltonian) or 1.0
         self.bound = system.norm_bound() or 1.0
-        self.tie = DEGENERATE * self.scale
+        self.tie = tie_of(system.hamiltonian)
         self.margin = max(self.tie, RESIDUAL * self.bound / _MIXING)
         sectors = system.sectors()[: 1 if system.spin_rotation else None]
         self.classes = [(electrons, alike) for electrons in sectors for alike in classes(system)]
@@ -70,7 +70,7 @@ class SectorSearch:
     ) -> tuple[float, Array | None, float]:
         """Return the lowest level orthogonal to `lower`, with its vector and true residual.
 
-        Those are shifted above the ceiling, which lies about `lift` above them. A level
+        The states in `lower` are raised past `ceiling`, which lies about `lift` above them. A level
         that is sure to lie above the ceiling is not converged, and has no vector.
         """
         space, atol = ThreadedSpace(self.context.threads, spare=1), RESIDUAL * self.bound

@@ -149,7 +149,9 @@ def find_low_levels(
                 "small term in model.extra."
             )
         k = next(k for k, ladder in enumerate(ladders) if ladder.rest is lowest)
-        vector, residual = ladders[k].next or (np.zeros(0), 0.0)
+        following = ladders[k].next
+        assert following
+        vector, residual = following
         state, character = search.classify(*ladders[k].sector, vector)
         low.energies.append(lowest.floor)
         low.states.append(state)

@@ -56,7 +56,7 @@ class _Sample:
     accuracy: float
     target: float
     left_out: float = 0.0
-    vectors: int = 0  # in each batch
+    vectors: int = 0  # in each sample
     draws: int = 0  # from each vector
     blur: float = 0.0
 
@@ -131,7 +131,7 @@ def _from_one_vector(
     ]
 
 
-def draw_batch(
+def draw_sample(
     context: Context,
     low: LowLevels,
     system: System,

@@ -16,8 +16,8 @@ from mpsrixs.model._symmetry import Character, System
 from mpsrixs.runtime._task import Context
 
 RESIDUAL, SCREENING_RESIDUAL = 3e-13, 1e-5  # of a bound on |H|
-# A random guess has the weight 1 / dimension on each level. It has this much less, and so can
-# hide the level from the search, about once in a million.
+# A random vector has a weight of about 1 / dimension on a level. About once in a million it has
+# under UNSEEN / dimension, and the search then misses that level.
 UNSEEN = 1e-12
 _SINGLE_ROUNDING = 3e-6  # of that bound: fifty roundings of every term of H, all the same way
 

@@ -76,7 +76,8 @@ class Planner:
             "float32" if single and 6e-8 * system.norm_bound() < allowed / 3 else "float64"
         )
 
-    def too_large(self, needed: float, memory: int) -> str:
+    def too_large(self, needed: float, memory: int, loosens: bool = True) -> str:
+        """Return a refusal. `loosens` says whether a looser accuracy would take less memory."""
         sites, fit = self.system.sites, 0
         for smaller in range(1, min(sites, _MOST_SITES_NAMED) + 1):
             filling = tuple(round(count * smaller / sites) for count in self.electrons)
@@ -86,7 +87,7 @@ class Planner:
         fit //= 1 + self.system.one_species
         remedy = f"About {fit} sites would fit at this filling" if fit else "No cluster would fit"
         remedy += ", and more with a lower model.phonons.max_quanta" * bool(self.system.phonons)
-        if needed < _LOOSENING_SAVES * memory:
+        if loosens and needed < _LOOSENING_SAVES * memory:
             remedy += ". A looser solver.accuracy also takes less"
         return (
             f"Exact diagonalization needs {needed / GIB:.3g} GiB of memory for this job, and "

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from ed_backend._solves import intermediate_character
+from ed_backend._solves import ABSENT, intermediate_character
 from ed_backend.engines._engine import Engine, electrons_after
 from ed_backend.engines._groups import eigenvalue_after, extended, keeps, rotated
 from ed_backend.lanczos._intermediate import Target
@@ -105,7 +105,9 @@ def _abelian_sectors(
                 projected = weights @ row
                 alive = [
                     t
-                    for t in np.flatnonzero(np.abs(projected) > 1e-7 * np.abs(weights).sum(axis=1))
+                    for t in np.flatnonzero(
+                        np.abs(projected) > ABSENT * np.abs(weights).sum(axis=1)
+                    )
                     if finals[t]
                 ]
                 if not alive or not (final := finals[alive[0]]):

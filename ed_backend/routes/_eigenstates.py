@@ -65,12 +65,13 @@ class _SectorJob:
     tolerance: float
     tie: float
     ensemble: list[Charge]  # a final state is elastic only if it belongs to the ensemble
-    dtype: str  # of the initial states
+    dtype: str  # of the initial states; it only enters the names of stored pieces
 
 
 def _sector_sum(
     context: Context, *bases: Levels, job: _SectorJob, levels: Any, **_: Any
 ) -> BatchSum:
+    """The further setting, `weights`, only enters the names of stored pieces."""
     solving = job.scattering, job.grids, job.method, job.tolerance, job.tie, job.ensemble
     return sum_over_levels(context, Operators(job.engine, job.plan, bases, *solving), levels)
 
@@ -96,7 +97,8 @@ class EigenstateRoute(ThermalRoute):
     def _task(self, stage: str, function: Any, block: Block, stored: bool) -> Task:
         return Task(stage, function, (), {"engine": self.engine, **block._asdict()}, stored=stored)
 
-    def _twin(self, electrons: Charge) -> Charge:
+    def _leading_charge(self, electrons: Charge) -> Charge:
+        """Of two sectors that spin inversion joins, return the one that is diagonalized."""
         return max(electrons, inverted(electrons)) if self.system.spin_inversion else electrons
 
     def _eigenbasis(self, block: Block) -> Task:
@@ -104,21 +106,24 @@ class EigenstateRoute(ThermalRoute):
         system, wanted = self.system, block.character
         if block.operator != system.hamiltonian or len(wanted) != len(system.abelian):
             return self._task("ed-eigenbasis", eigenbasis, block, False)
-        twin, turns = self._twin(block.electrons), [False, True][: 1 + is_real(block.operator)]
+        charge, turns = (
+            self._leading_charge(block.electrons),
+            [False, True][: 1 + is_real(block.operator)],
+        )
         for alike, conjugate, p in itertools.product(self._classes, turns, system.point_group):
             source = {g: chi.conjugate() if conjugate else chi for g, chi in alike[0].items()}
             if (image := rotated(wanted, p)) and all(
                 abs(image[g] - source[g]) < 1e-9 for g in image
             ):
                 break
-        leader = self._task("ed-eigenbasis", eigenbasis, self._block(twin, alike[0]), False)
+        leader = self._task("ed-eigenbasis", eigenbasis, self._block(charge, alike[0]), False)
         self._leaders[leader.key] = leader
-        g = p._replace(flip=twin != block.electrons)
+        g = p._replace(flip=charge != block.electrons)
         if g == system.abelian[0] and not conjugate:
             return leader
         settings = {
             "engine": self.engine,
-            "source": (twin, source),
+            "source": (charge, source),
             "target": (block.electrons, wanted),
             "g": g,
             "conjugate": conjugate,
@@ -131,10 +136,10 @@ class EigenstateRoute(ThermalRoute):
     def initial_states(self, setting: Setting) -> Task:
         system, spectra, sectors = self.system, dict[tuple[Charge, int], Task](), []
         for electrons, (k, alike) in itertools.product(system.sectors(), enumerate(self._classes)):
-            twin = self._twin(electrons)
-            block = self._block(twin, alike[0])
-            spectra[twin, k] = self._task("ed-energies", all_energies, block, True)
-            sectors += [(electrons, chi, [*spectra].index((twin, k))) for chi in alike]
+            charge = self._leading_charge(electrons)
+            block = self._block(charge, alike[0])
+            spectra[charge, k] = self._task("ed-energies", all_energies, block, True)
+            sectors += [(electrons, chi, [*spectra].index((charge, k))) for chi in alike]
         settings = {
             "system": system,
             "temperature": system.temperature,
@@ -217,7 +222,9 @@ class EigenstateRoute(ThermalRoute):
         sizes = np.array([*map(states, {block.electrons for block in plan.blocks})]) / momenta
         inside = [states(np.add(electrons, added_charge(e.absorb))) for e in scattering.excitations]
         # The other values of Sz have smaller sectors, in about the same proportions.
-        shares = np.array([*map(states, {*map(self._twin, system.sectors())})]) / states(electrons)
+        shares = np.array([*map(states, {*map(self._leading_charge, system.sectors())})]) / states(
+            electrons
+        )
         squares = (momenta + len(self._classes) * np.sum(shares**2)) * np.sum(sizes**2)
         squares += 4 * _AT_ONCE * sizes.max() ** 2
         maps = 8.0 * len(scattering.amplitudes) * len(grids.shifts) * len(grids.frequencies)
@@ -235,8 +242,8 @@ class EigenstateRoute(ThermalRoute):
             "states": f"{round(states(electrons)):,} in {momenta} sectors, diagonalized whole",
             "thermal states": f"found when it runs; the time is for {count:,.0f}",
         }
-        refusal = self.planner().too_large(peak, memory) if peak > memory else None
-        return Estimate(peak, timeline, described, refusal, parallel=0.6)
+        refusal = self.planner().too_large(peak, memory, loosens=False) if peak > memory else None
+        return Estimate(peak, timeline, described, refusal, parallel=0.6, most_threads=_AT_ONCE)
 
 
 def _unflipped(scattering: Scattering) -> Scattering:

@@ -17,6 +17,7 @@ _SMALL, _LARGEST_DENSE = 1600, 6000  # states: dense up to the first, and never 
 _CROWDED = 0.12  # with this share of all levels to find, finding all is faster
 _MOST_LEVELS, _BLOCK_BYTES, _LEAST_LEVELS = 1024, 2**29, 64
 MOST_STATES = 2**31
+AT_ONCE = 2  # initial states that are solved side by side
 FEWER_STATES = "Use fewer sites, or limit their states with model.max_electrons or model.max_holes."
 # On one core: for the cube of a real matrix's size, an entry of a sparse product, an entry for
 # each column of a block, and a step of the solver as such.
@@ -114,6 +115,7 @@ class Methods:
         }
         timeline = Timeline([(0, 0, search + _USUAL_STATES * each)] * 3, 1, accuracy)
         shown = max(peak, min(peak + krylov, memory))
+        parallel = 0.0 if dense else 0.8
         return Estimate(
-            shown, timeline, sizes, refusal if peak > memory else None, 0.0 if dense else 0.8
+            shown, timeline, sizes, refusal if peak > memory else None, parallel, AT_ONCE
         )

@@ -16,7 +16,7 @@ from ed_backend.eigenbasis._operators import Operators
 from ed_backend.eigenbasis._representation import BatchSum, sum_over_levels
 from ed_backend.engines.general._states import Orbitals
 from ed_backend.ensembles._ions import thermal_states
-from ed_backend.routes._ion_methods import FEWER_STATES, MOST_STATES, Methods
+from ed_backend.routes._ion_methods import AT_ONCE, FEWER_STATES, MOST_STATES, Methods
 from ed_backend.routes._route import Route
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import ComplexArray, RealArray
@@ -28,6 +28,7 @@ from mpsrixs.runtime._task import Context, Task
 from mpsrixs.spectra._backend import Estimate, SolverOptions
 from mpsrixs.spectra._convergence import Refinement, Setting
 from mpsrixs.spectra._ensemble import Ensemble, Thermal, boltzmann, with_omitted_states
+from mpsrixs.spectra._formula import zero_spectra
 from mpsrixs.spectra._scattering import Excitation, Grids, Scattering
 from mpsrixs.spectra._spectra import Spectra
 
@@ -39,8 +40,8 @@ _MARGIN = 0.1  # the final levels reach this share past omega, so that the rest 
 _LOOSEST = 1e-3  # the tolerance of the lightest states
 _ROUNDING = 1e-12  # of the XAS
 _ELASTIC = 1e-3  # of eta: a loss below this counts as none
-_USUAL_LEVELS, _ONE_ION = 60, 252  # states to list: a few, or all of a single ion
-_AT_ONCE, _TOGETHER = 2, 8
+_USUAL_LEVELS, _ONE_ION = 60, 252  # states to list: a few, or all of a single d shell
+_TOGETHER = 8  # tasks whose results are held at once
 
 
 def _transition_norm(operator: Operator) -> float:
@@ -48,7 +49,7 @@ def _transition_norm(operator: Operator) -> float:
     return math.hypot(*map(abs, terms_of(operator).values()))
 
 
-@record("Request")
+@record("Request")  # so is that of the random vectors: both are only hashed, and never read
 @dataclass(frozen=True)
 class _IonJob:
     """All that the sum over some levels depends on."""
@@ -111,7 +112,7 @@ class IonRoute(Route):
         self._density = Task("ion-density", level_density, (), h)
 
     def refinements(self) -> list[Refinement]:
-        return [Tolerance(self.options.accuracy, bool(self.options.tolerance), most=4)]
+        return [Tolerance(self.options.accuracy, self.options.tolerance, most=4)]
 
     def refusal(self, memory: int) -> str | None:
         if not self.space.with_hole.size and self.system.limits:
@@ -202,9 +203,9 @@ class IonRoute(Route):
             slacks = np.clip(10.0 ** np.floor(np.log10(0.1 * weights[0] / weights)), 1, loosest)
             parts = [{"weights": {g: w}, "slack": float(slacks[g])} for g, w in enumerate(weights)]
         runner.compute([final.part("tie")], keep=[final])
-        runner.at_once, inputs = _AT_ONCE, (initial, final, *cores)
-        shape = len(scattering.amplitudes), len(grids.shifts), len(grids.frequencies)
-        total = Spectra.zeros(shape, len(scattering.absorptions))
+        # Tasks that run side by side have one thread each, and a lone one has them all.
+        runner.at_once, inputs = min(AT_ONCE, max(len(parts), len(cores))), (initial, final, *cores)
+        total = zero_spectra(scattering, grids)
         for start in range(0, len(parts), _TOGETHER):
             settings = ({"request": job, **part} for part in parts[start : start + _TOGETHER])
             for part in runner.compute([Task("ion-sum", _ion_sum, inputs, s) for s in settings]):

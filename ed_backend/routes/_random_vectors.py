@@ -8,7 +8,7 @@ import numpy as np
 
 from ed_backend.engines._engine import engine_for
 from ed_backend.ensembles._low_levels import find_low_levels
-from ed_backend.ensembles._random_vectors import Request, draw_batch, gather
+from ed_backend.ensembles._random_vectors import Request, draw_sample, gather
 from ed_backend.ensembles._sampling import SAMPLES
 from ed_backend.lanczos._representation import LanczosRepresentation
 from ed_backend.routes._route import ThermalRoute
@@ -83,7 +83,7 @@ class RandomVectorRoute(ThermalRoute):
         )
         shared = {"system": system, "request": request, **named}
         samples = [
-            Task("ed-draws", draw_batch, (search,), shared | {"batch": k}) for k in range(SAMPLES)
+            Task("ed-draws", draw_sample, (search,), shared | {"batch": k}) for k in range(SAMPLES)
         ]
         return Task("ed-gather", gather, (search, *samples), {"request": request}, stored=False)
 

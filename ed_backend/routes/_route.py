@@ -25,7 +25,7 @@ class Route:
         return None
 
     def refinements(self) -> list[Refinement]:
-        return [Tolerance(self.options.accuracy, bool(self.options.tolerance))]
+        return [Tolerance(self.options.accuracy, self.options.tolerance)]
 
     def tasks_at_once(self, setting: Setting, memory: int) -> int:
         return 1  # each task uses all threads
@@ -50,6 +50,6 @@ class ThermalRoute(Route):
         return self.planner().refusal(memory)
 
     def refinements(self) -> list[Refinement]:
-        accuracy, given = self.options.accuracy, bool(self.options.tolerance)
+        accuracy, given = self.options.accuracy, self.options.tolerance
         solvers = Tolerance((1 - SAMPLE_SHARE) * accuracy, given, most=8, patience=2)
         return [SampleSize(SAMPLE_SHARE * accuracy), solvers]

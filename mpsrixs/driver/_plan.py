@@ -36,11 +36,11 @@ class Plan:
     accuracy: float  # of the result; a growing phonon cutoff takes a share of it
 
     def timeline(self, threads: int) -> Timeline:
-        parallel = self.estimate.parallel
+        parallel, used = self.estimate.parallel, min(threads, self.estimate.most_threads)
         factor = (
             len(self.problem.model.twists)
             * len(self.problem.model.sides)
-            * (1 - parallel + parallel / threads)
+            * (1 - parallel + parallel / used)
         )
         return self.estimate.timeline.times(factor)
 

@@ -19,7 +19,8 @@ from mpsrixs.fitting._spectra import Spectrum, measured_data, spelt
 from mpsrixs.job._tables import Job
 from mpsrixs.krylov._space import RealArray
 from mpsrixs.measured._curves import Curve, curves_of
-from mpsrixs.spectra.paths._beams import ISOTROPIC, detected
+from mpsrixs.spectra.paths._beams import ISOTROPIC
+from mpsrixs.spectra.paths._polarization import detected
 
 _REVERSED = {"left": "right", "right": "left"}  # a beam that runs backwards has the other hand
 # Without the widths of the final state, a step in one of them needs no new XAS.

@@ -238,7 +238,8 @@ def check_job(job: Any) -> list[str]:
     def lattice() -> Cluster:
         if not infinite:
             return _lattices.cluster_of(job.lattice)
-        return _infinite.ring(job.lattice, attempt(lambda: _infinite.span(job)) or 2)
+        span = attempt(lambda: _infinite.span(job))
+        return _infinite.ring(job.lattice, span or _infinite.BUILT_IN_SPAN)
 
     attempt(lambda: _kinds.faults(job))
     for key in ("omega_in", "omega", *(f"geometry.{angle}" for angle in _resolve.ANGLES)):

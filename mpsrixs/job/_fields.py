@@ -75,7 +75,9 @@ def written(value: Any) -> Any:
 def _operator(value: Any, info: ValidationInfo) -> Operator:
     operator = operator_of(value, info.context)
     if not norm_bound(operator) < MAX_ENERGY:
-        raise ValueError("has an amplitude that is not a finite number.")
+        raise ValueError(
+            f"has an amplitude that is not a finite number, or sums to over {MAX_ENERGY:g}."
+        )
     return operator
 
 

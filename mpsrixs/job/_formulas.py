@@ -97,8 +97,8 @@ def _check_name(name: Any) -> None:
         )
     if name in RESERVED or name.lower() in _VALUES_OF_KEYS:
         raise InputError(
-            f"parameters.{name} has a name that operators or formulas already use. Choose "
-            f"another, such as {name}_0."
+            f"parameters.{name} has a name that operators, formulas or the values of keys already "
+            f"use. Choose another, such as {name}_0."
         )
 
 

@@ -19,7 +19,7 @@ from mpsrixs.model._operator import support
 from mpsrixs.spectra.paths._momentum import gaussian_width
 
 DEFAULT_RESOLUTION, DEFAULT_ACCURACY = 0.05, 1e-2
-_BUILT_IN_SPAN = 2  # cells between next-nearest neighbours
+BUILT_IN_SPAN = 2  # cells between next-nearest neighbours
 _MOST_CELLS = 200  # in the unit cell of the state
 _LONGEST_GAPPED = 4  # cells; at a temperature, a doping that needs more is taken to leave a metal
 DOPING_SHARE = 0.5  # the most of the accuracy that a shorter unit cell may cost
@@ -53,11 +53,11 @@ def span(job: Any) -> int:
     """Return the most cells that a term of H or a path reaches along the infinite axis."""
     entries = [*(job.model.terms or []), *(job.spectrum.paths or [])]
     offsets = ([0, *(address[0] for address in e.sites or [] if address)] for e in entries)
-    return max([_BUILT_IN_SPAN, *(max(each) - min(each) for each in offsets)])
+    return max([BUILT_IN_SPAN, *(max(each) - min(each) for each in offsets)])
 
 
 def ring(
-    lattice: Lattice, reach: int = _BUILT_IN_SPAN, multiple: int = 1, *hoppings: Any
+    lattice: Lattice, reach: int = BUILT_IN_SPAN, multiple: int = 1, *hoppings: Any
 ) -> Cluster:
     """Return a ring whose middle cell, `home`, has all the terms and paths of the infinite lattice.
 
@@ -87,7 +87,7 @@ def faults(job: Any) -> Iterator[str]:
     """Yield what in a job needs a lattice of a known size."""
     lattice, model, spectrum = job.lattice, job.model, job.spectrum
     infinite = f'lattice.{length_key(lattice)} = "{INFINITE}"'
-    closed = lattice.periodic[0] if isinstance(lattice.periodic, tuple) else lattice.periodic
+    closed = any(lattice.periodic[:1]) if isinstance(lattice.periodic, tuple) else lattice.periodic
     if closed:
         cylinder = " A cylinder is [false, true]." * (len(lattice.shape or ()) > 1)
         yield f"lattice.periodic does not go with {infinite}. Remove it.{cylinder}"
@@ -147,9 +147,10 @@ class Filling(NamedTuple):
     """A run of cells that holds an even number of electrons, as the uniform state needs."""
 
     cells: int
-    doping: float | None  # that they hold; a spin model has none
+    doping: float | None  # what they hold, or at a temperature the job's own; None for spins
     error: float  # what its distance from the job's doping does to the map, over the peak
-    # At a temperature: the doping of those cells alone, and the mean electrons on a site.
+    # At a temperature: the doping of the ring on which H is written, and the mean
+    # number of electrons on a site.
     of_ring: float | None = None
     mean: float | None = None
 

@@ -163,7 +163,8 @@ def _complaint(table: type[Table], name: str, value: Any, errors: list[Any]) -> 
         return "is kind = 'spin' with spin = 0.5, or kind = 't-J' with hole_doping = 0."
     if names:
         return f"is unknown. {suggest(value, names)}"
-    expected = errors[0]["msg"].replace("Input should be", "must be").replace("a valid", "a")
+    expected = errors[0]["msg"].replace("Input should be", "must be")
+    expected = expected.replace("a valid integer", "a whole number").replace("a valid", "a")
     quoted = isinstance(value, str) and "number" in expected
     return f"{expected}; remove the quotes." if quoted else f"{expected}."
 

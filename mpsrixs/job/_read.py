@@ -179,13 +179,13 @@ def model_alone(
 ) -> Job:
     """Read a job for the sake of its H alone. Its spectrum is replaced by a blank.
 
-    Only if `warm` does it keep a temperature, and then only one that it states.
+    If `warm`, it keeps a temperature that it states. Else only ions keep theirs, or their default.
     """
     data = {key: table for key, table in data.items() if str(key).lower() != "spectrum"}
     blank: dict[str, Any] = {}
-    if spelling(value_at(data, "model.kind")) == "multiplet":
+    if of_ions := spelling(value_at(data, "model.kind")) == "multiplet":
         blank["spectrum"] = {"kind": "xas", "channels": ["isotropic"], "gamma": 1.0}
-        blank["model.core_hole"] = dict.fromkeys(["F2", "F4", "zeta", "U_dp"], 0.0)
+        blank["model.core_hole"] = dict.fromkeys(["F2", "F4", "F6", "zeta", "U_dp"], 0.0)
         if any(isinstance(value_at(data, f"model.{key}"), list) for key in ("ion", "shell")):
             blank["model.core"] = None  # any one ion will do for the core hole, at its usual edge
             blank |= {"lattice.core_sites": [0]} if value_at(data, "lattice") else {}
@@ -195,7 +195,7 @@ def model_alone(
     keys = ("model.temperature", "model.temperature_kelvin")
     if warm and all(value_at(data, key) is None for key in keys):
         blank["model.temperature"] = 0.0  # in place of the default of ions
-    elif not warm and "model.core_hole" not in blank:
+    elif not warm and not of_ions:
         blank["model.temperature"] = None
     data = with_changes(data, blank | dict(changes or {}))
     if value_at(data, "model.twist_grid") is not None:

@@ -1,4 +1,4 @@
-"""A job, as typed objects laid out like the file. docs/job-file.md explains each key.
+"""A job, as typed objects laid out like the file. docs/job-file.md leads to each key.
 
 Only types and ranges are checked here. What depends on other keys is checked in _checks.py.
 """
@@ -54,7 +54,7 @@ from mpsrixs.model._operator import Operator
 
 
 class Grid(Table):
-    """Evenly spaced energies, with both ends included."""
+    """Evenly spaced energies or angles, with both ends included."""
 
     start: Number
     stop: Number
@@ -91,7 +91,7 @@ class Wannier(Table):
     cells: list[tuple[Whole, Whole, Whole]] | None = Field(
         None, description="a lattice vector [n1, n2, n3] for each site"
     )
-    onsite: bool = True
+    onsite: bool = Field(default=True, description="true or false")
     spin_order: Annotated[Literal["interleaved", "blocks"], Name] = "interleaved"
 
 

@@ -4,7 +4,7 @@ from mpsrixs._errors import InputError
 from mpsrixs.job._tables import Job
 
 ONE_EV = {"ev": 1.0, "mev": 1e3}  # in the units that the program knows
-_BOLTZMANN = {"ev": 8.617333262e-5, "mev": 8.617333262e-2}  # per kelvin
+_BOLTZMANN = 8.617333262e-5  # eV per kelvin
 
 
 def unit_of(job: Job) -> str:
@@ -19,9 +19,9 @@ def temperature(job: Job) -> float:
         return energy or 0.0
     if energy is not None:
         raise InputError("Give model.temperature or model.temperature_kelvin, not both.")
-    if (unit := unit_of(job)) not in _BOLTZMANN:
+    if (unit := unit_of(job)) not in ONE_EV:
         raise InputError(
             'model.temperature_kelvin needs unit = "eV" or "meV" at the top of the file. Else give '
             "k_B T as model.temperature."
         )
-    return kelvin * _BOLTZMANN[unit]
+    return kelvin * (_BOLTZMANN * ONE_EV[unit])

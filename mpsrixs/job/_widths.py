@@ -10,7 +10,8 @@ from mpsrixs.krylov._space import RealArray
 from mpsrixs.spectra._line_shape import SIGMA, LineShape, effective_width
 
 WIDTH_KEYS = ("eta", "omega_resolution")
-# Times gamma: so wide a line has the height <F|F> / (pi eta), and the map's error is the yield's.
+# The eta of a fluorescence yield, over gamma. So wide a line has the height <F|F> / (pi eta), and
+# one point of the map gives the yield with its error.
 _UNRESOLVED = 1e7
 
 

@@ -14,6 +14,7 @@ from mpsrixs.krylov._svd import svd
 
 # Calls work(start, stop) over range(count), perhaps on several threads, and returns the results.
 ShareOut = Callable[[int, Callable[[int, int], Any]], list[Any]]
+_MOST_STEPS = 20_000
 _FREQUENCY_CHUNKS = 4
 _DARKEST = 1e-9  # of the terms of a sum over poles: a lower peak is not worth resolving
 
@@ -103,7 +104,6 @@ def block_spectrum(
     poles: PoleSum,
     *,
     rtol: float,
-    max_steps: int = 20_000,
     epsilon: float = 2.2e-16,
     share_out: ShareOut = lambda count, work: [work(0, count)],
     monitor: Monitor = SILENT,
@@ -148,7 +148,7 @@ def block_spectrum(
         peak = max(poles.values(green).max(), _DARKEST * poles.change(green).max())
         moved = max((poles.change(_expectations(d, sample)).max() for d in changes), default=peak)
         error = moved / peak if peak > 0 else 0.0
-        if exact or step >= max_steps or (len(history) == 3 and error <= rtol):
+        if exact or step >= _MOST_STEPS or (len(history) == 3 and error <= rtol):
             summed = poles.summed(history[-1])
             change = np.zeros((coefficients.shape[1], len(summed)))
             for difference in [] if exact else changes:

@@ -10,6 +10,7 @@ import scipy.linalg
 from mpsrixs.krylov._solution import SILENT, Monitor
 from mpsrixs.krylov._space import Apply, Array, V, VectorSpace, combine, norm
 
+_MOST_STEPS = 5000
 _EXHAUSTED, _CLOSING = 1e-14, 1e-2
 
 
@@ -71,8 +72,8 @@ def assemble(
     apply: Apply[V],
     run: Lanczos[V],
     sums: Sequence[Sum],
-    note: Callable[[int], None] = lambda done: None,
-    batch: int = 8,
+    note: Callable[[int], None],
+    batch: int,
 ) -> list[Sequence[V]]:
     """Return map(V weights) for each sum. This uses up the run."""
     steps = len(sums[0][0])
@@ -130,7 +131,6 @@ def lanczos_lowest(
     guess: V,
     *,
     atol: float,
-    max_steps: int = 5000,
     capacity: int = 5000,
     ceiling: float = math.inf,
     unseen: float = 0.0,
@@ -150,13 +150,13 @@ def lanczos_lowest(
         # A step past a space that has nearly closed would blow up its rounding.
         closing = steps > 1 and run.betas[-1] < _CLOSING * run.betas[-2]
         closed = steps and (run.exhausted or run.betas[-1] <= noise)
-        due = steps % 4 == 0 or steps >= max_steps or steps < 16 < max_steps
+        due = steps % 4 == 0 or steps >= _MOST_STEPS or steps < 16
         if steps and (due or closing or closed):
             value, _, residual = lowest_ritz(run)
             if value > ceiling and weight_below(run, ceiling) < unseen:
                 return math.inf, run
             enough = max(atol, loose_atol if value - residual <= ceiling else 0)
-            if residual <= enough or closed or steps >= max_steps:
+            if residual <= enough or closed or steps >= _MOST_STEPS:
                 return value, run
             monitor.step(run.matvecs, residual, run)
         extend(space, apply, run)

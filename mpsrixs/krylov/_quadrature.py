@@ -43,7 +43,7 @@ def spectral_functions(
     *,
     rtol: float,
     atol: RealArray,
-    note: Callable[[int], None] = lambda steps: None,
+    note: Callable[[int], None],
 ) -> tuple[RealArray, RealArray, int]:
     """Return <v|f_w(A)|v> as [column, w], a bound on its error, and the steps.
 

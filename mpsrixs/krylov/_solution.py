@@ -16,7 +16,7 @@ class Failure(StrEnum):
         "max_matvecs: the products ran out. Allow more, or move the shifts off the spectrum."
     )
     BREAKDOWN = "breakdown: the recurrence divided by zero. A shift may be an eigenvalue."
-    OVERFLOW = "overflow: zeta left the range of floats. Let the seed switch."
+    OVERFLOW = "overflow: zeta left the range of floats. Solve distant shifts separately."
     NOT_FINITE = "not finite: a product gave NaN or infinity. Check the operator."
     STAGNATION = "stagnation: rounding or truncation holds the true residual above the tolerance."
 

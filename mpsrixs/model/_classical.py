@@ -14,7 +14,7 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import NDArray
 
-from mpsrixs.model._operator import Operator, Term, terms_of
+from mpsrixs.model._operator import Operator, Term, largest, terms_of, without_numbers
 from mpsrixs.model._sites import BOSON, CREATE, DESTROY
 
 Complex = NDArray[np.complex128]
@@ -31,12 +31,7 @@ class Well:
 
 def _normal_ordered(term: Term) -> tuple[int, list[int], list[int]]:
     """Write the electrons' factors as sign c+_a1 ... c+_ak c_bk ... c_b1, and return sign, a, b."""
-    steps = [
-        (step, 2 * site + spin)
-        for spin, site, kind in term
-        if spin != BOSON
-        for step in ((kind,) if kind else (CREATE, DESTROY))
-    ]
+    steps = [(step, 2 * site + spin) for spin, site, step in without_numbers(term) if spin != BOSON]
     swaps = sum(first[0] < second[0] for first, second in combinations(steps, 2))
     created, destroyed = ([o for step, o in steps if step == kind] for kind in (CREATE, DESTROY))
     return (-1) ** swaps, created, destroyed[::-1]
@@ -145,7 +140,7 @@ def classical_wells(
     Each search drags some phonons far out, lets the rest follow, and releases them. It so ends in
     the outermost well of that direction, which is the one that a low cutoff misses.
     """
-    unit = max(map(abs, terms_of(hamiltonian).values()))
+    unit = largest(hamiltonian)
     energy, rng = TrialEnergy(hamiltonian / unit, sites), np.random.default_rng(0)
     singles = np.eye(sites)[np.argsort(-_coupling(hamiltonian, sites))[:_MOST_DRAGGED]]
     patterns = [*singles, np.ones(sites), (-1.0) ** np.arange(sites)]

@@ -4,7 +4,7 @@ The crystal field is H = sum_kq B^k_q C^k_q in Wybourne's form. Stevens's parame
 to that; see Newman and Ng, Crystal Field Handbook, chapter 2.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from math import perm, sqrt
 
 import numpy as np
@@ -29,13 +29,10 @@ def tetragonal_field(ten_dq: float, ds: float = 0.0, dt: float = 0.0) -> Matrix:
     return np.diag(levels @ [ten_dq / 10, ds, dt])
 
 
-def wybourne_field(ell: int, parameters: Mapping[tuple[int, int], complex]) -> Matrix:
-    """Return sum B^k_q C^k_q from the B^k_q with q >= 0. Their Hermitian conjugates give q < 0."""
-    field = np.zeros((2 * ell + 1,) * 2, dtype=complex)
-    for (k, q), B in parameters.items():
-        term = B * gaunt(k, ell, ell)[k + q]
-        field += term + term.conj().T if q else term
-    return in_real_orbitals(field, ell)
+def wybourne_field(ell: int, k: int, q: int, B: complex) -> Matrix:
+    """Return B C^k_q for q >= 0, with its Hermitian conjugate, which is the term of -q."""
+    term = complex(B) * gaunt(k, ell, ell)[k + q]
+    return in_real_orbitals(term + term.conj().T if q else term, ell)
 
 
 def from_stevens(k: int, q: int, cosine: float, sine: float) -> complex:

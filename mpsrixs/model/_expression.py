@@ -36,7 +36,7 @@ _OF_SPINS: _Operators = {"S": local_spin}
 _FUNCTIONS = ("sqrt", "exp", "sin", "cos")
 RESERVED = frozenset(
     [*_OF_ELECTRONS, *_FUNCTIONS, "pi", *"xyz", *SPIN_NAMES, *ORBITAL_NAMES, *ORBITAL_GROUPS]
-) - {"p", "f"}  # these are too useful as parameters, and as an argument a name is never one
+) - {"p", "f"}  # these may name parameters; within an operator's arguments they mean shells
 # A number with a signed exponent, any other number or name, a quoted name, or one symbol.
 _TOKEN = re.compile(r"""[\d._]+[eE][+-]\w+|[\w.]+|'[^']*'|"[^"]*"|\*\*|\S""")
 _COMMENT = re.compile("#.*")

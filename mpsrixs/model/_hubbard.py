@@ -69,8 +69,8 @@ def current(
     cluster: Cluster,
     axis: int,
     twist_over_pi: Sequence[float],
-    extra: Operator | None = None,
-    terms: Sequence[CellTerm] = (),
+    extra: Operator | None,
+    terms: Sequence[CellTerm],
 ) -> Operator:
     """J_a = sum (i d_a t c+_js c_is + h.c.), and -i d_a T for each further term T of H."""
     factors = [1j * bond.displacement[axis] for bond in cluster.bonds]

@@ -13,7 +13,10 @@ class Limit(NamedTuple):
     of_holes: bool
 
     def counted(self, orbital: int, size: int, electrons: int) -> int:
-        """Return what some electrons add, in `size` spin-orbitals that it counts as it does one."""
+        """Return the electrons, or holes, that it counts in a group of `size` spin-orbitals.
+
+        The group lies wholly inside or outside the limit, and `orbital` is any of its members.
+        """
         if orbital not in self.orbitals:
             return 0
         return size - electrons if self.of_holes else electrons

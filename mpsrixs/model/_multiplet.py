@@ -16,14 +16,20 @@ import numpy as np
 from mpsrixs.model._crystal_fields import tetragonal_field
 from mpsrixs.model._ion import CoreHole, Ion
 from mpsrixs.model._limits import Limits, count_states
-from mpsrixs.model._operator import Factor, Operator, from_products, terms_of, total
+from mpsrixs.model._operator import (
+    Factor,
+    Operator,
+    from_products,
+    terms_of,
+    total,
+    without_numbers,
+)
 from mpsrixs.model._remembered import remembered
 from mpsrixs.model._shells import Matrix, Shell, chopped, spin_orbit
 from mpsrixs.model._sites import (
     CORE,
     CREATE,
     DESTROY,
-    NUMBER,
     ORBITAL_GROUPS,
     ORBITAL_OF_MODE,
     VALENCE,
@@ -152,11 +158,7 @@ class Ions:
         """Rewrite an operator on named orbitals. In a t2g shell, the eg orbitals are empty."""
         products = []
         for term, amplitude in terms_of(named).items():
-            steps = [
-                self._named(mode, j, step)
-                for mode, j, kind in term
-                for step in ((CREATE, DESTROY) if kind == NUMBER else (kind,))
-            ]
+            steps = [self._named(*factor) for factor in without_numbers(term)]
             products += [
                 (amplitude * math.prod(a for a, _ in choice), [factor for _, factor in choice])
                 for choice in itertools.product(*steps)

@@ -74,6 +74,15 @@ def _ordered(factors: tuple[Factor, ...], left: Term = ()) -> list[tuple[int, Te
     return products
 
 
+def without_numbers(term: Term) -> list[Factor]:
+    """Return a term's factors, with each number operator written as c+ c."""
+    return [
+        (mode, site, each)
+        for mode, site, kind in term
+        for each in ((CREATE, DESTROY) if kind == NUMBER else (kind,))
+    ]
+
+
 def odd(factors: Iterable[Factor]) -> bool:
     """Tell whether a product changes the number of fermions by an odd amount."""
     return sum(kind for mode, _, kind in factors if _FERMIONIC[mode]) % 2 == 1
@@ -305,7 +314,7 @@ def same(a: Operator, b: Operator) -> bool:
 
 
 def commutes(hamiltonian: Operator, other: Operator) -> bool:
-    """Tell whether an operator commutes with one that conserves the number of electrons."""
+    """Tell whether `other` commutes with H, which must conserve the number of electrons."""
     touching: dict[int, dict[Term, complex]] = {}
     for term, amplitude in hamiltonian._terms.items():
         for _, site, _ in term:

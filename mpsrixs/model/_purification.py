@@ -17,9 +17,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from mpsrixs.model._operator import Factor, Operator, from_products, terms_of
+from mpsrixs.model._operator import Factor, Operator, from_products, terms_of, without_numbers
 from mpsrixs.model._sites import BOSON, MODES, Fixed, LocalSpace, ancilla_mode
-from mpsrixs.model._tensor_operators import without_numbers
 
 
 def _mate(space: LocalSpace, state: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:

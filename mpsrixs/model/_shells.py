@@ -89,7 +89,10 @@ class Shell:
 
     @property
     def orbital_basis(self) -> Matrix:
-        """Return a basis in which each real orbital is a state. Without its i, l.s stays real."""
+        """Return a basis in which each real orbital is a state.
+
+        The sine orbitals lose their factor i, which keeps the basis and l.s real.
+        """
         orbitals = real_harmonics(self.ell)[:, self.kept]
         return with_spin(orbitals.real + orbitals.imag)
 
@@ -155,7 +158,10 @@ def turned_orbitals(frame: Matrix, ell: int) -> Matrix:
 
 
 def _three_j(j: tuple[int, int, int], m: tuple[int, int, int]) -> float:
-    """Racah's formula, for whole numbers."""
+    """Racah's formula, for whole numbers.
+
+    `clebsch_gordan` gives the same but for the last bits, which enter the names of stored pieces.
+    """
     (a, b, c), f = j, factorial
     if any(abs(mu) > ell for ell, mu in zip(j, m, strict=True)) or not abs(a - b) <= c <= a + b:
         return 0.0

@@ -78,8 +78,9 @@ def ancilla_mode(mode: int, fixed: Fixed) -> int:
 def _ancilla(mode: int, fixed: Fixed) -> Mode:
     """A `fixed` number is conserved on the ancillas alone, and needs a charge of its own.
 
-    So their particles count `_TAG` more than physical ones. The two charges then hold both numbers,
-    as the digits of one integer would.
+    One integer holds both that number and the joint one, as its digits would. So an ancilla's
+    particle adds a further `_TAG` to the charge of its spin, or half of that to both charges if
+    only the total is fixed.
     """
     own = _PHYSICAL[mode]
     more = ((0, 0), (sum(own.charge) / 2,) * 2, own.charge)[fixed]

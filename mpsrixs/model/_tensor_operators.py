@@ -18,8 +18,9 @@ from mpsrixs.model._operator import (
     largest,
     terms_of,
     total,
+    without_numbers,
 )
-from mpsrixs.model._sites import CREATE, DESTROY, MODES, NUMBER
+from mpsrixs.model._sites import MODES
 from mpsrixs.model._wigner import clebsch_gordan, components
 
 _ROUNDING = 1e-12
@@ -30,15 +31,6 @@ def spin_of_mode(mode: int) -> int:
     """Return twice the Sz of a mode's quantum: 1, -1, or 0 for a phonon."""
     up, down = MODES[mode].charge
     return up - down
-
-
-def without_numbers(term: tuple[tuple[int, int, int], ...]) -> list[SpinorFactor]:
-    """Return a term's factors, with each number operator written as c+ c."""
-    return [
-        (mode, site, each)
-        for mode, site, kind in term
-        for each in ((CREATE, DESTROY) if kind == NUMBER else (kind,))
-    ]
 
 
 def _stepped(operator: Operator, step: int, floor: float) -> Operator:

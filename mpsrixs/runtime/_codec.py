@@ -41,12 +41,16 @@ def register_type(
     _PACKERS[kind], _READERS[name] = (name, pack), read
 
 
+def _is_default(value: Any, default: Any) -> bool:
+    return type(value) is type(default) and value == default
+
+
 def record(name: str, *added: str, **stored_as: str) -> Callable[[type[T]], type[T]]:
     """Let tasks take or return a dataclass, under a name that must never change.
 
     A field that was renamed in the code gives its stored name as a keyword. Fields with
     `compare=False` are left out. So are those `added` since a release, while they are at their
-    default of None or False: earlier pieces then keep their names.
+    default of None, False or 0: earlier pieces then keep their names.
     """
 
     def register(kind: Any) -> Any:
@@ -57,7 +61,7 @@ def record(name: str, *added: str, **stored_as: str) -> Callable[[type[T]], type
             return {
                 stored: getattr(value, own)
                 for stored, own in names.items()
-                if own not in later or getattr(value, own) is not later[own]
+                if own not in later or not _is_default(getattr(value, own), later[own])
             }
 
         def read(**found: Any) -> Any:

@@ -1,5 +1,6 @@
 """What the ensemble average and the driver ask of a backend."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -60,6 +61,7 @@ class Estimate:
     sizes: dict[str, str]
     refusal: str | None = None  # why the job does not fit
     parallel: float = 0.0  # the share of the time that threads divide among them
+    most_threads: float = math.inf  # that the work can use
 
 
 class Backend(Protocol):

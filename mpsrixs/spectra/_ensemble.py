@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpsrixs.krylov._space import IndexArray, RealArray
-from mpsrixs.model._operator import Operator
+from mpsrixs.model._operator import Operator, largest
 from mpsrixs.model._sites import Charge
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.runtime._codec import record, retired
@@ -22,6 +22,11 @@ from mpsrixs.spectra._spectra import Spectra
 DEGENERATE = 1e-9  # of the largest term in H: levels this close count as one
 NEGLIGIBLE = 1e-18  # of the weight; what such states add is below rounding
 SUMMED = -1  # in place of the number of a sample, for states that are not drawn at random
+
+
+def tie_of(hamiltonian: Operator) -> float:
+    """Return the distance within which its levels count as one."""
+    return DEGENERATE * (largest(hamiltonian) or 1)
 
 
 def boltzmann(excess: RealArray, temperature: float, tie: float) -> RealArray:

@@ -172,7 +172,12 @@ class Representation(Protocol[Sum, Image, Final]):
     def evaluate(
         self, images: list[Image], finals: list[Final]
     ) -> tuple[Sequence[SolveReport], Sequence[Sequence[PartialSpectrum]]]:
-        """Return the report of each image, and `final_spectra` each final state."""
+        """Return the report of each image, and the `final_spectra` of each final state."""
+
+
+def zero_spectra(scattering: Scattering, grids: Grids) -> Spectra:
+    shape = len(scattering.amplitudes), len(grids.shifts), len(grids.frequencies)
+    return Spectra.zeros(shape, len(scattering.absorptions))
 
 
 def kramers_heisenberg(
@@ -191,8 +196,7 @@ def kramers_heisenberg(
 
     next_report, next_maps, results = iter(reports).__next__, iter(maps).__next__, []
     for scattering, own in zip(scatterings, passes, strict=True):
-        shape = len(scattering.amplitudes), len(grids.shifts), len(grids.frequencies)
-        results.append(total := Spectra.zeros(shape, len(scattering.absorptions)))
+        results.append(total := zero_spectra(scattering, grids))
         for work in own:
             for e in work.excitations:
                 _enter_report(total, work, e, next_report())

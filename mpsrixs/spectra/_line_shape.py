@@ -73,7 +73,7 @@ class LineShape:
 
     @property
     def named(self) -> dict[str, Any]:
-        """Return its fields as a task's settings. Lorentzians keep the names that they had."""
+        """Return its fields as a task's settings. Stored pieces of Lorentzians have no `voigt`."""
         return {"frequencies": self.frequencies} | ({"voigt": self.voigt} if self.voigt else {})
 
     @property
@@ -95,8 +95,8 @@ class LineShape:
 
     @property
     def floor(self) -> RealArray:
-        """Return the error of L(w). A Gaussian's far tails lie below it, and are not resolved."""
-        return np.asarray(bool(self.voigt) * _POLE_SUM_ERROR / (np.pi * self.frequencies.imag))
+        """Return the error of a Voigt profile's L(w). A Gaussian's far tails lie below it."""
+        return np.asarray(_POLE_SUM_ERROR / (np.pi * self.frequencies.imag))
 
     @property
     def envelope(self) -> Envelope:

@@ -1,6 +1,6 @@
 """The general ED engine: its sectors and sparse matrices, and estimates of their cost."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any
@@ -106,9 +106,9 @@ class General:
     ) -> Matrix:
         return Matrix(IDENTITY, sector, target or sector, {g.inverse(): 1}, threads)
 
-    def spins_exchanged(self, sector: GeneralSector, vectors: Sequence[Array]) -> Sequence[Array]:
+    def spins_exchanged(self, sector: GeneralSector, vectors: Sequence[Array]) -> Iterable[Array]:
         exchange = self.permutation(identity(self.slots.sites, flip=True), sector)
-        return map(exchange, vectors)  # type: ignore[return-value]
+        return map(exchange, vectors)
 
     def states(self, sites: int, electrons: Charge) -> float:
         return replace(self.slots, sites=sites).count(electrons)

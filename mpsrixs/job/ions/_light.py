@@ -111,7 +111,10 @@ def key_checks(spectrum: Spectrum) -> Iterator[str]:
     if spectrum.L3_peak is not None and spectrum.edge:
         yield "Give spectrum.L3_peak or spectrum.edge, not both. The first is also called peak."
     if spectrum.L2_from is not None and spectrum.gamma_L2 is None:
-        yield "spectrum.L2_from says where spectrum.gamma_L2 begins. Add that, or remove it."
+        yield (
+            "spectrum.upper_from (or L2_from) says where gamma_upper (or gamma_L2) begins. Add "
+            "that, or remove it."
+        )
 
 
 def beam_checks(spectrum: Spectrum) -> Iterator[str]:

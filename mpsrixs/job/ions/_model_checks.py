@@ -28,6 +28,9 @@ def _solver(job: Job) -> Iterator[str]:
 def _reduction(job: Job) -> Iterator[str]:
     if job.model.ion is None and job.model.reduction is not None:
         yield "model.reduction scales only the integrals of model.ion. Add that, or remove it."
+
+
+def _weights(job: Job) -> None:
     shares("model.weights", job.model.weights or [1])
 
 
@@ -80,7 +83,7 @@ def _filling(ions: Composition) -> Iterator[str]:
 
 
 def _repulsions(ions: Composition) -> Iterator[str]:
-    """They are screened, and so in no table of free ions."""
+    """Ask for U and U_cv where they matter. They are screened, so no table of ions has them."""
     model = ions.job.model
     ions.numbers("U", model.U)
     ions.each("onsite", model.onsite)
@@ -159,7 +162,7 @@ def named_orbitals(ions: Composition, key: str, operator: Operator) -> Iterator[
         yield f"{key} names only eg orbitals, which model.shell = 't2g' lacks. Remove it."
 
 
-OF_JOB = (_solver, _reduction, _unit)
+OF_JOB = (_solver, _reduction, _weights, _unit)
 OF_IONS = (
     *(_filling, _repulsions, _wannier, given_integrals, published_integrals, edge_checks),
     *(_one_electron.frames, _one_electron.exchange_fields),

@@ -39,7 +39,7 @@ def checked_rotation(key: str, rows: Any) -> Matrix:
     if np.abs(frame @ frame.T - np.eye(3)).max() > _ROUNDED:
         raise InputError(
             f"{key} is not a rotation: its rows must be unit vectors at right angles. Write "
-            '"1/sqrt(2)" in quotes, or give four decimals.'
+            '"1/sqrt(2)" in quotes, or give three decimals or more.'
         )
     if np.linalg.det(frame) < 0:
         raise InputError(f"{key} is not a rotation: its axes are left-handed. Reverse one row.")
@@ -152,7 +152,7 @@ def crystal_fields(ions: Composition) -> list[Matrix]:
     for j in of_d[0]:
         fields[j] = tetragonal_field(*(values[j] or 0 for values in of_d))
     for j, k, q, B in itertools.chain(*(_harmonics(ions, each) for each in _PARAMETERS)):
-        fields[j] = fields[j] + wybourne_field(ions.shells[j].ell, {(k, q): B})
+        fields[j] = fields[j] + wybourne_field(ions.shells[j].ell, k, q, B)
     fields = [f[np.ix_(s.kept, s.kept)] for f, s in zip(fields, ions.shells, strict=True)]
     if table.matrix:
         fields = list(map(added, fields, own_matrices(ions)))

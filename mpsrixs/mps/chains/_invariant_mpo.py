@@ -18,9 +18,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsrixs.krylov._space import Array
-from mpsrixs.model._operator import Operator, Term, added_charge, is_real, largest, odd, terms_of
+from mpsrixs.model._operator import (
+    Operator,
+    Term,
+    added_charge,
+    is_real,
+    largest,
+    odd,
+    terms_of,
+    without_numbers,
+)
 from mpsrixs.model._sites import CREATE, DESTROY, MODES, LocalSpace
-from mpsrixs.model._tensor_operators import added_spin, spin_of_mode, without_numbers
+from mpsrixs.model._tensor_operators import added_spin, spin_of_mode
 from mpsrixs.model._wigner import clebsch_gordan, coupling_table, couplings
 from mpsrixs.mps.blocks._legs import Leg, multiplet
 from mpsrixs.mps.blocks._mpo import Mpo

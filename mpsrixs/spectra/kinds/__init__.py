@@ -1,1 +1,1 @@
-"""One file for each spectroscopy, which gives its operators O1, O2 and H'."""
+"""The spectroscopies: the operators O1, O2 and H' of each, and the table of their names."""

@@ -19,8 +19,9 @@ from mpsrixs.model._operator import Operator
 from mpsrixs.model._remembered import remembered
 from mpsrixs.model._symmetry import Character, Symmetry
 from mpsrixs.spectra._scattering import Amplitude, Excitation, Scattering, independent_maps
-from mpsrixs.spectra.paths._beams import PHASES, Beams, detected
+from mpsrixs.spectra.paths._beams import PHASES, Beams
 from mpsrixs.spectra.paths._plan import SymmetryReducedPlan
+from mpsrixs.spectra.paths._polarization import detected
 
 
 def _basis(angles: Sequence[Beams], vectors: Sequence[Array], outgoing: bool) -> Array:

@@ -34,7 +34,8 @@ KINDS = {
     "pair-photoemission": Kind(
         _pair.pair_photoemission, (), ("k_over_pi", *RESONANT), (), "two-hole energy"
     ),
-    # It ignores the last two, so that a RIXS job turns into its linear limit with two changes.
+    # It accepts and ignores the keys of the core hole and the incident energy, so that a RIXS job
+    # needs only another kind and other channels to give its linear limit.
     "structure-factor": Kind(
         _linear.structure_factor,
         _linear.CHANNELS,

@@ -12,7 +12,13 @@ import numpy as np
 
 from mpsrixs._errors import InputError
 from mpsrixs.krylov._space import Array, RealArray
-from mpsrixs.spectra.paths._polarization import Geometry, direction, momentum_over_pi, polarization
+from mpsrixs.spectra.paths._polarization import (
+    Geometry,
+    detected,
+    direction,
+    momentum_over_pi,
+    polarization,
+)
 
 ISOTROPIC = "isotropic"
 _MOST_PHASE = 200  # q times the cluster's size, on a powder
@@ -93,7 +99,7 @@ class Beams:
                 f"q times the cluster's size is {phase:.3g}, and a powder takes {_MOST_PHASE} at "
                 "most. Check the unit of lattice.positions."
             )
-        # Its direction follows the light. With two_theta = 0, it is along the normal as ever.
+        # Only |q| counts here. It lies along k_in - k_out, which stays defined at two_theta = 0.
         tilt = np.radians(self.geometry.two_theta / 2 - self.geometry.incidence)
         turn = np.radians(self.geometry.azimuth)
         along = [np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)]
@@ -102,8 +108,3 @@ class Beams:
         waves = math.ceil(phase + 10 * phase ** (1 / 3) + 5) if phase else 0
         for rotations, weight in _rotations(4 * self.rank + waves):
             yield rotations, rotations @ q, weight
-
-
-def detected(channel: str) -> Sequence[str]:
-    """Return the outgoing polarizations whose intensities add."""
-    return channel.split("-")[1:] or ("sigma", "pi")

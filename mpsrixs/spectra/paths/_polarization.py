@@ -47,6 +47,11 @@ def direction(geometry: Geometry, outgoing: bool) -> Array:
     return _beam(geometry, outgoing)[0]
 
 
+def detected(channel: str) -> list[str]:
+    """Return the outgoing polarizations whose intensities add."""
+    return channel.split("-")[1:] or ["sigma", "pi"]
+
+
 def polarization(geometry: Geometry, light: str, outgoing: bool) -> Array:
     return np.array(_LIGHT[light]) @ _beam(geometry, outgoing)[1:]
 
@@ -76,11 +81,10 @@ def scattering_weights(
 
     `p_orbital` is the axis of an oxygen's orbital, or None for a copper's d(x2-y2).
     """
-    light, *analysed = channel.split("-")
-    incoming = polarization(geometry, light, outgoing=False)
+    incoming = polarization(geometry, channel.split("-")[0], outgoing=False)
     return [
         _spin_weights(incoming, polarization(geometry, out, outgoing=True), p_orbital)
-        for out in analysed or ("sigma", "pi")
+        for out in detected(channel)
     ]
 
 
