@@ -3,11 +3,10 @@
 import json
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
-from measure import ROOT, Row, job
+from measure import OUTPUT, ROOT, Row, job
 
 import mpsrixs
 from mpsrixs.driver._plan import choose_plan
@@ -30,7 +29,6 @@ from free_fermions import infinite
 from mpsrixs.spectra._convergence import Setting
 
 CHAIN = "benchmarks/chain32.toml"
-FIGURE = Path("out/benchmarks/bond_dimension.png")
 # Sites, U, energy, the difference allowed, and the source. All are open and half filled.
 CHAIN_ENERGIES = [
     (8, 2, -6.22563414467, 1e-5, "block2's tests"),
@@ -222,8 +220,7 @@ def bond_dimension() -> Iterator[Row]:
         ax.set_xticks([], minor=True)
     left.legend(frameon=False)
     figure.suptitle("One core hole on a 10-site chain with two holes")
-    FIGURE.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(FIGURE, dpi=110)
+    figure.savefig(OUTPUT / "bond_dimension.png", dpi=110)
 
 
 def edrixs_geometry() -> Iterator[Row]:

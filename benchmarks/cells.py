@@ -14,7 +14,7 @@ from mpsrixs.job._read import with_changes
 from mpsrixs.spectra._spectra import share_of_peak
 
 _HOP = "(cdag(0,up)*c(1,up) + cdag(0,down)*c(1,down))"
-_NICK = 1 / 3**0.5
+_BOND = 1 / 3**0.5  # the honeycomb's bond length
 
 
 def _difference(first, second) -> float:
@@ -57,10 +57,10 @@ def built_in_and_cell() -> Iterator[Row]:
 def kitaev18() -> Iterator[Row]:
     """The release takes the same spins as an undoped t-J model on a custom lattice."""
     data = job("tests/reference/cell_kitaev.toml", {"lattice.shape": [3, 3]})
-    momenta = [[0.0, 0.0], [2 / 3, -2 / 3 * _NICK], [4 / 3, 0.0]]
+    momenta = [[0.0, 0.0], [2 / 3, -2 / 3 * _BOND], [4 / 3, 0.0]]
     data = with_changes(data, {"spectrum.q_over_pi": momenta, "spectrum.channels": ["zz"]})
     cells = [(a, b) for a in range(3) for b in range(3)]
-    positions = [[a + b / 2 + k / 2, (1.5 * b + k / 2) * _NICK] for a, b in cells for k in (0, 1)]
+    positions = [[a + b / 2 + k / 2, (1.5 * b + k / 2) * _BOND] for a, b in cells for k in (0, 1)]
     bonds = [
         (2 * (3 * a + b) + 1, 2 * (3 * ((a + da) % 3) + (b + db) % 3), axis)
         for a, b in cells

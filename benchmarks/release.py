@@ -11,7 +11,7 @@ from measure import ROOT, Row, job, process
 
 from mpsrixs.spectra._spectra import share_of_peak
 
-_RELEASE = "2678c24"
+_RELEASE = "2678c24"  # 0.2.0
 _SLOWER = 1.1
 _CHAIN, _TJ = "benchmarks/chain32.toml", "benchmarks/tj20.toml"
 _SIX = {"lattice.sites": 6, "model.electrons": [3, 3]}

@@ -264,7 +264,7 @@ def random_warm() -> Iterator[Row]:
     """A temperature on MPS."""
     groups = {
         "warm, 2 to 4 sites, against the dense oracle": _drawn(small_warm, 0, 60),
-        "warm, 6 to 12 sites, against ED": _drawn(truncated_warm, 0, 12),
+        "warm, 6 to 13 sites, against ED": _drawn(truncated_warm, 0, 12),
     }
     yield from _rows(groups, share=0.9)
 

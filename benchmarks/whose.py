@@ -1,4 +1,4 @@
-"""The same four steps by quimb and by the block kernels, on the states of a real job."""
+"""The same three steps by quimb and by the block kernels, on the states of a real job."""
 
 from collections.abc import Iterator
 

@@ -16,7 +16,19 @@ _NETCDF = {".nc", ".nc4", ".cdf", ".netcdf", ".h5", ".hdf5", ".hdf", ".nxs"}
 _TEXT = {".csv", ".tsv", ".txt"}
 _FIGURES = {".png", ".pdf", ".svg", ".eps", ".ps", ".jpg", ".jpeg", ".gif", ".tif", ".tiff"}
 _OTHERS = {".xlsx", ".xls", ".ods", ".json", ".toml", ".yaml", ".yml", ".xml", ".html", ".itx"}
-_OTHERS |= {".npy", ".npz", ".mat", ".pkl", ".parquet", ".zarr", ".zip", ".gz", ".bz2", ".xz"}
+_OTHERS |= {
+    ".npy",
+    ".npz",
+    ".mat",
+    ".pkl",
+    ".parquet",
+    ".zarr",
+    ".zip",
+    ".gz",
+    ".bz2",
+    ".xz",
+    ".tex",
+}
 
 
 def misleading_result_name(path: Path) -> str | None:

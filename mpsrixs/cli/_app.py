@@ -371,10 +371,14 @@ def export(
     from mpsrixs.results._table import widened
 
     suffix = output.suffix.lower()
-    check = check_writable if suffix == ".toml" else check_table_path
+    check = check_writable if suffix in (".toml", ".tex") else check_table_path
     check(output, result)
     if suffix == ".toml" and output.exists():
         raise InputError(f"{output} exists, and may be a job that you wrote. Choose another name.")
+    if caption and suffix != ".tex":
+        raise InputError(
+            "--caption is for a LaTeX table. Give the output a name that ends in .tex."
+        )
     found = load(result)
     if suffix == ".toml":
         export_job(found, output)

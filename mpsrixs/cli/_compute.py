@@ -3,7 +3,7 @@
 import signal
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -92,6 +92,10 @@ def _finish(result: ResultContents, output: Path) -> int:
     print(f"Wrote {output}: {ground}error estimate {attrs['error_estimate']:.1e} of the peak.")
     if "edge_error" in attrs:
         print(f"Reflections from the ends may add about {attrs['edge_error']:.1e} to that error.")
+    return exit_status(attrs)
+
+
+def exit_status(attrs: Mapping[Any, Any]) -> int:
     if attrs["converged"]:
         return 0
     print(f"Not converged; the result is marked so.\n{attrs['problems']}", file=sys.stderr)
@@ -147,7 +151,7 @@ def plan(data: dict[str, Any], source: Path, drawing: Path | None) -> int:
 
 
 def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
-    from mpsrixs.plotting._figures import save_titled, side_by_side
+    from mpsrixs.plotting._figures import crosscheck_figure, save_titled
     from mpsrixs.plotting._journal import check_figure_path
 
     mps = read_job(data, {"solver.backend": "mps"})
@@ -184,7 +188,7 @@ def crosscheck(data: dict[str, Any], source: Path, output: Path | None) -> int:
         f"{'mps':14} error estimate {other.attrs['error_estimate']:.1e}, bond dimension "
         f"{other.attrs['bond_dimension']}"
     )
-    save_titled(side_by_side(exact, other), output, mps.title)
+    save_titled(crosscheck_figure(exact, other), output, mps.title)
     problems = [
         result.attrs["problems"] for result in (exact, other) if not result.attrs["converged"]
     ]

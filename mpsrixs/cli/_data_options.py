@@ -32,7 +32,7 @@ def _reading(
     intensity_column: Annotated[str | None, Option(help="Likewise.")] = None,
     error_column: Annotated[str | None, Option(help="Likewise.")] = None,
     incident_column: Annotated[str | None, Option(help="Likewise, for a map.")] = None,
-    scan: Annotated[str | None, Option(help="The scan of a SPEC file.")] = None,
+    scan: Annotated[str | None, Option(help="A SPEC scan; or a block of rows, or a sweep.")] = None,
     sheet: Annotated[
         str | None, Option(help="The sheet of a workbook, or a table in HDF5.")
     ] = None,
@@ -58,7 +58,7 @@ def _reading(
     negative_loss: Annotated[
         bool, Option("--negative-loss", help="A loss is negative there.")
     ] = False,
-    unit: Annotated[str | None, Option(help="Of the data: eV, meV, keV or cm-1.")] = None,
+    unit: Annotated[str | None, Option(help="Of the data's energies: eV, meV, cm-1, ...")] = None,
     calibration: Annotated[
         str | None, Option(help="For pixels: the energy at 0 and per pixel, as -0.5,0.01.")
     ] = None,

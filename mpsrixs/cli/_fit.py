@@ -11,15 +11,13 @@ import xarray
 
 from mpsrixs._errors import InputError
 from mpsrixs._files import check_result_path
-from mpsrixs.cli._compute import NOT_CONVERGED, stopping, written_somewhere
+from mpsrixs.cli._compute import exit_status, stopping, written_somewhere
 from mpsrixs.cli._data_options import Picks, numbers_in, one_for_each, parse_range
-from mpsrixs.cli._progress import compile_notice
+from mpsrixs.cli._progress import LINE_SECONDS, compile_notice
 from mpsrixs.fitting._fit import fit_job
 from mpsrixs.fitting._request import is_list_of_data, listed_files
 from mpsrixs.results._dataset import save
 from mpsrixs.results._table import members_in_words
-
-_LINE_SECONDS = 10
 
 
 def _channel(text: str | None) -> Any:
@@ -130,7 +128,7 @@ def fit(
         )
 
     def progress(stage: str, *_: Any) -> None:
-        if time.monotonic() - printed > _LINE_SECONDS:
+        if time.monotonic() - printed > LINE_SECONDS:
             report(f"in a run: {stage}")
 
     with stopping(), compile_notice():
@@ -146,8 +144,4 @@ def fit(
     print(_summary(result))
     written_somewhere(lambda path: save(result, path), output)
     print(f"Wrote {output}, after {result.attrs['runs']} run(s).")
-    if not result.attrs["converged"]:
-        print(
-            f"Not converged; the result is marked so.\n{result.attrs['problems']}", file=sys.stderr
-        )
-    return 0 if result.attrs["converged"] else NOT_CONVERGED
+    return exit_status(result.attrs)

@@ -10,7 +10,7 @@ from mpsrixs.driver._forecast import Forecast, Outlook, duration
 from mpsrixs.runtime._compiling import on_compiling
 from mpsrixs.runtime._task import Progress
 
-_LINE_SECONDS = 10
+LINE_SECONDS = 10
 _COMPILING = "Compiling kernels, which can take a minute. They are kept for later runs."
 
 
@@ -49,7 +49,7 @@ def _lines(forecast: Forecast) -> Progress:
         forecast.step(stage)
         now, outlook = time.monotonic(), forecast.outlook()
         key = outlook.refinement, stage.partition(":")[0]
-        if key not in printed or now - max(printed.values()) > _LINE_SECONDS:
+        if key not in printed or now - max(printed.values()) > LINE_SECONDS:
             printed[key] = now
             line = f"{_summary(outlook)}: {_activity(stage, residual, target)}"
             print(f"[{now - started:7.1f} s] {line}", file=sys.stderr, flush=True)

@@ -21,6 +21,7 @@ from mpsrixs.plotting import plot_fit
 from mpsrixs.plotting._figures import View, comparison, overview, save_titled
 from mpsrixs.plotting._journal import check_figure_path, for_journal
 from mpsrixs.plotting._labels import nearest, select
+from mpsrixs.plotting._panels import NO_XAS
 from mpsrixs.plotting._parameters import plot_parameters
 from mpsrixs.results._dataset import load, safe_name, scanned_axes
 from mpsrixs.results._table import widened
@@ -111,9 +112,7 @@ def _pairs(
         q = None if curve.absorption else momenta[curve.file if by_file else k] or 0
         part = select(result, channels[curve.file] or 0, q)
         if curve.absorption and "xas" not in part:
-            raise InputError(
-                "This result has no XAS: only 'rixs', 'xas' and resonant custom paths do."
-            )
+            raise InputError(NO_XAS)
         if not curve.absorption and "omega_in" not in curve.place and part.sizes["omega_in"] > 1:
             if len(curves) > 1 and kind in ("map", "stack"):
                 raise InputError(
@@ -157,7 +156,9 @@ def _with_data(
         _measured(path, result, reading, energy)
         for path, energy in zip(paths, energies, strict=True)
     ]
-    if len(data) == 1 and data[0].ndim == 1 and kind in (None, "cut"):
+    like_a_fit = any([view.window, view.marks, view.spacing, view.vmax, view.parameters])
+    plain = kind in (None, "cut") and view.residuals and not like_a_fit
+    if len(data) == 1 and data[0].ndim == 1 and plain:
         (channel,), (q,) = (
             one_for_each(*each)
             for each in ((picks.channels, 1, "--channel"), (picks.momenta, 1, "--q"))
@@ -237,7 +238,7 @@ def plot(
             one_for_each(given, 1, flag)[0]
             for given, flag in zip(list[Any](picks), flags, strict=True)
         )
-        if (view.kind or "").lower() == "xas" and resolution and "intensity" in result:
+        if (view.kind or "").lower() == "xas" and "xas" in result and "intensity" in result:
             result = result.drop_vars("intensity")
         view = view._replace(channel=channel, q=_momentum(q), omega_in=omega_in)
         figure = overview(broaden(result, resolution) if "channel" in result.dims else result, view)

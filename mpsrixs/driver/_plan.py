@@ -24,7 +24,7 @@ _AFFORDABLE_SECONDS = 400  # on one core
 _NEVER = Timeline([], 0, 0.0, search=np.inf)
 _START_SECONDS = {"ed": 1.0, "mps": 3.0}  # to import the libraries, and load the kernels
 _SAMPLED_ACCURACY = 1e-2  # the default, where a temperature has too many states to sum
-_LOWER_CUTOFFS = 0.4  # the time of the two that check a cutoff, over that of its first refinement
+_LOWER_CUTOFFS = 0.4  # the time of two lower phonon cutoffs, over the guessed one's first round
 
 
 @dataclass(frozen=True)

@@ -64,7 +64,7 @@ def run_in(
             interim(result_contents(job, problem.channels, problem.model.momenta, unfinished))
 
     result = solved(plan, runner, session, report)
-    if result.loosening > 2:  # the default of a sampled temperature
+    if result.loosening > 2:  # sampling a temperature has loosened the default accuracy
         job = _with_solver(job, accuracy=float(f"{result.accuracy:.12g}"))
     warn_if_off_the_edges(job, result.spectra.xas)
     if notes := "\n".join(vanishing_notes(problem, result.spectra)):

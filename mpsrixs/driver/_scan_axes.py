@@ -15,6 +15,7 @@ from mpsrixs.results._dataset import AXES, ResultContents, Variable
 
 MAX_SCAN_POINTS = 10_000
 _SHARED = ("kind", "job", "version", "format_version", "title", "unit")
+_ALSO_ATTRIBUTES = ("kind", "backend", "symmetry")  # keys of a job, and attributes of a result
 _FIXED = ("kind", "channels", "omega_in", "omega", "paths")
 
 
@@ -58,9 +59,7 @@ def scan_coordinates(
     """Name each axis by the last part of its key, unless that is taken."""
     last, coordinates = [key.rsplit(".", 1)[1] for key in axes], dict[str, Variable]()
     for (key, values), name in zip(axes.items(), last, strict=True):
-        taken = name in ("kind", "backend") or (
-            key.startswith("parameters.") and name in taken_names
-        )
+        taken = name in _ALSO_ATTRIBUTES or (key.startswith("parameters.") and name in taken_names)
         dim = key.replace(".", "_") if last.count(name) > 1 or taken else name
         numbers = all(type(value) in (int, float) for value in values)
         labels = np.array(values) if numbers else np.array(list(map(str, values)), dtype=object)
@@ -99,9 +98,12 @@ def stacked(axes: dict[str, list[Any]], points: list[ResultContents | str]) -> R
         )
 
     good = [None if isinstance(point, str) else point for point in points]
+    layouts = {name: own for p in good if p for name, (own, _, _) in p.variables.items()}
     variables = {
-        name: gathered([p and p.variables[name][1] for p in good], own)
-        for name, (own, _, _) in first.variables.items()
+        name: gathered(
+            [p.variables[name][1] if p and name in p.variables else None for p in good], own
+        )
+        for name, own in layouts.items()
     }
     coordinates = dict(first.coordinates)
     for name in first.coordinates.keys() - set(AXES):

@@ -49,7 +49,7 @@ def _terms(
         plan = plan_on(
             main.problem.with_cutoff(cutoff), main.backend.name, runner.environment.memory
         )
-    only_checks = bool(cutoff and guess and cutoff < guess)  # the cutoff that follows
+    only_checks = bool(cutoff and guess and cutoff < guess)  # it only gives the guess's error
     afterwards = main.timeline(threads).seconds if only_checks else 0.0
     alone = only_checks and main.backend.name == "mps"
     session.forecast.expect(plan.timeline(threads), alone, afterwards)
@@ -105,7 +105,7 @@ def solved(
             details["length_error"] = details.get("length_error", 0.0) + filling.error
             if filling.doping is not None:
                 system, asked = problem.system(), problem.job.model.hole_doping or 0.0
-                most = system.norm_bound() / system.sites  # that an electron can cost
+                most = system.norm_bound() / system.sites  # energy that an electron adds
                 if "ground_energy_error" in details:
                     details["ground_energy_error"] += most * round(abs(filling.doping - asked), 12)
                 details["centre_doping"] = filling.doping

@@ -11,6 +11,7 @@ from typing import Any
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.fitting._log import read_log, value_of
 from mpsrixs.job._fields import plain
+from mpsrixs.measured._curves import MOMENTA
 from mpsrixs.measured._names import unit_in
 
 Row = dict[str, Any]
@@ -19,8 +20,7 @@ _CONDITIONS = (
     *("file", "channel", "omega_in", "q_over_pi", "incidence", "two_theta", "azimuth"),
     *("H", "K", "L", "temperature_kelvin", "resolution", "omega_offset"),
 )
-_MOMENTA = ("qx_over_pi", "qy_over_pi", "qz_over_pi")
-_KNOWN = {name.lower(): name for name in (*_CONDITIONS, *_MOMENTA)}
+_KNOWN = {name.lower(): name for name in (*_CONDITIONS, *MOMENTA)}
 _TABLES_OF_A_JOB = ("model", "lattice", "spectrum", "parameters")
 _FIELD, _UNIT = (
     re.compile(r"(\{[^{}]+\}|\*|\?)"),
@@ -146,8 +146,8 @@ def _joined(where: str, files: list[Row], rows: list[Row], notes: list[str]) -> 
 
 def _entry(where: str, base: Row, row: Row) -> Row:
     entry, labels = dict(base), {}
-    if momentum := [row[name] for name in _MOMENTA if name in row]:
-        if lacking := [name for name in _MOMENTA[: len(momentum)] if name not in row]:
+    if momentum := [row[name] for name in MOMENTA if name in row]:
+        if lacking := [name for name in MOMENTA[: len(momentum)] if name not in row]:
             raise InputError(f"{where[:-1]} gives only some of q. Add {lacking[0]} to its table.")
         entry["q_over_pi"] = momentum
     for name, value in row.items():
@@ -159,7 +159,7 @@ def _entry(where: str, base: Row, row: Row) -> Row:
         elif name in _CONDITIONS:
             entry = {key: x for key, x in entry.items() if key.lower() != name.lower()}
             entry[name] = value
-        elif name not in _MOMENTA:
+        elif name not in MOMENTA:
             labels[name] = value
     return entry | {"labels": entry.get("labels", {}) | labels}
 
@@ -198,7 +198,7 @@ def members(where: str, item: Row, notes: list[str], unit: str | None = None) ->
         ]
     if not 0 < len(rows) <= _MOST_MEMBERS:
         raise InputError(f"{where[:-1]} has {len(rows)} member(s). Give from 1 to {_MOST_MEMBERS}.")
-    acting = (*_CONDITIONS, *_MOMENTA, *_TABLES_OF_A_JOB, "read")
+    acting = (*_CONDITIONS, *MOMENTA, *_TABLES_OF_A_JOB, "read")
     joining = set(files[0]) & set(names.values()) if pattern else set()
     if idle := [
         name for name in rows[0] if name.partition(".")[0] not in acting and name not in joining

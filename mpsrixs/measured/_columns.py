@@ -94,7 +94,7 @@ class Columns:
         if not possible and rest and (pair or rest == self.free(Role.ERROR)):
             return rest[0]  # "sigma" may be a polarization
         if {*self.roles} == {Role.UNKNOWN} and len(possible) == 2:
-            return possible[0]  # the usual third column is an error
+            return possible[0]  # the intensity; the column after it is usually its error
         plain = not self.rows.section.is_scan and "incident energy" not in self.chosen
         if possible[:1] != [1] or not plain or (named and 1 not in named):
             self.ask("it does not say which column is the intensity")

@@ -21,7 +21,9 @@ _SIGMA = 1 / np.sqrt(8 * np.log(2))  # over the full width
 def _widths(result: xarray.Dataset, omega: Array) -> tuple[Array, float]:
     """Return the result's eta at some losses, and the full width of its own Gaussian."""
     # A result from an MPO has no job. Its eta is a number, or one for each of its losses.
-    keys = tomllib.loads(result.attrs["job"])["spectrum"] if "job" in result.attrs else result.attrs
+    one_point = "job" in result and not result["job"].ndim  # of a scan, with a job of its own
+    job = (one_point and result["job"].item()) or result.attrs.get("job")
+    keys = tomllib.loads(job)["spectrum"] if job else result.attrs
     eta, resolution = keys.get("eta", 0.0), float(keys.get("omega_resolution", 0.0))
     if isinstance(eta, dict):
         return np.interp(omega, eta["omega"], eta["width"]), resolution
@@ -62,13 +64,14 @@ def broaden(spectra: Spectra, fwhm: float) -> Spectra:
     """
     if not 0 <= fwhm < np.inf:
         raise InputError(f"The resolution {fwhm} must be a finite width, zero or more.")
+    width = float(np.hypot(fwhm, spectra.attrs.get("resolution", 0)))
     if isinstance(spectra, xarray.Dataset) and "intensity" not in spectra:
         along = {
             name: broaden(values.rename(omega_in="omega"), fwhm).rename(omega="omega_in")
             for name, values in spectra.data_vars.items()
             if name in ("xas", "fluorescence_yield") or str(name).endswith("dichroism")
         }
-        return spectra.assign(along).assign_attrs(resolution=fwhm)
+        return spectra.assign(along).assign_attrs(resolution=width)
     if isinstance(spectra, xarray.Dataset):
         if fwhm and _is_too_coarse(spectra):
             warnings.warn(
@@ -76,9 +79,8 @@ def broaden(spectra: Spectra, fwhm: float) -> Spectra:
                 "is rough.",
                 stacklevel=2,
             )
-        total = float(np.hypot(fwhm, spectra.attrs.get("resolution", 0)))
         return spectra.assign(intensity=broaden(spectra["intensity"], fwhm)).assign_attrs(
-            resolution=total
+            resolution=width
         )
     if fwhm == 0:
         return spectra

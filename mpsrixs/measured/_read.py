@@ -42,7 +42,7 @@ def _check_sign(omega: RealArray, reversed_: bool, path: Path) -> None:
 
 
 def _check_size(omega: RealArray, incident: Any, emitted: bool | None, path: Path) -> None:
-    """No loss is most of a photon's energy."""
+    """Refuse losses as large as the incident energy: they are probably emitted energies."""
     if incident is None or emitted is False or not absolute(incident := np.ravel(incident)):
         return
     if 0.9 < np.median(np.abs(omega)) / np.median(incident) < 1.1 and np.ptp(omega) < 100:
@@ -175,7 +175,7 @@ def read_measured(
     if omega_in is None and "omega_in" in points.conditions:
         value, name = points.conditions["omega_in"]
         omega_in = float(converted(np.array(value), unit_in(name), to))
-    denied = False if emitted is False else None
+    said = emitted  # by the user; `emitted` may yet follow from the header
     says_emitted = role_of(points.energy_name) is Role.EMITTED
     is_map = points.position is not None
     has_incident = omega_in is not None or (is_map and points.along == "omega_in")
@@ -211,7 +211,7 @@ def read_measured(
     sign = -1 if negative_loss else 1
     omega, carried = sign * omega + 0.0, sign * carried
     incoming = position if is_map and points.along == "omega_in" else omega_in
-    _check_size(omega, incoming, emitted or denied, path)
+    _check_size(omega, incoming, emitted or said, path)
     _check_sign(omega, negative_loss, path)
     attributes = {
         "source": path.name,

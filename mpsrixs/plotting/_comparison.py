@@ -18,8 +18,7 @@ from mpsrixs.plotting._labels import (
     select,
     set_title,
 )
-
-_WITH_BARS = 2000  # points
+from mpsrixs.plotting._panels import MOST_WITH_BARS
 
 
 def plot_comparison(
@@ -53,7 +52,7 @@ def plot_comparison(
     omega = measured["omega"].values
     bars = (
         abs(measured["error"].values)
-        if "error" in measured.coords and len(omega) <= _WITH_BARS
+        if "error" in measured.coords and len(omega) <= MOST_WITH_BARS
         else None
     )
     style: dict[str, Any] = {
@@ -61,7 +60,7 @@ def plot_comparison(
         "color": "0.25",
         "markersize": 4,
         "elinewidth": 0.6,
-        "rasterized": len(omega) > _WITH_BARS,
+        "rasterized": len(omega) > MOST_WITH_BARS,
     }
     data = top.errorbar(omega, measured.values, bars, **style)
     (line,) = top.plot(curve["omega"], scale * curve, color="tab:red", zorder=3)

@@ -15,12 +15,10 @@ from mpsrixs._errors import InputError, suggest
 from mpsrixs.plotting._conditions import Conditions, spectra_at
 from mpsrixs.plotting._journal import for_journal
 from mpsrixs.plotting._labels import literal, with_mathematics
-from mpsrixs.plotting._panels import edges
+from mpsrixs.plotting._panels import KINDS, MOST_STACKED, MOST_WITH_BARS, edges, evenly_picked
 
-_KINDS = ("map", "dispersion", "stack", "cut", "xas")
-_LEAST_IN_A_MAP, _MOST_CUTS, _MOST_STACKED, _MOST_ROWS = 4, 6, 12, 12
+_LEAST_IN_A_MAP, _MOST_CUTS, _MOST_ROWS = 4, 6, 12
 _ROWS_ON_A_PAGE = 4
-_WITH_BARS = 2000  # points
 _PART_NAMES = {"simulation": "model"}
 _VISIBLE = 0.03  # of the curve's height
 _PART_COLOURS = (
@@ -71,14 +69,14 @@ class _Picture:
         y = self.values(name, k) + offset
         used = self.values("used", k) > 0
         errors = self.values("error", k)
-        bars = np.isfinite(errors).all() and len(x) <= _WITH_BARS and name == "measured"
+        bars = np.isfinite(errors).all() and len(x) <= MOST_WITH_BARS and name == "measured"
         style: dict[str, Any] = {
             "fmt": "o",
             "markersize": 2.6,
             "markerfacecolor": "white",
             "markeredgewidth": 0.4,
             "elinewidth": 0.5,
-            "rasterized": len(x) > _WITH_BARS,
+            "rasterized": len(x) > MOST_WITH_BARS,
         }
         for chosen, shade, label in ((used, colour, "data"), (~used, "0.75", "left out")):
             if chosen.any():
@@ -171,7 +169,7 @@ class _Picture:
         figure.suptitle(self.names.caption(k), fontsize="medium")
 
     def stack(self, figure: Any, spectra: Sequence[int]) -> None:
-        picks = np.unique(np.linspace(0, len(spectra) - 1, _MOST_STACKED).round().astype(int))
+        picks = evenly_picked(len(spectra), MOST_STACKED)
         shown, count = [spectra[k] for k in picks], 1 + self.residuals
         if len(shown) < len(spectra):
             warnings.warn(
@@ -293,7 +291,7 @@ class _Picture:
 
     def height(self, draw: Any, count: int) -> float:
         """Return that of one row of panels, in inches."""
-        stacked = min(count, _MOST_STACKED) if draw == self.stack else 0
+        stacked = min(count, MOST_STACKED) if draw == self.stack else 0
         if not self.columns:
             return 3.4 + 0.25 * stacked
         if draw == self.cut or stacked:
@@ -338,8 +336,8 @@ def plot_fit(
     """
     if "simulation" not in fit:
         raise InputError("This result is no fit. Make one with 'mpsrixs fit'.")
-    if kind is not None and (kind := kind.lower()) not in _KINDS:
-        raise InputError(f"--kind {kind} is unknown. {suggest(kind, _KINDS)}")
+    if kind is not None and (kind := kind.lower()) not in KINDS:
+        raise InputError(f"--kind {kind} is unknown. {suggest(kind, KINDS)}")
     if spacing is not None and not 0 < spacing < np.inf:
         raise InputError(f"spacing = {spacing:g} must be an intensity above 0.")
     picture = _Picture(spectra_at(fit, at or {}, window), columns, residuals, vmax, spacing)

@@ -21,10 +21,9 @@ from mpsrixs.plotting import (
 )
 from mpsrixs.plotting._journal import TYPE, for_journal, is_for_journal, save_figure, share_colours
 from mpsrixs.plotting._labels import Momentum, axis_label, literal, select
-from mpsrixs.plotting._panels import over_angles
+from mpsrixs.plotting._panels import KINDS, evenly_picked, over_angles
 from mpsrixs.results._dataset import DICHROISMS, YIELD, scanned_axes
 
-_KINDS = ("map", "dispersion", "cut", "stack", "xas")
 _MOST_MOMENTA, _MOST_CHANNELS = 3, 8
 
 
@@ -148,14 +147,12 @@ def _overview(result: xarray.Dataset, view: View) -> Figure:
             else "cut"
         )
         kind = "cut" if omega is not None else kind
-    if (kind := kind.lower()) not in _KINDS:
-        raise InputError(f"--kind {kind} is unknown. {suggest(kind, _KINDS)}")
+    if (kind := kind.lower()) not in KINDS:
+        raise InputError(f"--kind {kind} is unknown. {suggest(kind, KINDS)}")
     channels: list[Any] = (
         [channel] if channel else list(range(min(result.sizes["channel"], _MOST_CHANNELS)))
     )
-    picks = np.unique(
-        np.linspace(0, result.sizes["q"] - 1, _MOST_MOMENTA).round().astype(int)
-    ).tolist()
+    picks = evenly_picked(result.sizes["q"], _MOST_MOMENTA)
     momenta = [q] if q is not None else [0] if kind in ("dispersion", "xas") else picks
     beside = kind == "map" and "xas" in result
     windows = _windows(result) if kind in ("map", "xas") else [result]
@@ -196,7 +193,7 @@ def comparison(result: xarray.Dataset, measured: xarray.DataArray, **options: An
     return figure
 
 
-def side_by_side(exact: xarray.Dataset, other: xarray.Dataset) -> Figure:
+def crosscheck_figure(exact: xarray.Dataset, other: xarray.Dataset) -> Figure:
     """Draw both maps, their difference and the XAS, at each channel's worst q."""
     figure, axes = _grid(
         exact.sizes["channel"], [1.0, 1.0, 1.0] + [0.4] * ("xas" in exact), sharey="row"

@@ -19,7 +19,9 @@ from mpsrixs._files import check_writable, replacing
 
 _FORMATS = ("png", "pdf", "svg")
 _WIDTHS = {1: 3.375, 2: 7.0}  # inches, as in the Physical Review
-_TALLEST, TYPE, _SMALL_TYPE, _THINNER = 9.0, 8, 7, 0.7  # inches; points; of lines
+_TALLEST = 9.0  # inches
+TYPE, _SMALL_TYPE = 8, 7  # sizes in points
+_THINNER = 0.7  # scales the widths of lines and markers
 
 
 def check_figure_path(path: Path, *inputs: Path | None) -> None:

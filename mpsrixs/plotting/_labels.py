@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.mathtext import MathTextParser
 
 from mpsrixs._errors import InputError, suggest
+from mpsrixs.measured._curves import MOMENTA
 from mpsrixs.results._dataset import safe_name, scanned_axes
 
 Momentum = int | float | Sequence[float]  # an index, or a value over pi
@@ -51,11 +52,7 @@ def energy_text(result: xarray.Dataset, axis: str) -> str:
 
 
 def momenta(result: xarray.Dataset) -> list[np.ndarray]:
-    return [
-        result[name].values
-        for name in ("qx_over_pi", "qy_over_pi", "qz_over_pi")
-        if name in result.coords
-    ]
+    return [result[name].values for name in MOMENTA if name in result.coords]
 
 
 def momentum_text(components: list[np.ndarray]) -> str:

@@ -21,7 +21,13 @@ from mpsrixs.plotting._labels import (
     set_title,
 )
 
-_STACKED = 12
+KINDS = ("map", "dispersion", "cut", "stack", "xas")
+MOST_STACKED, MOST_WITH_BARS = 12, 2000  # spectra, and points
+NO_XAS = "This result has no XAS: only 'rixs', 'xas' and resonant custom paths do."
+
+
+def evenly_picked(count: int, most: int) -> list[int]:
+    return sorted({*np.linspace(0, count - 1, most).round().astype(int).tolist()})
 
 
 def edges(centres: np.ndarray) -> np.ndarray:
@@ -169,7 +175,7 @@ def plot_stack(
     `q_over_pi` selects a momentum, so 1 is pi. A whole number `q` is an index, so 1 is the second.
     """
     part, ax = select(result, channel, chosen_momentum(q, q_over_pi)), new_axes(ax)
-    picks = np.unique(np.linspace(0, part.sizes["omega_in"] - 1, _STACKED).round().astype(int))
+    picks = evenly_picked(part.sizes["omega_in"], MOST_STACKED)
     offset = 0.4 * float(part["intensity"].max()) or 1
     for k, colour in enumerate(colormaps["viridis"](np.linspace(0, 0.85, len(picks)))):
         ax.plot(part["omega"], part["intensity"][picks[k]] + k * offset, color=colour)
@@ -194,7 +200,7 @@ def plot_xas(
 ) -> Axes:
     """Draw the absorption. `sideways` puts the energy on the vertical axis, to go beside a map."""
     if "xas" not in result:
-        raise InputError("This result has no XAS: only kind = 'rixs' and 'xas' have one.")
+        raise InputError(NO_XAS)
     part, ax = select(result, channel), new_axes(ax)
     data = (part["omega_in"].values, part["xas"].values)
     labels = (axis_label(part, "omega_in"), "XAS")

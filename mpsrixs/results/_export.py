@@ -80,6 +80,10 @@ def export_job(result: xarray.Dataset, path: Path) -> None:
     """Write the job that a result holds; that of a fit has the fitted values."""
     if "job" not in result.attrs:
         raise InputError("This result holds no job. Export it as .csv.")
+    if "job" in result:
+        raise InputError(
+            "A scan has a job for each point. In Python, take result.sel(...).job.item()."
+        )
     with replacing(path) as partial:
         partial.write_text(result.attrs["job"], encoding="utf-8")
 

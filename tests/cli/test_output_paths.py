@@ -62,6 +62,7 @@ def refusal(line, capsys):
         ("out.csv", "export out.nc -o out.csv"),
         ("out.TXT", "export out.nc -o out.TXT"),
         ("out.xlsx", "export out.nc -o out.csv"),
+        ("out.tex", "export out.nc -o out.csv"),
         ("out.png", "plot out.nc -o out.png"),
         ("out.jpg", "plot out.nc -o out.png"),
     ],
@@ -135,3 +136,7 @@ def test_save_follows_a_link_and_refuses_a_loop(result):
     assert Path("link.nc").is_symlink() and Path("target.nc").is_file()
     with pytest.raises(mpsrixs.InputError, match="loop of symbolic links"):
         mpsrixs.save(result, "loop.nc")
+
+
+def test_a_caption_needs_a_latex_table(capsys):
+    assert ".tex" in refusal("export map.nc -o out.csv --caption A", capsys)

@@ -122,3 +122,9 @@ def test_plan_returns_what_the_command_prints(tmp_path):
     (tmp_path / "job.toml").write_text(tomli_w.dumps(job))
     printed, returned = cli("plan", tmp_path / "job.toml").stdout, mpsrixs.plan(job)
     assert printed.splitlines()[:5] == returned.splitlines()[:5] and "peak memory" in returned
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_levels_of_an_f_shell_ask_nothing_of_a_core_hole():
+    model = {"kind": "multiplet", "ion": "Pr3+", "F2": 9.0, "F4": 6.0, "F6": 4.0}
+    assert mpsrixs.levels({"model": model}).degeneracy[0] == 9  # 3H4

@@ -151,3 +151,8 @@ def test_plan_names_the_unit_cell(job_file):
     assert done.returncode == 0 and "infinite, at the doping 0.130435" in done.stdout
     assert "23 cell(s)" in done.stdout and "accuracy 0.02" in done.stdout
     assert Problem(read_job(job)).job.spectrum.q_resolution_over_pi == 0.05
+
+
+def test_the_method_for_whole_states_leaves_an_infinite_lattice_its_symmetry():
+    job = with_changes(free(0.0, 0.1, 1.0, 0.2), {"solver.method": "msbicg-whole"})
+    assert "SU(2)" in mpsrixs.plan(job) and "abelian" not in mpsrixs.plan(job)

@@ -2,13 +2,15 @@ import numpy as np
 import pytest
 import xarray
 from helpers import chain, cli, error
+from ion_jobs import ion
 from oracle import Oracle
 
 import mpsrixs
 from mpsrixs._errors import ClusterLost
 from mpsrixs.cli._show import _scan_point
 from mpsrixs.driver._run import run_in
-from mpsrixs.results._export import export_csv
+from mpsrixs.measured._compare import elastic_reach
+from mpsrixs.results._export import export_csv, export_job
 
 
 def test_a_scan_fills_its_grid_and_marks_a_failed_point():
@@ -109,3 +111,26 @@ def test_a_scan_that_loses_its_cluster_keeps_what_it_has(finished, monkeypatch):
     else:
         with pytest.raises(ConnectionError, match="no worker is left"):
             mpsrixs.scan(job, over)
+
+
+def test_a_scan_keeps_the_labels_of_a_key_that_is_also_an_attribute():
+    job = chain(4, [2, 2], channels=["spin-flip"], solver={"backend": "mps"})
+    result = mpsrixs.scan(job, {"solver.symmetry": ["auto", "abelian"]})
+    assert result["solver_symmetry"].values.tolist() == ["auto", "abelian"]
+    assert result["symmetry"].values.tolist() == ["SU(2)", "abelian"]
+
+
+@pytest.mark.parametrize("values", [[True, False], [False, True]])
+def test_a_scan_keeps_a_variable_that_only_some_points_have(values):
+    result = mpsrixs.scan(
+        ion("Cu2+", kind="xas", omega=None, eta=None, channels=["pi"]),
+        {"spectrum.fluorescence": values},
+    )
+    assert [bool(each.notnull().all()) for each in result["fluorescence_yield"]] == values
+
+
+def test_each_point_of_a_scan_has_its_own_job(tmp_path):
+    result = mpsrixs.scan(chain(2, 2), {"spectrum.eta": [0.15, 0.6]})
+    assert elastic_reach(mpsrixs.broaden(result.sel(eta=0.6), 0)) == pytest.approx(1.2)
+    with pytest.raises(mpsrixs.InputError, match="a job for each point"):
+        export_job(result, tmp_path / "job.toml")

@@ -6,6 +6,7 @@ from helpers import error, reference
 from ion_jobs import changed, dimer, ion
 
 import mpsrixs
+from ed_backend.eigenbasis._operators import CoreHole
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._read import read_job
 
@@ -72,3 +73,15 @@ def test_a_stopped_run_resumes(as_if_large, tmp_path):
     stop, steps = -1, []
     resumed = run_job(job, tmp_path, progress=watch).dataset()
     assert len(steps) < 0.8 * count and error(resumed.intensity, whole.intensity) < 1e-10
+
+
+def test_a_lone_initial_state_is_solved_on_all_threads(as_if_large, monkeypatch):
+    threads, matrix = set(), CoreHole.matrix
+    monkeypatch.setattr("mpsrixs.driver._session.available_threads", lambda: 4)
+    monkeypatch.setattr(
+        CoreHole,
+        "matrix",
+        lambda self, kind, count: threads.add(count) or matrix(self, kind, count),
+    )
+    mpsrixs.run(ion("Ni2+", {"temperature": 0, "exchange_field": [0, 0, 0.1]}))
+    assert threads == {4}

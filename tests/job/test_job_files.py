@@ -54,6 +54,8 @@ def test_typed_objects_are_a_job():
         ({"spectrum.eta": float("nan")}, "spectrum.eta = nan must be a finite number"),
         ({"spectrum.omega": [0, float("inf")]}, "has the entry inf"),
         ({"model.U": "8 eV"}, "model.U = '8 eV' must be a number"),
+        ({"solver.max_bond": "5"}, "must be a whole number; remove the quotes"),
+        ({"lattice.sites": "infinite", "lattice.periodic": []}, "hole_doping"),
         ({"model.t": True}, "model.t = true must be a number"),
         ({"model.U": [1, 2]}, "2 entries for 6 sites"),
         ({"model.electrons": [7, 0]}, "does not fit 6 sites"),

@@ -87,3 +87,19 @@ def test_crosscheck_passes_and_draws(job_file, tmp_path):
 def test_the_backend_follows_from_the_lattice(sites, periodic, backend):
     plan = choose_plan(Problem(read_job(chain(sites, sites, periodic))), 16 * 2**30)
     assert (plan.backend.name, plan.estimate.refusal) == (backend, None)
+
+
+def test_a_bond_of_one_is_not_compared_with_itself():
+    job = chain(4, [2, 2], solver={"backend": "mps", "max_bond": 1}, **FLIP)
+    result = mpsrixs.run(job)
+    assert not result.converged and result.error_estimate > 0.1
+
+
+def test_a_ground_state_of_multiplets_may_use_all_of_max_bond():
+    job = {
+        "lattice": {"kind": "chain", "sites": 24},
+        "model": {"kind": "spin", "spin": 0.5, "J": 1.0},
+        "solver": {"backend": "mps", "accuracy": 1e-5, "max_bond": 30},
+    }
+    # The energy is from exact diagonalization of this open chain.
+    assert mpsrixs.ground_state(job).energy == pytest.approx(-10.4537857604, abs=2e-9)

@@ -170,3 +170,17 @@ def test_export_is_tidy_and_holds_no_formula(result, tmp_path):
     assert [float(row["intensity"]) for row in rows] == result.intensity.values.ravel().tolist()
     assert {row["channel"] for row in rows} == {"'=1+1", "a,b", "'@c"}
     assert (rows[0]["omega"], rows[0]["qx_over_pi"], rows[0]["unit"]) == ("-2.0", "1.0", "'-x")
+
+
+def test_the_options_of_a_figure_act_on_a_single_measured_spectrum(result, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mpsrixs.save(result, "map.nc")
+    (tmp_path / "a.txt").write_text("1.5 3\n2.5 4\n3.5 2\n")
+    line = "plot map.nc -o map.svg --omega-in 2 --data a.txt --mark 2=magnon"
+    app(line.split(), standalone_mode=False)
+    assert ">magnon</text>" in (tmp_path / "map.svg").read_text()
+
+
+def test_the_widths_of_two_broadenings_of_an_xas_add_in_quadrature(result):
+    twice = mpsrixs.broaden(mpsrixs.broaden(result.drop_vars("intensity"), 0.3), 0.4)
+    assert twice.resolution == pytest.approx(0.5)
