@@ -60,5 +60,9 @@ def decoded(path: Path, what: str, most_bytes: int) -> tuple[str, str]:
             f"{path} is damaged: it is not valid {error.encoding} text. Save it again as UTF-8."
         ) from error
     if "\0" in text:
-        raise InputError(f"{path} is a binary file, not a {what}. Save it as plain text.")
+        of_result = f"If it is a result, 'mpsrixs export {path} -o job.toml' writes its job."
+        remedy = (
+            of_result if what == "job file" and path.suffix == ".nc" else "Save it as plain text."
+        )
+        raise InputError(f"{path} is a binary file, not a {what}. {remedy}")
     return re.sub("\r+\n|\r", "\n", text) if "\r" in text else text, encoding

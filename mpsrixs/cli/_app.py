@@ -13,7 +13,7 @@ import typer
 from typer import Argument, Option
 
 from mpsrixs._errors import InputError, suggest
-from mpsrixs._files import check_table_path, check_writable, replacing, resolved
+from mpsrixs._files import check_writable, replacing, resolved
 from mpsrixs._version import __version__
 from mpsrixs.cli._data_options import Data, Picks, numbers_in, parse_range, with_reading
 
@@ -360,33 +360,19 @@ def export(
     ] = False,
     only: Annotated[
         list[str] | None,
-        Option(metavar="KEY[=NAME]", help="A parameter to keep, and its name in LaTeX."),
+        Option(metavar="KEY[=NAME]", help="A parameter or a level[N] to keep, and its LaTeX name."),
     ] = None,
     widen: Widen = False,
     caption: Annotated[str | None, Option(help="LaTeX, in place of the job's title.")] = None,
+    versus: Annotated[
+        list[Path] | None,
+        Option(metavar="FIT", help="Another model of the same data, for a second uncertainty."),
+    ] = None,
 ) -> None:
     """Write a result, levels or a fit as tidy CSV; a fit's parameters as .tex; the job as .toml."""
-    from mpsrixs.results._dataset import load
-    from mpsrixs.results._export import export_csv, export_job, export_parameters
-    from mpsrixs.results._table import widened
+    from mpsrixs.cli import _export
 
-    suffix = output.suffix.lower()
-    check = check_writable if suffix in (".toml", ".tex") else check_table_path
-    check(output, result)
-    if suffix == ".toml" and output.exists():
-        raise InputError(f"{output} exists, and may be a job that you wrote. Choose another name.")
-    if caption and suffix != ".tex":
-        raise InputError(
-            "--caption is for a LaTeX table. Give the output a name that ends in .tex."
-        )
-    found = load(result)
-    if suffix == ".toml":
-        export_job(found, output)
-    elif parameters or only or widen or suffix == ".tex":
-        export_parameters(widened(found) if widen else found, output, _names(only), caption)
-    else:
-        export_csv(found, output)
-    print(f"Wrote {output}.")
+    _export.export(result, output, parameters, _names(only), widen, caption, versus or [])
 
 
 def main() -> None:

@@ -183,6 +183,9 @@ def _with_data(
 
 def _fit_figure(fit: xarray.Dataset, kind: str | None, view: View, at: dict[str, Any]) -> Figure:
     if view.parameters:
+        from mpsrixs.fitting._derived import with_derived
+
+        fit = with_derived(fit, view.parameters)
         return plot_parameters(
             widened(fit) if view.widen else fit, view.parameters, columns=view.columns
         )

@@ -1,5 +1,6 @@
 """One fit, from its request to its result."""
 
+import json
 import logging
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +24,7 @@ from mpsrixs.fitting._search import Minimum, Search
 from mpsrixs.fitting._spectra import angles_left_to, measured_axes, spectra_of, stand_ins
 from mpsrixs.fitting._starts import along_the_valley, from_several
 from mpsrixs.fitting._uncertainty import Uncertainty, uncertainty_at
+from mpsrixs.job._fields import plain
 from mpsrixs.job._read import (
     JobLike,
     as_written,
@@ -93,6 +95,7 @@ def _dataset(
             "from these values, or lower solver.accuracy."
         )
     job = as_written(forward.jobs.data_at(best.x))
+    changes = [plain(spectrum.changes) for spectrum in linear.spectra]
     attrs = {
         "kind": "fit",
         "chi2": best.chi2,
@@ -105,6 +108,7 @@ def _dataset(
         "runs": forward.runs.count,
         **{name: text for name in ("title", "unit") if (text := getattr(forward.job, name))},
         "job": job_text(job),
+        **({"changes": json.dumps(changes)} if any(changes) else {}),
         "version": __version__,
         "format_version": FORMAT_VERSION,
     }

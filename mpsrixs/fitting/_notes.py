@@ -29,6 +29,15 @@ def _product(keys: Sequence[str], powers: RealArray) -> str:
     return " / ".join([above, *(text for positive, text in factors if not positive)])
 
 
+def _sum(keys: Sequence[str], factors: RealArray) -> str:
+    terms = [
+        ("+ " if factor > 0 else "- ") + f"{abs(factor):g} " * int(abs(factor) != 1) + key
+        for key, factor in zip(keys, factors, strict=True)
+        if factor
+    ]
+    return " ".join(terms).removeprefix("+ ")
+
+
 def _combinations(
     parameters: Sequence[Parameter], x: RealArray, covariance: RealArray
 ) -> Iterator[str]:
@@ -53,11 +62,10 @@ def _combinations(
         row = simple[0] if near else row.round(2 if powers else 3)
         value = float(np.prod(x**row) if powers else row @ x)
         slope = value * row / x if powers else row
-        terms = " ".join(
-            f"{factor:+g} {key}" for key, factor in zip(keys, row, strict=True) if factor
-        )
-        text = _product(keys, row) if powers else terms.removeprefix("+")
-        yield f"{text} = {value:.5g} +- {np.sqrt(slope @ covariance @ slope):.2g}"
+        deviation = np.sqrt(slope @ covariance @ slope)
+        places = max(0, 1 - int(np.floor(np.log10(deviation)))) if deviation > 0 else 5
+        text = (_product if powers else _sum)(keys, row)
+        yield f"{text} = {value:.{places}f} +- {deviation:.{places}f}"
 
 
 def at_bounds(parameters: Sequence[Parameter], x: RealArray, found: Uncertainty) -> Array:

@@ -10,6 +10,7 @@ from mpsrixs._errors import InputError, suggest
 from mpsrixs.plotting._conditions import Conditions
 from mpsrixs.plotting._journal import for_journal
 from mpsrixs.plotting._labels import literal, with_mathematics
+from mpsrixs.results._table import parameter_names, with_members
 
 
 def plot_parameters(
@@ -21,8 +22,8 @@ def plot_parameters(
     With 1 or 2 `columns`, the figure is made for a journal. Returns the new figure.
     """
     labels = dict(names) if isinstance(names, Mapping) else dict.fromkeys(np.atleast_1d(names), "")
-    members = fit["member"].values if "member" in fit else np.zeros(0)
-    keys = {k: fit["parameter"].values[k].rpartition("[")[0] for k in np.flatnonzero(members >= 0)}
+    members = with_members(fit)["member"].values
+    keys = {k: name for k, name in enumerate(parameter_names(fit)) if members[k] >= 0}
     height = 0.6 + 1.6 * len(labels)
     figure = Figure((6, 1.4 * height), layout="constrained")
     axes = figure.subplots(len(labels), squeeze=False)[:, 0]

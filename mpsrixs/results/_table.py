@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from mpsrixs._errors import InputError, suggest
 from mpsrixs.results._conditions import HEADINGS
-from mpsrixs.results._derived import derived
 
 if TYPE_CHECKING:
     import pandas
     import xarray
 
 _FIXED_COLUMNS = ("parameter", "value", "uncertainty", "at_bound")
+_NO_CONDITIONS = (*_FIXED_COLUMNS, "model_spread", "member", "text")
 _SPECIAL = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
 _SPECIAL |= {
     "<": r"\textless{}",
@@ -38,18 +41,35 @@ def _conditions(fit: xarray.Dataset) -> list[str]:
     return named + ["source"] * bool(alike)
 
 
+def with_members(fit: xarray.Dataset) -> xarray.Dataset:
+    """Return a fit that says which spectra use each parameter, as those of 0.2.0 do not."""
+    if "simulation" not in fit or "value" not in fit:
+        raise InputError("Only a fit has parameters. Make one with 'mpsrixs fit'.")
+    if "member" in fit:
+        return fit
+    shape = fit.sizes["parameter"], fit.sizes["spectrum"]
+    everywhere = ("parameter", "spectrum"), np.ones(shape, np.int8)
+    return fit.assign(member=("parameter", np.full(shape[0], -1)), used_by=everywhere)
+
+
+def parameter_names(fit: xarray.Dataset) -> list[str]:
+    """Return the label of each parameter, without the number of its member of a series."""
+    pairs = zip(fit["parameter"].values, with_members(fit)["member"].values, strict=True)
+    return [label.rpartition("[")[0] if member >= 0 else label for label, member in pairs]
+
+
 def fit_table(fit: xarray.Dataset) -> pandas.DataFrame:
     """Return one row for each parameter of a fit, with its `value` and `uncertainty`.
 
     A parameter that is fitted for each member of a series has a row for each, with that member's
     conditions. `mpsrixs export` writes this table as CSV or LaTeX.
     """
-    if "simulation" not in fit or "value" not in fit:
-        raise InputError("Only a fit has a table of parameters. Make one with 'mpsrixs fit'.")
-    table = fit[list(_FIXED_COLUMNS[1:])].reset_coords(drop=True).to_dataframe().reset_index()
-    if "member" not in fit or not (own := fit["member"].values >= 0).any():
+    fit = with_members(fit)
+    columns = [name for name in (*_FIXED_COLUMNS[1:], "model_spread") if name in fit]
+    table = fit[columns].reset_coords(drop=True).to_dataframe().reset_index()
+    if not (own := fit["member"].values >= 0).any():
         return table
-    table.loc[own, "parameter"] = table["parameter"].str.replace(r"\[\d+\]$", "", regex=True)
+    table["parameter"] = parameter_names(fit)
     spectra = fit.reset_coords()[_conditions(fit)].to_dataframe()
     if "angle" in spectra and (kind := fit["angle"].attrs.get("long_name")) not in (None, *spectra):
         spectra = spectra.rename(columns={"angle": kind})
@@ -66,7 +86,7 @@ def fit_table(fit: xarray.Dataset) -> pandas.DataFrame:
 
 def members_in_words(fit: xarray.Dataset) -> list[str]:
     """Return for each parameter the conditions of its member of a series, if it has one."""
-    conditions = fit_table(fit).drop(columns=[*_FIXED_COLUMNS, "member"], errors="ignore")
+    conditions = fit_table(fit).drop(columns=[*_NO_CONDITIONS], errors="ignore")
     return [
         ", ".join(
             f"{name} = {x:g}" if isinstance(x, float) else f"{name} = {x}"
@@ -77,15 +97,11 @@ def members_in_words(fit: xarray.Dataset) -> list[str]:
 
 
 def chosen_rows(fit: xarray.Dataset, only: Collection[str]) -> pandas.DataFrame:
-    """Return the rows of some parameters or other numbers of the job; with none named, all."""
+    """Return the rows of some parameters; with none named, all."""
     table = fit_table(fit)
     for name in (name for name in only if name not in table["parameter"].values):
-        if (found := derived(fit, name)) is None:
-            hint = suggest(name, table["parameter"].unique())
-            raise InputError(
-                f"{name} is no parameter of this fit, and no number of its job. {hint}"
-            )
-        table.loc[len(table), list(_FIXED_COLUMNS)] = name, *found, 0
+        hint = suggest(name, table["parameter"].unique())
+        raise InputError(f"{name} is no parameter of this fit, and no number of its job. {hint}")
     rows = [k for name in only for k in table.index[table["parameter"] == name]]
     return table.loc[rows] if only else table
 
@@ -107,23 +123,47 @@ def widened(fit: xarray.Dataset) -> xarray.Dataset:
     return fit.assign(uncertainty=factor * fit["uncertainty"]).assign_attrs(widened=factor)
 
 
+def with_model_spread(fit: xarray.Dataset, others: Mapping[str, xarray.Dataset]) -> xarray.Dataset:
+    """Add `model_spread`: how far each parameter moves, at most, in other fits of the same data.
+
+    It is NaN for a parameter that one of the others lacks.
+    """
+    names, spread = parameter_names(fit), np.zeros(fit.sizes["parameter"])
+    for source, other in others.items():
+        same = [[each.attrs.get("unit"), *each["source"].values] for each in (fit, other)]
+        if same[0] != same[1]:
+            raise InputError(f"{source} is no fit of the same spectra, in their order and unit.")
+        # Two parameters are compared if they have one name, and some spectrum uses both.
+        common = fit["used_by"].values.astype(int) @ other["used_by"].values.T.astype(int) > 0
+        common &= np.array(names)[:, None] == np.array(parameter_names(other))
+        gaps = np.abs(fit["value"].values[:, None] - other["value"].values)
+        largest = np.where(common.any(axis=1), gaps.max(axis=1, where=common, initial=0), np.nan)
+        spread = np.maximum(spread, largest)
+    converged = min(each.attrs["converged"] for each in (fit, *others.values()))
+    fit = fit.assign(model_spread=("parameter", spread))
+    return fit.assign_attrs(other_models=len(others), converged=converged)
+
+
 def _escaped(text: object) -> str:
     return re.sub(r"[\\~^<>|\[\]#$%&_{}]", lambda x: _SPECIAL.get(x[0], f"\\{x[0]}"), str(text))
 
 
 def _with_uncertainty(row: Any) -> str:
-    """Write 0.4213(21), with two digits of the uncertainty."""
-    value, uncertainty, mark = row.value, row.uncertainty, r"^\dagger" if row.at_bound else ""
-    if not uncertainty:
+    """Write 0.4213(21), or with a spread over models 0.421(2)(35). The larger has two digits."""
+    value, mark = row.value, r"^\dagger" if row.at_bound else ""
+    if not row.uncertainty:
         return f"${value:g}$ (given)"
-    if not uncertainty < math.inf:
+    if not row.uncertainty < math.inf:
         return "undetermined"
-    power = math.floor(math.log10(max(abs(value), uncertainty)))
-    power = power if power < -4 or uncertainty >= 99.5 else 0
-    value, uncertainty = value / 10**power, float(f"{uncertainty / 10**power:.1e}")
-    places = max(0, 1 - math.floor(math.log10(uncertainty)))
-    shown = f"{uncertainty:.1f}" if 1 <= uncertainty < 10 else f"{uncertainty * 10**places:.0f}"
-    return f"${value:.{places}f}({shown}){mark}" + (rf" \times 10^{{{power}}}$" if power else "$")
+    errors = [x for x in (row.uncertainty, getattr(row, "model_spread", math.nan)) if x >= 0]
+    power = math.floor(math.log10(max(abs(value), *errors)))
+    power = power if power < -4 or max(errors) >= 99.5 else 0
+    largest = float(f"{max(errors) / 10**power:.1e}")
+    places = max(0, 1 - math.floor(math.log10(largest)))
+    digits = [max(round(x * 10 ** (places - power)), int(x > 0)) for x in errors]
+    shown = "".join(f"({x / 10:.1f})" if 1 <= largest < 10 else f"({x})" for x in digits)
+    text = f"{value / 10**power:.{places}f}{shown}{mark}"
+    return rf"${text} \times 10^{{{power}}}$" if power else f"${text}$"
 
 
 def _cell(value: Any) -> str:
@@ -175,13 +215,41 @@ def _caveat(fit: xarray.Dataset) -> str:
         text += f" They are multiplied by {factor:.1f}, since the residuals are correlated."
     elif (factor := understatement(fit.attrs.get("serial_correlation", 0))) > 1:
         text += f" The residuals are correlated, so they may be {factor:.1f} times larger, or more."
-    return text
+    if count := fit.attrs.get("other_models"):
+        models = f"{count} other models" if count > 1 else "another model"
+        return f"{text} A second uncertainty is the largest shift in {models}."
+    return f"{text} They leave out the choice of the model." if factor > 1 else text
+
+
+def _tabulars(table: pandas.DataFrame, unit: str | None, joined: bool) -> Iterator[list[str]]:
+    """Yield a table of the shared parameters, and one with a row for each member of a series.
+
+    If `joined`, and there is one series, the shared ones are columns of its table instead.
+    """
+    members = table["member"] if "member" in table else table["value"] * np.nan
+    series: dict[tuple[int, ...], list[Any]] = {}
+    for _, rows in table[members.notna()].groupby("parameter", sort=False):
+        series.setdefault(tuple(rows["member"]), []).append(rows)
+    joined = joined and len(series) == 1 and len(next(iter(series))) > 1
+    if members.isna().any() and not joined:
+        shared = table.loc[members.isna(), ["parameter", "text"]]
+        yield _tabular(("parameter", "value"), *shared.values)
+    for columns in series.values():
+        labels = columns[0].drop(columns=[*_NO_CONDITIONS], errors="ignore")
+        labels = labels.dropna(axis=1, how="all")
+        labels = labels if labels.shape[1] else columns[0][["member"]]
+        fixed = [[_heading(name, unit), *map(_cell, labels[name])] for name in labels]
+        parts = [rows for _, rows in table.groupby("parameter", sort=False)] if joined else columns
+        below = ["(shared)", *[""] * len(labels)]
+        own = [[x["parameter"].iloc[0], *x["text"], *below][: 1 + len(labels)] for x in parts]
+        for part in _fitting_the_page(fixed, own):
+            yield _tabular(*zip(*fixed, *part, strict=True))
 
 
 def latex_table(
     fit: xarray.Dataset, only: Mapping[str, str], subject: str | None, label: str
 ) -> str:
-    """Return a table of the shared parameters, and one with a row for each member.
+    """Return the parameters as a LaTeX table, under a caption that says what they are worth.
 
     `only` chooses parameters, and may give each a name. Those names and `subject` are LaTeX.
     """
@@ -191,30 +259,20 @@ def latex_table(
     keys = zip(table["parameter"], names, strict=True)
     table["parameter"] = [only.get(key) or _escaped(name) for key, name in keys]
     table["text"] = list(map(_with_uncertainty, table.itertuples()))
-    of_members = table["member"].notna() if "member" in table else table["value"].isna()
-    shared, lines = table[~of_members], []
-    if len(shared):
-        lines += _tabular(("parameter", "value"), *shared[["parameter", "text"]].values)
-    conditions = [name for name in table if name not in (*_FIXED_COLUMNS, "member", "text")]
-    by_members: dict[tuple[int, ...], list[Any]] = {}
-    for _, rows in table[of_members].groupby("parameter", sort=False):
-        by_members.setdefault(tuple(rows["member"]), []).append(rows)
-    for columns in by_members.values():
-        labels = columns[0][conditions].dropna(axis=1, how="all")
-        labels = labels if labels.shape[1] else columns[0][["member"]]
-        fixed = [[_heading(x, fit.attrs.get("unit")), *map(_cell, labels[x])] for x in labels]
-        own = [[rows["parameter"].iloc[0], *rows["text"]] for rows in columns]
-        for part in _fitting_the_page(fixed, own):
-            lines += _tabular(*zip(*fixed, *part, strict=True))
+    lines = [*itertools.chain(*_tabulars(table, fit.attrs.get("unit"), joined=bool(only)))]
+    bounded = np.array(parameter_names(fit))[fit["at_bound"].values > 0]
+    unseen = [_escaped(name) for name in dict.fromkeys(bounded) if only and name not in only]
     caption = [
         subject or (_escaped(f"{fit.attrs['title']}.") if "title" in fit.attrs else ""),
         f"Energies are in {_escaped(fit.attrs['unit'])}." if "unit" in fit.attrs else "",
         _caveat(fit),
         r"$\dagger$: at a bound." if table["at_bound"].any() else "",
-        "Other parameters are at a bound."
-        if fit["at_bound"].sum() > table["at_bound"].sum()
-        else "",
-        "" if fit.attrs["converged"] else "The fit has not converged.",
+        f"At a bound, and not shown: {', '.join(unseen)}." if unseen else "",
+        ""
+        if fit.attrs["converged"]
+        else f"{'A' if 'model_spread' in fit else 'The'} fit has not converged.",
     ]
     head = [r"\begin{table}", r"\centering", rf"\caption{{{' '.join(filter(None, caption))}}}"]
-    return "\n".join([*head, rf"\label{{tab:{label}}}", *lines[:-1], r"\end{table}", ""])
+    return "\n".join(
+        [*head, rf"\label{{tab:{label}}}", r"\smallskip", *lines[:-1], r"\end{table}", ""]
+    )

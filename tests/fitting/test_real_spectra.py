@@ -7,6 +7,7 @@ import tomllib
 import numpy as np
 import pytest
 import xarray
+from dimer_spectra import DIMER, OMEGA, SIGMA, dimer, measured, triplet, values
 from fit_cases import COPPER, copper, pulls
 from helpers import cli
 from scipy.ndimage import gaussian_filter1d
@@ -19,41 +20,7 @@ from mpsrixs.fitting._request import Crystal
 from mpsrixs.fitting._series import members
 from mpsrixs.results._table import latex_table
 
-SIGMA = 8**-0.5 / np.log(2) ** 0.5
-OMEGA = np.linspace(-0.3, 1.2, 301)
 KELVIN = 8.617333262e-5
-DIMER = """
-unit = "eV"
-[lattice]
-kind = "chain"
-sites = 2
-[model]
-kind = "spin"
-spin = 0.5
-J = 0.33
-[spectrum]
-kind = "structure-factor"
-channels = ["zz"]
-q_over_pi = [[1.0]]
-eta = 0.02
-"""
-
-
-def dimer():
-    return tomllib.loads(DIMER)
-
-
-def triplet(J, q=1.0, resolution=0.0):
-    """The one line of a spin dimer."""
-    return np.sin(np.pi * q / 2) ** 2 / 2 * voigt_profile(OMEGA - J, SIGMA * resolution, 0.02)
-
-
-def measured(values, axis="omega", energies=OMEGA, error=1e-3):
-    return xarray.DataArray(values, {axis: energies, "error": (axis, 0 * values + error)}, axis)
-
-
-def values(fit, *names):
-    return fit.value.sel(parameter=list(names)).values
 
 
 def oscillator(centre, width, T, resolution):
@@ -121,26 +88,13 @@ def test_a_table_owns_up_to_a_poor_fit(tmp_path):
     for name, flags in {"t.tex": ["--only", "scale"], "t.csv": ["--widen"], "t.toml": []}.items():
         assert not cli("export", tmp_path / "fit.nc", *flags, "-o", tmp_path / name).returncode
     assert re.search(
-        r"times larger, or more. Other .* at a bound", (tmp_path / "t.tex").read_text()
+        r"times larger, or more.* At a bound, and not shown: model.J",
+        (tmp_path / "t.tex").read_text(),
     )
     first = next(csv.DictReader((tmp_path / "t.csv").read_text().splitlines()))
     assert float(first["uncertainty"]) > 2 * fit.uncertainty[0]
     assert tomllib.loads((tmp_path / "t.toml").read_text())["model"]["J"] == pytest.approx(0.39)
     assert cli("export", tmp_path / "fit.nc", "-o", tmp_path / "t.toml").returncode == 2
-
-
-def test_a_table_takes_given_and_derived_numbers(tmp_path):
-    job = dimer() | {"parameters": {"J": 0.33, "twice": "2*J"}}
-    job["model"]["J"] = "J"
-    fit = mpsrixs.fit(job, measured(triplet(0.3), error=0.5), {"parameters.J": (0.2, 0.5)})
-    mpsrixs.save(fit, tmp_path / "fit.nc")
-    only = "--only", "parameters.twice", "--only", "spectrum.eta"
-    for name in ("t.csv", "t.tex"):
-        assert not cli("export", tmp_path / "fit.nc", *only, "-o", tmp_path / name).returncode
-    rows = csv.DictReader((tmp_path / "t.csv").read_text().splitlines())
-    found = [[float(row["value"]), float(row["uncertainty"])] for row in rows]
-    np.testing.assert_allclose(found, [[0.6, 2 * fit.uncertainty[0]], [0.02, 0]], rtol=1e-3)
-    assert "$0.02$ (given)" in (tmp_path / "t.tex").read_text()
 
 
 def nickel(**spectrum):
