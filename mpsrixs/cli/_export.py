@@ -1,9 +1,10 @@
 """The export command."""
 
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
+import numpy as np
 import xarray
 
 from mpsrixs._errors import InputError
@@ -11,6 +12,15 @@ from mpsrixs._files import check_table_path, check_writable
 from mpsrixs.results._dataset import load
 from mpsrixs.results._export import export_csv, export_job, export_parameters
 from mpsrixs.results._table import parameter_names, widened, with_model_spread
+
+
+def _doubts(other: xarray.Dataset, only: Collection[str], shown: Collection[str]) -> Iterator[str]:
+    """Yield what keeps another model from giving a sound second uncertainty."""
+    names = np.array(parameter_names(other))
+    if lacking := [key for key in only if key not in names]:
+        yield f"has no {', '.join(lacking)}, so that gets no second uncertainty."
+    if loose := [key for key in shown if key in names[np.isinf(other["uncertainty"].values)]]:
+        yield f"does not determine {', '.join(loose)}, so the shift is arbitrary. Leave it out."
 
 
 def _completed(
@@ -24,11 +34,8 @@ def _completed(
         shown = only or dict.fromkeys(parameter_names(fit))
         others = {str(path): with_derived(load(path), shown) for path in versus}
         for path, other in others.items():
-            if lacking := [key for key in only if key not in parameter_names(other)]:
-                warnings.warn(
-                    f"{path} has no {', '.join(lacking)}, so that gets no second uncertainty.",
-                    stacklevel=1,
-                )
+            for doubt in _doubts(other, only, shown):
+                warnings.warn(f"{path} {doubt}", stacklevel=1)
         fit = with_model_spread(fit, others)
     return widened(fit) if widen else fit
 

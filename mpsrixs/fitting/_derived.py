@@ -20,12 +20,13 @@ from mpsrixs.job._keys import canonical
 from mpsrixs.job._read import read_job, with_changes
 from mpsrixs.job._tables import Job
 from mpsrixs.krylov._space import Array, RealArray
+from mpsrixs.model._elementary import orbitals_named
 from mpsrixs.results._table import parameter_names, with_members
 
 _STEP = 1e-5  # of a parameter's range
 _ROUNDING = 1e-11
 _LEVEL = re.compile(r"level\[\s*([^\[\]]+?)\s*\]")
-_CHARACTER = 0.4  # the least share of an orbital in the level that is named after it
+_CHARACTER = 0.3  # the share of an orbital that only one level may have, to be named after it
 
 
 class _Row(NamedTuple):
@@ -61,13 +62,18 @@ def _place(listed: xarray.Dataset, name: str) -> int:
             f"level[{name}] needs an ion with one electron or one hole. Give the level's number, "
             "as 'mpsrixs levels' lists it."
         )
-    if name not in (orbitals := counts["orbital"].values.tolist()):
+    orbitals = counts["orbital"].values.tolist()
+    if not (meant := [each for each in orbitals if each in orbitals_named(name)]):
         raise InputError(f"level[{name}] names no orbital. {suggest(name, orbitals)}")
-    own = counts.sel(orbital=name).sum("site").values
-    share = own if counts[0].sum() < 1.5 else 2 - own
-    if share[1:].max() < _CHARACTER:
-        raise InputError(f"No excited level is mostly {name}. Give the level's number instead.")
-    return 1 + int(np.argmax(share[1:]))
+    carriers = counts if counts[0].sum() < 1.5 else 2 - counts
+    share = carriers.sel(orbital=meant).sum(["site", "orbital"]).values
+    found = [k for k in range(1, len(share)) if share[k] > _CHARACTER]
+    if len(found) != 1:
+        where = (
+            f"The levels {', '.join(map(str, found))} share" if found else "No excited level has"
+        )
+        raise InputError(f"{where} the orbital {name}. Give a number, as in level[2].")
+    return found[0]
 
 
 def _reading(data: Mapping[str, Any], keys: Sequence[str]) -> Callable[[Any], RealArray]:

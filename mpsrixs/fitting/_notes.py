@@ -13,6 +13,7 @@ from mpsrixs.krylov._space import Array, RealArray
 from mpsrixs.results._table import understatement
 
 _TIED = 0.95  # a correlation
+_APART = 8  # times the usual scatter
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -74,6 +75,19 @@ def at_bounds(parameters: Sequence[Parameter], x: RealArray, found: Uncertainty)
     return np.asarray(np.minimum(x - low, high - x) <= near)
 
 
+def _on_offsets(parameters: Sequence[Parameter], x: RealArray, found: Uncertainty) -> Iterator[str]:
+    """A member whose offset stands apart may have taken another line for the elastic one."""
+    own = np.flatnonzero([p.name == "omega_offset" for p in parameters])
+    if len(own) < 4:
+        return
+    gaps = np.abs(x[own] - np.median(x[own]))
+    for k in own[gaps > _APART * np.hypot(np.median(gaps), found.deviations[own])]:
+        yield (
+            f"{parameters[k].key} = {x[k]:.3g} lies far from the other offsets. Check in the "
+            "figure that it has found the right line."
+        )
+
+
 def on_parameters(
     parameters: Sequence[Parameter], labels: list[str], best: Minimum, found: Uncertainty
 ) -> Iterator[str]:
@@ -99,6 +113,7 @@ def on_parameters(
             f"{_listed(tied[:12])} are correlated, by up to {strengths.max():.4f}. Combinations of "
             "them are fixed far better than each, so quote them together."
         )
+    yield from _on_offsets(parameters, x, found)
     if found.from_simulation > 0.3:
         yield (
             f"The simulation's own error could move a parameter by {found.from_simulation:.2g} "

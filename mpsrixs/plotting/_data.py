@@ -183,7 +183,8 @@ class _Picture:
                 1, count, sharex=True, squeeze=False, width_ratios=(3, 2)[:count]
             )
         main, *others = axes.flat
-        step = self.spacing or float(f"{0.6 * self.top(shown):.2g}")
+        filled = self.data.sizes.get("part", 0) > 2  # then the spectra must not overlap
+        step = self.spacing or float(f"{(1.0 if filled else 0.6) * self.top(shown):.2g}")
         for row, k in enumerate(shown):
             self.points(main, k, "measured", row * step)
             self.lines(main, k, row * step)
@@ -355,7 +356,7 @@ def plot_fit(
             _mark(part.axes[0], marks, sideways=draw == picture.dispersion)
     footer = (
         [f"$\\chi^2$ / dof = {fit.attrs['chi2_reduced']:.3g}"]
-        if "chi2_reduced" in fit.attrs and not columns
+        if "chi2_reduced" in fit.attrs and (fit["error"] > 0).any() and not columns
         else []
     )
     footer += ["NOT CONVERGED"] * (not fit.attrs.get("converged", 1))

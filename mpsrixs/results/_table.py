@@ -28,8 +28,8 @@ _SPECIAL |= {
     "]": "{]}",
 }
 _PREFIX = r"^(parameters|model|spectrum|lattice)\.(crystal_field\.)?"
-# A line of a one-column article holds about 65 digits, and the gap between two columns takes 2.5.
-_PAGE_WIDTH, _GAP = 65, 2.5
+# In widths of a digit: a line of a one-column article, the gap between two columns, and a bracket.
+_PAGE_WIDTH, _GAP, _NARROW = 69, 1.6, 0.75
 
 
 def _conditions(fit: xarray.Dataset) -> list[str]:
@@ -101,7 +101,10 @@ def chosen_rows(fit: xarray.Dataset, only: Collection[str]) -> pandas.DataFrame:
     table = fit_table(fit)
     for name in (name for name in only if name not in table["parameter"].values):
         hint = suggest(name, table["parameter"].unique())
-        raise InputError(f"{name} is no parameter of this fit, and no number of its job. {hint}")
+        raise InputError(
+            f"{name} is no parameter of this fit, no number of its job, and no level such as "
+            f"level[2]. {hint}"
+        )
     rows = [k for name in only for k in table.index[table["parameter"] == name]]
     return table.loc[rows] if only else table
 
@@ -180,10 +183,12 @@ def _tabular(header: Sequence[str], *rows: Sequence[str]) -> list[str]:
 
 def _width(columns: list[list[str]]) -> float:
     """Estimate it in digits. A command of LaTeX counts as one."""
-    shown = (
-        [re.sub(r"[$^_{}]", "", re.sub(r"\\([a-zA-Z]+|.)", "x", x)) for x in own] for own in columns
-    )
-    return sum(_GAP + max(map(len, own)) for own in shown)
+
+    def width(cell: str) -> float:
+        shown = re.sub(r"[$^_{}]", "", re.sub(r"\\([a-zA-Z]+|.)", "x", cell))
+        return sum(_NARROW if letter in "(). " else 1 for letter in shown)
+
+    return sum(_GAP + max(map(width, own)) for own in columns)
 
 
 def _fitting_the_page(
@@ -212,9 +217,9 @@ def _caveat(fit: xarray.Dataset) -> str:
     else:
         text += ", estimated from the residuals."
     if factor := fit.attrs.get("widened"):
-        text += f" They are multiplied by {factor:.1f}, since the residuals are correlated."
+        text += f" They include a factor of {factor:.1f} for the correlation of the residuals."
     elif (factor := understatement(fit.attrs.get("serial_correlation", 0))) > 1:
-        text += f" The residuals are correlated, so they may be {factor:.1f} times larger, or more."
+        text += f" They may be {factor:.1f} times larger, or more, as the residuals are correlated."
     if count := fit.attrs.get("other_models"):
         models = f"{count} other models" if count > 1 else "another model"
         return f"{text} A second uncertainty is the largest shift in {models}."
@@ -233,7 +238,7 @@ def _tabulars(table: pandas.DataFrame, unit: str | None, joined: bool) -> Iterat
     joined = joined and len(series) == 1 and len(next(iter(series))) > 1
     if members.isna().any() and not joined:
         shared = table.loc[members.isna(), ["parameter", "text"]]
-        yield _tabular(("parameter", "value"), *shared.values)
+        yield _tabular(("quantity", "value"), *shared.values)
     for columns in series.values():
         labels = columns[0].drop(columns=[*_NO_CONDITIONS], errors="ignore")
         labels = labels.dropna(axis=1, how="all")
@@ -274,5 +279,12 @@ def latex_table(
     ]
     head = [r"\begin{table}", r"\centering", rf"\caption{{{' '.join(filter(None, caption))}}}"]
     return "\n".join(
-        [*head, rf"\label{{tab:{label}}}", r"\smallskip", *lines[:-1], r"\end{table}", ""]
+        [
+            *head,
+            rf"\label{{tab:{label}}}",
+            r"\smallskip\setlength{\tabcolsep}{4pt}",
+            *lines[:-1],
+            r"\end{table}",
+            "",
+        ]
     )

@@ -79,7 +79,8 @@ def test_the_dd_levels_of_the_manual_have_their_closed_form():
     a = 0.1 / 2**0.5
     others = np.linalg.eigvalsh([[0, -0.1, -a], [-0.1, 1.8, a], [-a, a, 2.1 - 0.05]])
     assert xy == pytest.approx(others[1] - others[0])
-    for name, words in (("x2y2", "No excited level"), ("xz2", "no orbital"), ("5", "from 1 to 4")):
+    refused = {"x2y2": "No excited level", "xz": "3, 4 share", "xz2": "no orbital", "5": "1 to 4"}
+    for name, words in refused.items():
         with pytest.raises(mpsrixs.InputError, match=words):
             with_derived(fit, [f"level[{name}]"])
 
@@ -95,6 +96,15 @@ def test_another_model_gives_a_second_uncertainty(two_dimers, tmp_path, monkeypa
     assert [float(row["model_spread"]) for row in rows[:2]] == pytest.approx([0.005] * 2, rel=0.01)
     text = (tmp_path / "t.tex").read_text()
     assert re.search(r"\$0\.3100\(\d+\)\(50\)\$ & \(shared\)", text) and "another model" in text
+
+
+def test_another_model_that_fixes_nothing_is_told(two_dimers, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mpsrixs.save(fit := two_dimers[1], "fit.nc")
+    mpsrixs.save(fit.assign(uncertainty=fit.uncertainty * np.inf), "flat.nc")
+    with pytest.warns(UserWarning, match=r"flat.nc does not determine level\[1\]"):
+        line = "export fit.nc --versus flat.nc --only level[1] -o t.csv"
+        app(line.split(), standalone_mode=False)
 
 
 def test_models_of_other_data_are_not_compared(two_dimers):

@@ -82,6 +82,14 @@ def test_an_entry_has_its_own_zero_of_energy():
     assert values(fit, "model.J") == pytest.approx(0.3, abs=1e-5) and fit.chi2_reduced < 0.01
 
 
+def test_an_offset_that_stands_apart_is_told():
+    offsets = [0.002, -0.001, 0.05, 0.001, -0.002]
+    data = [measured(triplet(0.33 + x), error=0.05) for x in offsets]
+    notes = mpsrixs.fit(dimer(), data, omega_offset="each").notes
+    assert re.findall(r"(\S+) = 0.05 lies far", notes) == ["omega_offset[2]"]
+    assert notes.count("lies far") == 1
+
+
 def test_a_table_owns_up_to_a_poor_fit(tmp_path):
     data = measured(triplet(0.4) + 0.3 * triplet(0.8))
     mpsrixs.save(fit := mpsrixs.fit(dimer(), data, {"model.J": (0.2, 0.39)}), tmp_path / "fit.nc")
