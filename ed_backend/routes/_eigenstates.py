@@ -106,10 +106,8 @@ class EigenstateRoute(ThermalRoute):
         system, wanted = self.system, block.character
         if block.operator != system.hamiltonian or len(wanted) != len(system.abelian):
             return self._task("ed-eigenbasis", eigenbasis, block, False)
-        charge, turns = (
-            self._leading_charge(block.electrons),
-            [False, True][: 1 + is_real(block.operator)],
-        )
+        charge = self._leading_charge(block.electrons)
+        turns = [False, True][: 1 + is_real(block.operator)]
         for alike, conjugate, p in itertools.product(self._classes, turns, system.point_group):
             source = {g: chi.conjugate() if conjugate else chi for g, chi in alike[0].items()}
             if (image := rotated(wanted, p)) and all(
@@ -222,9 +220,8 @@ class EigenstateRoute(ThermalRoute):
         sizes = np.array([*map(states, {block.electrons for block in plan.blocks})]) / momenta
         inside = [states(np.add(electrons, added_charge(e.absorb))) for e in scattering.excitations]
         # The other values of Sz have smaller sectors, in about the same proportions.
-        shares = np.array([*map(states, {*map(self._leading_charge, system.sectors())})]) / states(
-            electrons
-        )
+        charges = {*map(self._leading_charge, system.sectors())}
+        shares = np.array([*map(states, charges)]) / states(electrons)
         squares = (momenta + len(self._classes) * np.sum(shares**2)) * np.sum(sizes**2)
         squares += 4 * _AT_ONCE * sizes.max() ** 2
         maps = 8.0 * len(scattering.amplitudes) * len(grids.shifts) * len(grids.frequencies)

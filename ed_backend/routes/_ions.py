@@ -49,7 +49,8 @@ def _transition_norm(operator: Operator) -> float:
     return math.hypot(*map(abs, terms_of(operator).values()))
 
 
-@record("Request")  # so is that of the random vectors: both are only hashed, and never read
+# The request for random vectors has this name too. Both are only hashed, and neither may be stored.
+@record("Request")
 @dataclass(frozen=True)
 class _IonJob:
     """All that the sum over some levels depends on."""

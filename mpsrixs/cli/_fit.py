@@ -141,7 +141,9 @@ def fit(
             progress,
             report,
         )
-    print(_summary(result))
-    written_somewhere(lambda path: save(result, path), output)
+    try:
+        written_somewhere(lambda path: save(result, path), output)
+    finally:
+        print(_summary(result))
     print(f"Wrote {output}, after {result.attrs['runs']} run(s).")
     return exit_status(result.attrs)

@@ -159,7 +159,7 @@ class FiniteBackend:
         if self._given:
             given = {"state": self._given, "accuracy": accuracy}
             return Task("mps-given-ground", adopt_ground, (self.hamiltonian(),), given)
-        # The search scales this bond by `bond_share`, as it counts states and not multiplets.
+        # This bond counts states, and the search turns it into multiplets by `bond_share`.
         polish = math.ceil(top / self._searched.bond_share) if for_itself else polish_bond(accuracy)
         bonds = {"max_bond": top, "polish_bond": polish}
         settings = {"accuracy": accuracy, **bonds, "start_from": _EARLIER_STAGE}
