@@ -1,6 +1,7 @@
 """Run tasks through dask.distributed."""
 
 import asyncio
+import pickle
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -10,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import distributed
+import numpy as np
 
 import mpsrixs._version
 from mpsrixs._errors import Interrupted
@@ -43,16 +45,32 @@ class _Share:
     memory: int | None
 
 
-class _Sized:
-    """A result that knows its bytes, by which Dask places tasks and spills to disk."""
+class _Packed:
+    """A result, pickled as it was made. Dask places tasks and spills to disk by its size.
 
-    def __init__(self, value: Any) -> None:
-        buffers: list[Any] = []  # the arrays, which are not copied
+    Later tasks fill caches within the value. Those may not be picklable, and if a result cannot be
+    sent from one worker to another, Dask waits for ever. The arrays are not copied.
+    """
+
+    def __init__(self, value: Any, rest: bytes, arrays: Sequence[Any]) -> None:
+        self.value, self._rest, self._arrays = value, rest, arrays
+
+    @staticmethod
+    def of(value: Any) -> "_Packed":
+        buffers: list[Any] = []
         rest = distributed.protocol.pickle.dumps(value, buffer_callback=buffers.append)
-        self.value, self._size = value, len(rest) + sum(memoryview(b).nbytes for b in buffers)
+        # A bare buffer could not be sent with pickle's protocol 4, which Dask may choose.
+        return _Packed(value, rest, [np.frombuffer(each.raw(), np.uint8) for each in buffers])
+
+    @staticmethod
+    def _received(rest: bytes, arrays: Sequence[Any]) -> "_Packed":
+        return _Packed(pickle.loads(rest, buffers=arrays), rest, arrays)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Packed._received, (self._rest, self._arrays)
 
     def __sizeof__(self) -> int:
-        return self._size
+        return len(self._rest) + sum(array.nbytes for array in self._arrays)
 
 
 class _Call:
@@ -63,15 +81,15 @@ class _Call:
         self.task, self.keys = replace(task, inputs=()), (task.key, task.state_key)
         self.version = mpsrixs._version.__version__
 
-    def load(self) -> _Sized:
+    def load(self) -> _Packed:
         assert self.environment.store
         value = self.environment.store.load(self.keys[0])
         if value is MISSING:
             self.environment.store.remove(self.keys[0])
             raise _Damaged
-        return _Sized(value)
+        return _Packed.of(value)
 
-    def run(self, *inputs: _Sized) -> _Sized:
+    def run(self, *inputs: _Packed) -> _Packed:
         worker = distributed.get_worker()
         require_version(self.version, mpsrixs.__version__, worker.address)  # it may have come late
         environment = replace(
@@ -84,7 +102,7 @@ class _Call:
         try:
             with single_threaded_blas, on_compiling(lambda: worker.log_event(ON_A_WORKER, {})):
                 values = (each.value for each in inputs)
-                return _Sized(execute(environment, self.task, *self.keys, *values))
+                return _Packed.of(execute(environment, self.task, *self.keys, *values))
         except Interrupted:
             raise _Stopped from None
 

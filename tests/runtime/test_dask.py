@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -12,11 +13,12 @@ import dask
 import distributed
 import numpy as np
 import pytest
+from distributed.protocol import deserialize, serialize
 from helpers import chain, cli, error
 
 import mpsrixs
 from mpsrixs._errors import ClusterLost
-from mpsrixs.runtime._cluster import connect
+from mpsrixs.runtime._cluster import _Packed, connect
 from mpsrixs.runtime._resources import GIB, THREAD_VARIABLES
 from mpsrixs.runtime._task import RunResources, Task
 
@@ -87,6 +89,20 @@ def test_local_workers_with_a_scan_and_a_damaged_checkpoint(tmp_path):
         path.write_bytes(b"damaged")
     found = mpsrixs.scan(ED, over, checkpoint=tmp_path, workers=2)
     assert found.attrs["converged"] == 1 and error(found.intensity, expected.intensity) < 1e-10
+
+
+@pytest.mark.parametrize("protocol", [4, 5])
+def test_a_result_travels_without_the_caches_that_later_tasks_fill(protocol):
+    value = {"rows": np.arange(6.0).reshape(2, 3), "columns": np.eye(3, 2, order="F") * 1j}
+    value["none"] = np.zeros((0, 2))
+    packed, expected = _Packed.of(value), dict(value)
+    value["cache"] = threading.Lock()
+    for _ in range(2):  # from one worker to a second, and on to a third
+        packed = deserialize(
+            *serialize(packed, on_error="raise", context={"pickle-protocol": protocol})
+        )
+        np.testing.assert_equal(packed.value, expected)
+        assert packed.value["rows"].flags.writeable and sys.getsizeof(packed) > 48 + 96
 
 
 def test_local_workers_leave_the_environment_as_it_was(monkeypatch):
