@@ -114,7 +114,10 @@ def solved(
         return result
 
     def refining(result: Result) -> None:
-        session.forecast.refinement_done(result.errors[ErrorSource.SOLVERS].value)
+        own = ErrorSource.SOLVERS, ErrorSource.SAMPLING  # those that the backend refines
+        session.forecast.refinement_done(
+            sum(result.errors[x].value for x in own if x in result.errors)
+        )
         interim(result)
 
     return converge(compute, refinements, setting, plan.accuracy, refining)

@@ -6,6 +6,7 @@ from helpers import chain, error, t_j
 from oracle import Oracle
 
 import mpsrixs
+from mpsrixs.driver._forecast import Forecast
 from mpsrixs.driver._run import run_job
 from mpsrixs.job._read import read_job
 from mpsrixs.krylov._filter import GaussianFilter, filter_degree
@@ -81,6 +82,17 @@ def test_a_sample_agrees_with_the_sum_on_eight_sites(by_vectors, request, monkey
     assert result.converged == 1 and result.sampled_states >= 24
     assert 1e-3 < error(result.intensity, exact.intensity) < result.error_estimate
     assert error(result.xas, exact.xas) < result.error_estimate
+
+
+def test_the_progress_shows_the_error_of_a_pilot_sample(monkeypatch):
+    monkeypatch.setattr("ed_backend.ensembles._eigenstates._FEW", 0)
+    forecast, pairs = Forecast(), []
+
+    def interim(pilot):
+        pairs.append((forecast.outlook().error, pilot.attrs["error_estimate"]))
+
+    run_job(read_job(eight_sites(0.02)), forecast=forecast, interim=interim)
+    assert pairs and all(shown == pytest.approx(stored) for shown, stored in pairs)
 
 
 @pytest.mark.usefixtures("as_if_large")
