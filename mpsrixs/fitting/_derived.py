@@ -79,7 +79,7 @@ def _place(listed: xarray.Dataset, name: str) -> int:
 def _reading(data: Mapping[str, Any], keys: Sequence[str]) -> Callable[[Any], RealArray]:
     """Return a function that gives these numbers for a job near `data`.
 
-    A level is followed by its states, since a step may split it.
+    A level's energy is the mean over its states, since a finite difference may lift its degeneracy.
     """
     names = {key: found[1] for key in keys if (found := _LEVEL.fullmatch(key))}
     states = {}
@@ -119,6 +119,7 @@ def _rows(
 
 
 def _uncertainty(row: _Row, correlation: Array) -> float:
+    """Propagate errors linearly: sigma^2 = sum_ij s_i C_ij s_j, with s_i = sigma_i df/dx_i."""
     if not np.isfinite(shifts := np.array(row.shifts)).all():
         return np.inf
     return float(np.sqrt(max(shifts @ correlation @ shifts, 0)))
@@ -133,7 +134,8 @@ def with_derived(fit: xarray.Dataset, keys: Collection[str]) -> xarray.Dataset:
     if not (keys := [key for key in keys if key not in names]):
         return fit
     job = read_job(data := tomllib.loads(fit.attrs["job"]))
-    keys = [key for key in keys if _LEVEL.fullmatch(key) or _has(job, key)]
+    if not (keys := [key for key in keys if _LEVEL.fullmatch(key) or _has(job, key)]):
+        return fit
     of_job = np.array([_has(job, name) for name in names], dtype=bool)
     changes = json.loads(fit.attrs.get("changes", "[]")) or [{}] * fit.sizes["spectrum"]
     known, users = dict[str, list[_Row]](), [dict[_Row, list[int]]() for _ in keys]

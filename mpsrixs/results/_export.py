@@ -12,7 +12,8 @@ from mpsrixs._errors import InputError
 from mpsrixs._files import replacing
 from mpsrixs.job._resolve import ANGLES
 from mpsrixs.results._dataset import DICHROISMS, YIELD, main_variable
-from mpsrixs.results._table import chosen_rows, latex_table
+from mpsrixs.results._latex import latex_table
+from mpsrixs.results._table import chosen_rows
 
 if TYPE_CHECKING:
     import xarray

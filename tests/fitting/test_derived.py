@@ -13,7 +13,8 @@ import mpsrixs
 from mpsrixs.cli._app import app
 from mpsrixs.fitting._derived import with_derived
 from mpsrixs.job._read import with_changes
-from mpsrixs.results._table import latex_table, with_model_spread
+from mpsrixs.results._latex import latex_table
+from mpsrixs.results._table import with_model_spread
 
 J_VARIES = {"model.J": (0.2, 0.5)}
 

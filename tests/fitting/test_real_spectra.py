@@ -18,7 +18,7 @@ from mpsrixs import plotting
 from mpsrixs.fitting._crystal import q_over_pi
 from mpsrixs.fitting._request import Crystal
 from mpsrixs.fitting._series import members
-from mpsrixs.results._table import latex_table
+from mpsrixs.results._latex import latex_table
 
 KELVIN = 8.617333262e-5
 
